@@ -1,0 +1,178 @@
+"""Turns what users pass into checked tensors and numbers."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A tensor, NumPy array, DataFrame or nested sequence of numbers.
+ArrayLike: TypeAlias = Any
+Maximize: TypeAlias = bool | Sequence[bool]
+
+
+def as_float(value: ArrayLike, name: str) -> Tensor:
+    """Keep float32 and float64, widen half to float32, make all else float64."""
+    if not isinstance(value, Tensor):
+        value = _to_tensor(value, name)
+    if value.dtype in (torch.float32, torch.float64):
+        return value
+    if value.is_complex():
+        raise ValueError(f"`{name}` is complex. Pass real numbers.")
+    return value.float() if value.is_floating_point() else value.double()
+
+
+def _to_tensor(value: ArrayLike, name: str) -> Tensor:
+    try:
+        if isinstance(value, list | tuple) and any(map(torch.is_tensor, value)):
+            return torch.stack([as_float(row, name) for row in value])
+        array = np.asarray(value)
+        if array.dtype != np.float32 and array.dtype.kind != "c":
+            array = array.astype(np.float64)
+        return torch.from_numpy(array.copy())
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"`{name}` must hold only numbers, in rows of equal length ({error})."
+        ) from error
+
+
+def as_rows(
+    value: ArrayLike, name: str, width: int | None = None, *, finite: bool = True
+) -> Tensor:
+    """Return a detached `n x width` matrix. A flat vector is one row."""
+    rows = as_float(value, name).detach()
+    if rows.ndim == 1 and len(rows) == 0:
+        if width is None:
+            raise ValueError(
+                f"`{name}` is empty and has no columns. Give it the shape `0 x m`."
+            )
+        rows = rows.reshape(0, width)
+    elif rows.ndim == 1:
+        rows = rows.unsqueeze(0)
+    if rows.ndim != 2 or rows.shape[1] == 0:
+        raise ValueError(
+            f"`{name}` has shape {tuple(rows.shape)}. Pass a matrix with one row per "
+            "point and no batch dimensions."
+        )
+    if width is not None and rows.shape[1] != width:
+        raise ValueError(
+            f"`{name}` has {rows.shape[1]} columns but needs {width}. Pass one row "
+            f"of {width} values per point."
+        )
+    if finite and not rows.isfinite().all():
+        first = int((~rows.isfinite()).any(dim=1).nonzero()[0])
+        raise ValueError(
+            f"`{name}` holds NaN or infinity, first in row {first}. Drop those rows "
+            "or replace their values."
+        )
+    return rows
+
+
+def as_ref_point(
+    value: ArrayLike, num_objectives: int | None = None, *, finite: bool = True
+) -> Tensor:
+    """Return a detached vector with one entry per objective."""
+    if value is None:
+        raise ValueError(
+            "`ref_point` is required. Pass the worst value of interest for each "
+            "objective."
+        )
+    ref_point = as_float(value, "ref_point").detach()
+    if ref_point.ndim == 2 and len(ref_point) == 1:
+        ref_point = ref_point[0]
+    if ref_point.ndim != 1 or len(ref_point) == 0:
+        raise ValueError(
+            f"`ref_point` has shape {tuple(ref_point.shape)}. Pass a flat list with "
+            "one value per objective."
+        )
+    if num_objectives is not None and len(ref_point) != num_objectives:
+        raise ValueError(
+            f"`ref_point` has {len(ref_point)} values but there are {num_objectives} "
+            "objectives. Pass one value per objective."
+        )
+    if ref_point.isnan().any() or (finite and ref_point.isinf().any()):
+        raise ValueError(
+            f"`ref_point` is {ref_point.tolist()}. Replace NaN and infinity with the "
+            "worst value of interest."
+        )
+    return ref_point
+
+
+def as_bounds(
+    value: ArrayLike, name: str, width: int | None = None, *, finite: bool = True
+) -> Tensor:
+    """Return a detached `2 x width` matrix of lower and upper limits."""
+    bounds = as_float(value, name).detach()
+    if bounds.ndim != 2 or len(bounds) != 2 or width not in (None, bounds.shape[1]):
+        raise ValueError(
+            f"`{name}` has shape {tuple(bounds.shape)} but must be 2 x {width or 'd'}: "
+            "a row of lower limits, then a row of upper limits."
+        )
+    if bounds.isnan().any() or (finite and bounds.isinf().any()):
+        remedy = "finite numbers" if finite else "numbers, or infinity for an open end"
+        raise ValueError(f"`{name}` is {bounds.tolist()}. Use {remedy}.")
+    inverted = (bounds[0] >= bounds[1]).nonzero().flatten().tolist()
+    if inverted:
+        raise ValueError(
+            f"`{name}` is inverted or empty in columns {inverted}. Put the lower "
+            "limits in the first row, strictly below the upper ones."
+        )
+    return bounds
+
+
+def as_signs(maximize: Maximize, num_objectives: int) -> Tensor:
+    """Return +1 for each maximised objective and -1 for each minimised one."""
+    flags = np.asarray(maximize)
+    if flags.dtype != bool or flags.shape not in ((), (num_objectives,)):
+        raise ValueError(
+            f"`maximize` is {maximize!r}. Pass True, False, or one of them for each "
+            f"of the {num_objectives} objectives."
+        )
+    return torch.from_numpy(np.where(flags, 1.0, -1.0) * np.ones(num_objectives))
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
+        raise ValueError(
+            f"`{name}` is {value!r}. Pass a whole number of at least {minimum}."
+        )
+    return int(value)
+
+
+def as_gaussian(
+    mean: ArrayLike, std: ArrayLike, num_objectives: int
+) -> tuple[Tensor, Tensor]:
+    """Return `mean` and `std` as `... x num_objectives` tensors, graphs intact."""
+    like = next((x for x in (mean, std) if isinstance(x, Tensor)), None)
+    both_tensors = isinstance(mean, Tensor) and isinstance(std, Tensor)
+    mean, std = as_float(mean, "mean"), as_float(std, "std")
+    if like is None or both_tensors:
+        dtype = torch.promote_types(mean.dtype, std.dtype)
+        mean, std = mean.to(dtype), std.to(dtype)
+    else:
+        like = as_float(like, "mean")
+        mean, std = mean.to(like), std.to(like)
+    if mean.shape[-1:] != (num_objectives,):
+        raise ValueError(
+            f"`mean` has shape {tuple(mean.shape)}. Its last dimension must hold the "
+            f"{num_objectives} objectives."
+        )
+    if mean.shape != std.shape:
+        try:
+            mean, std = torch.broadcast_tensors(mean, std)
+        except RuntimeError:
+            raise ValueError(
+                f"`std` has shape {tuple(std.shape)} and `mean` {tuple(mean.shape)}. "
+                "Pass one standard deviation per mean."
+            ) from None
+    if not mean.detach().isfinite().all():
+        raise ValueError("`mean` holds NaN or infinity. Pass finite predictions.")
+    if not ((std >= 0) & (std < torch.inf)).all():
+        raise ValueError(
+            "`std` holds a negative value, NaN or infinity. Pass finite standard "
+            "deviations of at least 0."
+        )
+    # Adding 0 turns -0.0, whose reciprocal has the wrong sign, into 0.0.
+    return mean, std + 0.0

@@ -1,0 +1,1 @@
+"""BoTorch classes that join geometry, integrals and surrogate. Internal."""

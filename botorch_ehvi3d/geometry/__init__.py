@@ -1,0 +1,1 @@
+"""Fronts, boxes and directions; knows no probability. Internal."""

@@ -1,0 +1,184 @@
+"""The non-dominated region as disjoint boxes."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, as_count, as_float, as_ref_point, as_rows
+from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
+from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError, local_bound_boxes
+from botorch_ehvi3d.geometry.sweep import slices, stripes
+
+MAX_BOXES = 2_000_000
+
+
+class BoxStack(NamedTuple):
+    """The boxes of `s` fronts, padded to one size, as the integrals read them.
+
+    A corner is a position in `edges.flatten()`, so that a function of the edges is
+    computed once however many boxes share them. Every box is open at the top in
+    the last objective.
+
+    Attributes:
+        edges: `m x s x e`, rising from the reference point to infinity.
+        lower: `m x s x k` positions.
+        upper: `m x s x k` positions.
+    """
+
+    edges: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def to(self, like: Tensor) -> Self:
+        if self.edges.dtype == like.dtype and self.edges.device == like.device:
+            return self
+        device = like.device
+        return type(self)(
+            self.edges.to(like), self.lower.to(device), self.upper.to(device)
+        )
+
+    def fronts(self, start: int, stop: int) -> Self:
+        """The stack of the fronts `start` to `stop` alone."""
+        m, s, e = self.edges.shape
+        edges = self.edges[:, start:stop]
+        if edges.shape[1] == s:
+            return self
+        objective = torch.arange(m, dtype=self.lower.dtype, device=edges.device)
+        shift = ((start + objective * (s - edges.shape[1])) * e).view(m, 1, 1)
+        return type(self)(
+            edges, self.lower[:, start:stop] - shift, self.upper[:, start:stop] - shift
+        )
+
+
+class Boxes:
+    """Disjoint boxes that cover what a front leaves undominated. See `decompose`."""
+
+    def __init__(self, pareto_Y: Tensor, stack: BoxStack) -> None:
+        self._pareto_Y = pareto_Y
+        self._stack = stack
+
+    def __len__(self) -> int:
+        return self._stack.lower.shape[-1]
+
+    def __repr__(self) -> str:
+        n, m = self._pareto_Y.shape
+        return f"Boxes({len(self)} boxes, {n} points, {m} objectives)"
+
+    @property
+    def pareto_Y(self) -> Tensor:
+        """The `n x m` distinct non-dominated rows above the reference point."""
+        return self._pareto_Y
+
+    @property
+    def lower(self) -> Tensor:
+        """The `k x m` lower corners."""
+        return self._stack.edges.flatten()[self._stack.lower[:, 0].T]
+
+    @property
+    def upper(self) -> Tensor:
+        """The `k x m` upper corners, infinite where a box is open."""
+        return self._stack.edges.flatten()[self._stack.upper[:, 0].T]
+
+
+def decompose(
+    Y: ArrayLike, ref_point: ArrayLike | None = None, *, max_boxes: int = MAX_BOXES
+) -> Boxes:
+    """Split the region that `Y` does not dominate into disjoint boxes.
+
+    All objectives are maximised. Dominated rows, duplicates and rows that are not
+    strictly above `ref_point` are dropped. A front of n points gives n + 1 boxes
+    for two objectives and at most 2n + 1 for three; beyond that the count grows
+    quickly.
+
+    Args:
+        Y: `n x m` outcomes. The boxes take their dtype and device.
+        ref_point: `m` lower limits of the region. `None` means minus infinity,
+            which suits the probability of improvement only.
+        max_boxes: A decomposition that would pass this size raises `ValueError`.
+
+    Example:
+        >>> len(decompose([[1, 2], [2, 1]], ref_point=[0, 0]))
+        3
+    """
+    Y = as_float(Y, "Y")
+    if ref_point is None:
+        Y = as_rows(Y, "Y")
+        ref_point = Y.new_full(Y.shape[1:], -torch.inf)
+    else:
+        ref_point = as_ref_point(
+            ref_point, Y.shape[1] if Y.ndim == 2 and Y.shape[1] else None, finite=False
+        )
+        Y = as_rows(Y, "Y", len(ref_point))
+    ref, points = to_numpy(ref_point.to(Y.dtype)), to_numpy(Y)
+    front = points[front_rows(points, ref)]
+    stack = _stack([_split(front, ref, as_count(max_boxes, "max_boxes"))])
+    return Boxes(torch.from_numpy(front).to(Y), stack.to(Y))
+
+
+def decompose_all(
+    outcomes: Iterable[NDArray], ref_point: NDArray, max_boxes: int
+) -> BoxStack:
+    """Decompose several sets of outcomes, which share the limit `max_boxes`."""
+    parts, room = [], max_boxes
+    for Y in outcomes:
+        try:
+            parts.append(_split(Y[front_rows(Y, ref_point)], ref_point, room))
+        except TooManyBoxesError:
+            raise TooManyBoxesError(max_boxes) from None
+        room -= parts[-1].lower.shape[1]
+    return _stack(parts)
+
+
+class _RankedBoxes(NamedTuple):
+    edges: NDArray
+    lower: NDArray
+    upper: NDArray
+
+
+def _split(front: NDArray, ref_point: NDArray, max_boxes: int) -> _RankedBoxes:
+    n, m = front.shape
+    if np.isposinf(ref_point).any():
+        raise ValueError(
+            "`ref_point` is infinitely good in an objective, so nothing can improve "
+            "on it. Pass the worst value of interest."
+        )
+    order = front.T.argsort(axis=1)
+    objective = np.arange(m)[:, None]
+    edges = np.empty((m, n + 2))
+    edges[:, 0], edges[:, 1:-1], edges[:, -1] = ref_point, front[order, objective], np.inf
+    ranks = np.empty_like(order)
+    ranks[objective, order] = np.arange(1, n + 1)
+
+    if m in (2, 3):
+        if (m - 1) * n + 1 > max_boxes:
+            raise TooManyBoxesError(max_boxes)
+        lower, upper = stripes(ranks) if m == 2 else slices(ranks)
+    else:
+        lower, upper = local_bound_boxes(ranks, max_boxes)
+
+    # Ranks tell tied coordinates apart, which leaves boxes of no width.
+    if (edges[:, 1:] == edges[:, :-1]).any():
+        has_volume = np.ones(lower.shape[1], dtype=bool)
+        for j in range(m):
+            has_volume &= edges[j, lower[j]] < edges[j, upper[j]]
+        lower, upper = lower[:, has_volume], upper[:, has_volume]
+    return _RankedBoxes(edges, lower, upper)
+
+
+def _stack(parts: Sequence[_RankedBoxes]) -> BoxStack:
+    m, s = len(parts[0].edges), len(parts)
+    e = max(part.edges.shape[1] for part in parts)
+    k = max(part.lower.shape[1] for part in parts)
+    # Padding is empty boxes at infinity.
+    edges = np.full((m, s, e), np.inf)
+    corners = np.full((2, m, s, k), e - 1, dtype=np.int32)
+    for i, part in enumerate(parts):
+        edges[:, i, : part.edges.shape[1]] = part.edges
+        corners[0, :, i, : part.lower.shape[1]] = part.lower
+        corners[1, :, i, : part.upper.shape[1]] = part.upper
+    corners += np.arange(0, m * s * e, e, dtype=np.int32).reshape(m, s, 1)
+    return BoxStack(*map(torch.from_numpy, (edges, *corners)))

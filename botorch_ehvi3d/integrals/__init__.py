@@ -1,0 +1,1 @@
+"""Gaussian integrals over boxes and along directions; knows no model. Internal."""

@@ -1,0 +1,116 @@
+"""EHVI, PoI and TEHVI as choices of the factor G in the one box formula.
+
+    value = sum over boxes of prod_j (G_j(lower_j) - G_j(upper_j))
+
+Edges `t` come as `m x s x e x 1`, `mean` and `std` as `m x s x 1 x c`, for `s`
+fronts and `c` candidates.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.integrals.log_tails import (
+    log_expected_excess,
+    log_survival,
+    log_truncated_excess,
+)
+
+_SQRT_HALF = math.sqrt(0.5)
+_PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
+
+
+class Criterion(ABC):
+    """A factor G that is known in log space."""
+
+    @abstractmethod
+    def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
+        """log G at every edge, differentiable by autograd."""
+
+
+class DirectCriterion(Criterion):
+    """A factor G that also has a cheap direct form, good until it underflows."""
+
+    @abstractmethod
+    def table(
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool
+    ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+        """G at every edge and, on request, dG/dmean and dG/dstd.
+
+        Each slope comes as a table and a factor that does not depend on the edge.
+        """
+
+    @abstractmethod
+    def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
+        """Per objective, about the most by which it can magnify an underflow."""
+
+
+def _bell(x: Tensor) -> Tensor:
+    """exp(-x^2). `exp2` is faster than `exp`, above all where it underflows."""
+    return torch.addcmul(x.new_zeros(()), x, x, value=-math.log2(math.e)).exp2_()
+
+
+class ExpectedExcess(DirectCriterion):
+    """G(t) = E[(Y - t)+], which gives EHVI."""
+
+    def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
+        return log_expected_excess(mean, std, t)
+
+    def table(
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool
+    ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+        largest = torch.finfo(std.dtype).max
+        # Half the lead, so that it multiplies erfc = 2 Phi as it stands. Both caps
+        # keep 0 * inf out: at the open edge, and at std = 0.
+        half_lead = torch.add(t.clamp_max(largest).mul_(-0.5), mean, alpha=0.5)
+        x = half_lead * (-math.sqrt(2) / std).clamp_min_(-largest)
+        bell = _bell(x)
+        erfc = x.erfc_()
+        table = half_lead.mul_(erfc).addcmul_(bell, std, value=_PEAK_DENSITY)
+        return table, [(erfc, 0.5), (bell, _PEAK_DENSITY)] if with_slopes else []
+
+    def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
+        return (mean - ref_point).abs() + std
+
+
+class Survival(DirectCriterion):
+    """G(t) = P(Y > t), which gives PoI."""
+
+    def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
+        return log_survival(mean, std, t)
+
+    def table(
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool
+    ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+        # 0 / 0 is a certain outcome on the edge, which does not exceed it.
+        x = (t - mean).mul_(_SQRT_HALF / std).nan_to_num_(torch.finfo(std.dtype).max)
+        table = x.erfc().mul_(0.5)
+        if not with_slopes:
+            return table, []
+        bell = _bell(x)
+        factor = (_PEAK_DENSITY / std).squeeze(-2)
+        return table, [(bell, factor), (x.mul_(bell), factor * math.sqrt(2))]
+
+    def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
+        # G is at most 1, but its slopes underflow sooner by a factor of std.
+        return std
+
+
+class TruncatedExcess(Criterion):
+    """G(t) = E[(Y - t)+] for Y truncated to `2 x m` bounds, which gives TEHVI."""
+
+    def __init__(self, bounds: Tensor) -> None:
+        self._bounds = bounds
+
+    def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
+        lower, upper = self._bounds.to(mean).view(2, -1, 1, 1, 1)
+        return log_truncated_excess(mean, std, t, lower, upper)
+
+
+def excess_within(bounds: Tensor) -> Criterion:
+    """The TEHVI factor for `bounds`; with no finite end, the faster EHVI one."""
+    if bounds.isinf().all():
+        return ExpectedExcess()
+    return TruncatedExcess(bounds.contiguous())

@@ -1,0 +1,69 @@
+"""Chooses, per candidate, between the direct sum and the one in log space."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.geometry.boxes import BoxStack
+from botorch_ehvi3d.integrals.box_sums import direct_sum, log_sum
+from botorch_ehvi3d.integrals.criteria import Criterion, DirectCriterion
+from botorch_ehvi3d.integrals.normal import safe_logsumexp
+
+
+def integrate(
+    criterion: Criterion,
+    mean: Tensor,
+    std: Tensor,
+    boxes: BoxStack,
+    *,
+    log: bool,
+    log_weight: Tensor | None = None,
+) -> Tensor:
+    """The criterion, or its log, averaged over the fronts of `boxes`.
+
+    Args:
+        mean: `c x s x m`, for `c` candidates and `s` fronts.
+        std: `c x s x m`.
+        log_weight: `c x s` logs of factors on each front's value.
+
+    Returns:
+        `c` values.
+    """
+
+    def in_log_space(rows: Tensor | slice) -> Tensor:
+        logs = log_sum(criterion, mean[rows], std[rows], boxes)
+        if log_weight is not None:
+            logs = logs + log_weight[rows]
+        logs = safe_logsumexp(logs, dim=1) - math.log(logs.shape[1])
+        return logs if log else logs.exp()
+
+    if not isinstance(criterion, DirectCriterion):
+        return in_log_space(slice(None))
+
+    sums = direct_sum(criterion, mean, std, boxes)
+    with torch.no_grad():
+        magnitude = criterion.magnitude(mean[:, 0], std[:, 0], boxes.edges[:, 0, 0])
+        magnitude = magnitude.clamp_min(1.0).prod(-1)
+    if log_weight is not None:
+        weight = log_weight.exp()
+        # An overflowed sum stays out of the product, and so out of the gradient.
+        sums = torch.where(sums.isfinite(), sums.nan_to_num() * weight, sums.detach())
+    values = sums.mean(1) if sums.shape[1] > 1 else sums[:, 0]
+
+    redo = _is_inexact(values.detach(), magnitude, log)
+    if not redo.any():
+        return values.log() if log else values
+    rows = redo.nonzero().flatten()
+    values = values.masked_fill(redo, 1.0)
+    return (values.log() if log else values).index_put((rows,), in_log_space(rows))
+
+
+def _is_inexact(values: Tensor, magnitude: Tensor, log: bool) -> Tensor:
+    """Where overflow, or an underflow magnified by other factors, may have mattered."""
+    info = torch.finfo(values.dtype)
+    is_small = values < magnitude * (info.tiny / info.eps)
+    if not log:
+        # A plain value may underflow as any float does, but not much sooner.
+        is_small &= magnitude > 1 / info.eps
+    return is_small | ~values.isfinite()

@@ -1,0 +1,1 @@
+"""Ax and Optuna. Each module imports its library only when it is itself imported."""

@@ -1,0 +1,1 @@
+"""Ask and tell, strategies, executors and checkpoints. Internal."""

@@ -1,0 +1,1 @@
+"""Evolutionary search and batch selection on tensors and callables. Internal."""

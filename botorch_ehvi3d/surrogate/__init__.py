@@ -1,0 +1,1 @@
+"""GP fitting and fast posterior moments; knows no front. Internal."""
