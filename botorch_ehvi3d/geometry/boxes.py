@@ -149,7 +149,11 @@ def _split(front: NDArray, ref_point: NDArray, max_boxes: int) -> _RankedBoxes:
     order = front.T.argsort(axis=1)
     objective = np.arange(m)[:, None]
     edges = np.empty((m, n + 2))
-    edges[:, 0], edges[:, 1:-1], edges[:, -1] = ref_point, front[order, objective], np.inf
+    edges[:, 0], edges[:, 1:-1], edges[:, -1] = (
+        ref_point,
+        front[order, objective],
+        np.inf,
+    )
     ranks = np.empty_like(order)
     ranks[objective, order] = np.arange(1, n + 1)
 

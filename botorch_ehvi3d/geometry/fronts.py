@@ -21,21 +21,28 @@ def front_rows(Y: NDArray, ref_point: NDArray) -> NDArray[np.intp]:
     return rows[moocore.is_nondominated(Y[rows], maximise=True)]
 
 
-def pareto_ranks(Y: Tensor) -> Tensor:
-    """The depth of each row in non-dominated sorting; 0 is the Pareto front."""
+def is_nondominated(Y: Tensor) -> Tensor:
+    """Which rows no other row dominates. Duplicates do not dominate each other."""
     if len(Y) < 2:
-        return torch.zeros(len(Y), dtype=torch.long, device=Y.device)
+        return torch.ones(len(Y), dtype=torch.bool, device=Y.device)
     if Y.shape[1] == 1:
-        return (-Y[:, 0]).unique(return_inverse=True)[1]
-    ranks = moocore.pareto_rank(to_numpy(Y), maximise=True)
-    return torch.from_numpy(ranks - ranks.min()).to(Y.device, torch.long)
+        return Y[:, 0] == Y.max()
+    mask = moocore.is_nondominated(to_numpy(Y), maximise=True, keep_weakly=True)
+    return torch.from_numpy(mask).to(Y.device)
 
 
 def split_fronts(Y: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Indices of the fronts better than the one that reaches `size`, and of that."""
-    ranks = pareto_ranks(Y)
-    last = ranks.kthvalue(size).values
-    return (ranks < last).nonzero().flatten(), (ranks == last).nonzero().flatten()
+    """Sort by dominance only until `size <= n` rows are ranked.
+
+    Returns the indices of all fronts before the last one needed, and of that one.
+    """
+    rest = torch.arange(len(Y), device=Y.device)
+    earlier = rest[:0]
+    while True:
+        on_front = is_nondominated(Y[rest])
+        if len(earlier) + on_front.sum() >= size:
+            return earlier, rest[on_front]
+        earlier, rest = torch.cat([earlier, rest[on_front]]), rest[~on_front]
 
 
 def hypervolume(Y: Tensor, ref_point: Tensor) -> float:

@@ -98,7 +98,9 @@ def log_truncated_excess(
     is_beyond = t >= upper
     whole = _interval(mean, std, lower, upper)
     # Any valid start will do where the answer is replaced below.
-    start = torch.maximum(torch.where(is_beyond, t[..., :1, :].minimum(upper), t), lower)
+    start = torch.maximum(
+        torch.where(is_beyond, t[..., :1, :].minimum(upper), t), lower
+    )
     part = _interval(mean, std, start, upper)
     # The ratio of the two peak densities, from the gap between the peaks: a
     # difference of squared distances would lose digits far from the mean.

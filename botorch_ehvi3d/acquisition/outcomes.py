@@ -1,0 +1,139 @@
+"""Which model outputs are objectives, which are constraints, and their signs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
+from botorch_ehvi3d.integrals.log_tails import log_probability_between
+
+Constraints: TypeAlias = Mapping[int, tuple[float | None, float | None]]
+
+_CONSTRAINT_FORM = (
+    "Pass {output index: (lower, upper)} with None for an open end; for instance "
+    "`constraints={2: (None, 0.0)}` in place of `[lambda Z: Z[..., 2]]`."
+)
+
+
+class Outcomes:
+    """Maps a model's `... x o` outputs to `... x m` maximised objectives."""
+
+    def __init__(
+        self,
+        num_outputs: int,
+        objective_indices: Sequence[int] | None,
+        maximize: Maximize,
+        constraints: Constraints | None,
+    ) -> None:
+        limits = parse_constraints(constraints)
+        self.num_outputs = num_outputs
+        self.constrained = _indices(list(limits), num_outputs, "constraints")
+        if objective_indices is None:
+            self.indices = [i for i in range(num_outputs) if i not in self.constrained]
+        else:
+            self.indices = _indices(objective_indices, num_outputs, "objective_indices")
+        if not self.indices:
+            raise ValueError(
+                "`objective_indices` and `constraints` leave no output as an "
+                "objective. Keep at least one."
+            )
+        if both := sorted(set(self.indices) & set(self.constrained)):
+            raise ValueError(
+                f"Outputs {both} are in both `objective_indices` and `constraints`. "
+                "Set the worst acceptable value of an objective with `ref_point`."
+            )
+        self.signs = as_signs(maximize, len(self.indices))
+        self.all_maximized = bool((self.signs > 0).all())
+        self._all_objectives = self.indices == list(range(num_outputs))
+        self._limits = torch.tensor(list(limits.values()), dtype=torch.float64).view(
+            -1, 2
+        )
+
+    def select(self, values: Tensor) -> Tensor:
+        """The objectives' columns, signs untouched."""
+        return values if self._all_objectives else values[..., self.indices]
+
+    def objectives(self, values: Tensor) -> Tensor:
+        values = self.select(values)
+        return values if self.all_maximized else values * self.signs.to(values)
+
+    def is_feasible(self, values: Tensor) -> Tensor:
+        lower, upper = self._limits.to(values).T
+        values = values[..., self.constrained]
+        return ((lower <= values) & (values <= upper)).all(-1)
+
+    def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor | None:
+        """The log probability that all constraints hold; `None` if there are none."""
+        if not self.constrained:
+            return None
+        mean, std = mean[..., self.constrained], std[..., self.constrained]
+        return log_probability_between(mean, std, *self._limits.to(mean).T).sum(-1)
+
+    def observed(self, Y: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The maximised objectives of the user's `Y`, and which rows are feasible.
+
+        `Y` has a column per model output or, without constraints, per objective.
+        """
+        m = len(self.indices)
+        Y = as_float(Y, "Y")
+        Y = (
+            as_rows(Y, "Y", self.num_outputs if Y.shape == (0,) else None)
+            .cpu()
+            .double()
+        )
+        if Y.shape[1] == self.num_outputs:
+            return self.objectives(Y), self.is_feasible(Y)
+        if Y.shape[1] == m and not self.constrained:
+            return Y * self.signs, torch.ones(len(Y), dtype=torch.bool)
+        raise ValueError(
+            f"`Y` has {Y.shape[1]} columns but the model has {self.num_outputs} "
+            "outputs. Pass one column per output, constrained ones included."
+        )
+
+
+def parse_constraints(
+    constraints: Constraints | None,
+) -> dict[int, tuple[float, float]]:
+    """Check the form of `constraints` and make its open ends infinite."""
+    if constraints is None:
+        return {}
+    if not isinstance(constraints, Mapping):
+        raise TypeError(
+            f"`constraints` is a {type(constraints).__name__}, but callables, as in "
+            f"BoTorch's Monte Carlo classes, cannot be integrated. {_CONSTRAINT_FORM}"
+        )
+    limits = {}
+    for index, ends in constraints.items():
+        try:
+            lower, upper = ends
+            lower = -math.inf if lower is None else float(lower)
+            upper = math.inf if upper is None else float(upper)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"`constraints[{index!r}]` is {ends!r}. {_CONSTRAINT_FORM}"
+            ) from None
+        if not lower < upper:
+            raise ValueError(
+                f"`constraints[{index!r}]` is {ends!r}, which is inverted or empty. "
+                "Put the lower limit first, strictly below the upper one."
+            )
+        limits[index] = (lower, upper)
+    return limits
+
+
+def _indices(values: Any, num_outputs: int, name: str) -> list[int]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(values, Sequence) and all(
+        isinstance(i, Integral) and -num_outputs <= int(i) < num_outputs for i in values
+    ):
+        indices = [int(i) % num_outputs for i in values]
+        if len(set(indices)) == len(indices):
+            return indices
+    raise ValueError(
+        f"`{name}` refers to outputs {values!r}, but there are {num_outputs}. Use "
+        f"distinct whole numbers from 0 to {num_outputs - 1}."
+    )

@@ -1,0 +1,39 @@
+"""Unit directions from the reference point into the positive orthant."""
+
+import torch
+from botorch.utils.sampling import draw_sobol_normal_samples
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, as_rows
+
+NUM_DIRECTIONS = 200
+# The ASF divides by each component, so one near 0 would magnify that objective's
+# uncertainty until it swamps all other directions.
+_MIN_COMPONENT = 1e-3
+
+
+def spread_directions(num_objectives: int, count: int, seed: int) -> Tensor:
+    """A simplex lattice for two objectives, uniform unit vectors for more."""
+    if num_objectives == 2:
+        # The midpoints of the lattice's cells, which stay off the axes.
+        share = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+        return _to_unit_length(torch.stack([share, 1 - share], dim=1))
+    normals = draw_sobol_normal_samples(
+        num_objectives, count, dtype=torch.float64, seed=seed
+    )
+    return _to_unit_length(normals.abs())
+
+
+def as_directions(directions: ArrayLike, num_objectives: int) -> Tensor:
+    rows = as_rows(directions, "directions", num_objectives).cpu().double()
+    if len(rows) == 0 or (rows < 0).any() or (rows.sum(1) == 0).any():
+        raise ValueError(
+            "`directions` needs at least one row, no negative entry and no row of "
+            "zeros. Give positive weights, also for minimised objectives."
+        )
+    return _to_unit_length(rows)
+
+
+def _to_unit_length(rows: Tensor) -> Tensor:
+    rows = (rows / rows.norm(dim=1, keepdim=True)).clamp_min(_MIN_COMPONENT)
+    return rows / rows.norm(dim=1, keepdim=True)

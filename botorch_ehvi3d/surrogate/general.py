@@ -1,0 +1,107 @@
+"""The posterior of any model, through `model.posterior`."""
+
+import math
+from contextlib import AbstractContextManager
+from functools import partial
+
+import gpytorch
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.posteriors import (
+    GPyTorchPosterior,
+    Posterior,
+    PosteriorList,
+    TransformedPosterior,
+)
+from botorch.posteriors.ensemble import EnsemblePosterior
+from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
+from gpytorch.distributions import MultitaskMultivariateNormal
+from torch import Tensor
+
+from botorch_ehvi3d.integrals.normal import safe_sqrt
+from botorch_ehvi3d.surrogate.solver import CrossMoments
+
+
+def _no_variance_floor() -> AbstractContextManager:
+    # GPyTorch's floor is absolute, and so wrong for objectives in small units.
+    return gpytorch.settings.min_variance(-math.inf, -math.inf, -math.inf)
+
+
+class GeneralSolver:
+    """A `Solver` that asks the model every time."""
+
+    def __init__(self, model: Model, transform: PosteriorTransform | None) -> None:
+        self._model, self._transform = model, transform
+
+    def posterior(self, X: Tensor) -> Posterior:
+        with _no_variance_floor():
+            return self._model.posterior(X, posterior_transform=self._transform)
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.posterior(X)
+        with _no_variance_floor():
+            # A negative variance is rounding error, and its size says how much.
+            return posterior.mean, posterior.variance.abs()
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.posterior(X)
+        with _no_variance_floor():
+            return posterior.mean.mT, _covariances(posterior)
+
+    def against(self, anchors: Tensor) -> CrossMoments:
+        return partial(self._cross_moments, anchors)
+
+    def _cross_moments(
+        self, anchors: Tensor, X: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        anchors = anchors.to(X).expand(*X.shape[:-1], *anchors.shape)
+        mean, covariance = self.joint(torch.cat([X.unsqueeze(-2), anchors], dim=-2))
+        return mean[..., 0], covariance[..., 0, 0].abs(), covariance[..., 0, 1:]
+
+
+def full_covariance(posterior: GPyTorchPosterior) -> Tensor:
+    """The `... x q x o x q x o` covariance between all points and outputs."""
+    distribution = posterior.distribution
+    matrix = distribution.covariance_matrix
+    q, o = posterior.mean.shape[-2:]
+    batch = matrix.shape[:-2]
+    if isinstance(distribution, MultitaskMultivariateNormal) and (
+        not distribution._interleaved
+    ):
+        return matrix.reshape(*batch, o, q, o, q).transpose(-1, -2).transpose(-3, -4)
+    return matrix.reshape(*batch, q, o, q, o)
+
+
+def _covariances(posterior: Posterior) -> Tensor:
+    """Each output's covariance between points, `... x o x q x q`."""
+    if isinstance(posterior, GPyTorchPosterior):
+        return full_covariance(posterior).diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
+    if isinstance(posterior, PosteriorList):
+        batch = posterior.mean.shape[:-2]
+        parts = []
+        for member in posterior.posteriors:
+            part = _covariances(member)
+            if posterior._is_gaussian_mixture and (
+                not isinstance(member, GaussianMixturePosterior)
+            ):
+                part = part.unsqueeze(MCMC_DIM - 1)
+            parts.append(part.expand(*batch, *part.shape[-3:]))
+        return torch.cat(parts, dim=-3)
+
+    # What is not Gaussian keeps its own variances and borrows a correlation.
+    if isinstance(posterior, TransformedPosterior):
+        source = _covariances(posterior._posterior)
+    elif isinstance(posterior, EnsemblePosterior):
+        deviations = (posterior.values - posterior.mean.unsqueeze(-3)).movedim(-1, -3)
+        source = deviations.mT @ (deviations * posterior.weights.unsqueeze(-1))
+    else:
+        raise UnsupportedError(
+            f"A {type(posterior).__name__} gives no covariance between points, which "
+            "`X_pending` and `X_baseline` need here. Use `qLogAEHVI`, which needs none."
+        )
+    source_variance = source.diagonal(dim1=-1, dim2=-2).abs()
+    source_variance = source_variance.masked_fill(source_variance == 0, 1.0)
+    rescale = safe_sqrt(posterior.variance.mT.abs() / source_variance)
+    return source * rescale.unsqueeze(-1) * rescale.unsqueeze(-2)

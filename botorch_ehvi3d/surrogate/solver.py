@@ -1,0 +1,26 @@
+"""What the acquisition functions need to know of a posterior."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from torch import Tensor
+
+# Maps `... x d` points to mean and variance (`... x o`) and to the covariance of each
+# output with its own values at `p` fixed points (`... x o x p`).
+CrossMoments = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+class Solver(Protocol):
+    """Posterior moments of `o` outputs, taken one output at a time.
+
+    Batched and ensemble models add their dimensions to `...` in the results.
+    """
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance, `... x q x o`, at `... x q x d` points."""
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean (`... x o x p`) and covariance (`... x o x p x p`) at `p x d` points."""
+
+    def against(self, anchors: Tensor) -> CrossMoments:
+        """Prepare for covariances with the `p x d` points `anchors`."""
