@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
@@ -84,13 +85,15 @@ class qAEHVI(HypervolumeAcquisition):
         objectives, is_feasible = self._outcomes.observed(Y)
         offsets = objectives - self._maximized_ref_point
         feasible = offsets[is_feasible]
-        front = feasible[front_rows(feasible.numpy(), torch.zeros(m).numpy())]
-        self._rescale(front, self._find_extent(front if len(front) else offsets))
+        self._front = feasible[front_rows(feasible.numpy(), np.zeros(m))]
+        self._set_extent(
+            self._find_extent(self._front if len(self._front) else offsets)
+        )
         self.set_X_pending(X_pending)
 
-    def _rescale(self, front: Tensor, extent: Tensor) -> None:
-        self._front, self._extent = front, extent
-        self._best = best_asf(front / extent, self._directions)
+    def _set_extent(self, extent: Tensor) -> None:
+        self._extent = extent
+        self._best = best_asf(self._front / extent, self._directions)
         self._is_prepared = False
 
     def _find_extent(self, offsets: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_rows
 from botorch_ehvi3d.acquisition.exact_base import NUM_SAMPLES, ExactAcquisition
-from botorch_ehvi3d.acquisition.outcomes import Constraints
+from botorch_ehvi3d.acquisition.outcomes import Constraints, check_room
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.integrals.criteria import Survival, excess_within
 
@@ -195,11 +195,7 @@ class TEHVI(_ObservedFront):
             objective_bounds, "objective_bounds", len(signs), finite=False
         )
         self._bounds = (bounds.cpu() * signs).sort(dim=0).values
-        if (self._bounds[1] <= self._maximized_ref_point).any():
-            raise ValueError(
-                "`objective_bounds` allow nothing better than `ref_point`. Give both "
-                "in the objectives' own signs, with the bounds reaching past it."
-            )
+        check_room(self._bounds, self._maximized_ref_point)
         self._criterion = excess_within(self._bounds)
         if X_pending is not None:
             self.set_X_pending(X_pending)

@@ -125,6 +125,15 @@ def parse_constraints(
     return limits
 
 
+def check_room(bounds: Tensor, ref_point: Tensor) -> None:
+    """Refuse maximised objective bounds within which nothing can be an improvement."""
+    if (bounds.amax(0) <= ref_point).any():
+        raise ValueError(
+            "`objective_bounds` allow nothing better than `ref_point`. Give both in "
+            "the objectives' own signs, with the bounds reaching past it."
+        )
+
+
 def _indices(values: Any, num_outputs: int, name: str) -> list[int]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, Sequence) and all(

@@ -1,0 +1,98 @@
+"""The surrogate-assisted search and its reference point (AEHVIEGO, section III-B)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.loop.modelling import Surrogate
+from botorch_ehvi3d.search.hype_algorithm import evolve
+from botorch_ehvi3d.search.vaea import vaea
+
+_POPULATION, _GENERATIONS = 200, 20
+_HYPE_POPULATION, _HYPE_SAMPLES = 100, 2048
+# The reference point lies this share of the front's extent past its nadir, so that
+# the ends of the front have some volume.
+_MARGIN = 0.1
+# A point does not stretch the front if it gains less than this per unit lost.
+_MIN_TRADE_OFF = 0.01
+# A front narrower than this share of the observed range has collapsed.
+_COLLAPSED = 0.01
+
+
+class PredictedFront(NamedTuple):
+    """A population in the unit cube, and the box it spans in maximised objectives."""
+
+    unit_X: Tensor
+    ref_point: Tensor
+    extent: Tensor
+
+
+def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
+    settings, outcomes = surrogate.settings, surrogate.outcomes
+    observed = outcomes.objectives(surrogate.denoised_Y)
+    worst, span = observed.amin(0), observed.amax(0) - observed.amin(0)
+    span = span.where(span > 0, worst.abs().where(worst != 0, 1.0))
+    limits = settings.objective_limits()
+
+    def predict(unit_X: Tensor) -> tuple[Tensor, Tensor]:
+        """Predicted objectives, and how far the point is from likely feasibility."""
+        mean, variance = surrogate.predict(settings.from_unit(unit_X))
+        objectives = outcomes.objectives(mean)
+        if limits is not None:
+            objectives = objectives.clamp(*(limits * outcomes.signs).sort(0).values)
+        log_feasibility = outcomes.log_feasibility(mean, variance.sqrt())
+        if log_feasibility is None:
+            return objectives, mean.new_zeros(len(mean))
+        doubt = (-log_feasibility).clamp_max(torch.finfo(mean.dtype).max).log1p()
+        return objectives, doubt.where(~outcomes.is_feasible(mean), 0.0)
+
+    def penalized(unit_X: Tensor) -> Tensor:
+        objectives, doubt = predict(unit_X)
+        doubt = doubt.unsqueeze(1)
+        return objectives.where(doubt == 0, worst - (1 + doubt) * span)
+
+    archive = settings.to_unit(surrogate.X).clamp(0, 1)
+    if settings.surrogate_search == "vaea":
+        unit_X, _ = vaea(penalized, archive, _POPULATION, _GENERATIONS, generator)
+    else:
+        unit_X, _ = evolve(
+            penalized,
+            archive,
+            _HYPE_POPULATION,
+            _GENERATIONS,
+            generator,
+            None,
+            _HYPE_SAMPLES,
+        )
+    predicted, doubt = predict(unit_X)
+    is_feasible = outcomes.is_feasible(surrogate.denoised_Y)
+    fronts = [Y for Y in (predicted[doubt == 0], observed[is_feasible]) if len(Y)]
+    nadir, ideal = _span(fronts or [observed], worst, span)
+
+    if settings.ref_point is None:
+        ref_point = nadir - _MARGIN * (ideal - nadir)
+    else:
+        ref_point = worst.new_tensor(settings.ref_point) * outcomes.signs
+    if limits is not None and settings.ref_point is None:
+        ref_point = ref_point.minimum(
+            (limits * outcomes.signs).amax(0) - _COLLAPSED * span
+        )
+    extent = ideal - ref_point
+    return PredictedFront(unit_X, ref_point, extent.where(extent > 0, span))
+
+
+def _span(fronts: list[Tensor], worst: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    """The nadir and ideal points of the predicted and observed outcomes together."""
+    Y = torch.cat(fronts)
+    front = _trim(Y, span)
+    nadir, ideal = front.amin(0), front.amax(0)
+    is_collapsed = ideal - nadir < _COLLAPSED * span
+    return nadir.where(~is_collapsed, worst.minimum(ideal - span)), ideal
+
+
+def _trim(Y: Tensor, span: Tensor) -> Tensor:
+    """The front without the points that stay on it only by a hair."""
+    scaled = (Y - Y.amax(0)) / span
+    return Y[is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))]

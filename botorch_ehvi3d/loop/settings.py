@@ -1,0 +1,142 @@
+"""What defines an optimisation, checked and in a form that JSON can hold."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    Maximize,
+    as_bounds,
+    as_count,
+    as_ref_point,
+    as_signs,
+)
+from botorch_ehvi3d.acquisition.outcomes import (
+    Constraints,
+    Outcomes,
+    check_room,
+    parse_constraints,
+)
+
+Limits = list[float | None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Optimizer`. Infinite ends are stored as `None`."""
+
+    bounds: list[list[float]]
+    dtype: str
+    num_objectives: int
+    strategy: str
+    maximize: list[bool]
+    ref_point: list[float] | None
+    seed: int
+    num_initial: int
+    constraints: list[Limits]
+    noisy: bool
+    objective_bounds: list[Limits] | None
+    surrogate_search: str
+    custom_model: bool
+
+    @classmethod
+    def checked(
+        cls,
+        bounds: Tensor,
+        num_objectives: int,
+        *,
+        strategy: str,
+        maximize: Maximize,
+        ref_point: ArrayLike | None,
+        seed: int,
+        num_initial: int | None,
+        constraints: Constraints | None,
+        noisy: bool,
+        objective_bounds: ArrayLike | None,
+        surrogate_search: str,
+        custom_model: bool,
+    ) -> Self:
+        m = as_count(num_objectives, "num_objectives")
+        _check_choice(strategy, "strategy", ("auto", "aehvi", "ehvi"))
+        _check_choice(surrogate_search, "surrogate_search", ("vaea", "hype"))
+        signs = as_signs(maximize, m)
+        limits = parse_constraints(constraints)
+        if set(limits) != set(range(m, m + len(limits))):
+            raise ValueError(
+                f"`constraints` refers to outputs {list(limits)}. Let `f` return the "
+                f"{m} objectives first, and number the constrained outputs from {m} on."
+            )
+        if ref_point is not None:
+            ref_point = as_ref_point(ref_point, m).cpu()
+        if objective_bounds is not None:
+            ends = as_bounds(
+                objective_bounds, "objective_bounds", m, finite=False
+            ).cpu()
+            if strategy == "aehvi" or noisy:
+                raise ValueError(
+                    "`objective_bounds` needs the exact, noise-free criterion. Use "
+                    '`strategy="ehvi"` and `noisy=False`, or leave the bounds out.'
+                )
+            if ref_point is not None:
+                check_room(ends * signs, ref_point * signs)
+            objective_bounds = [_open_ends(row) for row in ends.tolist()]
+        if num_initial is None:
+            num_initial = 2 * (bounds.shape[1] + 1)
+        return cls(
+            bounds=bounds.tolist(),
+            dtype=str(bounds.dtype).removeprefix("torch."),
+            num_objectives=m,
+            strategy=strategy,
+            maximize=(signs > 0).tolist(),
+            ref_point=None if ref_point is None else ref_point.tolist(),
+            seed=as_count(seed, "seed", minimum=0),
+            num_initial=as_count(num_initial, "num_initial", minimum=0),
+            constraints=[_open_ends(list(limits[i])) for i in sorted(limits)],
+            noisy=bool(noisy),
+            objective_bounds=objective_bounds,
+            surrogate_search=surrogate_search,
+            custom_model=custom_model,
+        )
+
+    @property
+    def num_outputs(self) -> int:
+        return self.num_objectives + len(self.constraints)
+
+    @cached_property
+    def box(self) -> Tensor:
+        return torch.tensor(self.bounds, dtype=torch.float64)
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        return Outcomes(self.num_outputs, None, self.maximize, self.constraint_limits())
+
+    def constraint_limits(self) -> dict[int, tuple[float | None, float | None]]:
+        numbered = enumerate(self.constraints, self.num_objectives)
+        return {index: (lower, upper) for index, (lower, upper) in numbered}
+
+    def objective_limits(self) -> Tensor | None:
+        if self.objective_bounds is None:
+            return None
+        rows = zip(self.objective_bounds, (-math.inf, math.inf), strict=True)
+        filled = [[end if x is None else x for x in row] for row, end in rows]
+        return torch.tensor(filled, dtype=torch.float64)
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        return (X - self.box[0]) / (self.box[1] - self.box[0])
+
+    def from_unit(self, unit_X: Tensor) -> Tensor:
+        return torch.lerp(self.box[0], self.box[1], unit_X)
+
+
+def _check_choice(value: str, name: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` is {value!r}. Choose one of {choices}.")
+
+
+def _open_ends(ends: list[float]) -> Limits:
+    return [None if math.isinf(end) else end for end in ends]
