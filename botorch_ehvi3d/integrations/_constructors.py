@@ -1,0 +1,174 @@
+"""BoTorch input constructors: from what Ax hands over to our classes' arguments.
+
+BoTorch silently drops `objective`, `constraints` and the like unless a constructor
+names them, and refuses all other keywords that it does not name.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import torch
+from botorch.acquisition.input_constructors import (
+    ACQF_INPUT_CONSTRUCTOR_REGISTRY,
+    acqf_input_constructor,
+)
+from botorch.acquisition.multi_objective.objective import (
+    IdentityMCMultiOutputObjective,
+    MCMultiOutputObjective,
+    WeightedMCMultiOutputObjective,
+)
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.multi_objective.hypervolume import infer_reference_point
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, as_float
+from botorch_ehvi3d.acquisition.approximate import qAEHVI, qLogAEHVI
+from botorch_ehvi3d.acquisition.exact import EHVI, TEHVI, LogEHVI, LogPoI, LogTEHVI, PoI
+from botorch_ehvi3d.acquisition.noisy import LogNEHVI
+from botorch_ehvi3d.acquisition.outcomes import Constraints, Outcomes
+from botorch_ehvi3d.geometry.fronts import is_nondominated
+
+
+def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
+    def construct_inputs(
+        model: Model,
+        training_data: Any = None,
+        X_baseline: Tensor | None = None,
+        X_pending: Tensor | None = None,
+        ref_point: Tensor | None = None,
+        objective_thresholds: Tensor | None = None,
+        objective: MCMultiOutputObjective | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        constraints: Any = None,
+        constraints_tuple: tuple[Tensor, Tensor] | None = None,
+        directions: ArrayLike | None = None,
+        prune_baseline: bool | None = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        fast_posterior: bool | None = None,
+        max_boxes: int | None = None,
+    ) -> dict[str, Any]:
+        if objective_thresholds is not None:
+            raise UnsupportedError(
+                "`objective_thresholds` is deprecated in BoTorch and not supported. Pass "
+                "`ref_point`, turned to maximisation."
+            )
+        if X_baseline is None:
+            X_baseline = _training_points(training_data)
+        with torch.no_grad():
+            posterior = model.posterior(
+                X_baseline, posterior_transform=posterior_transform
+            )
+        Y = posterior.mean.reshape(-1, *posterior.mean.shape[-2:]).mean(0)
+        if constraints_tuple is not None:
+            constraints = _as_limits(*constraints_tuple)
+        indices, weights = _read_objective(objective)
+        maximize = True if weights is None else (weights > 0).tolist()
+        outcomes = Outcomes(Y.shape[1], indices, maximize, constraints)
+
+        # Ax's reference point is weighted and maximised; ours is in the model's units.
+        turned = Y.new_full((len(outcomes.indices),), math.nan)
+        if ref_point is not None:
+            turned = as_float(ref_point, "ref_point").to(Y)
+            turned = turned if weights is None else turned / weights.abs().to(Y)
+        options = {
+            "directions": directions,
+            "prune_baseline": prune_baseline,
+            "num_samples": num_samples,
+            "seed": seed,
+            "fast_posterior": fast_posterior,
+            "max_boxes": max_boxes,
+        }
+        return {
+            "model": model,
+            "ref_point": _complete(turned, Y, outcomes) * outcomes.signs.to(Y),
+            "posterior_transform": posterior_transform,
+            "maximize": maximize,
+            "X_pending": X_pending,
+            "objective_indices": indices,
+            "constraints": constraints,
+            **({"X_baseline": X_baseline} if noisy else {"Y": Y}),
+            # An option that the class does not take fails there, by name.
+            **{name: value for name, value in options.items() if value is not None},
+        }
+
+    return construct_inputs
+
+
+def _training_points(training_data: Any) -> Tensor:
+    if training_data is None:
+        raise ValueError("Pass `X_baseline` or `training_data`: the observed points.")
+    datasets = (
+        training_data.values() if isinstance(training_data, dict) else [training_data]
+    )
+    return torch.cat([dataset.X for dataset in datasets]).unique(dim=0)
+
+
+def _read_objective(
+    objective: MCMultiOutputObjective | None,
+) -> tuple[list[int] | None, Tensor | None]:
+    if objective is None:
+        return None, None
+    if type(objective) not in (
+        IdentityMCMultiOutputObjective,
+        WeightedMCMultiOutputObjective,
+    ):
+        raise UnsupportedError(
+            f"`objective` is a {type(objective).__name__}. The integrals are analytic, so "
+            "each objective must be one metric; otherwise use BoTorch's qLogNEHVI."
+        )
+    weights = getattr(objective, "weights", None)
+    if weights is not None and (weights == 0).any():
+        raise UnsupportedError("`objective` has a weight of 0. Leave that outcome out.")
+    return objective.outcomes.tolist() if hasattr(
+        objective, "outcomes"
+    ) else None, weights
+
+
+def _as_limits(A: Tensor, b: Tensor) -> Constraints:
+    """Turn `A @ outputs <= b` into limits on single outputs."""
+    limits: dict[int, tuple[float, float]] = {}
+    for row, bound in zip(A, b.flatten(), strict=True):
+        if row.count_nonzero() != 1:
+            raise UnsupportedError(
+                "An outcome constraint combines several metrics. Report the combination "
+                "as a metric of its own and constrain that, or use BoTorch's qLogNEHVI."
+            )
+        index = int(row.nonzero())
+        lower, upper = limits.get(index, (-math.inf, math.inf))
+        end = float(bound / row[index])
+        limits[index] = (
+            (lower, min(upper, end)) if row[index] > 0 else (max(lower, end), upper)
+        )
+    return limits
+
+
+def _complete(ref_point: Tensor, Y: Tensor, outcomes: Outcomes) -> Tensor:
+    """Infer the thresholds that Ax could not, as it cannot before a feasible trial."""
+    if not ref_point.isnan().any():
+        return ref_point
+    is_feasible = outcomes.is_feasible(Y)
+    objectives = outcomes.objectives(Y[is_feasible] if is_feasible.any() else Y)
+    inferred = infer_reference_point(objectives[is_nondominated(objectives)])
+    return ref_point.where(~ref_point.isnan(), inferred)
+
+
+def _refuse_truncation(*args: Any, **kwargs: Any) -> NoReturn:
+    raise UnsupportedError(
+        "Ax rescales the metrics before the model sees them, so `objective_bounds` "
+        "cannot be honoured. Use `LogEHVI`, or `Optimizer(objective_bounds=...)`."
+    )
+
+
+CLASSES = (EHVI, LogEHVI, PoI, LogPoI, qAEHVI, qLogAEHVI, LogNEHVI, TEHVI, LogTEHVI)
+
+acqf_input_constructor(EHVI, LogEHVI, PoI, LogPoI, qAEHVI, qLogAEHVI)(
+    _constructor(False)
+)
+acqf_input_constructor(LogNEHVI)(_constructor(True))
+ACQF_INPUT_CONSTRUCTOR_REGISTRY.update(
+    dict.fromkeys((TEHVI, LogTEHVI), _refuse_truncation)
+)

@@ -1,0 +1,50 @@
+"""Use the criteria from Optuna, through its `BoTorchSampler`."""
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.integrations._extras import require
+from botorch_ehvi3d.loop.history import Trial
+from botorch_ehvi3d.loop.optimizer import Optimizer
+
+__all__ = ["candidates_func"]
+
+require("optuna_integration", extra="optuna")
+
+
+def candidates_func(
+    train_x: Tensor,
+    train_obj: Tensor,
+    train_con: Tensor | None,
+    bounds: Tensor,
+    pending_x: Tensor | None,
+    *,
+    strategy: str = "auto",
+    noisy: bool = False,
+) -> Tensor:
+    """Propose the next trial as `Optimizer` would; returns `1 x d`.
+
+    The sampler supplies the positional arguments: objectives turned to maximisation,
+    constraints that hold at 0 or below, and the running trials. Trials with a value
+    that is not finite count as failed. Set `strategy` and `noisy`, which are those of
+    `Optimizer`, with `functools.partial`.
+
+    Example:
+        >>> BoTorchSampler(candidates_func=candidates_func, consider_running_trials=True)
+    """
+    m = train_obj.shape[-1]
+    Y = train_obj if train_con is None else torch.cat([train_obj, train_con], dim=-1)
+    optimizer = Optimizer(
+        bounds,
+        m,
+        strategy=strategy,
+        # The sampler seeds torch's generator around this call.
+        seed=int(torch.randint(2**31, ())),
+        num_initial=0,
+        constraints=dict.fromkeys(range(m, Y.shape[-1]), (None, 0.0)),
+        noisy=noisy,
+    )
+    optimizer.tell(train_x, Y)
+    if pending_x is not None:
+        optimizer._history.trials += map(Trial, pending_x.tolist())
+    return optimizer.ask()
