@@ -68,8 +68,8 @@ def fitness(
     if num_samples is None and m <= 3:
         if (n + len(R)) ** m > _MAX_CELLS:
             raise ValueError(
-                f"`Y` has too many rows ({n:,}) for the exact fitness, whose cost grows "
-                f"as n^{m}. Pass `num_samples` for an estimate."
+                f"`Y` has too many rows ({n:,}) for the exact fitness, whose cost "
+                f"grows as n^{m}. Pass `num_samples` for an estimate."
             )
         return exact_fitness(points, R, k).to(Y)
     sampled = SampledFitness(points, R, num_samples or NUM_SAMPLES, _generator(seed))

@@ -43,7 +43,7 @@ class HypervolumeAcquisition(
     """
 
     ref_point: Tensor
-    X_pending: Tensor | None
+    X_pending: Tensor | None  # type: ignore[assignment]
     _needs_finite_ref_point = True
 
     def __init__(

@@ -47,7 +47,7 @@ class SlicePartitioning(BoxDecomposition):
         self._decompose(torch.cat([self.Y.to(Y.device), Y]))
 
     def get_hypercell_bounds(self) -> Tensor:
-        """The `2 x k x m` lower and upper corners of the non-dominated region's boxes."""
+        """The `2 x k x m` lower and upper corners of the non-dominated boxes."""
         return self.hypercell_bounds
 
     def _decompose(self, Y: Tensor) -> None:

@@ -1,7 +1,7 @@
 """Expected improvement of the achievement scalarising function (ASF).
 
 Follows Li, He and Duan's AEHVIEGO, written for maximisation. Objectives are
-measured from the reference point.
+measured from the reference point, in units of the front's extent.
 """
 
 import math
@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.integrals.log_tails import log_expected_excess
-from botorch_ehvi3d.integrals.normal import LOG_SQRT_2PI, safe_sqrt, standardize
+from botorch_ehvi3d.integrals.normal import LOG_SQRT_2PI, safe_sqrt
+
+# This many deviations behind, a variable is the smaller with probability 1e-33.
+_DECIDED = 12.0
 
 
 def best_asf(Y: Tensor, directions: Tensor) -> Tensor:
@@ -26,19 +29,19 @@ def clark_minimum(
 ) -> tuple[Tensor, Tensor]:
     """Mean and variance of the smaller of two independent normals (Clark, 1961)."""
     total = variance_a + variance_b
-    gap = mean_b - mean_a
-    z, spread, certain = standardize(gap, safe_sqrt(total))
-    # Nothing of either tail is left at 40 deviations.
-    z = torch.where(certain, 40.0 * gap.detach().sign(), z.clamp(-40.0, 40.0))
-    a_wins = 0.5 * torch.erfc(-math.sqrt(0.5) * z)
-    b_wins = 0.5 * torch.erfc(math.sqrt(0.5) * z)
+    # Far below rounding error on the front's scale; it spares a branch for 0.
+    spread = total.clamp_min(torch.finfo(total.dtype).tiny ** 0.5).sqrt()
+    z = ((mean_b - mean_a) / spread).clamp(-_DECIDED, _DECIDED)
+    x = math.sqrt(0.5) * z
+    a_wins, b_wins = 0.5 * torch.erfc(-x), 0.5 * torch.erfc(x)
     square = z.square()
-    density = torch.exp2((-0.5 * square - LOG_SQRT_2PI) * math.log2(math.e))
-    mean = mean_a * a_wins + mean_b * b_wins
-    mean = mean - spread.masked_fill(certain, 0.0) * density
+    density = torch.exp(-0.5 * square - LOG_SQRT_2PI)
+    mean = (mean_a * a_wins).addcmul(mean_b, b_wins).addcmul(spread, density, value=-1)
     # The centred form: E[x^2] - E[x]^2 would cancel.
-    mixing = square * a_wins * b_wins - density * (z * (a_wins - b_wins) + density)
-    variance = variance_a * a_wins + variance_b * b_wins + total * mixing
+    mixing = (square * a_wins * b_wins).addcmul(
+        density, density.addcmul(z, a_wins - b_wins), value=-1
+    )
+    variance = (variance_a * a_wins).addcmul(variance_b, b_wins).addcmul(total, mixing)
     return mean, variance.clamp_min(0.0)
 
 

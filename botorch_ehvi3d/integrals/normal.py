@@ -20,7 +20,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 def standardize(distance: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return `distance / std`, a `std` safe to divide by, and where the sign is certain.
+    """`distance / std`, a `std` safe to divide by and where the sign is certain.
 
     The sign is certain when `std` is zero, `distance` infinite, or the quotient too
     large to work with. The quotient is then 0, so no gradient turns into NaN.

@@ -53,13 +53,13 @@ def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
     ) -> dict[str, Any]:
         if objective_thresholds is not None:
             raise UnsupportedError(
-                "`objective_thresholds` is deprecated in BoTorch and not supported. Pass "
-                "`ref_point`, turned to maximisation."
+                "`objective_thresholds` is deprecated in BoTorch and not supported. "
+                "Pass `ref_point`, turned to maximisation."
             )
         if X_baseline is None:
             X_baseline = _training_points(training_data)
         with torch.no_grad():
-            posterior = model.posterior(
+            posterior: Any = model.posterior(
                 X_baseline, posterior_transform=posterior_transform
             )
         Y = posterior.mean.reshape(-1, *posterior.mean.shape[-2:]).mean(0)
@@ -117,15 +117,14 @@ def _read_objective(
         WeightedMCMultiOutputObjective,
     ):
         raise UnsupportedError(
-            f"`objective` is a {type(objective).__name__}. The integrals are analytic, so "
-            "each objective must be one metric; otherwise use BoTorch's qLogNEHVI."
+            f"`objective` is a {type(objective).__name__}. The integrals are analytic, "
+            "so each objective must be one metric; otherwise use BoTorch's qLogNEHVI."
         )
     weights = getattr(objective, "weights", None)
     if weights is not None and (weights == 0).any():
         raise UnsupportedError("`objective` has a weight of 0. Leave that outcome out.")
-    return objective.outcomes.tolist() if hasattr(
-        objective, "outcomes"
-    ) else None, weights
+    indices = getattr(objective, "outcomes", None)
+    return None if indices is None else indices.tolist(), weights
 
 
 def _as_limits(A: Tensor, b: Tensor) -> Constraints:
@@ -134,8 +133,8 @@ def _as_limits(A: Tensor, b: Tensor) -> Constraints:
     for row, bound in zip(A, b.flatten(), strict=True):
         if row.count_nonzero() != 1:
             raise UnsupportedError(
-                "An outcome constraint combines several metrics. Report the combination "
-                "as a metric of its own and constrain that, or use BoTorch's qLogNEHVI."
+                "An outcome constraint combines several metrics. Constrain the "
+                "combination as a metric of its own, or use BoTorch's qLogNEHVI."
             )
         index = int(row.nonzero())
         lower, upper = limits.get(index, (-math.inf, math.inf))

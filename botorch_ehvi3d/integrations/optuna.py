@@ -30,7 +30,9 @@ def candidates_func(
     `Optimizer`, with `functools.partial`.
 
     Example:
-        >>> BoTorchSampler(candidates_func=candidates_func, consider_running_trials=True)
+        >>> sampler = BoTorchSampler(
+        ...     candidates_func=candidates_func, consider_running_trials=True
+        ... )
     """
     m = train_obj.shape[-1]
     Y = train_obj if train_con is None else torch.cat([train_obj, train_con], dim=-1)

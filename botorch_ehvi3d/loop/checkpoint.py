@@ -50,15 +50,16 @@ def read(path: Path) -> History:
         document = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(
-            f"The checkpoint {path} is damaged or is not a checkpoint: it does not hold "
-            f"valid JSON ({error}). {remedy}"
+            f"The checkpoint {path} is damaged or is not a checkpoint: it does not "
+            f"hold valid JSON ({error}). {remedy}"
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a checkpoint of {FORMAT}. {remedy}")
     if document.get("version") != VERSION:
         raise ValueError(
-            f"The checkpoint {path} has format version {document.get('version')!r}, and "
-            f"this release reads version {VERSION}. {_UNTOUCHED} Upgrade botorch_ehvi3d."
+            f"The checkpoint {path} has format version {document.get('version')!r}, "
+            f"and this release reads version {VERSION}. {_UNTOUCHED} Upgrade "
+            "botorch_ehvi3d."
         )
     try:
         state = document["state"]

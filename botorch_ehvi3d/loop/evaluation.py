@@ -76,8 +76,8 @@ class Evaluator:
             raise
         if self._breakdown is not None:
             raise RuntimeError(
-                "The `executor` broke down, probably because a worker died. All results "
-                "are kept; call `run` again with a new executor."
+                "The `executor` broke down, probably because a worker died. All "
+                "results are kept; call `run` again with a new executor."
             ) from self._breakdown
 
     def _results(

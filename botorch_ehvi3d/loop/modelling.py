@@ -23,7 +23,7 @@ from botorch_ehvi3d.surrogate.solver import Solver
 ModelFactory = Callable[[Tensor, Tensor], Model]
 
 # A warm start can stay in a poor optimum, so every so many rounds try a cold one too.
-_RESTART_PERIOD = 8
+_RESTART_PERIOD = 3
 
 
 @dataclass

@@ -22,7 +22,7 @@ from botorch_ehvi3d.loop.modelling import ModelFactory
 from botorch_ehvi3d.loop.proposal import propose
 from botorch_ehvi3d.loop.settings import Settings
 
-# A run gives up when it has failed this often, or `num_initial` times, and never worked.
+# A run gives up if its first so many evaluations, and `num_initial`, all fail.
 _PATIENCE = 10
 
 

@@ -16,7 +16,7 @@ _HYPE_POPULATION, _HYPE_SAMPLES = 100, 2048
 # the ends of the front have some volume.
 _MARGIN = 0.1
 # A point does not stretch the front if it gains less than this per unit lost.
-_MIN_TRADE_OFF = 0.01
+_MIN_TRADE_OFF = 0.05
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
 

@@ -3,6 +3,7 @@
 import warnings
 
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import OptimizationWarning
 from botorch.generation.gen import gen_candidates_scipy
 from torch import Generator, Tensor
@@ -81,9 +82,7 @@ def exact_batch(
         surrogate, front, int(torch.randint(2**31, (), generator=generator))
     )
 
-    def value(unit_X: Tensor) -> Tensor:
-        return acqf(settings.from_unit(unit_X))
-
+    value = _InUnitCube(acqf, settings)
     batch = known[:0]
     for _ in range(q):
         if len(batch):
@@ -110,14 +109,26 @@ def exact_batch(
     return batch
 
 
+class _InUnitCube(AcquisitionFunction):
+    """L-BFGS-B needs coordinates of like scale."""
+
+    def __init__(self, acqf: AcquisitionFunction, settings: Settings) -> None:
+        super().__init__(acqf.model)
+        self._acqf, self._settings = acqf, settings
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self._acqf(self._settings.from_unit(X))
+
+
 def _exact_criterion(
     surrogate: Surrogate, front: PredictedFront, seed: int
 ) -> ExactAcquisition:
     model, ref_point = surrogate.model, front.ref_point * surrogate.outcomes.signs
-    options = surrogate.options | {"X_pending": surrogate.X_pending, "seed": seed}
+    options = surrogate.options
+    options.update(X_pending=surrogate.X_pending, seed=seed)
     if surrogate.settings.noisy:
         return LogNEHVI(model, ref_point, surrogate.X, **options)
-    options |= {"Y": surrogate.Y, "num_samples": _PENDING_SAMPLES}
+    options.update(Y=surrogate.Y, num_samples=_PENDING_SAMPLES)
     limits = surrogate.settings.objective_limits()
     if limits is None:
         return LogEHVI(model, ref_point, **options)

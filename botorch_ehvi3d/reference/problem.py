@@ -54,8 +54,9 @@ class Problem:
         if numbers > _MAX_NUMBERS or operations > _MAX_OPERATIONS:
             n, m = self.front.shape
             raise ValueError(
-                f"`Y` has a front of {n:,} points in {m} objectives, too large for this "
-                f"scheme with {len(self.mean):,} candidates. Use `functional.ehvi`."
+                f"`Y` has a front of {n:,} points in {m} objectives, too large for "
+                f"this scheme with {len(self.mean):,} candidates. Use "
+                "`functional.ehvi`."
             )
 
     def chunks(self, numbers_each: int) -> Iterator[tuple[Tensor, Tensor]]:

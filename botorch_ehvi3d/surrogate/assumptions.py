@@ -19,11 +19,10 @@ from botorch_ehvi3d.surrogate.recognition import members
 def training_inputs(model: Model) -> Tensor | None:
     """`n x d` training points in the form that `model.posterior` takes, if known."""
     model = members(model)[0]
+    X = (getattr(model, "train_inputs", None) or [None])[0]
     if getattr(model, "_has_transformed_inputs", False):
         X = model._original_train_inputs
-    elif getattr(model, "train_inputs", None):
-        X = model.train_inputs[0]
-    else:
+    if X is None:
         return None
     X = X[(0,) * (X.ndim - 2)]
     if isinstance(model, MultiTaskGP):

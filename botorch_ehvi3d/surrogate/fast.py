@@ -16,7 +16,7 @@ _Projection = tuple[Tensor, Tensor]
 
 
 class _Group:
-    """Outputs that share a kernel family and a data size, and so one batched product."""
+    """Outputs with the same kernel family and data size, in one batched product."""
 
     def __init__(self, smoothness: float, gp: GPTensors) -> None:
         self.smoothness, self.gp = smoothness, gp

@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 _LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(100.0))
-_LOG_NOISE_RANGE = (math.log(1e-8), math.log(10.0))
+_LOG_NOISE_RANGE = (math.log(1e-9), math.log(10.0))
 # Log-normal priors, as (mean, deviation) of the log. The lengthscale's mean grows
 # with the square root of the dimension, as typical distances do.
 _LENGTHSCALE_PRIOR = (-0.75, 1.5)
@@ -44,7 +44,7 @@ def fit_gp(
         Y: `n x o` outputs.
         noisy: Whether to expect observation noise.
         start: `o x (d + 1)` hyperparameters from an earlier fit.
-        restart: Whether to try a cold start as well and keep the better fit.
+        restart: Whether to try cold starts as well and keep the best fit.
 
     Returns:
         The model and its hyperparameters.
@@ -106,12 +106,15 @@ class _Likelihood:
         self, start: NDArray | None, restart: bool
     ) -> tuple[NDArray, float, float]:
         """The best log hyperparameters, with their constant mean and variance."""
-        cold = self.prior_mean.copy()
-        cold[:-1] -= 0.5
-        cold[-1] = max(cold[-1], math.log(1e-3))
+        # Ripples can pass for noise on a smooth trend or be modelled, and the search
+        # does not cross from one reading to the other. So start from both.
+        smooth, rough = self.prior_mean.copy(), self.prior_mean.copy()
+        smooth[:-1] -= 0.5
+        smooth[-1] = max(smooth[-1], math.log(1e-3))
+        rough[:-1] -= 2.3
         runs = [] if start is None else [(start, _WARM_STEPS)]
         if start is None or restart:
-            runs.append((cold, _COLD_STEPS))
+            runs += [(smooth, _COLD_STEPS), (rough, _COLD_STEPS)]
         results = [
             minimize(
                 self.loss,

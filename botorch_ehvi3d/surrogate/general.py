@@ -3,6 +3,7 @@
 import math
 from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any
 
 import gpytorch
 import torch
@@ -35,7 +36,8 @@ class GeneralSolver:
     def __init__(self, model: Model, transform: PosteriorTransform | None) -> None:
         self._model, self._transform = model, transform
 
-    def posterior(self, X: Tensor) -> Posterior:
+    # BoTorch's `Posterior` declares no mean or variance, though its subclasses do.
+    def posterior(self, X: Tensor) -> Any:
         with _no_variance_floor():
             return self._model.posterior(X, posterior_transform=self._transform)
 

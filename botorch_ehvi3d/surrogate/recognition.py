@@ -42,7 +42,7 @@ class GPTensors(NamedTuple):
 
 def members(model: Model) -> list[Model]:
     """The models that make up a plain list, in output order, or `model` alone."""
-    if type(model) in (ModelList, ModelListGP):
+    if type(model) is ModelList or type(model) is ModelListGP:
         return [leaf for member in model.models for leaf in members(member)]
     return [model]
 
