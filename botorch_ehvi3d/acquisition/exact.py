@@ -12,7 +12,7 @@ from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_rows
-from botorch_ehvi3d.acquisition.exact_base import NUM_SAMPLES, ExactAcquisition
+from botorch_ehvi3d.acquisition.exact_base import ExactAcquisition
 from botorch_ehvi3d.acquisition.outcomes import Constraints, check_room
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.integrals.criteria import Survival, excess_within
@@ -31,7 +31,7 @@ class _ObservedFront(ExactAcquisition):
         X_pending: ArrayLike | None = None,
         objective_indices: Sequence[int] | None = None,
         constraints: Constraints | None = None,
-        num_samples: int = NUM_SAMPLES,
+        num_samples: int | None = None,
         seed: int = 0,
         fast_posterior: bool = True,
         max_boxes: int = MAX_BOXES,
@@ -54,7 +54,8 @@ class _ObservedFront(ExactAcquisition):
             constraints: `{output index: (lower, upper)}`, with `None` for an open
                 end. The value is weighted by the probability of feasibility, and
                 infeasible rows of `Y` stay out of the front.
-            num_samples: Quasi-random draws of the pending outcomes.
+            num_samples: Quasi-random draws of the pending outcomes; by default 128,
+                or 512 with constraints.
             seed: Seeds those draws.
             fast_posterior: Whether recognised GPs may bypass `model.posterior`. See
                 `uses_fast_posterior`.

@@ -17,7 +17,8 @@ from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.surrogate.fast import FastSolver
 from botorch_ehvi3d.surrogate.sampling import Scenarios
 
-NUM_SAMPLES = 128
+# Feasibility is a step, which takes more samples to resolve.
+_NUM_SAMPLES, _NUM_CONSTRAINED_SAMPLES = 128, 512
 # `model.posterior` builds a full joint covariance per candidate; this many numbers
 # of them go into one chunk.
 _COVARIANCE_BUDGET = 2**22
@@ -33,12 +34,20 @@ class ExactAcquisition(HypervolumeAcquisition):
     _criterion: Criterion = ExpectedExcess()
 
     def __init__(
-        self, *args: Any, num_samples: int, seed: int, max_boxes: int, **kwargs: Any
+        self,
+        *args: Any,
+        num_samples: int | None,
+        seed: int,
+        max_boxes: int,
+        **kwargs: Any,
     ) -> None:
-        self._num_samples = as_count(num_samples, "num_samples")
         self._seed = as_count(seed, "seed", minimum=0)
         self._max_boxes = as_count(max_boxes, "max_boxes")
         super().__init__(*args, **kwargs)
+        if num_samples is None:
+            constrained = self._outcomes.constrained
+            num_samples = _NUM_CONSTRAINED_SAMPLES if constrained else _NUM_SAMPLES
+        self._num_samples = as_count(num_samples, "num_samples")
         self._front = np.empty((0, len(self.ref_point)))
 
     def _set_front(self, objectives: Tensor) -> None:

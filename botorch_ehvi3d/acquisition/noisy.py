@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize
-from botorch_ehvi3d.acquisition.exact_base import NUM_SAMPLES, ExactAcquisition
+from botorch_ehvi3d.acquisition.exact_base import ExactAcquisition
 from botorch_ehvi3d.acquisition.outcomes import Constraints
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.fronts import front_rows
@@ -45,7 +45,7 @@ class LogNEHVI(ExactAcquisition):
         objective_indices: Sequence[int] | None = None,
         constraints: Constraints | None = None,
         prune_baseline: bool = True,
-        num_samples: int = NUM_SAMPLES,
+        num_samples: int | None = None,
         seed: int = 0,
         fast_posterior: bool = True,
         max_boxes: int = MAX_BOXES,
@@ -55,7 +55,8 @@ class LogNEHVI(ExactAcquisition):
             X_baseline: `n x d` points that have been evaluated.
             prune_baseline: Whether to drop the points that are on the front in none
                 of at least 512 draws.
-            num_samples: Quasi-random draws of the front.
+            num_samples: Quasi-random draws of the front; by default 128, or 512 with
+                constraints.
 
         The other arguments are those of `EHVI`.
         """

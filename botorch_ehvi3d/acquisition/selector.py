@@ -10,30 +10,26 @@ from torch import Tensor
 from botorch_ehvi3d._inputs import ArrayLike, as_count
 from botorch_ehvi3d.acquisition.approximate import qAEHVI
 from botorch_ehvi3d.geometry.fronts import split_fronts
-from botorch_ehvi3d.search.greedy import greedy_cover
+from botorch_ehvi3d.search.greedy import bilevel_cover, greedy_cover
 
 # Candidates at least this likely to be feasible are ranked as equally safe.
 _SAFE = math.log(0.99)
 
 
-@torch.no_grad()
-def select_batch(
-    acqf: qAEHVI, candidates: ArrayLike, q: int, *, shortlist: bool = True
-) -> Tensor:
+def select_batch(acqf: qAEHVI, candidates: ArrayLike, q: int) -> Tensor:
     """Choose `q` distinct candidates with a high joint `qAEHVI`.
 
     The lower level shortlists the best fronts of the predicted means (and, under
     constraints, of the probability of feasibility) until they hold `q` candidates.
-    The upper level adds, one at a time, the one that raises the batch's value most,
-    and so reaches at least 1 - 1/e of the best batch in the shortlist. Repeated rows
+    The upper level adds, one at a time, the one that raises the batch's value most.
+    If that batch may be worth less than 1 - 1/e of the best one in the whole pool, the
+    whole pool is searched too, so that this share is always reached. Repeated rows
     count once, and pending points are never chosen.
 
     Args:
         acqf: A `qAEHVI` or `qLogAEHVI`.
         candidates: `n x d` points.
         q: The size of the batch.
-        shortlist: `False` skips the lower level, so that a candidate can be chosen
-            for its uncertainty alone.
 
     Returns:
         `q` row indices, in the order of choice.
@@ -41,6 +37,14 @@ def select_batch(
     Example:
         >>> batch = pool[select_batch(qLogAEHVI(model, [0, 0], Y=train_Y), pool, 5)]
     """
+    return bilevel_select(acqf, candidates, q, guarantee=True)
+
+
+@torch.no_grad()
+def bilevel_select(
+    acqf: qAEHVI, candidates: ArrayLike, q: int, *, guarantee: bool
+) -> Tensor:
+    """`select_batch`; without the `guarantee`, it never leaves the shortlist."""
     if not isinstance(acqf, qAEHVI):
         raise TypeError(
             f"`acqf` is a {type(acqf).__name__}. Pass a `qAEHVI` or `qLogAEHVI`, or "
@@ -69,12 +73,17 @@ def select_batch(
         return mean.flatten(1, -2).mean(1)
 
     size = max(acqf._points_per_chunk(), 1)
-    if shortlist:
-        rows = rows[torch.cat(split_fronts(_by_chunks(merit, pool, rows, size), q))]
+    shortlist = torch.cat(split_fronts(_by_chunks(merit, pool, rows, size), q))
+    if not guarantee:
+        rows = rows[shortlist]
     # Each member of an ensemble brings its own set of columns.
     logs = _by_chunks(lambda X: acqf._log_improvements(X).flatten(1), pool, rows, size)
-    covered = None if acqf._pending_logs is None else acqf._pending_logs.flatten()
-    return rows[greedy_cover(logs, pool[rows], q, covered)]
+    covered = logs.new_full(logs.shape[1:], -math.inf)
+    if acqf._pending_logs is not None:
+        covered = acqf._pending_logs.flatten()
+    if not guarantee:
+        return rows[greedy_cover(logs, pool[rows], q, covered)]
+    return rows[bilevel_cover(logs, pool[rows], q, covered, shortlist)]
 
 
 def _by_chunks(

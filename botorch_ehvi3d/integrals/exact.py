@@ -53,10 +53,18 @@ def integrate(
 
     redo = _is_inexact(values.detach(), magnitude, log)
     if not redo.any():
-        return values.log() if log else values
+        return _log(values) if log else values
     rows = redo.nonzero().flatten()
     values = values.masked_fill(redo, 1.0)
-    return (values.log() if log else values).index_put((rows,), in_log_space(rows))
+    return (_log(values) if log else values).index_put((rows,), in_log_space(rows))
+
+
+def _log(values: Tensor) -> Tensor:
+    if not values.requires_grad:
+        return values.log()
+    # Rescaled first: the second derivative, -1 / value^2, would overflow.
+    scale = values.detach()
+    return (values / scale).log() + scale.log()
 
 
 def _is_inexact(values: Tensor, magnitude: Tensor, log: bool) -> Tensor:

@@ -69,11 +69,6 @@ def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
         maximize = True if weights is None else (weights > 0).tolist()
         outcomes = Outcomes(Y.shape[1], indices, maximize, constraints)
 
-        # Ax's reference point is weighted and maximised; ours is in the model's units.
-        turned = Y.new_full((len(outcomes.indices),), math.nan)
-        if ref_point is not None:
-            turned = as_float(ref_point, "ref_point").to(Y)
-            turned = turned if weights is None else turned / weights.abs().to(Y)
         options = {
             "directions": directions,
             "prune_baseline": prune_baseline,
@@ -84,7 +79,7 @@ def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
         }
         return {
             "model": model,
-            "ref_point": _complete(turned, Y, outcomes) * outcomes.signs.to(Y),
+            "ref_point": _read_ref_point(ref_point, weights, Y, outcomes),
             "posterior_transform": posterior_transform,
             "maximize": maximize,
             "X_pending": X_pending,
@@ -145,14 +140,27 @@ def _as_limits(A: Tensor, b: Tensor) -> Constraints:
     return limits
 
 
-def _complete(ref_point: Tensor, Y: Tensor, outcomes: Outcomes) -> Tensor:
-    """Infer the thresholds that Ax could not, as it cannot before a feasible trial."""
-    if not ref_point.isnan().any():
-        return ref_point
-    is_feasible = outcomes.is_feasible(Y)
-    objectives = outcomes.objectives(Y[is_feasible] if is_feasible.any() else Y)
-    inferred = infer_reference_point(objectives[is_nondominated(objectives)])
-    return ref_point.where(~ref_point.isnan(), inferred)
+def _read_ref_point(
+    ref_point: Tensor | None, weights: Tensor | None, Y: Tensor, outcomes: Outcomes
+) -> Tensor:
+    """From Ax's weighted and maximised terms to the model's units and signs."""
+    m, is_feasible = len(outcomes.indices), outcomes.is_feasible(Y)
+    # Ax infers its thresholds once a trial is feasible. A weighted sum of metrics
+    # arrives looking like several objectives, but short of thresholds.
+    if is_feasible.any() if ref_point is None else len(ref_point) != m:
+        raise UnsupportedError(
+            f"`ref_point` must have a value for each of the {m} objective metrics. In "
+            'Ax, use a multi-objective config such as "a, -b", with no weighted sum.'
+        )
+    turned = Y.new_full((m,), math.nan)
+    if ref_point is not None:
+        turned = as_float(ref_point, "ref_point").to(Y)
+        turned = turned if weights is None else turned / weights.abs().to(Y)
+    if turned.isnan().any():
+        objectives = outcomes.objectives(Y[is_feasible] if is_feasible.any() else Y)
+        inferred = infer_reference_point(objectives[is_nondominated(objectives)])
+        turned = turned.where(~turned.isnan(), inferred)
+    return turned * outcomes.signs.to(Y)
 
 
 def _refuse_truncation(*args: Any, **kwargs: Any) -> NoReturn:

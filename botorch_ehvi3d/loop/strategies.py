@@ -12,7 +12,8 @@ from botorch_ehvi3d.acquisition.approximate import qLogAEHVI
 from botorch_ehvi3d.acquisition.exact import LogEHVI, LogTEHVI
 from botorch_ehvi3d.acquisition.exact_base import ExactAcquisition
 from botorch_ehvi3d.acquisition.noisy import LogNEHVI
-from botorch_ehvi3d.acquisition.selector import select_batch
+from botorch_ehvi3d.acquisition.selector import bilevel_select
+from botorch_ehvi3d.geometry.directions import NUM_DIRECTIONS, spread_directions
 from botorch_ehvi3d.loop.modelling import Surrogate
 from botorch_ehvi3d.loop.predicted_front import PredictedFront
 from botorch_ehvi3d.loop.settings import Settings
@@ -20,7 +21,8 @@ from botorch_ehvi3d.search.moead import moead
 from botorch_ehvi3d.search.variation import breed, latin_hypercube
 
 _MOEAD_GENERATIONS = 50
-_RAW_SAMPLES, _RESTARTS, _MAX_STEPS, _PENDING_SAMPLES = 128, 8, 50, 32
+_RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 50
+_PENDING_SAMPLES, _NOISY_SAMPLES = 32, 128
 # A point nearer than this to a known one, in the unit cube, would be a repeat.
 _MIN_CLEARANCE = 1e-5
 
@@ -41,12 +43,16 @@ def approximate_batch(
     known: Tensor,
     generator: Generator,
 ) -> Tensor:
-    """AEHVIEGO: maximise each direction's improvement, then pick by `select_batch`."""
+    """AEHVIEGO: maximise each direction's improvement, then pick the batch."""
     settings = surrogate.settings
     acqf = qLogAEHVI(
         surrogate.model,
         front.ref_point * surrogate.outcomes.signs,
         Y=surrogate.denoised_Y,
+        # Fresh directions each round: a fixed set cannot resolve a denser front.
+        directions=spread_directions(
+            settings.num_objectives, NUM_DIRECTIONS, _draw_seed(generator)
+        ),
         X_pending=surrogate.X_pending,
         **surrogate.options,
     )
@@ -66,7 +72,8 @@ def approximate_batch(
             latin_hypercube(q, pool.shape[1], generator),
         ]
         pool = _new_points(torch.cat([pool, *extra]), known)
-    return pool[select_batch(acqf, settings.from_unit(pool), q)]
+    # Points off the shortlist owe their value to uncertainty alone, and slow the run.
+    return pool[bilevel_select(acqf, settings.from_unit(pool), q, guarantee=False)]
 
 
 def exact_batch(
@@ -78,9 +85,7 @@ def exact_batch(
 ) -> Tensor:
     """Maximise an exact criterion `q` times, with the earlier picks pending."""
     settings = surrogate.settings
-    acqf = _exact_criterion(
-        surrogate, front, int(torch.randint(2**31, (), generator=generator))
-    )
+    acqf = _exact_criterion(surrogate, front, _draw_seed(generator))
 
     value = _InUnitCube(acqf, settings)
     batch = known[:0]
@@ -127,12 +132,18 @@ def _exact_criterion(
     options = surrogate.options
     options.update(X_pending=surrogate.X_pending, seed=seed)
     if surrogate.settings.noisy:
-        return LogNEHVI(model, ref_point, surrogate.X, **options)
+        return LogNEHVI(
+            model, ref_point, surrogate.X, num_samples=_NOISY_SAMPLES, **options
+        )
     options.update(Y=surrogate.Y, num_samples=_PENDING_SAMPLES)
     limits = surrogate.settings.objective_limits()
     if limits is None:
         return LogEHVI(model, ref_point, **options)
     return LogTEHVI(model, ref_point, objective_bounds=limits, **options)
+
+
+def _draw_seed(generator: Generator) -> int:
+    return int(torch.randint(2**31, (), generator=generator))
 
 
 def _new_points(pool: Tensor, known: Tensor) -> Tensor:

@@ -1,13 +1,36 @@
-"""The upper level of the bi-level selector (AEHVIEGO, Algorithm 4)."""
+"""Greedy batch selection (AEHVIEGO, Algorithm 4) on a table of improvements."""
+
+import math
 
 import torch
 from torch import Tensor
 
 _NUMBERS_PER_CHUNK = 2**19
+_LOG_GUARANTEE = math.log(1 - 1 / math.e)
+
+
+def bilevel_cover(
+    log_improvements: Tensor, points: Tensor, q: int, covered: Tensor, shortlist: Tensor
+) -> Tensor:
+    """`greedy_cover` of the rows `shortlist`, unless that could break its guarantee."""
+
+    def log_value(logs: Tensor) -> Tensor:
+        return logs.amax(0).maximum(covered).logsumexp(0)
+
+    def value_of(rows: Tensor) -> float:
+        return float(log_value(log_improvements[rows]))
+
+    rows = shortlist[
+        greedy_cover(log_improvements[shortlist], points[shortlist], q, covered)
+    ]
+    # No batch is worth more than all rows together.
+    if value_of(rows) >= _LOG_GUARANTEE + log_value(log_improvements):
+        return rows
+    return max(rows, greedy_cover(log_improvements, points, q, covered), key=value_of)
 
 
 def greedy_cover(
-    log_improvements: Tensor, points: Tensor, q: int, covered: Tensor | None = None
+    log_improvements: Tensor, points: Tensor, q: int, covered: Tensor
 ) -> Tensor:
     """Choose `q` distinct rows, greedily maximising the sum of column maxima.
 
@@ -20,8 +43,6 @@ def greedy_cover(
     """
     n, w = log_improvements.shape
     chunk = max(_NUMBERS_PER_CHUNK // w, 1)
-    if covered is None:
-        covered = log_improvements.new_full((w,), -torch.inf)
     span = points.amax(0) - points.amin(0)
     span = span.where(span > 0, 1.0)
     clearance = points.new_full((n,), torch.inf)

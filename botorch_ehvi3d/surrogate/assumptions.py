@@ -12,7 +12,7 @@ from botorch.posteriors import (
 from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
-from botorch_ehvi3d.surrogate.general import full_covariance
+from botorch_ehvi3d.surrogate.general import KRONECKER_POSTERIORS, full_covariance
 from botorch_ehvi3d.surrogate.recognition import members
 
 
@@ -39,6 +39,8 @@ def broken_assumption(posterior: Posterior) -> str | None:
         isinstance(posterior, EnsemblePosterior) and posterior.ensemble_size > 1
     ):
         return "not Gaussian"
+    if isinstance(posterior, KRONECKER_POSTERIORS):
+        return "correlated"
     if isinstance(posterior, GPyTorchPosterior):
         between = full_covariance(posterior).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
         std = between.diagonal(dim1=-1, dim2=-2).abs().sqrt()

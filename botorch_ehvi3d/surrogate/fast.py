@@ -57,6 +57,15 @@ class FastSolver:
     def prior_std(self) -> Tensor:
         return _join(group.gp.prior_std for group in self._groups).flatten()
 
+    @property
+    def sensitivity(self) -> Tensor:
+        """Per output, about how much the kernel and the mean magnify rounding."""
+        return _join(
+            (1 + group.gp.inputs.square().sum(2).amax(1))
+            * (group.weights.abs().sum(1) / group.gp.prior_std).squeeze(1)
+            for group in self._groups
+        )
+
     def probe_points(self) -> Tensor:
         """A few points at, near and away from the data."""
         gp = self._groups[0].gp

@@ -15,7 +15,7 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
 _LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(100.0))
@@ -24,6 +24,7 @@ _LOG_NOISE_RANGE = (math.log(1e-9), math.log(10.0))
 # with the square root of the dimension, as typical distances do.
 _LENGTHSCALE_PRIOR = (-0.75, 1.5)
 _NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
+_LOG_SHORT_LENGTHSCALE = math.log(0.13)
 _COLD_STEPS, _WARM_STEPS = 50, 15
 _RELATIVE_TOLERANCE = 1e-4
 
@@ -91,6 +92,10 @@ def fit_gp(
     return model.eval(), theta
 
 
+def _final_loss(result: OptimizeResult) -> float:
+    return result.fun
+
+
 class _Likelihood:
     """One output's profile likelihood times the priors."""
 
@@ -106,28 +111,33 @@ class _Likelihood:
         self, start: NDArray | None, restart: bool
     ) -> tuple[NDArray, float, float]:
         """The best log hyperparameters, with their constant mean and variance."""
-        # Ripples can pass for noise on a smooth trend or be modelled, and the search
-        # does not cross from one reading to the other. So start from both.
-        smooth, rough = self.prior_mean.copy(), self.prior_mean.copy()
-        smooth[:-1] -= 0.5
-        smooth[-1] = max(smooth[-1], math.log(1e-3))
-        rough[:-1] -= 2.3
-        runs = [] if start is None else [(start, _WARM_STEPS)]
+        results = [] if start is None else [self._descend(start, _WARM_STEPS)]
         if start is None or restart:
-            runs += [(smooth, _COLD_STEPS), (rough, _COLD_STEPS)]
-        results = [
-            minimize(
-                self.loss,
-                theta,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=self.limits,
-                options={"maxfun": steps, "ftol": _RELATIVE_TOLERANCE},
-            )
-            for theta, steps in runs
-        ]
-        theta = min(results, key=lambda result: result.fun).x
+            # Ripples can pass for noise on a smooth trend, and the search does not
+            # cross from that reading to the other. So it also starts from short
+            # lengthscales: in all inputs, and in the most promising one alone.
+            smooth, rough = self.prior_mean.copy(), self.prior_mean.copy()
+            smooth[:-1] -= 0.5
+            smooth[-1] = max(smooth[-1], math.log(1e-3))
+            rough[:-1] = _LOG_SHORT_LENGTHSCALE
+            results += [self._descend(theta, _COLD_STEPS) for theta in (smooth, rough)]
+            rippled = np.tile(min(results, key=_final_loss).x, (len(rough) - 1, 1))
+            np.fill_diagonal(rippled, _LOG_SHORT_LENGTHSCALE)
+            rippled[:, -1] = rough[-1]
+            best = min(rippled, key=lambda theta: self.loss(theta)[0])
+            results.append(self._descend(best, _COLD_STEPS))
+        theta = min(results, key=_final_loss).x
         return theta, *self._solve(theta)[-2:]
+
+    def _descend(self, theta: NDArray, steps: int) -> OptimizeResult:
+        return minimize(
+            self.loss,
+            theta,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=self.limits,
+            options={"maxfun": steps, "ftol": _RELATIVE_TOLERANCE},
+        )
 
     def loss(self, theta: NDArray) -> tuple[float, NDArray]:
         scaled, gram, factor, alpha, _, variance = self._solve(theta)

@@ -12,6 +12,8 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.posteriors import (
     GPyTorchPosterior,
+    HigherOrderGPPosterior,
+    MultitaskGPPosterior,
     Posterior,
     PosteriorList,
     TransformedPosterior,
@@ -23,6 +25,9 @@ from torch import Tensor
 
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.surrogate.solver import CrossMoments
+
+# Their outputs are correlated, but their `distribution` holds only the variances.
+KRONECKER_POSTERIORS = (HigherOrderGPPosterior, MultitaskGPPosterior)
 
 
 def _no_variance_floor() -> AbstractContextManager:
@@ -78,7 +83,9 @@ def full_covariance(posterior: GPyTorchPosterior) -> Tensor:
 
 def _covariances(posterior: Posterior) -> Tensor:
     """Each output's covariance between points, `... x o x q x q`."""
-    if isinstance(posterior, GPyTorchPosterior):
+    if isinstance(posterior, GPyTorchPosterior) and not isinstance(
+        posterior, KRONECKER_POSTERIORS
+    ):
         return full_covariance(posterior).diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
     if isinstance(posterior, PosteriorList):
         batch = posterior.mean.shape[:-2]

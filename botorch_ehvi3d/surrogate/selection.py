@@ -41,7 +41,7 @@ def _agrees(solver: FastSolver, model: Model) -> bool:
         return False
     # Both sides lose digits to the Gram matrix's condition number.
     eps, scale = torch.finfo(X.dtype).eps, solver.prior_std
-    tolerance = eps**0.4
+    tolerance = eps**0.4 + (100 * eps * solver.sensitivity).clamp_max(0.01)
     return bool(
         ((mean - true_mean).abs() <= tolerance * scale + 8 * eps * mean.abs()).all()
         and ((variance - true_variance).abs() <= tolerance * scale.square()).all()

@@ -1,0 +1,26 @@
+"""Markdown tables and the figures in them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def significant(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 1:
+        return f"{significant(1000 * seconds)} ms"
+    return f"{significant(seconds)} s"
+
+
+def spread(values: Iterable[float], form: str = ".3f") -> str:
+    """The mean, and in brackets the sample standard deviation."""
+    sample = np.array(list(values))
+    return f"{sample.mean():{form}} ({sample.std(ddof=1):{form}})"

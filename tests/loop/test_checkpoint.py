@@ -1,0 +1,191 @@
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+
+from botorch_ehvi3d import Optimizer
+from tests.functions import UNIT_SQUARE, two_hills
+from tests.helpers import ROOT
+
+SCRIPT = """
+import signal, sys, time
+from botorch_ehvi3d import Optimizer
+from tests.functions import UNIT_SQUARE, two_hills
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+calls = []
+
+def f(x):
+    calls.append(x)
+    if len(calls) == 11:
+        print("busy", flush=True)
+        time.sleep(300)
+    return two_hills(x)
+
+Optimizer(UNIT_SQUARE, 2, seed=0).run(f, 16, q=4, checkpoint=sys.argv[1], progress=False)
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.json"
+
+
+def fresh(**options):
+    return Optimizer(
+        **{"bounds": UNIT_SQUARE, "num_objectives": 2, "seed": 0} | options
+    )
+
+
+@pytest.mark.parametrize("signal_number", [signal.SIGKILL, signal.SIGINT])
+def test_the_same_call_resumes_after_a_kill(path, signal_number):
+    with subprocess.Popen(
+        [sys.executable, "-c", SCRIPT, path],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+    ) as process:
+        assert process.stdout.readline() == b"busy\n"
+        process.send_signal(signal_number)
+    assert len(Optimizer.load(path).X) == 10
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        return two_hills(x)
+
+    resumed = fresh().run(f, 16, q=4, checkpoint=path, progress=False)
+    assert len(calls) == 6
+    unbroken = fresh().run(two_hills, 16, q=4, progress=False)
+    torch.testing.assert_close(resumed.X, unbroken.X)
+
+
+def test_a_result_that_arrives_after_an_interrupt_is_saved(path):
+    optimizer, release = fresh(), threading.Event()
+    X, both_running = optimizer.ask(2), threading.Barrier(2, timeout=30)
+
+    def f(x):
+        both_running.wait()
+        if torch.equal(x, X[0]):
+            raise KeyboardInterrupt
+        release.wait(30)
+        return two_hills(x)
+
+    with ThreadPoolExecutor(2) as executor:
+        with pytest.raises(KeyboardInterrupt):
+            optimizer.run(f, 2, executor=executor, checkpoint=path, progress=False)
+        release.set()
+    assert torch.equal(Optimizer.load(path).X, X[1:])
+    assert torch.equal(Optimizer.load(path).X_pending, X[:1])
+
+
+@pytest.mark.usefixtures("short_searches")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"strategy": "aehvi", "maximize": [True, False], "seed": None},
+        {"strategy": "ehvi", "noisy": True, "ref_point": [-1, -1]},
+        {"objective_bounds": [[-torch.inf, -2], [0, torch.inf]]},
+        {"num_objectives": 1, "constraints": {1: (-0.2, None)}},
+        {"bounds": torch.tensor(UNIT_SQUARE)},
+        {"model_factory": SingleTaskGP},
+    ],
+)
+def test_a_loaded_optimiser_proposes_what_the_saved_one_would(path, options):
+    optimizer = fresh(**options).run(two_hills, 8, q=2, progress=False)
+    optimizer.tell(optimizer.ask(2)[0], [torch.inf, 0])
+    optimizer.save(path)
+    loaded = Optimizer.load(path, model_factory=options.get("model_factory"))
+    for name in ("X", "Y", "X_pending", "X_failed", "pareto_X"):
+        assert torch.equal(getattr(loaded, name), getattr(optimizer, name))
+    assert loaded.errors == optimizer.errors
+    assert torch.equal(loaded.ask(2), optimizer.ask(2))
+
+
+@pytest.mark.usefixtures("short_searches")
+def test_a_file_of_format_version_1_opens_whole():
+    source = Path(__file__).with_name("checkpoint_v1.json")
+    trials = json.loads(source.read_text())["state"]["trials"]
+    optimizer = Optimizer.load(source)
+    assert optimizer.Y.tolist() == [trial["y"] for trial in trials if trial["y"]]
+    counts = map(len, (optimizer.X, optimizer.X_failed, optimizer.X_pending))
+    assert list(counts) == [8, 1, 1]
+    assert optimizer.ask().shape == (1, 2)
+
+
+def test_a_run_without_a_seed_resumes_too(path):
+    first = fresh(seed=None).run(two_hills, 3, checkpoint=path, progress=False)
+    second = fresh(seed=None).run(two_hills, 5, checkpoint=path, progress=False)
+    assert torch.equal(second.X[:3], first.X)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda data: data[:200], "damaged"),
+        (lambda data: data.replace(b'"y": [-', b'"y": [', 1), "checksum"),
+        (lambda data: data.replace(b'"version": 1', b'"version": 99'), "Upgrade"),
+        (lambda data: b'{"name": "something else"}', "not a checkpoint"),
+        (lambda data: pickle.dumps(print), "not a checkpoint"),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_refused_and_kept(path, damage, message):
+    fresh().run(two_hills, 3, checkpoint=path, progress=False)
+    data = damage(path.read_bytes())
+    path.write_bytes(data)
+    for action in (
+        lambda: Optimizer.load(path),
+        lambda: fresh().run(two_hills, 4, checkpoint=path),
+        lambda: fresh().save(path),
+    ):
+        with pytest.raises(ValueError, match=message):
+            action()
+    assert path.read_bytes() == data
+
+
+def test_another_optimisations_file_is_refused_and_kept(path):
+    fresh().run(two_hills, 3, checkpoint=path, progress=False)
+    data, diverged = path.read_bytes(), fresh()
+    diverged.tell([0.5, 0.5], [1, 1])
+    for other, message in (
+        (fresh(maximize=False), "maximize is"),
+        (fresh(bounds=[[0, 0], [1, 2]]), "bounds is"),
+        (diverged, "results that the other lacks"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            other.run(two_hills, 4, checkpoint=path)
+    with pytest.raises(ValueError, match="further along"):
+        fresh().save(path)
+    with pytest.raises(ValueError, match="without a `model_factory`"):
+        Optimizer.load(path, model_factory=SingleTaskGP)
+    assert path.read_bytes() == data
+    diverged.save(path, overwrite=True)
+    assert len(Optimizer.load(path).X) == 1
+
+
+def test_a_failed_write_leaves_the_old_file_and_the_results(path, monkeypatch):
+    optimizer = fresh().run(two_hills, 2, checkpoint=path, progress=False)
+    data = path.read_bytes()
+
+    def disk_full(descriptor):
+        raise OSError("No space left on device")
+
+    def f(x):
+        monkeypatch.setattr(os, "fsync", disk_full)
+        return two_hills(x)
+
+    with pytest.raises(OSError, match="No space"):
+        optimizer.run(f, 5, checkpoint=path, progress=False)
+    assert len(optimizer.X) == 3
+    assert len(Optimizer.load(path).X) == 2
+    assert path.read_bytes() != data
+    assert list(path.parent.iterdir()) == [path]

@@ -1,0 +1,99 @@
+import pytest
+import torch
+from problems import make_problem
+
+from botorch_ehvi3d import Optimizer
+from tests.functions import UNIT_SQUARE, fragile, two_hills
+from tests.helpers import hypervolume, tensor
+
+REF = [-0.5, -0.5]
+STRATEGIES = ["aehvi", "ehvi"]
+PARETO_SET = tensor([[a, 0.5] for a in torch.linspace(0.2, 0.8, 500).tolist()])
+BEST = hypervolume(tensor([two_hills(x) for x in PARETO_SET]), REF)
+
+
+def share(Y):
+    return hypervolume(Y, REF) / BEST
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"strategy": "aehvi"},
+        {"strategy": "ehvi"},
+        {"strategy": "aehvi", "surrogate_search": "hype"},
+        {"objective_bounds": [[-1, -torch.inf], [0, 0]]},
+    ],
+)
+def test_the_front_is_found(options):
+    optimizer = Optimizer(UNIT_SQUARE, 2, seed=0, **options)
+    optimizer.run(two_hills, 24, q=6, progress=False)
+    assert share(optimizer.pareto_Y) > 0.97
+    assert (optimizer.X[-6:, 1] - 0.5).abs().max() < 0.03
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_units_and_directions_are_the_users_own(strategy):
+    units = tensor([-1e-7, 1e8])
+    bounds = tensor([[-5e4, 1e-6], [5e4, 2e-6]])
+
+    def f(x):
+        return units * tensor(two_hills((x - bounds[0]) / (bounds[1] - bounds[0])))
+
+    optimizer = Optimizer(bounds, 2, strategy=strategy, maximize=[False, True], seed=0)
+    optimizer.run(f, 24, q=6, progress=False)
+    assert share(optimizer.pareto_Y / units) > 0.97
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_a_reference_point_focuses_the_search(strategy):
+    optimizer = Optimizer(
+        UNIT_SQUARE, 2, strategy=strategy, ref_point=[-0.04, -1], seed=0
+    )
+    optimizer.run(two_hills, 24, q=6, progress=False)
+    assert (optimizer.Y[-6:, 0] > -0.045).all()
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_a_small_feasible_region_is_found_and_kept_to(strategy):
+    def f(x):
+        return [*two_hills(x), (x - tensor([0.5, 0.85])).square().sum()]
+
+    limit = {2: (None, 0.01)}
+    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, constraints=limit, seed=0)
+    optimizer.run(f, 26, q=4, progress=False)
+    assert not (optimizer.Y[:6, 2] <= 0.01).any()
+    assert len(optimizer.pareto_X) >= 5
+    assert all(f(x)[2] <= 0.01 for x in optimizer.pareto_X)
+    assert optimizer.pareto_X[:, 1].min() < 0.76
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_noise_is_seen_through(strategy):
+    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, noisy=True, seed=0)
+    optimizer.run(
+        lambda x: tensor(two_hills(x)) + 0.02 * torch.randn(2), 30, q=6, progress=False
+    )
+    assert share(tensor([two_hills(x) for x in optimizer.X])) > 0.95
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.filterwarnings("ignore:.*evaluations failed")
+def test_the_search_learns_to_stay_out_of_a_failing_region(strategy):
+    def f(x):
+        return [torch.nan] * 2 if x[0] > 0.6 else fragile(x)
+
+    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, seed=0, num_initial=12)
+    optimizer.run(f, 24, q=4, progress=False)
+    early = len(optimizer.X_failed)
+    optimizer.run(f, 36, q=4, progress=False)
+    assert len(optimizer.X_failed) - early <= 4
+
+
+def test_zdt3_does_not_stall_on_its_first_segments():
+    problem = make_problem("zdt3")
+    optimizer = Optimizer(
+        problem.bounds, 2, strategy="aehvi", maximize=False, seed=100, num_initial=87
+    )
+    optimizer.run(problem, 135, q=5, progress=False)
+    assert problem.igd_plus(optimizer.Y) < 0.02
