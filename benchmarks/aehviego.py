@@ -70,8 +70,8 @@ def report(run: Run) -> Iterator[str]:
         )
     yield table(["problem", "m", "IGD+, ours", "paper", "ratio", "time per run"], rows)
     yield (
-        f"Of {len(ratios)} means, {sum(r <= 1.1 for r in ratios)} are at most 10% above "
-        f"the paper's and {sum(r < 1 for r in ratios)} are below it.\n"
+        f"Of {len(ratios)} means, {sum(r <= 1.1 for r in ratios)} are at most 10% "
+        f"above the paper's and {sum(r < 1 for r in ratios)} are below it.\n"
     )
     if run.full:
         zdt3 = run.study(solve, [("zdt3", 2, seed) for seed in range(20)]).values()

@@ -31,7 +31,7 @@ def f(x):
         time.sleep(300)
     return two_hills(x)
 
-Optimizer(UNIT_SQUARE, 2, seed=0).run(f, 16, q=4, checkpoint=sys.argv[1], progress=False)
+Optimizer(UNIT_SQUARE, 2, seed=0).run(f, 16, q=4, checkpoint=sys.argv[1])
 """
 
 

@@ -1,0 +1,168 @@
+"""Construction plus `optimize_acqf` on a GP fitted to DTLZ2."""
+
+import itertools
+import pickle
+import statistics
+import time
+from collections.abc import Iterator
+
+import moocore
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.logei import (
+    qLogExpectedHypervolumeImprovement,
+)
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from botorch.utils.multi_objective.box_decompositions import (
+    FastNondominatedPartitioning,
+)
+from botorch.utils.sampling import draw_sobol_normal_samples, draw_sobol_samples
+from loops import compile_botorchs_kernel, fit_model, make_criterion
+from problems import make_problem
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from benchmarks.studies import Run
+from benchmarks.tables import table
+from benchmarks.timing import Timing, capped, ratio, show, timed
+from botorch_ehvi3d import EHVI, SlicePartitioning
+
+RESTARTS, RAW_SAMPLES = 10, 512
+
+
+class Case:
+    """A fitted model with its data, maximised. It travels between processes pickled."""
+
+    def __init__(self, m: int, n: int, d: int = 6) -> None:
+        problem = make_problem("dtlz2", m, d)
+        self.bounds = problem.bounds
+        self.X = draw_sobol_samples(self.bounds, n, 1, seed=0)[:, 0]
+        self.Y = -problem(self.X)
+        self.ref_point = self.Y.new_full((m,), -1.1)
+        with threadpool_limits(1, user_api="blas"):
+            self._model = pickle.dumps(fit_model(self.X, self.Y, self.bounds))
+
+    def model(self) -> SingleTaskGP:
+        return pickle.loads(self._model)
+
+    def criterion(self, method: str, model: SingleTaskGP) -> AcquisitionFunction:
+        ref_point, Y = self.ref_point, self.Y
+        if method == "analytic EHVI":
+            boxes = FastNondominatedPartitioning(ref_point, Y)
+            return ExpectedHypervolumeImprovement(model, ref_point.tolist(), boxes)
+        if method == "qLogEHVI on `SlicePartitioning`":
+            slices = SlicePartitioning(ref_point, Y)
+            return qLogExpectedHypervolumeImprovement(model, ref_point, slices)
+        return make_criterion(method, model, ref_point, self.X, Y)
+
+    def propose(self, method: str, model: SingleTaskGP, q: int) -> Tensor:
+        acqf = self.criterion(method, model)
+        # Without this limit BoTorch's classes exhaust memory at five objectives.
+        limit = {"init_batch_limit": 32} if len(self.ref_point) > 3 else {}
+        batch, _ = optimize_acqf(
+            acqf, self.bounds, q, RESTARTS, RAW_SAMPLES, options=limit, sequential=True
+        )
+        return batch
+
+    @torch.no_grad()
+    def worth(self, batch: Tensor) -> float:
+        """The exact EHVI of one point; for more, an estimate from 8,192 samples."""
+        if len(batch) == 1:
+            return float(EHVI(self.model(), self.ref_point, Y=self.Y)(batch))
+        posterior, count = self.model().posterior(batch), 8192
+        shape = posterior.base_sample_shape
+        normals = draw_sobol_normal_samples(
+            shape.numel(), count, dtype=batch.dtype, seed=0
+        )
+        samples = posterior.rsample_from_base_samples(
+            torch.Size([count]), normals.view(count, *shape)
+        )
+        volume = moocore.Hypervolume(ref=self.ref_point.numpy(), maximise=True)
+        front = moocore.filter_dominated(self.Y.numpy(), maximise=True)
+        volumes = [volume(np.vstack([front, sample])) for sample in samples.numpy()]
+        return float(np.mean(volumes) - volume(front))
+
+
+def time_proposal(case: Case, method: str, q: int, seeds: int) -> Timing:
+    """The median time over seeds; the result is the mean worth of the proposals."""
+    if "qLogE" in method or "qLogN" in method:
+        compile_botorchs_kernel()
+    # Warm up the optimiser too, on a problem of no size.
+    small = SingleTaskGP(case.X[:5], case.Y[:5])
+    optimize_acqf(
+        EHVI(small, case.ref_point, Y=[]), case.bounds, 1, RESTARTS, RAW_SAMPLES
+    )
+    model, times, worths = case.model(), [], []
+    for seed in range(seeds):
+        runs = []
+        # Short runs are repeated, so that no first-call cost is in the median.
+        while sum(runs) < 1:
+            torch.manual_seed(seed)
+            model.prediction_strategy = None
+            start = time.perf_counter()
+            batch = case.propose(method, model, q)
+            runs.append(time.perf_counter() - start)
+        times.append(statistics.median(runs))
+        worths.append(case.worth(batch))
+    return Timing(statistics.median(times), statistics.mean(worths))
+
+
+def time_boxes_in_qehvi(case: Case, method: str) -> Timing:
+    """Construction, then value and gradient at ten points."""
+    compile_botorchs_kernel()
+    model, X = case.model(), (0.3 + 0.4 * case.X[:10, None]).requires_grad_()
+
+    def call() -> list[float]:
+        torch.manual_seed(0)
+        values = case.criterion(method, model)(X)
+        torch.autograd.grad(values.sum(), X)
+        return values.exp().tolist()
+
+    return timed(call)
+
+
+def report(run: Run) -> Iterator[str]:
+    compile_botorchs_kernel()
+    peers = ["analytic EHVI", "qLogEHVI", "qLogNEHVI"]
+    sliced = "qLogEHVI on `SlicePartitioning`"
+    three, five = Case(3, 200), Case(5, 100) if run.full else None
+    plans = [(three, 1, 1, peers[:2])]
+    if five is not None:
+        plans = [
+            (three, 1, 3, [*peers, sliced, "LogNEHVI"]),
+            (five, 1, 1, [*peers, sliced, "LogNEHVI"]),
+            (Case(3, 100), 8, 1, ["qLogNEHVI", "LogNEHVI", "qLogAEHVI"]),
+        ]
+    for case, q, seeds, methods in plans:
+        rows, ours = [], None
+        for method in ["LogEHVI", *methods]:
+            timing = capped(time_proposal, case, method, q, seeds, seconds=150)
+            ours = ours or timing
+            worth = f"{timing.result:.5f}" if isinstance(timing, Timing) else "-"
+            rows.append([method, show(timing), ratio(timing, ours), worth])
+        title = f"m = {len(case.ref_point)}, n = {len(case.X)}, q = {q}"
+        yield table([title, "time", "over LogEHVI", "EHVI of the result"], rows)
+
+    rows = []
+    for case in itertools.compress([three, five], [True, run.full]):
+        assert case is not None
+        theirs, ours = (
+            capped(time_boxes_in_qehvi, case, m) for m in ("qLogEHVI", sliced)
+        )
+        gap = np.abs(np.subtract(ours.result, theirs.result)).max() / max(theirs.result)
+        rows.append(
+            [
+                len(case.ref_point),
+                show(theirs),
+                show(ours),
+                ratio(theirs, ours),
+                f"{gap:.0e}",
+            ]
+        )
+    yield table(
+        ["m", "BoTorch's boxes", "`SlicePartitioning`", "ratio", "largest difference"],
+        rows,
+    )

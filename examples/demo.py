@@ -1,0 +1,44 @@
+"""Three-objective DTLZ2 with LogEHVI, a fitted GP and BoTorch's optimize_acqf."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from botorch.optim import optimize_acqf
+from botorch.utils.sampling import draw_sobol_samples
+from loops import fit_model
+from plots import plot_run
+from problems import make_problem
+from threadpoolctl import threadpool_limits
+from tqdm.auto import trange
+
+from botorch_ehvi3d import LogEHVI
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--budget", type=int, default=100, help="evaluations in all")
+    parser.add_argument("--output", type=Path, default=Path("demo.png"))
+    args = parser.parse_args()
+
+    torch.manual_seed(0)
+    problem = make_problem("dtlz2", num_objectives=3, dim=5)
+    X = draw_sobol_samples(problem.bounds, 12, 1).squeeze(1)
+    Y, model = problem(X), None
+    curve = {len(X): problem.hypervolume(Y)}
+    progress = trange(len(X), args.budget, unit="eval")
+    for _ in progress:
+        model = fit_model(X, Y, problem.bounds, start=model)
+        acqf = LogEHVI(model, problem.ref_point, Y=Y, maximize=False)
+        x, _ = optimize_acqf(acqf, problem.bounds, 1, num_restarts=10, raw_samples=512)
+        X, Y = torch.cat([X, x]), torch.cat([Y, problem(x)])
+        curve[len(X)] = problem.hypervolume(Y)
+        progress.set_postfix(hypervolume=f"{curve[len(X)]:.1%}")
+    print(f"{len(X)} evaluations reach {curve[len(X)]:.1%} of the true hypervolume.")
+    plot_run(problem, Y, curve, "share of the true hypervolume", args.output)
+
+
+if __name__ == "__main__":
+    # SciPy's BLAS threads would spin against torch's.
+    with threadpool_limits(1, user_api="blas"):
+        main()

@@ -1,0 +1,43 @@
+"""Each example in a short mode."""
+
+import runpy
+import sys
+
+import pytest
+from botorch.acquisition.multi_objective import logei
+from problems import NAMES, make_problem
+
+from tests.helpers import ROOT, rand
+
+
+@pytest.mark.parametrize(
+    ("command", "printed", "picture"),
+    [
+        ("demo.py --budget 14", "14 evaluations reach", "demo.png"),
+        ("solve.py zdt1 --initial 10 --budget 15", "IGD+ after 15", "zdt1.png"),
+        ("solve.py dtlz7 --initial 10 --budget 12", "IGD+ after 12", "dtlz7.png"),
+        ("constrained.py --budget 12", "of 12 points are feasible", None),
+        ("noisy.py --budget 8", "8 evaluations:", None),
+        ("bounded.py --budget 11", "TEHVI:", None),
+        ("compare_qehvi.py zdt1 --new-points 1 --seeds 1", "qLogNEHVI", "compare_qehvi.png"),
+    ],
+)
+def test_an_example_runs(command, printed, picture, tmp_path, monkeypatch, capsys):
+    # Spares a minute of compiling qLogEHVI's optional C++ kernel.
+    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", command.split())
+    runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
+    assert printed in capsys.readouterr().out
+    assert [path.name for path in tmp_path.iterdir()] == ([picture] if picture else [])
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "welded_beam"])
+def test_no_point_beats_the_true_front(name):
+    problem = make_problem(name, 3, dim=3)
+    X = problem.bounds[0] + rand(300, 3) * problem.bounds.diff(dim=0)
+    # The last inputs at their optimum put the points on, or near, the front.
+    X[:, problem.num_objectives - 1 :] = 0.5 if "dtlz" in name and name < "dtlz6" else 0
+    Y = problem(X)
+    assert problem.hypervolume(Y) <= 1
+    assert problem.igd_plus(Y) < (0.6 if name == "dtlz4" else 0.1)
