@@ -27,7 +27,7 @@ from torch import Tensor
 
 from benchmarks.studies import Run
 from benchmarks.tables import table
-from benchmarks.timing import Timing, capped, ratio, show, timed
+from benchmarks.timing import Timing, capped, median_timing, ratio, show, timed
 from botorch_ehvi3d import EHVI, SlicePartitioning
 
 RESTARTS, RAW_SAMPLES = 10, 512
@@ -50,6 +50,8 @@ class Case:
 
     def criterion(self, method: str, model: SingleTaskGP) -> AcquisitionFunction:
         ref_point, Y = self.ref_point, self.Y
+        if method == "EHVI":
+            return EHVI(model, ref_point, Y=Y)
         if method == "analytic EHVI":
             boxes = FastNondominatedPartitioning(ref_point, Y)
             return ExpectedHypervolumeImprovement(model, ref_point.tolist(), boxes)
@@ -86,8 +88,8 @@ class Case:
         return float(np.mean(volumes) - volume(front))
 
 
-def time_proposal(case: Case, method: str, q: int, seeds: int) -> Timing:
-    """The median time over seeds; the result is the mean worth of the proposals."""
+def time_proposal(case: Case, method: str, q: int, seed: int) -> Timing:
+    """The result is the worth of the proposal."""
     if "qLogE" in method or "qLogN" in method:
         compile_botorchs_kernel()
     # Warm up the optimiser too, on a problem of no size.
@@ -95,19 +97,15 @@ def time_proposal(case: Case, method: str, q: int, seeds: int) -> Timing:
     optimize_acqf(
         EHVI(small, case.ref_point, Y=[]), case.bounds, 1, RESTARTS, RAW_SAMPLES
     )
-    model, times, worths = case.model(), [], []
-    for seed in range(seeds):
-        runs = []
-        # Short runs are repeated, so that no first-call cost is in the median.
-        while sum(runs) < 1:
-            torch.manual_seed(seed)
-            model.prediction_strategy = None
-            start = time.perf_counter()
-            batch = case.propose(method, model, q)
-            runs.append(time.perf_counter() - start)
-        times.append(statistics.median(runs))
-        worths.append(case.worth(batch))
-    return Timing(statistics.median(times), statistics.mean(worths))
+    model, runs = case.model(), list[float]()
+    # Short runs are repeated, so that no first-call cost is in the median.
+    while sum(runs) < 1.5:
+        torch.manual_seed(seed)
+        model.prediction_strategy = None
+        start = time.perf_counter()
+        batch = case.propose(method, model, q)
+        runs.append(time.perf_counter() - start)
+    return Timing(statistics.median(runs), case.worth(batch))
 
 
 def time_boxes_in_qehvi(case: Case, method: str) -> Timing:
@@ -132,23 +130,27 @@ def report(run: Run) -> Iterator[str]:
     plans = [(three, 1, 1, peers[:2])]
     if five is not None:
         plans = [
-            (three, 1, 3, [*peers, sliced, "LogNEHVI"]),
+            (three, 1, 5, ["EHVI", *peers, sliced, "LogNEHVI"]),
             (five, 1, 1, [*peers, sliced, "LogNEHVI"]),
             (Case(3, 100), 8, 1, ["qLogNEHVI", "LogNEHVI", "qLogAEHVI"]),
         ]
-    for case, q, seeds, methods in plans:
-        rows, ours = [], None
-        for method in ["LogEHVI", *methods]:
-            timing = capped(time_proposal, case, method, q, seeds, seconds=150)
-            ours = ours or timing
-            worth = f"{timing.result:.5f}" if isinstance(timing, Timing) else "-"
+    for case, q, seeds, others in plans:
+        runs: dict[str, list] = {method: [] for method in ["LogEHVI", *others]}
+        for seed, method in itertools.product(range(seeds), runs):
+            runs[method].append(
+                capped(time_proposal, case, method, q, seed, seconds=120)
+            )
+        rows, ours = [], median_timing(runs["LogEHVI"])
+        for method, timings in runs.items():
+            timing, worth = median_timing(timings), "-"
+            if isinstance(timing, Timing):
+                worth = f"{statistics.mean(t.result for t in timings):.5f}"
             rows.append([method, show(timing), ratio(timing, ours), worth])
         title = f"m = {len(case.ref_point)}, n = {len(case.X)}, q = {q}"
         yield table([title, "time", "over LogEHVI", "EHVI of the result"], rows)
 
     rows = []
-    for case in itertools.compress([three, five], [True, run.full]):
-        assert case is not None
+    for case in filter(None, [three, five]):
         theirs, ours = (
             capped(time_boxes_in_qehvi, case, m) for m in ("qLogEHVI", sliced)
         )

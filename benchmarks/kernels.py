@@ -1,5 +1,6 @@
 """The box decomposition and the integrals alone, without a model."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -14,7 +15,7 @@ from torch import Tensor
 from benchmarks.fronts import botorch_ehvi, make_front, make_predictions
 from benchmarks.studies import Run
 from benchmarks.tables import table
-from benchmarks.timing import Timing, capped, ratio, show, timed
+from benchmarks.timing import Timing, capped, in_turns, ratio, show, timed
 from botorch_ehvi3d import decompose, functional
 
 
@@ -29,6 +30,7 @@ def time_boxes(who: str, m: int, n: int, shape: str = "concave") -> Timing:
         seconds, boxes = timed(partial(FastNondominatedPartitioning, origin, Y))
         lower, upper = boxes.get_hypercell_bounds()
     else:
+        warnings.filterwarnings("ignore", "Box decomposition")
         call = partial(get_non_dominated_box_bounds, -Y.numpy(), origin.numpy())
         seconds, corners = timed(call)
         upper, lower = -torch.from_numpy(np.stack(corners))
@@ -38,6 +40,8 @@ def time_boxes(who: str, m: int, n: int, shape: str = "concave") -> Timing:
 
 
 def time_integrals(who: str, n: int, count: int, gradient: bool) -> Timing:
+    if who == "floor":
+        return time_floor(n, count)
     Y, (mean, std) = make_front(n), make_predictions(count)
     function: Callable[[Tensor, Tensor], Tensor]
     if who == "BoTorch":
@@ -54,7 +58,7 @@ def time_integrals(who: str, n: int, count: int, gradient: bool) -> Timing:
             torch.cat(torch.autograd.grad(values.sum(), inputs)) if gradient else values
         )
 
-    seconds, result = timed(call, seconds=2)
+    seconds, result = timed(call, seconds=0.7, repeats=1)
     return Timing(seconds, result.numpy())
 
 
@@ -63,7 +67,7 @@ def time_floor(n: int, count: int) -> Timing:
     mean, std = make_predictions(count)
     x = ((make_front(n).unsqueeze(1) - mean) / (std * 2**0.5)).flatten()
     square, out = -x.square(), torch.empty_like(x)
-    seconds, _ = timed(lambda: (torch.erfc(x, out=out), torch.exp(square, out=out)), 2)
+    seconds, _ = timed(lambda: (torch.erfc(x, out=out), torch.exp(square, out=out)))
     return Timing(seconds, None)
 
 
@@ -72,11 +76,11 @@ def report(run: Run) -> Iterator[str]:
     for m, n in [(3, 1000), (6, 30), (8, 30)] if run.full else [(3, 1000)]:
         ours = capped(time_boxes, "ours", m, n)
         for peer in ("BoTorch", "Optuna"):
-            theirs = capped(time_boxes, peer, m, n, seconds=45)
-            counts = f"{ours.result[0]:,} / "
+            theirs = capped(time_boxes, peer, m, n, seconds=30)
+            counts = f"{ours.result[0]:,}"
             if isinstance(theirs, Timing):
                 np.testing.assert_allclose(ours.result[1], theirs.result[1], rtol=1e-9)
-                counts += f"{theirs.result[0]:,}"
+                counts += f" / {theirs.result[0]:,}"
             rows.append(
                 [m, n, peer, show(ours), show(theirs), ratio(theirs, ours), counts]
             )
@@ -84,7 +88,9 @@ def report(run: Run) -> Iterator[str]:
         ["m", "n", "peer", "ours", "theirs", "ratio", "boxes, ours / theirs"], rows
     )
 
-    small, large = (capped(time_boxes, "ours", 3, n, "cliff") for n in (10**4, 10**5))
+    rounds = 3 if run.full else 1
+    cliffs = [("ours", 3, n, "cliff") for n in (10**4, 10**5)]
+    small, large = in_turns(time_boxes, cliffs, 2 * rounds + 1)
     yield (
         f"Cliff front: {show(small)} for 10,000 points and {show(large)} for 100,000, "
         f"{ratio(large, small)} as long.\n"
@@ -94,8 +100,8 @@ def report(run: Run) -> Iterator[str]:
     sizes = [(1000, 1000, False), (1000, 1000, True)]
     sizes += [(n, count, True) for n in (10, 100) for count in (1, 10)]
     for case in sizes if run.full else sizes[:1] + sizes[2:4]:
-        ours, theirs = (
-            capped(time_integrals, who, *case) for who in ("ehvi", "BoTorch")
+        ours, theirs = in_turns(
+            time_integrals, [("ehvi", *case), ("BoTorch", *case)], rounds
         )
         if isinstance(theirs, Timing):
             np.testing.assert_allclose(ours.result, theirs.result, rtol=1e-6, atol=1e-9)
@@ -103,10 +109,12 @@ def report(run: Run) -> Iterator[str]:
         rows.append([*case[:2], work, show(ours), show(theirs), ratio(theirs, ours)])
     yield table(["n", "candidates", "work", "ours", "BoTorch", "ratio"], rows)
 
-    names = "ehvi", "log_ehvi", "poi", "tehvi"
-    times = {f"`{name}`": capped(time_integrals, name, *sizes[0]) for name in names}
-    times["floor: `erfc` and `exp`"] = capped(time_floor, 1000, 1000)
+    names = "ehvi", "log_ehvi", "floor", "poi", "tehvi"
+    times = in_turns(time_integrals, [(name, *sizes[0]) for name in names], rounds)
     yield table(
         ["1000 candidates, n = 1000", "time", "over `ehvi`"],
-        [[name, show(t), ratio(t, times["`ehvi`"])] for name, t in times.items()],
+        [
+            [name, show(t), ratio(t, times[0])]
+            for name, t in zip(names, times, strict=True)
+        ],
     )

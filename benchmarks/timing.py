@@ -3,7 +3,7 @@
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
@@ -61,6 +61,21 @@ def capped(
     finally:
         process.kill()
         process.join()
+
+
+def in_turns(
+    function: Callable[..., Timing], contenders: list[tuple], rounds: int = 3
+) -> list[Timing]:
+    """Each contender's median round. Taking turns evens out a machine's slow spells."""
+    results = [[capped(function, *args) for args in contenders] for _ in range(rounds)]
+    return [median_timing(timings) for timings in zip(*results, strict=True)]
+
+
+def median_timing(timings: Sequence[Any]) -> Any:
+    failures = [timing for timing in timings if not isinstance(timing, Timing)]
+    if failures:
+        return failures[0]
+    return sorted(timings, key=lambda timing: timing.seconds)[len(timings) // 2]
 
 
 def _serve(sender: Connection, function: Callable[..., Any], args: tuple) -> None:

@@ -1,5 +1,6 @@
 """Turns what users pass into checked tensors and numbers."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -167,12 +168,14 @@ def as_gaussian(
                 f"`std` has shape {tuple(std.shape)} and `mean` {tuple(mean.shape)}. "
                 "Pass one standard deviation per mean."
             ) from None
-    if not mean.detach().isfinite().all():
+    if mean.numel() == 0:
+        return mean, std
+    if not all(map(math.isfinite, mean.detach().aminmax())):
         raise ValueError("`mean` holds NaN or infinity. Pass finite predictions.")
-    if not ((std >= 0) & (std < torch.inf)).all():
+    least, most = map(float, std.detach().aminmax())
+    if not 0 <= least <= most < math.inf:
         raise ValueError(
             "`std` holds a negative value, NaN or infinity. Pass finite standard "
             "deviations of at least 0."
         )
-    # Adding 0 turns -0.0, whose reciprocal has the wrong sign, into 0.0.
-    return mean, std + 0.0
+    return mean, std

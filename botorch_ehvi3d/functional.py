@@ -13,7 +13,6 @@ Example:
     1.0
 """
 
-import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_bounds, as_gaussian
@@ -90,12 +89,12 @@ def _evaluate(
 ) -> Tensor:
     m = _num_objectives(boxes)
     mean, std = as_gaussian(mean, std, m)
-    stack = boxes._stack.to(mean)
-    if not isinstance(criterion, Survival) and stack.edges[:, 0, 0].min() == -torch.inf:
+    if boxes._is_bottomless and not isinstance(criterion, Survival):
         raise ValueError(
             "`boxes` reach down to minus infinity, so the hypervolume is infinite. "
             "Give `decompose` a finite `ref_point`."
         )
+    stack = boxes._stack.to(mean)
     values = integrate(
         criterion, mean.reshape(-1, 1, m), std.reshape(-1, 1, m), stack, log=log
     )

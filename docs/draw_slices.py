@@ -19,7 +19,9 @@ plan = figure.add_subplot(122, aspect="equal", xlim=(0, TOP), ylim=(0, TOP))
 for (x, y, z), (dx, dy, dz), colour in zip(lower, sides, colours, strict=True):
     if z > 0:
         solid.bar3d(x, y, 0, dx, dy, z, color=colour, edgecolor="black", lw=0.4)
-        solid.bar3d(x, y, z, dx, dy, dz, color=colour, alpha=0.06, edgecolor=colour, lw=0.5)
+        solid.bar3d(
+            x, y, z, dx, dy, dz, color=colour, alpha=0.06, edgecolor=colour, lw=0.5
+        )
     plan.bar(x, dy, dx, y, align="edge", color=colour, alpha=0.5, edgecolor="black")
     plan.text(x + dx / 2, y + dy / 2, f"$y_3 > {z:g}$", ha="center", va="center")
 plan.plot(*boxes.pareto_Y[:, :2].T, "ko")

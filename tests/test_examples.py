@@ -19,7 +19,11 @@ from tests.helpers import ROOT, rand
         ("constrained.py --budget 12", "of 12 points are feasible", None),
         ("noisy.py --budget 8", "8 evaluations:", None),
         ("bounded.py --budget 11", "TEHVI:", None),
-        ("compare_qehvi.py zdt1 --new-points 1 --seeds 1", "qLogNEHVI", "compare_qehvi.png"),
+        (
+            "compare_qehvi.py zdt1 --new-points 1 --seeds 1",
+            "qLogNEHVI",
+            "compare_qehvi.png",
+        ),
     ],
 )
 def test_an_example_runs(command, printed, picture, tmp_path, monkeypatch, capsys):

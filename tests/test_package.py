@@ -25,10 +25,14 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - loaded})
     assert not added & {"ax", "optuna", "dask", "pymoo", "matplotlib", "pandas"}
 
 
-@pytest.mark.parametrize(("module", "extra"), [("ax", "ax"), ("optuna_integration", "optuna")])
+@pytest.mark.parametrize(
+    ("module", "extra"), [("ax", "ax"), ("optuna_integration", "optuna")]
+)
 def test_a_missing_extra_is_named_with_its_install_command(module, extra, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    monkeypatch.delitem(sys.modules, f"botorch_ehvi3d.integrations.{extra}", raising=False)
+    monkeypatch.delitem(
+        sys.modules, f"botorch_ehvi3d.integrations.{extra}", raising=False
+    )
     with pytest.raises(ModuleNotFoundError, match=rf'pip install "\.\[{extra}\]"'):
         __import__(f"botorch_ehvi3d.integrations.{extra}")
 

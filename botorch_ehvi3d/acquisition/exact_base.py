@@ -104,7 +104,13 @@ class ExactAcquisition(HypervolumeAcquisition):
         else:
             mean, variance = self._scenarios.conditional(X.squeeze(-2))
         shape = mean.shape[:-2]
-        std = safe_sqrt(variance).expand_as(mean)
+        # The fast solver's variances are never 0.
+        is_fast = isinstance(self._solver, FastSolver)
+        std = variance.sqrt() if is_fast else safe_sqrt(variance)
+        if self._scenarios is not None:
+            std = std.expand_as(mean)
+        if mean.ndim == 3 and len(self._stacks) == 1:
+            return self._integrate(mean, std, 0)
         if len(self._stacks) == 1:
             flat = (-1, *mean.shape[-2:])
             values = self._integrate(mean.reshape(flat), std.reshape(flat), 0)

@@ -1,6 +1,8 @@
 """The non-dominated region as disjoint boxes."""
 
+import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,9 +13,10 @@ from torch import Tensor
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_float, as_ref_point, as_rows
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError, local_bound_boxes
-from botorch_ehvi3d.geometry.sweep import slices, stripes
+from botorch_ehvi3d.geometry.sweep import DominatedPointError, slices, stripes
 
 MAX_BOXES = 2_000_000
+_LARGE_FRONT = 1000
 
 
 class BoxStack(NamedTuple):
@@ -60,6 +63,7 @@ class Boxes:
     def __init__(self, pareto_Y: Tensor, stack: BoxStack) -> None:
         self._pareto_Y = pareto_Y
         self._stack = stack
+        self._is_bottomless = -math.inf in stack.edges[:, 0, 0].tolist()
 
     def __len__(self) -> int:
         return self._stack.lower.shape[-1]
@@ -114,9 +118,8 @@ def decompose(
         )
         Y = as_rows(Y, "Y", len(ref_point))
     ref, points = to_numpy(ref_point.to(Y.dtype)), to_numpy(Y)
-    front = points[front_rows(points, ref)]
-    stack = _stack([_split(front, ref, as_count(max_boxes, "max_boxes"))])
-    return Boxes(torch.from_numpy(front).to(Y), stack.to(Y))
+    front, boxes = _filter_and_split(points, ref, as_count(max_boxes, "max_boxes"))
+    return Boxes(Y.new_tensor(front), _stack([boxes]).to(Y))
 
 
 def decompose_all(
@@ -126,7 +129,7 @@ def decompose_all(
     parts, room = [], max_boxes
     for Y in outcomes:
         try:
-            parts.append(_split(Y[front_rows(Y, ref_point)], ref_point, room))
+            parts.append(_filter_and_split(Y, ref_point, room)[1])
         except TooManyBoxesError:
             raise TooManyBoxesError(max_boxes) from None
         room -= parts[-1].lower.shape[1]
@@ -137,6 +140,20 @@ class _RankedBoxes(NamedTuple):
     edges: NDArray
     lower: NDArray
     upper: NDArray
+
+
+def _filter_and_split(
+    Y: NDArray, ref_point: NDArray, max_boxes: int
+) -> tuple[NDArray, _RankedBoxes]:
+    # Filtering a large front takes longer than sweeping it, and the sweep stops at
+    # the first dominated point. Only ties can hide one from it.
+    if Y.shape[1] == 3 and len(Y) >= _LARGE_FRONT and (ref_point < Y).all():
+        with suppress(DominatedPointError, TooManyBoxesError):
+            boxes = _split(Y, ref_point, max_boxes)
+            if np.diff(boxes.edges).all():
+                return Y, boxes
+    front = Y[front_rows(Y, ref_point)]
+    return front, _split(front, ref_point, max_boxes)
 
 
 def _split(front: NDArray, ref_point: NDArray, max_boxes: int) -> _RankedBoxes:

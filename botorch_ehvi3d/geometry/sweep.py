@@ -11,6 +11,10 @@ _BLOCK_BITS = 8
 _BLOCK_MASK = (1 << _BLOCK_BITS) - 1
 
 
+class DominatedPointError(Exception):
+    """The points given to `slices` are not a front."""
+
+
 def stripes(ranks: NDArray) -> tuple[NDArray, NDArray]:
     """The n + 1 vertical stripes above a two-objective front."""
     n = ranks.shape[1]
@@ -33,27 +37,31 @@ def slices(ranks: NDArray) -> tuple[NDArray, NDArray]:
     y_of[ranks[0]], z_of[ranks[0]] = ranks[1], ranks[2]
     y_of[0] = y_of[top] = top
 
-    heights = [*y_of[:top].tolist(), 0]
-    left_of = [0] * (n + 2)
+    # Compact arrays stay in the cache, and memoryviews index them at Python's speed.
+    records = np.zeros((5, n + 2), dtype=np.int32)
+    records[0, :top], records[4] = y_of[:top], top
+    heights, left_of, first_left, first_right, covered_by = map(memoryview, records)
     staircase = _RankSet(top)
     insert, discard = staircase.insert, staircase.discard
-    steps: list[int] = []
-    for x in x_in_order[:n].tolist():
-        right, y = insert(x), heights[x]
-        left = left_of[right]
-        left_of[right] = x
-        steps += (x, left, right)
+    for x in memoryview(x_in_order[:n]):
+        first_right[x] = right = insert(x)
+        first_left[x] = left = left_of[right]
+        left_of[right], y = x, heights[x]
+        if heights[right] > y:
+            raise DominatedPointError
         while heights[left] < y:
             discard(left)
-            right, left = left, left_of[left]
-            steps += (x, left, right)
+            covered_by[left] = x
+            left = left_of[left]
         left_of[x] = left
-    right = top
-    while right:
-        steps += (top, left_of[right], right)
-        right = left_of[right]
 
-    point, start, step = np.fromiter(steps, np.intp, len(steps)).reshape(-1, 3).T
+    # A slice is what `point` closes of `step`, from `start` on. Each point gives one
+    # as it enters; each step gives one as it is covered, when its left end is final.
+    _, last_lefts, lefts, rights, coverers = records[:, 1:]
+    own = np.arange(1, top + 1)
+    point = np.concatenate([own[:n], coverers])
+    start = np.concatenate([lefts[:n], last_lefts])
+    step = np.concatenate([rights[:n], own])
     lower = np.stack([start, np.where(step == top, 0, y_of[step]), z_of[point]])
     upper = np.stack([np.minimum(point, step), y_of[point], np.full_like(point, top)])
     return lower, upper

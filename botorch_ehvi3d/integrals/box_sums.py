@@ -15,9 +15,10 @@ from torch import Tensor
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.integrals.criteria import Criterion, DirectCriterion
 from botorch_ehvi3d.integrals.normal import safe_log
+from botorch_ehvi3d.integrals.scratch import Scratch
 
 # Numbers per intermediate tensor: what suits the cache, and the most allowed.
-_TILE_SIZE = 2**18
+_TILE_SIZE = 2**17
 _MAX_TILE_SIZE = 2**22
 # Rows shorter than this are slow to gather and scatter.
 _MIN_ROW = 64
@@ -28,7 +29,8 @@ def direct_sum(
 ) -> Tensor:
     if torch.is_grad_enabled() and (mean.requires_grad or std.requires_grad):
         return _DirectSum.apply(mean, std, criterion, boxes)
-    return _by_tiles(partial(_direct_tile, criterion, False), mean, std, boxes)[0].T
+    tile_sum = partial(_direct_tile, criterion, False, Scratch())
+    return _by_tiles(tile_sum, mean, std, boxes)[0].T
 
 
 def log_sum(criterion: Criterion, mean: Tensor, std: Tensor, boxes: BoxStack) -> Tensor:
@@ -42,7 +44,8 @@ class _DirectSum(torch.autograd.Function):
     def forward(
         ctx: Any, mean: Tensor, std: Tensor, criterion: DirectCriterion, boxes: BoxStack
     ) -> Tensor:
-        rows = _by_tiles(partial(_direct_tile, criterion, True), mean, std, boxes)
+        tile_sum = partial(_direct_tile, criterion, True, Scratch())
+        rows = _by_tiles(tile_sum, mean, std, boxes)
         # A sum that overflowed is redone by the caller and gets gradient 0, which
         # its slopes must not turn into NaN.
         ctx.save_for_backward(mean, std, rows[1:].nan_to_num().permute(2, 1, 0))
@@ -93,23 +96,28 @@ def _by_tiles(
     return result
 
 
-def _at(table: Tensor, corners: Tensor) -> Tensor:
-    rows = table.flatten(end_dim=-2).index_select(0, corners.flatten())
+def _at(
+    table: Tensor, corners: Tensor, select: Callable[..., Tensor] = torch.index_select
+) -> Tensor:
+    rows = select(table.flatten(end_dim=-2), 0, corners.flatten())
     return rows.view(*corners.shape, table.shape[-1])
 
 
 def _direct_tile(
     criterion: DirectCriterion,
     with_slopes: bool,
+    scratch: Scratch,
     mean: Tensor,
     std: Tensor,
     boxes: BoxStack,
 ) -> Tensor:
     """Row 0 holds the sums; `with_slopes`, 2m rows of d/dmean and d/dstd follow."""
-    table, slopes = criterion.table(mean, std, boxes.edges.unsqueeze(-1), with_slopes)
+    edges = boxes.edges.unsqueeze(-1)
+    table, slopes = criterion.table(mean, std, edges, with_slopes, scratch)
     closed_tops = boxes.upper[:-1]
-    sides = _at(table, boxes.lower)
-    sides[:-1] -= _at(table, closed_tops)
+    sides = _at(table, boxes.lower, partial(scratch, "sides", torch.index_select))
+    tops = _at(table, closed_tops, partial(scratch, "tops", torch.index_select))
+    sides[:-1].sub_(tops)
     side = sides.unbind()
     if not with_slopes:
         for other in side[1:]:
@@ -117,7 +125,9 @@ def _direct_tile(
         return side[0].sum(-2).unsqueeze(0)
 
     # For each objective, the product of the other sides, without a division.
-    faces = torch.empty_like(sides)
+    faces = scratch(
+        "faces", torch.empty, sides.shape, dtype=std.dtype, device=std.device
+    )
     face = faces.unbind()
     face[0].fill_(1.0)
     for j in range(1, len(side)):

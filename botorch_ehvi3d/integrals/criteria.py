@@ -17,6 +17,7 @@ from botorch_ehvi3d.integrals.log_tails import (
     log_survival,
     log_truncated_excess,
 )
+from botorch_ehvi3d.integrals.scratch import Scratch
 
 _SQRT_HALF = math.sqrt(0.5)
 _PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
@@ -35,7 +36,7 @@ class DirectCriterion(Criterion):
 
     @abstractmethod
     def table(
-        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
     ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
         """G at every edge and, on request, dG/dmean and dG/dstd.
 
@@ -47,9 +48,10 @@ class DirectCriterion(Criterion):
         """Per objective, about the most by which it can magnify an underflow."""
 
 
-def _bell(x: Tensor) -> Tensor:
+def _bell(x: Tensor, scratch: Scratch) -> Tensor:
     """exp(-x^2). `exp2` is faster than `exp`, above all where it underflows."""
-    return torch.addcmul(x.new_zeros(()), x, x, value=-math.log2(math.e)).exp2_()
+    zero = x.new_zeros(())
+    return scratch("bell", torch.addcmul, zero, x, x, value=-math.log2(math.e)).exp2_()
 
 
 class ExpectedExcess(DirectCriterion):
@@ -59,14 +61,16 @@ class ExpectedExcess(DirectCriterion):
         return log_expected_excess(mean, std, t)
 
     def table(
-        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
     ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
         largest = torch.finfo(std.dtype).max
         # Half the lead, so that it multiplies erfc = 2 Phi as it stands. Both caps
-        # keep 0 * inf out: at the open edge, and at std = 0.
-        half_lead = torch.add(t.clamp_max(largest).mul_(-0.5), mean, alpha=0.5)
-        x = half_lead * (-math.sqrt(2) / std).clamp_min_(-largest)
-        bell = _bell(x)
+        # keep 0 * inf out: at the open edge, and at std = 0, which may be -0.0.
+        half_edge = t.clamp_max(largest).mul_(-0.5)
+        half_lead = scratch("table", torch.add, half_edge, mean, alpha=0.5)
+        rate = std.reciprocal().abs_().mul_(-math.sqrt(2)).clamp_min_(-largest)
+        x = scratch("x", torch.mul, half_lead, rate)
+        bell = _bell(x, scratch)
         erfc = x.erfc_()
         table = half_lead.mul_(erfc).addcmul_(bell, std, value=_PEAK_DENSITY)
         return table, [(erfc, 0.5), (bell, _PEAK_DENSITY)] if with_slopes else []
@@ -82,14 +86,15 @@ class Survival(DirectCriterion):
         return log_survival(mean, std, t)
 
     def table(
-        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
     ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
         # 0 / 0 is a certain outcome on the edge, which does not exceed it.
-        x = (t - mean).mul_(_SQRT_HALF / std).nan_to_num_(torch.finfo(std.dtype).max)
-        table = x.erfc().mul_(0.5)
+        x = scratch("x", torch.sub, t, mean).mul_(_SQRT_HALF / std.abs())
+        x.nan_to_num_(torch.finfo(std.dtype).max)
+        table = scratch("table", torch.erfc, x).mul_(0.5)
         if not with_slopes:
             return table, []
-        bell = _bell(x)
+        bell = _bell(x, scratch)
         factor = (_PEAK_DENSITY / std).squeeze(-2)
         return table, [(bell, factor), (x.mul_(bell), factor * math.sqrt(2))]
 

@@ -42,17 +42,17 @@ def integrate(
         return in_log_space(slice(None))
 
     sums = direct_sum(criterion, mean, std, boxes)
-    with torch.no_grad():
-        magnitude = criterion.magnitude(mean[:, 0], std[:, 0], boxes.edges[:, 0, 0])
-        magnitude = magnitude.clamp_min(1.0).prod(-1)
     if log_weight is not None:
         weight = log_weight.exp()
         # An overflowed sum stays out of the product, and so out of the gradient.
         sums = torch.where(sums.isfinite(), sums.nan_to_num() * weight, sums.detach())
     values = sums.mean(1) if sums.shape[1] > 1 else sums[:, 0]
 
-    redo = _is_inexact(values.detach(), magnitude, log)
-    if not redo.any():
+    magnitudes = criterion.magnitude(
+        mean.detach()[:, 0], std.detach()[:, 0], boxes.edges[:, 0, 0]
+    )
+    redo = _find_inexact(values.detach(), magnitudes, log)
+    if redo is None:
         return _log(values) if log else values
     rows = redo.nonzero().flatten()
     values = values.masked_fill(redo, 1.0)
@@ -60,18 +60,32 @@ def integrate(
 
 
 def _log(values: Tensor) -> Tensor:
-    if not values.requires_grad:
+    scale = values.detach()
+    if (
+        not values.requires_grad
+        or (scale > torch.finfo(scale.dtype).tiny ** 0.25).all()
+    ):
         return values.log()
     # Rescaled first: the second derivative, -1 / value^2, would overflow.
-    scale = values.detach()
     return (values / scale).log() + scale.log()
 
 
-def _is_inexact(values: Tensor, magnitude: Tensor, log: bool) -> Tensor:
+def _find_inexact(values: Tensor, magnitudes: Tensor, log: bool) -> Tensor | None:
     """Where overflow, or an underflow magnified by other factors, may have mattered."""
+    if len(values) == 0:
+        return None
     info = torch.finfo(values.dtype)
-    is_small = values < magnitude * (info.tiny / info.eps)
+    safe = info.tiny / info.eps
+    # The extremes settle the usual case in far fewer operations.
+    least, most = map(float, values.aminmax())
+    if most < math.inf and least > safe:
+        log_magnitude = magnitudes.shape[1] * math.log(max(float(magnitudes.max()), 1))
+        if math.log(least) > math.log(safe) + log_magnitude:
+            return None
+    magnitude = magnitudes.clamp_min(1.0).prod(-1)
+    is_small = values < magnitude * safe
     if not log:
         # A plain value may underflow as any float does, but not much sooner.
         is_small &= magnitude > 1 / info.eps
-    return is_small | ~values.isfinite()
+    is_inexact = is_small | ~values.isfinite()
+    return is_inexact if is_inexact.any() else None

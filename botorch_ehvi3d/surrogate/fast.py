@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from botorch_ehvi3d.surrogate.kernels import correlation
+from botorch_ehvi3d.surrogate.kernels import RBF, correlation
 from botorch_ehvi3d.surrogate.recognition import GPTensors
 from botorch_ehvi3d.surrogate.solver import CrossMoments
 
@@ -31,18 +32,58 @@ class _Group:
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor, _Projection]:
         """Mean and variance, `o x c`, at `c x d` points."""
+        scaled, to_data, whitened = self.project(X)
+        return *self.moments_from(to_data, whitened), (scaled, whitened)
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        if self.smoothness == RBF and X.requires_grad:
+            return _RBFMarginals.apply(X, self)
+        return self.moments(X)[:2]
+
+    def project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scaled = (X - self.gp.shift) * self.gp.scale
         to_data = correlation(scaled, self.gp.inputs, self.smoothness)
-        whitened = torch.bmm(to_data, self.whitener)
+        return scaled, to_data, torch.bmm(to_data, self.whitener)
+
+    def moments_from(self, to_data: Tensor, whitened: Tensor) -> tuple[Tensor, Tensor]:
         mean = torch.bmm(to_data, self.weights).squeeze(-1) + self.gp.prior_mean
         # What is left of the prior variance is known no better than to rounding.
-        left = (1 - whitened.square().sum(-1)).clamp_min(torch.finfo(X.dtype).eps)
-        return mean, left * self.prior_variance, (scaled, whitened)
+        left = (1 - whitened.square().sum(-1)).clamp_min(torch.finfo(mean.dtype).eps)
+        return mean, left * self.prior_variance
 
     def covariance(self, a: _Projection, b: _Projection) -> Tensor:
         prior = correlation(a[0], b[0], self.smoothness)
         left = torch.baddbmm(prior, a[1], b[1].mT, alpha=-1)
         return left * self.prior_variance.unsqueeze(-1)
+
+
+class _RBFMarginals(torch.autograd.Function):
+    """`_Group.moments` with its gradient by hand, in far fewer operations."""
+
+    @staticmethod
+    def forward(ctx: Any, X: Tensor, group: _Group) -> tuple[Tensor, Tensor]:
+        scaled, to_data, whitened = group.project(X)
+        ctx.save_for_backward(X, scaled, to_data, whitened)
+        ctx.group = group
+        return group.moments_from(to_data, whitened)
+
+    @staticmethod
+    def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, None]:
+        X, scaled, to_data, whitened = ctx.saved_tensors
+        group = ctx.group
+        if torch.is_grad_enabled():
+            # Higher derivatives need a graph.
+            moments, grads = group.moments(X)[:2], (by_mean, by_variance)
+            return torch.autograd.grad(moments, X, grads, create_graph=True)[0], None
+        pull = torch.baddbmm(
+            by_mean.unsqueeze(2) * group.weights.mT,
+            whitened * (by_variance * group.prior_variance).unsqueeze(2),
+            group.whitener.mT,
+            alpha=-2,
+        ).mul_(to_data)
+        toward_data = torch.bmm(pull, group.gp.inputs)
+        toward_data.addcmul_(pull.sum(2, keepdim=True), scaled, value=-1)
+        return toward_data.mul_(group.gp.scale).sum(0), None
 
 
 class FastSolver:
@@ -75,7 +116,9 @@ class FastSolver:
         return (known + steps * slant / slant.norm()) / gp.scale[0] + gp.shift[0]
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        means, variances, _ = self._moments(X)
+        rows = self._as_rows(X)
+        moments = zip(*(group.marginals(rows) for group in self._groups), strict=True)
+        means, variances = map(_join, moments)
         shape = (*X.shape[:-1], len(means))
         return means.T.reshape(shape), variances.T.reshape(shape)
 
@@ -98,14 +141,17 @@ class FastSolver:
             covariance.reshape(*shape, covariance.shape[-1]),
         )
 
-    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor, list[_Projection]]:
+    def _as_rows(self, X: Tensor) -> Tensor:
         d = self.num_inputs
         if X.shape[-1] != d:
             raise ValueError(
                 f"`X` has {X.shape[-1]} columns but the model has {d} inputs. Pass "
                 f"points with {d} columns."
             )
-        X = X.reshape(-1, d).to(self._like)
+        return X.reshape(-1, d).to(self._like)
+
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor, list[_Projection]]:
+        X = self._as_rows(X)
         means, variances, projections = zip(
             *(group.moments(X) for group in self._groups), strict=True
         )

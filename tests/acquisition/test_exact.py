@@ -106,8 +106,9 @@ def test_minimising_and_picking_outputs_match_a_model_of_just_those(name):
 
 
 @pytest.mark.parametrize("name", ["LogEHVI", "LogTEHVI", "LogNEHVI", "qLogAEHVI"])
-def test_derivatives_by_the_input_are_right(name):
-    acqf = build(name, *fitted(noise=0.1), X_pending=rand(1, 3))
+@pytest.mark.parametrize("num_pending", [0, 1])
+def test_derivatives_by_the_input_are_right(name, num_pending):
+    acqf = build(name, *fitted(noise=0.1), X_pending=rand(num_pending, 3))
     X = rand(2, 1, 3).requires_grad_()
     assert gradcheck(acqf, X)
     assert gradgradcheck(acqf, X)

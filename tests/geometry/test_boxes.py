@@ -48,6 +48,16 @@ def test_a_cliff_front_that_keeps_its_whole_staircase():
     assert free + hypervolume(Y, [0, 0, 0]) == pytest.approx(1, rel=1e-11)
 
 
+@pytest.mark.parametrize(
+    "factors", [(0.999,) * 3, (1, 1, 1), (1, 0.999, 1), (1, 1, -1)]
+)
+def test_one_stray_row_is_dropped_from_a_large_front(factors):
+    Y = sphere(1500, 3)
+    boxes = decompose(torch.cat([Y[:1] * tensor(factors), Y]), [0, 0, 0])
+    assert len(boxes.pareto_Y) == 1500
+    assert corners(boxes) == corners(decompose(Y, [0, 0, 0]))
+
+
 def test_the_staircase_finds_successors_like_a_sorted_list():
     rng, top = random.Random(0), 200_000
     ranks, members = _RankSet(top), [top]

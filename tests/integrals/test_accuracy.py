@@ -121,8 +121,8 @@ def test_narrow_truncation_loses_nothing(width, mean):
 @pytest.mark.parametrize("log", [False, True])
 def test_gradcheck_and_gradgradcheck(kind, log):
     _, _, *rest = problem(kind, 3, "bulk")
-    # The last rows come near underflow and pass it, so both paths meet in one call.
-    mean = tensor([[0.5, 0.6, 0.7], [-4, -3, -4], [-8, -7, -8], [-19, -18, -19]])
+    # The last row underflows, so both paths meet in one call.
+    mean = tensor([[0.5, 0.6, 0.7], [0.1, 0.2, 0.3], [-1, 0, -1], [-19, -18, -19]])
     mean.requires_grad_()
     std = (0.25 + 0.01 * rand(4, 3)).requires_grad_()
 
@@ -131,3 +131,18 @@ def test_gradcheck_and_gradgradcheck(kind, log):
 
     assert gradcheck(function, (mean, std))
     assert gradgradcheck(function, (mean, std))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("level", [-4.0, -7.0, -8.5])
+def test_second_derivatives_on_the_way_to_underflow(kind, level):
+    # Here finite differences of float64 slopes are too coarse a truth.
+    parts = [tensor([level] * 2), tensor([0.25] * 2), *problem(kind, 2, "bulk")[2:]]
+    hessian = torch.autograd.functional.hessian(
+        lambda mean: evaluate(kind, mean, *parts[1:]), parts[0]
+    )
+    rest = [part.tolist() for part in parts[1:]]
+    truth = oracle.mp.diff(
+        lambda x: oracle.log_value(kind, [x, level], *rest), level, 2
+    )
+    assert hessian[0, 0].item() == pytest.approx(float(truth), rel=1e-5, abs=1e-5)

@@ -21,7 +21,7 @@ def test_without_uncertainty_ehvi_is_the_hypervolume_improvement(m):
     boxes, wide = decompose(Y, origin), [[-5] * m, [5] * m]
     for function in (
         lambda x: F.ehvi(x, 0.0, boxes),
-        lambda x: F.log_ehvi(x, 0.0, boxes).exp(),
+        lambda x: F.log_ehvi(x, -0.0, boxes).exp(),
         lambda x: F.tehvi(x, 0.0, boxes, wide),
     ):
         values, gradient = value_and_gradient(function, mean)
@@ -32,7 +32,7 @@ def test_without_uncertainty_ehvi_is_the_hypervolume_improvement(m):
 def test_without_uncertainty_poi_tells_whether_the_point_is_new_and_undominated():
     boxes = decompose([[1, 2], [2, 1]])
     mean = tensor([[1.5, 1.5], [0, 3], [1, 2], [1, 1.5], [0, 0]])
-    values, gradient = value_and_gradient(lambda x: F.poi(x, 0.0, boxes), mean)
+    values, gradient = value_and_gradient(lambda x: F.poi(x, -0.0, boxes), mean)
     assert values.tolist() == [1, 1, 0, 0, 0]
     assert gradient.isfinite().all()
     assert F.log_poi(mean, 0.0, boxes).tolist() == [0, 0, *[-math.inf] * 3]
