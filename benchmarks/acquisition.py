@@ -130,15 +130,17 @@ def report(run: Run) -> Iterator[str]:
     plans = [(three, 1, 1, peers[:2])]
     if five is not None:
         plans = [
-            (three, 1, 5, ["EHVI", *peers, sliced, "LogNEHVI"]),
-            (five, 1, 1, [*peers, sliced, "LogNEHVI"]),
+            (three, 1, 3, ["EHVI", *peers, "LogNEHVI"]),
+            (five, 1, 1, [*peers, "LogNEHVI"]),
             (Case(3, 100), 8, 1, ["qLogNEHVI", "LogNEHVI", "qLogAEHVI"]),
         ]
     for case, q, seeds, others in plans:
         runs: dict[str, list] = {method: [] for method in ["LogEHVI", *others]}
         for seed, method in itertools.product(range(seeds), runs):
             runs[method].append(
-                capped(time_proposal, case, method, q, seed, seconds=120)
+                capped(
+                    time_proposal, case, method, q, seed, seconds=45 if q == 1 else 240
+                )
             )
         rows, ours = [], median_timing(runs["LogEHVI"])
         for method, timings in runs.items():

@@ -15,7 +15,7 @@ PROBLEMS = [("zdt1", 2), ("zdt3", 2), ("dtlz2", 3), ("dtlz7", 3)]
 
 def report(run: Run) -> Iterator[str]:
     problems, sizes = (PROBLEMS, [1, 5]) if run.full else (PROBLEMS[:1], [5])
-    seeds, new_points = (range(5), 25) if run.full else (range(2), 10)
+    seeds, new_points = (range(5), 20) if run.full else (range(2), 10)
     settings = [(*problem, q, new_points) for problem, q in product(problems, sizes)]
     results = run.study(
         trace,

@@ -29,12 +29,11 @@ def solve(name: str, m: int, q: int, strategy: str, seed: int) -> list[float]:
 def report(run: Run) -> Iterator[str]:
     problems = [
         ("zdt1", 2),
-        ("dtlz2", 2),
         ("dtlz7", 3),
         *(("dtlz2", m) for m in (3, 4, 5, 6)),
     ]
     settings = [
-        (*p, q) for p in (problems if run.full else problems[:1]) for q in (1, 4, 16)
+        (*p, q) for p in (problems if run.full else problems[:1]) for q in (1, 8)
     ]
     seeds = range(3 if run.full else 2)
     results = run.study(

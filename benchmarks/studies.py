@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
@@ -46,6 +47,7 @@ def _use_one_thread() -> None:
     # Loads SciPy's BLAS, which must be there to be limited.
     import botorch_ehvi3d  # noqa: F401
 
+    warnings.filterwarnings("ignore", "Sparse invariant checks")
     torch.set_num_threads(1)
     threadpool_limits(1)
 

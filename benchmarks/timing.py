@@ -3,6 +3,7 @@
 import multiprocessing
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -80,6 +81,7 @@ def median_timing(timings: Sequence[Any]) -> Any:
 
 def _serve(sender: Connection, function: Callable[..., Any], args: tuple) -> None:
     # SciPy's BLAS threads would spin against torch's, most of all for the peers.
+    warnings.filterwarnings("ignore", "Sparse invariant checks")
     with threadpool_limits(1, user_api="blas"):
         sender.send(function(*args))
 

@@ -66,7 +66,7 @@ def report(run: Run) -> Iterator[str]:
                     # What passed the cap with fewer candidates is not tried again.
                     if not isinstance(latest.get(who), CapExceededError):
                         latest[who] = capped(
-                            time_scheme, who, shape, n, count, seconds=12
+                            time_scheme, who, shape, n, count, seconds=6
                         )
                 values = [t.result for t in latest.values() if isinstance(t, Timing)]
                 np.testing.assert_allclose(values, values[0], rtol=1e-9)

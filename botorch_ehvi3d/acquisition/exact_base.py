@@ -9,9 +9,10 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d.acquisition.base import POINTS_PER_CHUNK, HypervolumeAcquisition
+from botorch_ehvi3d.acquisition.one_pass import evaluate_in_one_pass
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
-from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess
+from botorch_ehvi3d.integrals.criteria import Criterion, DirectCriterion, ExpectedExcess
 from botorch_ehvi3d.integrals.exact import integrate
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.surrogate.fast import FastSolver
@@ -99,18 +100,35 @@ class ExactAcquisition(HypervolumeAcquisition):
                 f"{X.shape[-2]}. For a batch, call `optimize_acqf` with "
                 "`sequential=True`, or use `qLogAEHVI`."
             )
+        solver, criterion, outcomes = self._solver, self._criterion, self._outcomes
+        if (
+            X.requires_grad
+            and X.ndim == 3
+            and self._scenarios is None
+            and outcomes.all_objectives
+            and isinstance(criterion, DirectCriterion)
+            and isinstance(solver, FastSolver)
+            and solver.can_linearize
+        ):
+            signs = None if outcomes.all_maximized else outcomes.signs
+            return evaluate_in_one_pass(
+                X,
+                solver,
+                signs,
+                criterion,
+                self._stacks[0],
+                self._log,
+                self._by_autograd,
+            )
+        return self._by_autograd(X)
+
+    def _by_autograd(self, X: Tensor) -> Tensor:
         if self._scenarios is None:
             mean, variance = self._solver.marginals(X)
         else:
             mean, variance = self._scenarios.conditional(X.squeeze(-2))
         shape = mean.shape[:-2]
-        # The fast solver's variances are never 0.
-        is_fast = isinstance(self._solver, FastSolver)
-        std = variance.sqrt() if is_fast else safe_sqrt(variance)
-        if self._scenarios is not None:
-            std = std.expand_as(mean)
-        if mean.ndim == 3 and len(self._stacks) == 1:
-            return self._integrate(mean, std, 0)
+        std = safe_sqrt(variance).expand_as(mean)
         if len(self._stacks) == 1:
             flat = (-1, *mean.shape[-2:])
             values = self._integrate(mean.reshape(flat), std.reshape(flat), 0)

@@ -48,14 +48,14 @@ class Outcomes:
             )
         self.signs = as_signs(maximize, len(self.indices))
         self.all_maximized = bool((self.signs > 0).all())
-        self._all_objectives = self.indices == list(range(num_outputs))
+        self.all_objectives = self.indices == list(range(num_outputs))
         self._limits = torch.tensor(list(limits.values()), dtype=torch.float64).view(
             -1, 2
         )
 
     def select(self, values: Tensor) -> Tensor:
         """The objectives' columns, signs untouched."""
-        return values if self._all_objectives else values[..., self.indices]
+        return values if self.all_objectives else values[..., self.indices]
 
     def objectives(self, values: Tensor) -> Tensor:
         values = self.select(values)

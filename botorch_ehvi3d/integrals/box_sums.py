@@ -33,6 +33,15 @@ def direct_sum(
     return _by_tiles(tile_sum, mean, std, boxes)[0].T
 
 
+def direct_sum_and_slopes(
+    criterion: DirectCriterion, mean: Tensor, std: Tensor, boxes: BoxStack
+) -> Tensor:
+    """`(1 + 2m) x s x c`: the sums, then d/dmean and d/dstd. Not differentiable."""
+    return _by_tiles(
+        partial(_direct_tile, criterion, True, Scratch()), mean, std, boxes
+    )
+
+
 def log_sum(criterion: Criterion, mean: Tensor, std: Tensor, boxes: BoxStack) -> Tensor:
     return _by_tiles(partial(_log_tile, criterion), mean, std, boxes).T
 
@@ -44,8 +53,7 @@ class _DirectSum(torch.autograd.Function):
     def forward(
         ctx: Any, mean: Tensor, std: Tensor, criterion: DirectCriterion, boxes: BoxStack
     ) -> Tensor:
-        tile_sum = partial(_direct_tile, criterion, True, Scratch())
-        rows = _by_tiles(tile_sum, mean, std, boxes)
+        rows = direct_sum_and_slopes(criterion, mean, std, boxes)
         # A sum that overflowed is redone by the caller and gets gradient 0, which
         # its slopes must not turn into NaN.
         ctx.save_for_backward(mean, std, rows[1:].nan_to_num().permute(2, 1, 0))

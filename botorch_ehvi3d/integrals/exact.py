@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack
-from botorch_ehvi3d.integrals.box_sums import direct_sum, log_sum
+from botorch_ehvi3d.integrals.box_sums import direct_sum, direct_sum_and_slopes, log_sum
 from botorch_ehvi3d.integrals.criteria import Criterion, DirectCriterion
 from botorch_ehvi3d.integrals.normal import safe_logsumexp
 
@@ -59,14 +59,30 @@ def integrate(
     return (_log(values) if log else values).index_put((rows,), in_log_space(rows))
 
 
+def integrate_with_slopes(
+    criterion: DirectCriterion, mean: Tensor, std: Tensor, boxes: BoxStack, *, log: bool
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """`c` values over one front and their slopes by the `m x c` `mean` and `std`.
+
+    Returns `None` if a candidate needs log space.
+    """
+    mean, std = mean.T, std.T
+    rows = direct_sum_and_slopes(criterion, mean[:, None], std[:, None], boxes)[:, 0]
+    values, slopes = rows[0], rows[1:]
+    magnitudes = criterion.magnitude(mean, std, boxes.edges[:, 0, 0])
+    if _find_inexact(values, magnitudes, log) is not None:
+        return None
+    if log:
+        values, slopes = values.log(), slopes.div_(values)
+    by_mean, by_std = slopes.chunk(2)
+    return values, by_mean, by_std
+
+
 def _log(values: Tensor) -> Tensor:
-    scale = values.detach()
-    if (
-        not values.requires_grad
-        or (scale > torch.finfo(scale.dtype).tiny ** 0.25).all()
-    ):
+    if not values.requires_grad:
         return values.log()
     # Rescaled first: the second derivative, -1 / value^2, would overflow.
+    scale = values.detach()
     return (values / scale).log() + scale.log()
 
 

@@ -1,8 +1,8 @@
 """The posterior of recognised exact GPs from a few dense products."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
@@ -12,8 +12,13 @@ from botorch_ehvi3d.surrogate.kernels import RBF, correlation
 from botorch_ehvi3d.surrogate.recognition import GPTensors
 from botorch_ehvi3d.surrogate.solver import CrossMoments
 
-# Points as the kernel sees them, and their whitened correlations with the data.
-_Projection = tuple[Tensor, Tensor]
+
+class _Projection(NamedTuple):
+    """Points as the kernel sees them, and their correlations with the data."""
+
+    scaled: Tensor
+    to_data: Tensor
+    whitened: Tensor
 
 
 class _Group:
@@ -32,58 +37,32 @@ class _Group:
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor, _Projection]:
         """Mean and variance, `o x c`, at `c x d` points."""
-        scaled, to_data, whitened = self.project(X)
-        return *self.moments_from(to_data, whitened), (scaled, whitened)
-
-    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if self.smoothness == RBF and X.requires_grad:
-            return _RBFMarginals.apply(X, self)
-        return self.moments(X)[:2]
-
-    def project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scaled = (X - self.gp.shift) * self.gp.scale
         to_data = correlation(scaled, self.gp.inputs, self.smoothness)
-        return scaled, to_data, torch.bmm(to_data, self.whitener)
-
-    def moments_from(self, to_data: Tensor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+        whitened = torch.bmm(to_data, self.whitener)
         mean = torch.bmm(to_data, self.weights).squeeze(-1) + self.gp.prior_mean
         # What is left of the prior variance is known no better than to rounding.
         left = (1 - whitened.square().sum(-1)).clamp_min(torch.finfo(mean.dtype).eps)
-        return mean, left * self.prior_variance
+        return mean, left * self.prior_variance, _Projection(scaled, to_data, whitened)
+
+    def pull_back(
+        self, at: _Projection, by_mean: Tensor, by_variance: Tensor
+    ) -> Tensor:
+        """For an RBF kernel, turn `o x c` slopes by the moments into `c x d` ones."""
+        pull = torch.baddbmm(
+            by_mean.unsqueeze(2) * self.weights.mT,
+            at.whitened * (by_variance * self.prior_variance).unsqueeze(2),
+            self.whitener.mT,
+            alpha=-2,
+        ).mul_(at.to_data)
+        toward_data = torch.bmm(pull, self.gp.inputs)
+        toward_data.addcmul_(pull.sum(2, keepdim=True), at.scaled, value=-1)
+        return toward_data.mul_(self.gp.scale).sum(0)
 
     def covariance(self, a: _Projection, b: _Projection) -> Tensor:
-        prior = correlation(a[0], b[0], self.smoothness)
-        left = torch.baddbmm(prior, a[1], b[1].mT, alpha=-1)
+        prior = correlation(a.scaled, b.scaled, self.smoothness)
+        left = torch.baddbmm(prior, a.whitened, b.whitened.mT, alpha=-1)
         return left * self.prior_variance.unsqueeze(-1)
-
-
-class _RBFMarginals(torch.autograd.Function):
-    """`_Group.moments` with its gradient by hand, in far fewer operations."""
-
-    @staticmethod
-    def forward(ctx: Any, X: Tensor, group: _Group) -> tuple[Tensor, Tensor]:
-        scaled, to_data, whitened = group.project(X)
-        ctx.save_for_backward(X, scaled, to_data, whitened)
-        ctx.group = group
-        return group.moments_from(to_data, whitened)
-
-    @staticmethod
-    def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, None]:
-        X, scaled, to_data, whitened = ctx.saved_tensors
-        group = ctx.group
-        if torch.is_grad_enabled():
-            # Higher derivatives need a graph.
-            moments, grads = group.moments(X)[:2], (by_mean, by_variance)
-            return torch.autograd.grad(moments, X, grads, create_graph=True)[0], None
-        pull = torch.baddbmm(
-            by_mean.unsqueeze(2) * group.weights.mT,
-            whitened * (by_variance * group.prior_variance).unsqueeze(2),
-            group.whitener.mT,
-            alpha=-2,
-        ).mul_(to_data)
-        toward_data = torch.bmm(pull, group.gp.inputs)
-        toward_data.addcmul_(pull.sum(2, keepdim=True), scaled, value=-1)
-        return toward_data.mul_(group.gp.scale).sum(0), None
 
 
 class FastSolver:
@@ -93,6 +72,7 @@ class FastSolver:
         self._groups = [_Group(*group) for group in groups]
         self._like = groups[0][1].inputs
         self.num_inputs = self._like.shape[-1]
+        self.can_linearize = [smoothness for smoothness, _ in groups] == [RBF]
 
     @property
     def prior_std(self) -> Tensor:
@@ -116,11 +96,17 @@ class FastSolver:
         return (known + steps * slant / slant.norm()) / gp.scale[0] + gp.shift[0]
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        rows = self._as_rows(X)
-        moments = zip(*(group.marginals(rows) for group in self._groups), strict=True)
-        means, variances = map(_join, moments)
+        means, variances, _ = self._moments(X)
         shape = (*X.shape[:-1], len(means))
         return means.T.reshape(shape), variances.T.reshape(shape)
+
+    def linearize(
+        self, X: Tensor
+    ) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Tensor]]:
+        """Mean and variance, `o x c`, and the map from their slopes to those by `X`."""
+        [group] = self._groups
+        mean, variance, projection = group.moments(self._as_rows(X))
+        return mean, variance, partial(group.pull_back, projection)
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, _, projections = self._moments(X)

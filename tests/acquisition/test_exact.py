@@ -135,6 +135,20 @@ def test_the_discrete_and_mixed_optimisers_and_fixed_features():
     assert value.item() == pytest.approx(max(v.item() for _, v in fixed), abs=1e-4)
 
 
+@pytest.mark.parametrize("name", NAMES[:4])
+@pytest.mark.parametrize("maximize", [True, [False, True, False]])
+@pytest.mark.parametrize("lift", [0, 1000])
+def test_the_one_pass_gradient_is_autograds(name, maximize, lift):
+    model, X, Y = fitted()
+    signs = 2 * tensor(maximize).expand(3) - 1
+    acqf = build(name, model, X, Y + lift * signs, -signs, maximize=maximize)
+    probes = torch.cat([rand(20, 3), X[:3]]).unsqueeze(1)
+    assert_close(
+        value_and_gradient(lambda x: acqf(x) * x.sum(), probes),
+        value_and_gradient(lambda x: acqf._by_autograd(x) * x.sum(), probes),
+    )
+
+
 def test_chunks_change_nothing():
     acqf, X = build("LogEHVI", *fitted()), rand(3, 400, 1, 3)
     whole = value_and_gradient(acqf, X)
