@@ -5,6 +5,7 @@ import pickle
 import statistics
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import moocore
 import numpy as np
@@ -53,17 +54,19 @@ class Case:
         if method == "EHVI":
             return EHVI(model, ref_point, Y=Y)
         if method == "analytic EHVI":
-            boxes = FastNondominatedPartitioning(ref_point, Y)
+            boxes: Any = FastNondominatedPartitioning(ref_point, Y)
             return ExpectedHypervolumeImprovement(model, ref_point.tolist(), boxes)
         if method == "qLogEHVI on `SlicePartitioning`":
-            slices = SlicePartitioning(ref_point, Y)
+            slices: Any = SlicePartitioning(ref_point, Y)
             return qLogExpectedHypervolumeImprovement(model, ref_point, slices)
         return make_criterion(method, model, ref_point, self.X, Y)
 
     def propose(self, method: str, model: SingleTaskGP, q: int) -> Tensor:
         acqf = self.criterion(method, model)
         # Without this limit BoTorch's classes exhaust memory at five objectives.
-        limit = {"init_batch_limit": 32} if len(self.ref_point) > 3 else {}
+        limit: dict[str, Any] = (
+            {"init_batch_limit": 32} if len(self.ref_point) > 3 else {}
+        )
         batch, _ = optimize_acqf(
             acqf, self.bounds, q, RESTARTS, RAW_SAMPLES, options=limit, sequential=True
         )
@@ -101,7 +104,7 @@ def time_proposal(case: Case, method: str, q: int, seed: int) -> Timing:
     # Short runs are repeated, so that no first-call cost is in the median.
     while sum(runs) < 1.5:
         torch.manual_seed(seed)
-        model.prediction_strategy = None
+        model.train().eval()  # Drops its caches, as a fit would.
         start = time.perf_counter()
         batch = case.propose(method, model, q)
         runs.append(time.perf_counter() - start)
@@ -159,7 +162,7 @@ def report(run: Run) -> Iterator[str]:
         gap = np.abs(np.subtract(ours.result, theirs.result)).max() / max(theirs.result)
         rows.append(
             [
-                len(case.ref_point),
+                str(len(case.ref_point)),
                 show(theirs),
                 show(ours),
                 ratio(theirs, ours),

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import moocore
 import torch
@@ -23,7 +24,7 @@ BATCH_SIZE = 4
 def solve(name: str, method: str, new_points: int, seed: int) -> list[float]:
     """The noise-free, feasible hypervolume as a share of the best, and the seconds."""
     constrained = name == "C2-DTLZ2"
-    problem = (
+    problem: Any = (
         C2DTLZ2(dim=4, num_objectives=2, negate=True)
         if constrained
         # About 5% of each objective's range.
@@ -31,7 +32,7 @@ def solve(name: str, method: str, new_points: int, seed: int) -> list[float]:
     )
 
     def f(X: Tensor) -> Tensor:
-        if isinstance(problem, C2DTLZ2):
+        if constrained:
             return torch.cat([problem(X), problem.evaluate_slack(X)], -1)
         return problem(X)
 

@@ -44,7 +44,6 @@ class _GivenPredictions(Model):
 
 def botorch_ehvi(Y: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     origin = Y.new_zeros(Y.shape[1])
-    acqf = ExpectedHypervolumeImprovement(
-        _GivenPredictions(), origin.tolist(), FastNondominatedPartitioning(origin, Y)
-    )
+    boxes: Any = FastNondominatedPartitioning(origin, Y)
+    acqf = ExpectedHypervolumeImprovement(_GivenPredictions(), origin.tolist(), boxes)
     return lambda mean, std: acqf(torch.cat([mean, std], -1).unsqueeze(-2))

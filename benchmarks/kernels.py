@@ -43,7 +43,7 @@ def time_integrals(who: str, n: int, count: int, gradient: bool) -> Timing:
     if who == "floor":
         return time_floor(n, count)
     Y, (mean, std) = make_front(n), make_predictions(count)
-    function: Callable[[Tensor, Tensor], Tensor]
+    function: Callable[..., Tensor]
     if who == "BoTorch":
         function = botorch_ehvi(Y)
     else:

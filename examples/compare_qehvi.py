@@ -73,7 +73,7 @@ def plot(traces: dict[str, NDArray], by_count: Axes, by_time: Axes) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problem", nargs="?", choices=ZDT + DTLZ, default="dtlz2")
+    parser.add_argument("problem", nargs="?", choices=ZDT + DTLZ, default="zdt1")
     parser.add_argument("--objectives", type=int, default=3, help="for DTLZ")
     parser.add_argument("--q", type=int, default=5, help="points per batch")
     parser.add_argument(

@@ -1,6 +1,7 @@
 """C2-DTLZ2: only three patches of the front are feasible."""
 
 import argparse
+from typing import Any
 
 import torch
 from botorch.test_functions.multi_objective import C2DTLZ2
@@ -12,7 +13,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--budget", type=int, default=50, help="evaluations in all")
 budget = parser.parse_args().budget
 
-problem = C2DTLZ2(dim=4, num_objectives=2)
+problem: Any = C2DTLZ2(dim=4, num_objectives=2)
 
 
 def simulate(x: torch.Tensor) -> torch.Tensor:

@@ -67,7 +67,9 @@ def make_criterion(
             model, ref_point, X, prune_baseline=True, **options
         )
     if method == "qLogEHVI":
-        boxes = FastNondominatedPartitioning(ref_point, Y[(Y[:, m:] >= 0).all(1), :m])
+        boxes: Any = FastNondominatedPartitioning(
+            ref_point, Y[(Y[:, m:] >= 0).all(1), :m]
+        )
         return qLogExpectedHypervolumeImprovement(model, ref_point, boxes, **options)
     raise ValueError(f"There is no method {method!r}.")
 

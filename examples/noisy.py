@@ -1,6 +1,7 @@
 """Branin-Currin with noisy observations, by LogNEHVI in a BoTorch loop."""
 
 import argparse
+from typing import Any
 
 import torch
 from botorch.optim import optimize_acqf
@@ -16,7 +17,7 @@ parser.add_argument("--budget", type=int, default=38, help="evaluations in all")
 budget = parser.parse_args().budget
 
 torch.manual_seed(0)
-problem = BraninCurrin(noise_std=[3.0, 0.15])
+problem: Any = BraninCurrin(noise_std=[3.0, 0.15])
 X = draw_sobol_samples(problem.bounds, 6, 1).squeeze(1)
 Y = problem(X)
 while len(X) < budget:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 import moocore
 import numpy as np
@@ -60,7 +61,7 @@ class Problem:
 def make_problem(name: str, num_objectives: int = 3, dim: int | None = None) -> Problem:
     """ZDT has 2 objectives and 8 inputs by default, DTLZ 6 inputs."""
     if name == "welded_beam":
-        beam = WeldedBeam()
+        beam: Any = WeldedBeam()
         return Problem(name, beam.bounds.double(), 3, partial(_welded_beam, beam))
     if name in ZDT:
         source = get_problem(name, n_var=dim or 8)

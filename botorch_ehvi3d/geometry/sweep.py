@@ -40,10 +40,12 @@ def slices(ranks: NDArray) -> tuple[NDArray, NDArray]:
     # Compact arrays stay in the cache, and memoryviews index them at Python's speed.
     records = np.zeros((5, n + 2), dtype=np.int32)
     records[0, :top], records[4] = y_of[:top], top
-    heights, left_of, first_left, first_right, covered_by = map(memoryview, records)
+    heights, left_of, first_left, first_right, covered_by = (
+        row.data for row in records
+    )
     staircase = _RankSet(top)
     insert, discard = staircase.insert, staircase.discard
-    for x in memoryview(x_in_order[:n]):
+    for x in x_in_order[:n].data:
         first_right[x] = right = insert(x)
         first_left[x] = left = left_of[right]
         left_of[right], y = x, heights[x]

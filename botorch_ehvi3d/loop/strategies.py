@@ -33,7 +33,9 @@ def choose_strategy(settings: Settings, q: int) -> str:
         return settings.strategy
     if settings.objective_bounds is not None:
         return "ehvi"
-    return "ehvi" if settings.num_objectives <= 3 and q <= 4 else "aehvi"
+    # Every point after the first multiplies the boxes by the number of samples.
+    most_objectives = 6 if q == 1 else 4
+    return "ehvi" if q <= 4 and settings.num_objectives <= most_objectives else "aehvi"
 
 
 def approximate_batch(
@@ -101,17 +103,25 @@ def exact_batch(
         # Some starts come from off the predicted front, where the model may be wrong.
         best_far = far.topk(_RESTARTS // 2).indices + len(near)
         starts = raw[torch.cat([near.topk(_RESTARTS // 2).indices, best_far])]
-        with warnings.catch_warnings():
-            # A search that stops early still leaves a usable point.
-            warnings.simplefilter("ignore", OptimizationWarning)
-            ends, _ = gen_candidates_scipy(
-                starts, value, 0.0, 1.0, options={"maxiter": _MAX_STEPS}
-            )
+        ends = _ascend(value, starts)
         pool = torch.cat([ends, starts, raw[-_RESTARTS:]]).squeeze(1).detach()
         pool = _new_points(pool, torch.cat([known, batch]))
         with torch.no_grad():
             batch = torch.cat([batch, pool[value(pool.unsqueeze(1)).argmax(), None]])
     return batch
+
+
+def _ascend(acqf: AcquisitionFunction, starts: Tensor) -> Tensor:
+    # A search that stops early still leaves a usable point. BoTorch overrides any
+    # filter for its warning about that, so the warnings are sorted afterwards.
+    with warnings.catch_warnings(record=True) as caught:
+        ends, _ = gen_candidates_scipy(
+            starts, acqf, 0.0, 1.0, options={"maxiter": _MAX_STEPS}
+        )
+    for warning in caught:
+        if not issubclass(warning.category, OptimizationWarning):
+            warnings.warn(warning.message, stacklevel=2)
+    return ends
 
 
 class _InUnitCube(AcquisitionFunction):

@@ -3,7 +3,8 @@
 Types must match exactly: a subclass may compute anything.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, cast
 
 import torch
 from botorch.models import ModelList, ModelListGP, SingleTaskGP
@@ -42,8 +43,9 @@ class GPTensors(NamedTuple):
 
 def members(model: Model) -> list[Model]:
     """The models that make up a plain list, in output order, or `model` alone."""
-    if type(model) is ModelList or type(model) is ModelListGP:
-        return [leaf for member in model.models for leaf in members(member)]
+    if type(model) in (ModelList, ModelListGP):
+        parts = cast(Iterable[Model], model.models)
+        return [leaf for member in parts for leaf in members(member)]
     return [model]
 
 

@@ -1,6 +1,7 @@
 import math
 import random
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ from botorch.exceptions import BotorchWarning, ModelFittingError
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import RQKernel
 
-from botorch_ehvi3d import Optimizer
-from botorch_ehvi3d.loop import modelling
+from botorch_ehvi3d import LogEHVI, Optimizer
+from botorch_ehvi3d.loop import modelling, strategies
 from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import fit, rand
 
@@ -76,6 +77,26 @@ def test_flat_objectives_give_distinct_points_and_no_warning(strategy, m):
         warnings.simplefilter("error")
         optimizer.run(lambda x: [1.0] * m, 12, q=4, progress=False)
     assert len(optimizer.X.unique()) == 12
+
+
+@pytest.mark.parametrize(
+    ("m", "q", "expected"),
+    [(6, 1, "ehvi"), (7, 1, "aehvi"), (4, 4, "ehvi"), (5, 2, "aehvi"), (2, 5, "aehvi")],
+)
+def test_auto_proposes_what_the_documented_strategy_does(m, q, expected):
+    X, Y, batches = rand(8, 2), rand(8, m), []
+    for strategy in ("auto", expected):
+        optimizer = Optimizer(UNIT_SQUARE, m, strategy=strategy, seed=0)
+        optimizer.tell(X, Y)
+        batches.append(optimizer.ask(q))
+    assert torch.equal(*batches)
+
+
+def test_past_the_box_limit_auto_approximates_and_ehvi_says_so(monkeypatch):
+    monkeypatch.setattr(strategies, "LogEHVI", partial(LogEHVI, max_boxes=1))
+    assert len(started().ask(2).unique(dim=0)) == 2
+    with pytest.raises(ValueError, match='strategy="aehvi"'):
+        started(strategy="ehvi").ask(2)
 
 
 def test_a_batch_may_be_larger_than_the_population():

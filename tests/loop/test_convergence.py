@@ -6,6 +6,8 @@ from botorch_ehvi3d import Optimizer
 from tests.functions import UNIT_SQUARE, fragile, two_hills
 from tests.helpers import hypervolume, tensor
 
+pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
+
 REF = [-0.5, -0.5]
 STRATEGIES = ["aehvi", "ehvi"]
 PARETO_SET = tensor([[a, 0.5] for a in torch.linspace(0.2, 0.8, 500).tolist()])
