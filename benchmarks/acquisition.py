@@ -142,7 +142,7 @@ def report(run: Run) -> Iterator[str]:
         for seed, method in itertools.product(range(seeds), runs):
             runs[method].append(
                 capped(
-                    time_proposal, case, method, q, seed, seconds=45 if q == 1 else 240
+                    time_proposal, case, method, q, seed, seconds=30 if q == 1 else 200
                 )
             )
         rows, ours = [], median_timing(runs["LogEHVI"])

@@ -70,7 +70,7 @@ def solve(name: str, method: str, new_points: int, seed: int) -> list[float]:
 
 
 def report(run: Run) -> Iterator[str]:
-    seeds, new_points = (range(5), 32) if run.full else (range(2), 8)
+    seeds, new_points = (range(10), 32) if run.full else (range(2), 8)
     arms = [(name, method) for name in METHODS for method in METHODS[name]]
     results = run.study(
         solve, [(*arm, new_points, seed) for seed in seeds for arm in arms]

@@ -47,9 +47,9 @@ def time_integrals(who: str, n: int, count: int, gradient: bool) -> Timing:
     if who == "BoTorch":
         function = botorch_ehvi(Y)
     else:
-        function = partial(getattr(functional, who), boxes=decompose(Y, [0, 0, 0]))
-    if who == "tehvi":
-        function = partial(function, objective_bounds=[[0] * 3, [12] * 3])
+        limits = {"objective_bounds": [[0] * 3, [12] * 3]} if who == "tehvi" else {}
+        boxes = decompose(Y, [0, 0, 0])
+        function = partial(getattr(functional, who), boxes=boxes, **limits)
     inputs = mean.requires_grad_(gradient), std.requires_grad_(gradient)
 
     def call() -> Tensor:
@@ -76,7 +76,7 @@ def report(run: Run) -> Iterator[str]:
     for m, n in [(3, 1000), (6, 30), (8, 30)] if run.full else [(3, 1000)]:
         ours = capped(time_boxes, "ours", m, n)
         for peer in ("BoTorch", "Optuna"):
-            theirs = capped(time_boxes, peer, m, n, seconds=30)
+            theirs = capped(time_boxes, peer, m, n, seconds=25)
             counts = f"{ours.result[0]:,}"
             if isinstance(theirs, Timing):
                 np.testing.assert_allclose(ours.result[1], theirs.result[1], rtol=1e-9)

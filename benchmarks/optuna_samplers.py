@@ -16,10 +16,12 @@ from botorch_ehvi3d.integrations.optuna import candidates_func
 
 SAMPLERS = ["ours", "BoTorchSampler", "GPSampler"]
 STARTUP_TRIALS = 10
+# No trial starts after this many seconds.
+TIMEOUT = 30
 
 
 def solve(who: str, m: int, trials: int, seed: int) -> list[float]:
-    """The final hypervolume on DTLZ2, and the seconds per model-based trial."""
+    """The hypervolume on DTLZ2, seconds per model-based trial, and trials done."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
     compile_botorchs_kernel()
@@ -38,25 +40,23 @@ def solve(who: str, m: int, trials: int, seed: int) -> list[float]:
         return problem(torch.tensor(x, dtype=torch.float64)).tolist()
 
     study = optuna.create_study(directions=["minimize"] * m, sampler=sampler)
-    # One model-based trial warms up.
-    study.optimize(objective, STARTUP_TRIALS + 1)
-    start, timed_trials = time.perf_counter(), trials - STARTUP_TRIALS - 1
-    study.optimize(objective, timed_trials)
-    seconds = (time.perf_counter() - start) / timed_trials
-    return [
-        problem.hypervolume(torch.tensor([t.values for t in study.trials])),
-        seconds,
-    ]
+    study.optimize(objective, STARTUP_TRIALS)
+    start = time.perf_counter()
+    study.optimize(objective, trials - STARTUP_TRIALS, timeout=TIMEOUT)
+    seconds = (time.perf_counter() - start) / (len(study.trials) - STARTUP_TRIALS)
+    Y = torch.tensor([trial.values for trial in study.trials])
+    return [problem.hypervolume(Y), seconds, len(Y)]
 
 
 def report(run: Run) -> Iterator[str]:
-    seeds, trials = (range(3), 40) if run.full else (range(2), 14)
+    seeds, trials = range(2), 40 if run.full else 12
     arms = [(who, m, trials) for m in (3, 5) for who in SAMPLERS]
     results = run.study(solve, [(*arm, seed) for seed in seeds for arm in arms])
     rows = []
     for arm in arms:
-        volumes, seconds = zip(*(results[*arm, seed] for seed in seeds), strict=True)
+        volumes, seconds, counts = zip(*(results[*arm, s] for s in seeds), strict=True)
+        per_trial = duration(sum(seconds) / len(seeds))
         rows.append(
-            [arm[1], arm[0], spread(volumes), duration(sum(seconds) / len(seeds))]
+            [arm[1], arm[0], per_trial, ", ".join(map(str, counts)), spread(volumes)]
         )
-    yield table(["m", "sampler", "final hypervolume", "time per trial"], rows)
+    yield table(["m", "sampler", "time per trial", "trials done", "hypervolume"], rows)
