@@ -11,6 +11,8 @@ from benchmarks.studies import Run
 from benchmarks.tables import spread, table
 
 PROBLEMS = [("zdt1", 2), ("zdt3", 2), ("dtlz2", 3), ("dtlz7", 3)]
+# Cold fits would take most of the time of the runs with q = 1.
+WARM_START = True
 
 
 def report(run: Run) -> Iterator[str]:
@@ -19,7 +21,12 @@ def report(run: Run) -> Iterator[str]:
     settings = [(*problem, q, new_points) for problem, q in product(problems, sizes)]
     results = run.study(
         trace,
-        [(*s, method, seed) for seed in seeds for s in settings for method in COLOURS],
+        [
+            (*s, method, seed, WARM_START)
+            for seed in seeds
+            for s in settings
+            for method in COLOURS
+        ],
     )
     figure = Figure(figsize=(7 * len(sizes), 2.9 * len(problems)), layout="constrained")
     panels = figure.subplots(len(problems), 2 * len(sizes), sharey="row", squeeze=False)
@@ -29,7 +36,9 @@ def report(run: Run) -> Iterator[str]:
     ):
         name, q = setting[0].upper(), setting[2]
         traces = {
-            method: np.array([results[*setting, method, seed] for seed in seeds])
+            method: np.array(
+                [results[*setting, method, seed, WARM_START] for seed in seeds]
+            )
             for method in COLOURS
         }
         plot(traces, by_count, by_time)

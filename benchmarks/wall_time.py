@@ -29,7 +29,6 @@ def race(name: str, m: int) -> list[str]:
         num_initial=num_initial,
         budget=budget,
         seed=0,
-        warm_start=False,
     ):
         theirs = state.fitting + state.acquisition
         if theirs > _PATIENCE * ours:

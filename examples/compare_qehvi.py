@@ -27,7 +27,7 @@ NUM_RESTARTS, RAW_SAMPLES = 5, 256
 
 
 def trace(
-    name: str, m: int, q: int, new_points: int, method: str, seed: int
+    name: str, m: int, q: int, new_points: int, method: str, seed: int, warm_start: bool
 ) -> list[list[float]]:
     """Per round: evaluations, hypervolume, seconds fitting and seconds acquiring."""
     problem = make_problem(name, m)
@@ -43,6 +43,7 @@ def trace(
         seed=seed,
         num_restarts=NUM_RESTARTS,
         raw_samples=RAW_SAMPLES,
+        warm_start=warm_start,
     )
     return [
         [len(r.X), problem.hypervolume(-r.Y), r.fitting, r.acquisition] for r in rounds
@@ -79,13 +80,21 @@ def main() -> None:
     parser.add_argument(
         "--new-points", type=int, default=20, help="after 2 (d + 1) Sobol points"
     )
+    parser.add_argument(
+        "--warm-start", action="store_true", help="fit each GP from the last one"
+    )
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--output", type=Path, default=Path("compare_qehvi.png"))
     args = parser.parse_args()
 
     setting = args.problem, args.objectives, args.q, args.new_points
     traces = {
-        method: np.array([trace(*setting, method, seed) for seed in range(args.seeds)])
+        method: np.array(
+            [
+                trace(*setting, method, seed, args.warm_start)
+                for seed in range(args.seeds)
+            ]
+        )
         for method in tqdm(COLOURS, unit="method")
     }
     print("method     hypervolume  min to max      fitting  acquisition")

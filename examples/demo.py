@@ -17,18 +17,18 @@ from botorch_ehvi3d import LogEHVI
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--budget", type=int, default=100, help="evaluations in all")
+    parser.add_argument("--budget", type=int, default=110, help="evaluations in all")
     parser.add_argument("--output", type=Path, default=Path("demo.png"))
     args = parser.parse_args()
 
     torch.manual_seed(0)
     problem = make_problem("dtlz2", num_objectives=3, dim=5)
-    X = draw_sobol_samples(problem.bounds, 12, 1).squeeze(1)
-    Y, model = problem(X), None
+    X = draw_sobol_samples(problem.bounds, 30, 1).squeeze(1)
+    Y = problem(X)
     curve = {len(X): problem.hypervolume(Y)}
     progress = trange(len(X), args.budget, unit="eval")
     for _ in progress:
-        model = fit_model(X, Y, problem.bounds, start=model)
+        model = fit_model(X, Y, problem.bounds)
         acqf = LogEHVI(model, problem.ref_point, Y=Y, maximize=False)
         x, _ = optimize_acqf(acqf, problem.bounds, 1, num_restarts=10, raw_samples=512)
         X, Y = torch.cat([X, x]), torch.cat([Y, problem(x)])

@@ -37,7 +37,10 @@ class Round(NamedTuple):
 def fit_model(
     X: Tensor, Y: Tensor, bounds: Tensor, start: SingleTaskGP | None = None
 ) -> SingleTaskGP:
-    """BoTorch's default GP, fitted from scratch or from an earlier model."""
+    """BoTorch's default GP, fitted from scratch or from an earlier model.
+
+    The latter is faster, but can stay for good in a poor early optimum.
+    """
     model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1], bounds=bounds))
     if start is not None:
         model.load_state_dict(dict(start.named_parameters()), strict=False)
@@ -93,7 +96,7 @@ def run_loop(
     seed: int,
     num_restarts: int = 10,
     raw_samples: int = 512,
-    warm_start: bool = True,
+    warm_start: bool = False,
 ) -> Iterator[Round]:
     """Maximise the batched `f`, yielding the start and then each batch."""
     if method in ("qLogEHVI", "qLogNEHVI"):

@@ -1,5 +1,6 @@
 """Each example in a short mode."""
 
+import re
 import runpy
 import sys
 
@@ -13,7 +14,7 @@ from tests.helpers import ROOT, rand
 @pytest.mark.parametrize(
     ("command", "printed", "picture"),
     [
-        ("demo.py --budget 14", "14 evaluations reach", "demo.png"),
+        ("demo.py --budget 32", "32 evaluations reach", "demo.png"),
         ("solve.py zdt1 --initial 10 --budget 15", "IGD+ after 15", "zdt1.png"),
         ("solve.py dtlz7 --initial 10 --budget 12", "IGD+ after 12", "dtlz7.png"),
         ("constrained.py --budget 12", "of 12 points are feasible", None),
@@ -34,6 +35,14 @@ def test_an_example_runs(command, printed, picture, tmp_path, monkeypatch, capsy
     runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
     assert printed in capsys.readouterr().out
     assert [path.name for path in tmp_path.iterdir()] == ([picture] if picture else [])
+
+
+def test_the_demo_gains_hypervolume(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo.py", "--budget", "60"])
+    runpy.run_path(str(ROOT / "examples" / "demo.py"), run_name="__main__")
+    # The initial points have under half of it.
+    assert float(re.findall(r"reach ([\d.]+)%", capsys.readouterr().out)[0]) > 65
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "welded_beam"])
