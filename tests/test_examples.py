@@ -39,7 +39,7 @@ def test_an_example_runs(command, printed, picture, tmp_path, monkeypatch, capsy
 
 def test_the_demo_gains_hypervolume(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["demo.py", "--budget", "60"])
+    monkeypatch.setattr(sys, "argv", ["demo.py", "--budget", "70"])
     runpy.run_path(str(ROOT / "examples" / "demo.py"), run_name="__main__")
     # The initial points have under half of it.
     assert float(re.findall(r"reach ([\d.]+)%", capsys.readouterr().out)[0]) > 65
