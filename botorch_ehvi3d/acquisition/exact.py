@@ -191,11 +191,10 @@ class TEHVI(_ObservedFront):
         **kwargs: Any,
     ) -> None:
         super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
-        signs = self._outcomes.signs
         bounds = as_bounds(
-            objective_bounds, "objective_bounds", len(signs), finite=False
+            objective_bounds, "objective_bounds", len(self.ref_point), finite=False
         )
-        self._bounds = (bounds.cpu() * signs).sort(dim=0).values
+        self._bounds = self._outcomes.maximized_bounds(bounds)
         check_room(self._bounds, self._maximized_ref_point)
         self._criterion = excess_within(self._bounds)
         if X_pending is not None:

@@ -61,6 +61,10 @@ class Outcomes:
         values = self.select(values)
         return values if self.all_maximized else values * self.signs.to(values)
 
+    def maximized_bounds(self, bounds: Tensor) -> Tensor:
+        """`2 x m` objective bounds turned to maximisation, lower limits still first."""
+        return (bounds.cpu() * self.signs).sort(dim=0).values
+
     def is_feasible(self, values: Tensor) -> Tensor:
         lower, upper = self._limits.to(values).T
         values = values[..., self.constrained]

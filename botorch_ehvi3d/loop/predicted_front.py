@@ -35,13 +35,15 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
     worst, span = observed.amin(0), observed.amax(0) - observed.amin(0)
     span = span.where(span > 0, worst.abs().where(worst != 0, 1.0))
     limits = settings.objective_limits()
+    if limits is not None:
+        limits = outcomes.maximized_bounds(limits)
 
     def predict(unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """Predicted objectives, and how far the point is from likely feasibility."""
         mean, variance = surrogate.predict(settings.from_unit(unit_X))
         objectives = outcomes.objectives(mean)
         if limits is not None:
-            objectives = objectives.clamp(*(limits * outcomes.signs).sort(0).values)
+            objectives = objectives.clamp(*limits)
         log_feasibility = outcomes.log_feasibility(mean, variance.sqrt())
         if log_feasibility is None:
             return objectives, mean.new_zeros(len(mean))
@@ -73,12 +75,10 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
 
     if settings.ref_point is None:
         ref_point = nadir - _MARGIN * (ideal - nadir)
+        if limits is not None:
+            ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
     else:
         ref_point = worst.new_tensor(settings.ref_point) * outcomes.signs
-    if limits is not None and settings.ref_point is None:
-        ref_point = ref_point.minimum(
-            (limits * outcomes.signs).amax(0) - _COLLAPSED * span
-        )
     extent = ideal - ref_point
     return PredictedFront(unit_X, ref_point, extent.where(extent > 0, span))
 
