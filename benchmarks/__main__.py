@@ -9,15 +9,15 @@ from pathlib import Path
 
 from benchmarks.studies import Run
 
-SPEED = ["kernels", "yang", "acquisition", "memory"]
+SPEED = ["kernels", "yang", "acquisition", "joint", "fitting", "memory"]
 STUDIES = [
+    "study",
+    "lost_fronts",
+    "hard_outputs",
+    "box_free",
     "aehviego",
-    "wall_time",
-    "comparison",
-    "constraints_noise",
     "strategies",
     "hype_tables",
-    "optuna_samplers",
 ]
 
 

@@ -21,7 +21,7 @@ from botorch.utils.multi_objective.box_decompositions import (
     FastNondominatedPartitioning,
 )
 from botorch.utils.sampling import draw_sobol_normal_samples, draw_sobol_samples
-from loops import compile_botorchs_kernel, fit_model, make_criterion
+from loops import compile_botorchs_kernel, fit_botorchs_gp, make_criterion
 from problems import make_problem
 from threadpoolctl import threadpool_limits
 from torch import Tensor
@@ -44,7 +44,7 @@ class Case:
         self.Y = -problem(self.X)
         self.ref_point = self.Y.new_full((m,), -1.1)
         with threadpool_limits(1, user_api="blas"):
-            self._model = pickle.dumps(fit_model(self.X, self.Y, self.bounds))
+            self._model = pickle.dumps(fit_botorchs_gp(self.X, self.Y, self.bounds))
 
     def model(self) -> SingleTaskGP:
         return pickle.loads(self._model)

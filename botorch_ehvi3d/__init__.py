@@ -5,13 +5,21 @@ public interface. All other modules are internal.
 """
 
 from botorch_ehvi3d import functional, hype, reference
-from botorch_ehvi3d.acquisition.approximate import qAEHVI, qLogAEHVI
-from botorch_ehvi3d.acquisition.exact import EHVI, TEHVI, LogEHVI, LogPoI, LogTEHVI, PoI
-from botorch_ehvi3d.acquisition.noisy import LogNEHVI
-from botorch_ehvi3d.acquisition.selector import select_batch
+from botorch_ehvi3d.acquisition.batch_selection import select_batch
+from botorch_ehvi3d.acquisition.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
+from botorch_ehvi3d.acquisition.observed_front import (
+    EHVI,
+    TEHVI,
+    LogEHVI,
+    LogPoI,
+    LogTEHVI,
+    PoI,
+)
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
 from botorch_ehvi3d.loop.optimizer import Optimizer
+from botorch_ehvi3d.surrogate.fitting import fit_gp
 
 __all__ = [
     "EHVI",
@@ -25,10 +33,12 @@ __all__ = [
     "PoI",
     "SlicePartitioning",
     "decompose",
+    "fit_gp",
     "functional",
     "hype",
     "qAEHVI",
     "qLogAEHVI",
+    "qLogPolarEHVI",
     "reference",
     "select_batch",
 ]

@@ -123,13 +123,13 @@ def as_bounds(
     return bounds
 
 
-def as_signs(maximize: Maximize, num_objectives: int) -> Tensor:
+def as_signs(maximize: Maximize, num_objectives: int, of: str = "objectives") -> Tensor:
     """Return +1 for each maximised objective and -1 for each minimised one."""
     flags = np.asarray(maximize)
     if flags.dtype != bool or flags.shape not in ((), (num_objectives,)):
         raise ValueError(
             f"`maximize` is {maximize!r}. Pass True, False, or one of them for each "
-            f"of the {num_objectives} objectives."
+            f"of the {num_objectives} {of}."
         )
     return torch.from_numpy(np.where(flags, 1.0, -1.0) * np.ones(num_objectives))
 

@@ -1,6 +1,7 @@
 """Whole optimisation loops with our criteria, BoTorch's and Sobol search.
 
-All start from the same points, fit the same model and optimise with the same effort.
+All start from the same points and optimise with the same effort. Ours use `fit_gp`,
+and BoTorch's `fit_gpytorch_mll`.
 """
 
 import argparse
@@ -18,16 +19,15 @@ from tqdm.auto import tqdm
 
 COLOURS = {
     "LogEHVI": "tab:red",
-    "qLogAEHVI": "tab:orange",
+    "qLogPolarEHVI": "tab:orange",
     "qLogEHVI": "tab:blue",
     "qLogNEHVI": "tab:cyan",
     "Sobol": "tab:gray",
 }
-NUM_RESTARTS, RAW_SAMPLES = 5, 256
 
 
 def trace(
-    name: str, m: int, q: int, new_points: int, method: str, seed: int, warm_start: bool
+    name: str, m: int, q: int, new_points: int, method: str, seed: int
 ) -> list[list[float]]:
     """Per round: evaluations, hypervolume, seconds fitting and seconds acquiring."""
     problem = make_problem(name, m)
@@ -41,9 +41,6 @@ def trace(
         num_initial=num_initial,
         budget=num_initial + new_points,
         seed=seed,
-        num_restarts=NUM_RESTARTS,
-        raw_samples=RAW_SAMPLES,
-        warm_start=warm_start,
     )
     return [
         [len(r.X), problem.hypervolume(-r.Y), r.fitting, r.acquisition] for r in rounds
@@ -80,28 +77,20 @@ def main() -> None:
     parser.add_argument(
         "--new-points", type=int, default=20, help="after 2 (d + 1) Sobol points"
     )
-    parser.add_argument(
-        "--warm-start", action="store_true", help="fit each GP from the last one"
-    )
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--output", type=Path, default=Path("compare_qehvi.png"))
     args = parser.parse_args()
 
     setting = args.problem, args.objectives, args.q, args.new_points
     traces = {
-        method: np.array(
-            [
-                trace(*setting, method, seed, args.warm_start)
-                for seed in range(args.seeds)
-            ]
-        )
+        method: np.array([trace(*setting, method, seed) for seed in range(args.seeds)])
         for method in tqdm(COLOURS, unit="method")
     }
-    print("method     hypervolume  min to max      fitting  acquisition")
+    print("method        hypervolume  min to max      fitting  acquisition")
     for method, runs in traces.items():
         _, volume, fitting, acquisition = runs[:, -1].T
         print(
-            f"{method:10} {volume.mean():11.3f}  "
+            f"{method:13} {volume.mean():11.3f}  "
             f"{volume.min():.3f} to {volume.max():.3f} "
             f"{fitting.mean():6.1f} s {acquisition.mean():10.1f} s"
         )

@@ -1,4 +1,4 @@
-"""Three-objective DTLZ2 with LogEHVI, a fitted GP and BoTorch's optimize_acqf."""
+"""Three-objective DTLZ2 with LogEHVI, fit_gp and BoTorch's optimize_acqf."""
 
 import argparse
 from pathlib import Path
@@ -6,13 +6,12 @@ from pathlib import Path
 import torch
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import draw_sobol_samples
-from loops import fit_model
 from plots import plot_run
 from problems import make_problem
 from threadpoolctl import threadpool_limits
 from tqdm.auto import trange
 
-from botorch_ehvi3d import LogEHVI
+from botorch_ehvi3d import LogEHVI, fit_gp
 
 
 def main() -> None:
@@ -27,8 +26,9 @@ def main() -> None:
     Y = problem(X)
     curve = {len(X): problem.hypervolume(Y)}
     progress = trange(len(X), args.budget, unit="eval")
+    model = None
     for _ in progress:
-        model = fit_model(X, Y, problem.bounds)
+        model = fit_gp(X, Y, problem.bounds, maximize=False, start=model)
         acqf = LogEHVI(model, problem.ref_point, Y=Y, maximize=False)
         x, _ = optimize_acqf(acqf, problem.bounds, 1, num_restarts=10, raw_samples=512)
         X, Y = torch.cat([X, x]), torch.cat([Y, problem(x)])
@@ -39,6 +39,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    # SciPy's BLAS threads would spin against torch's.
+    # SciPy's BLAS threads, in `optimize_acqf`, would spin against torch's.
     with threadpool_limits(1, user_api="blas"):
         main()

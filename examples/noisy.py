@@ -7,10 +7,9 @@ import torch
 from botorch.optim import optimize_acqf
 from botorch.test_functions.multi_objective import BraninCurrin
 from botorch.utils.sampling import draw_sobol_samples
-from loops import fit_model
 from moocore import hypervolume
 
-from botorch_ehvi3d import LogNEHVI
+from botorch_ehvi3d import LogNEHVI, fit_gp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--budget", type=int, default=38, help="evaluations in all")
@@ -21,7 +20,7 @@ problem: Any = BraninCurrin(noise_std=[3.0, 0.15])
 X = draw_sobol_samples(problem.bounds, 6, 1).squeeze(1)
 Y = problem(X)
 while len(X) < budget:
-    model = fit_model(X, Y, problem.bounds)
+    model = fit_gp(X, Y, problem.bounds, noisy=True, maximize=False)
     acqf = LogNEHVI(model, problem.ref_point, X_baseline=X, maximize=False)
     q = min(4, budget - len(X))
     batch, _ = optimize_acqf(acqf, problem.bounds, q, 10, 256, sequential=True)

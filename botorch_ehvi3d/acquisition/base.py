@@ -1,10 +1,9 @@
-"""What all the acquisition functions share: the model's side, chunks and ensembles."""
+"""BoTorch's side of all the acquisition classes: arguments, state and shapes."""
 
 import math
-import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
@@ -12,34 +11,36 @@ from botorch.acquisition.multi_objective.base import (
     MultiObjectiveAnalyticAcquisitionFunction,
 )
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import BotorchWarning
+from botorch.exceptions import BotorchError
 from botorch.models.model import Model
-from botorch.settings import propagate_grads
-from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_ref_point, as_rows
+from botorch_ehvi3d.acquisition.dead_ends import DeadEnds
 from botorch_ehvi3d.acquisition.outcomes import Constraints, Outcomes
-from botorch_ehvi3d.integrals.normal import safe_logsumexp
-from botorch_ehvi3d.surrogate.assumptions import broken_assumption, training_inputs
+from botorch_ehvi3d.acquisition.scoring import Scorer, score_batches
+from botorch_ehvi3d.surrogate.assumptions import training_inputs, warn_if_approximate
 from botorch_ehvi3d.surrogate.fast import FastSolver
-from botorch_ehvi3d.surrogate.general import GeneralSolver
-from botorch_ehvi3d.surrogate.selection import clear_caches, fast_solver
-from botorch_ehvi3d.surrogate.snapshot import Snapshot
-from botorch_ehvi3d.surrogate.solver import Solver
+from botorch_ehvi3d.surrogate.tracking import Belief, ModelTracker
 
-# Points per model call. This bounds memory when no gradient is taken.
-POINTS_PER_CHUNK = 512
+ScorerT = TypeVar("ScorerT", bound=Scorer)
+
+
+class _Prepared(NamedTuple, Generic[ScorerT]):
+    scorer: ScorerT
+    buffers: list[Tensor | None]
 
 
 # Ax scalarises the objectives of any class that lacks the second base.
 class HypervolumeAcquisition(
-    AnalyticAcquisitionFunction, MultiObjectiveAnalyticAcquisitionFunction
+    AnalyticAcquisitionFunction,
+    MultiObjectiveAnalyticAcquisitionFunction,
+    Generic[ScorerT],
 ):
-    """Keeps a solver, and whatever subclasses derive from it, in step with the model.
+    """Holds a scorer, and builds it anew when the model or a buffer has changed.
 
-    No attribute is named `maximize` or `constraints`: BoTorch's initialisers look
-    for those and would read them in their own sense.
+    `objective` and `constraints` are in the sense in which BoTorch's initialisers read
+    them. They would misread an attribute named `maximize`, so there is none.
     """
 
     ref_point: Tensor
@@ -57,41 +58,47 @@ class HypervolumeAcquisition(
         fast_posterior: bool,
     ) -> None:
         super().__init__(model, posterior_transform, allow_multi_output=True)
-        self._allow_fast = fast_posterior and posterior_transform is None
-        self._snapshot: Snapshot | None = None
-        self._is_prepared = False
-        self._assumptions_checked = False
+        self._tracker = ModelTracker(fast_posterior)
+        self._prepared: _Prepared[ScorerT] | None = None
+        self._checked_widths: set[int] = set()
         self.register_buffer("X_pending", None, persistent=False)
-        self._follow_model()
 
+        belief, X = self._belief(), training_inputs(model)
         num_outputs = model.num_outputs
-        if not isinstance(self._solver, FastSolver):
-            X = training_inputs(model)
-            if X is not None:
-                num_outputs = self._check_assumptions(X[:1])
+        if not belief.is_fast and X is not None:
+            warn_if_approximate(belief.solver, X[:1], model, type(self).__name__)
+            num_outputs = belief.solver.marginals(X[:1])[0].shape[-1]
+            self._checked_widths.add(X.shape[1])
         self._outcomes = Outcomes(num_outputs, objective_indices, maximize, constraints)
         signs = self._outcomes.signs
         if ref_point is None and not self._needs_finite_ref_point:
             ref_point = -math.inf * signs
-        ref_point = as_ref_point(
-            ref_point, len(signs), finite=self._needs_finite_ref_point
-        )
-        self.register_buffer("ref_point", ref_point.clone())
-        self._maximized_ref_point = ref_point.cpu() * signs
+        self.register_buffer("ref_point", self._as_ref_point(ref_point).clone())
 
     @property
     def uses_fast_posterior(self) -> bool:
         """Whether calls bypass `model.posterior`, for the model as it is now."""
-        self._follow_model()
-        return isinstance(self._solver, FastSolver)
+        return self._belief().is_fast
+
+    @property
+    def objective(self) -> Callable[[Tensor], Tensor] | None:
+        """Maps the model's own outputs to maximised objectives, if that is known."""
+        return self._outcomes.objectives if self.posterior_transform is None else None
+
+    @property
+    def constraints(self) -> list[Callable[[Tensor], Tensor]] | None:
+        """A function of the model's outputs that is positive if they are infeasible."""
+        outcomes = self._outcomes
+        if not outcomes.constrained or self.posterior_transform is not None:
+            return None
+        return [lambda Y: -outcomes.slack(Y[..., outcomes.constrained]).amin(-1)]
 
     def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
         """Set the `p x d` points that are being evaluated, or clear them."""
-        points = None if X_pending is None else self._as_points(X_pending, "X_pending")
+        points = None if X_pending is None else self.as_points(X_pending, "X_pending")
         previous, self.X_pending = self.X_pending, points
-        self._is_prepared = False
         try:
-            self._refresh()
+            self.current_scorer()
         except Exception:
             self.X_pending = previous
             raise
@@ -103,98 +110,103 @@ class HypervolumeAcquisition(
                 f"`X` has shape {tuple(X.shape)}. Pass `batch x q x d` candidates."
             )
         X = X.unsqueeze(0) if X.ndim == 2 else X
-        self._refresh()
-        if not self._assumptions_checked and not isinstance(self._solver, FastSolver):
-            self._check_assumptions(X.detach().flatten(end_dim=-2)[:1])
+        scorer = self.current_scorer()
+        if X.shape[-2] == 0:
+            raise ValueError("`X` holds batches of no points. Pass q of at least 1.")
+        if not scorer.belief.is_fast:
+            self._check_width(X, "X")
+        values = score_batches(scorer, X, log=self._log)
+        if self._log and values.isneginf().any():
+            return self._dead_ends(scorer.belief).fill(values, X)
+        return values
 
-        # Trailing batch dimensions belong to a batched model and stay together.
-        split = max(X.ndim - 2 - self._num_model_batch_dims, 0)
-        per_chunk = max(self._points_per_chunk() // X.shape[split:-1].numel(), 1)
-        if X.shape[:split].numel() <= per_chunk:
-            return self._average_members(self._evaluate(X))
-        flat = X.flatten(end_dim=split - 1)
-        values = None
-        for i in range(0, len(flat), per_chunk):
-            part = self._average_members(self._evaluate(flat[i : i + per_chunk]))
-            if values is None:
-                values = part.new_empty((len(flat), *part.shape[1:]))
-            values[i : i + per_chunk] = part
-        assert values is not None
-        return values.unflatten(0, X.shape[:split])
-
-    @abstractmethod
-    def _evaluate(self, X: Tensor) -> Tensor:
-        """The values of `... x q x d` candidates, one per ensemble member."""
-
-    @abstractmethod
-    def _prepare(self) -> None:
-        """Derive what depends on the model or on the pending points."""
-
-    def _points_per_chunk(self) -> int:
-        return POINTS_PER_CHUNK
-
-    def _average_members(self, values: Tensor) -> Tensor:
-        if not self._is_ensemble:
-            return values
-        if self._log:
-            return safe_logsumexp(values, -1) - math.log(values.shape[-1])
-        return values.mean(-1)
-
-    def _as_points(self, X: ArrayLike, name: str) -> Tensor:
-        known = training_inputs(self.model)
-        width = (
-            self._solver.num_inputs if isinstance(self._solver, FastSolver) else None
-        )
-        points = as_rows(X, name, width).clone()
-        return points if known is None else points.to(known)
-
-    def _refresh(self) -> None:
-        self._follow_model()
-        # Identity also catches a direct assignment to `X_pending`, and `.to()`.
-        if not self._is_prepared or self._prepared_for is not self.X_pending:
+    def current_scorer(self) -> ScorerT:
+        """The scorer for the model and the buffers as they are now. Internal."""
+        belief, buffers = self._belief(), list(self._buffers.values())
+        last = self._prepared
+        if (
+            last is None
+            or last.scorer.belief is not belief
+            or not all(map(_is_same, buffers, last.buffers))
+        ):
             with torch.inference_mode(False), torch.no_grad():
-                self._prepare()
-            self._is_prepared = True
-            self._prepared_for: Tensor | None = self.X_pending
+                copies = [None if x is None else x.clone() for x in buffers]
+                last = self._prepared = _Prepared(self._make_scorer(belief), copies)
+        return last.scorer
 
-    def _follow_model(self) -> None:
-        model = self.model
-        # The fast solver holds copies, through which no gradient reaches the data.
-        use_fast = self._allow_fast and propagate_grads.off()
-        if self._snapshot is not None:
-            if self._tried_fast == use_fast and self._snapshot.matches(model):
-                return
-            clear_caches(model)
-        self._is_prepared = False
-        with torch.inference_mode(False), torch.no_grad():
-            for member in model.modules():
-                # A list's `eval` does not reach a member that alone is in training.
-                if member.training and isinstance(member, Model):
-                    member.eval()
-            fast = fast_solver(model) if use_fast else None
-            self._solver: Solver = fast or GeneralSolver(
-                model, self.posterior_transform
-            )
-            self._snapshot = Snapshot(model)
-        self._tried_fast: bool = use_fast
-        self._is_ensemble = is_ensemble(model)
-        self._num_model_batch_dims = 0
-        with suppress(NotImplementedError, AttributeError):
-            self._num_model_batch_dims = len(model.batch_shape) - self._is_ensemble
+    @abstractmethod
+    def _make_scorer(self, belief: Belief) -> ScorerT: ...
 
-    def _check_assumptions(self, X: Tensor) -> int:
-        """Warn if the posterior at `X` is unsuitable; returns its output count."""
+    def _belief(self) -> Belief:
+        return self._tracker.follow(self.model, self.posterior_transform)
+
+    @abstractmethod
+    def _known_front(self, belief: Belief) -> Tensor:
+        """`n x m` maximised objectives that are feasible, on the CPU."""
+
+    def _dead_ends(self, belief: Belief) -> DeadEnds:
         with torch.no_grad():
-            posterior = GeneralSolver(self.model, self.posterior_transform).posterior(X)
-            fault = broken_assumption(posterior)
-        self._assumptions_checked = True
-        if fault is not None:
-            warnings.warn(
-                f"The outputs of this {type(self.model).__name__} are {fault}. "
-                f"{type(self).__name__} treats them as independent Gaussians with the "
-                "same means and variances, so its value is an approximation. "
-                "BoTorch's qLogNEHVI does not make this assumption.",
-                BotorchWarning,
-                stacklevel=2,
-            )
-        return posterior._extended_shape()[-1]
+            ref_point, front = self._maximized_ref_point(), self._known_front(belief)
+        return DeadEnds(belief, self._outcomes, ref_point, front)
+
+    def _as_ref_point(self, ref_point: ArrayLike) -> Tensor:
+        m = len(self._outcomes.signs)
+        return as_ref_point(ref_point, m, finite=self._needs_finite_ref_point)
+
+    def _maximized_ref_point(self) -> Tensor:
+        return self._as_ref_point(self.ref_point).cpu() * self._outcomes.signs
+
+    def as_points(self, X: ArrayLike, name: str) -> Tensor:
+        """The argument `name` as `n x d` points that the model takes. Internal."""
+        solver, known = self._belief().solver, training_inputs(self.model)
+        width = solver.num_inputs if isinstance(solver, FastSolver) else None
+        points = as_rows(X, name, width).clone()
+        points = points if known is None else points.to(known)
+        if width is None:
+            self._check_width(points, name)
+        return points
+
+    def _check_width(self, X: Tensor, name: str) -> None:
+        """Ask the model once per width: some take several, with other meanings."""
+        width, known = X.shape[-1], training_inputs(self.model)
+        if width in self._checked_widths or X.numel() == 0:
+            return
+        solver, point = self._belief().solver, X.detach().flatten(end_dim=-2)[:1]
+        if known is not None:
+            try:
+                fits = (
+                    solver.marginals(point)[0].shape[-1] == self._outcomes.num_outputs
+                )
+            except (RuntimeError, ValueError, IndexError, BotorchError):
+                fits = False
+            if not fits:
+                raise ValueError(
+                    f"`{name}` has {width} columns but the model has {known.shape[1]} "
+                    f"inputs. Pass points with {known.shape[1]} columns; for a "
+                    "multi-task model, without the task."
+                )
+        elif not self._checked_widths:
+            warn_if_approximate(solver, point, self.model, type(self).__name__)
+        self._checked_widths.add(width)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # Fronts and baselines differ in size. A state without a front keeps this one.
+        for name, own in self._buffers.items():
+            if own is None or name == "X_pending":
+                continue
+            if name.startswith("_"):
+                state_dict.setdefault(prefix + name, own)
+            saved = state_dict.get(prefix + name)
+            if saved is None or name == "ref_point":
+                continue
+            if saved.shape[1:] == own.shape[1:]:
+                self._buffers[name] = saved.to(own, copy=True)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _is_same(a: Tensor | None, b: Tensor | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)

@@ -1,15 +1,17 @@
 """Which model outputs are objectives, which are constraints, and their signs."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
 from botorch_ehvi3d.integrals.log_tails import log_probability_between
+from botorch_ehvi3d.integrals.warp import Warp
 
 Constraints: TypeAlias = Mapping[int, tuple[float | None, float | None]]
 
@@ -65,10 +67,38 @@ class Outcomes:
         """`2 x m` objective bounds turned to maximisation, lower limits still first."""
         return (bounds.cpu() * self.signs).sort(dim=0).values
 
+    def objective_warp(self, warp: Warp | None) -> Warp | None:
+        """The warp of all outputs, as it acts on the maximised objectives."""
+        return warp and warp.select(self.indices, self.signs)
+
+    def in_latent_terms(self, warp: Warp | None) -> Self:
+        """A copy whose constraints limit the Gaussians under `warp`."""
+        warp = warp and warp.select(self.constrained)
+        if warp is None:
+            return self
+        twin = copy.copy(self)
+        lower, upper = warp.to_latent(self._limits.T)
+        # Two limits past the offset must not close the interval.
+        twin._limits = torch.stack([lower, upper.where(lower < upper, lower + 1)], 1)
+        return twin
+
     def is_feasible(self, values: Tensor) -> Tensor:
         lower, upper = self._limits.to(values).T
         values = values[..., self.constrained]
         return ((lower <= values) & (values <= upper)).all(-1)
+
+    def slack(self, values: Tensor) -> Tensor:
+        """How far each constrained output, `... x c`, is inside its nearer limit."""
+        largest = torch.finfo(values.dtype).max ** 0.25
+        lower, upper = self._limits.to(values).nan_to_num(0.0, largest, -largest).T
+        return (values - lower).minimum(upper - values)
+
+    def sizes(self, extent: Tensor) -> Tensor:
+        """A length for each output: `extent` for the objectives, else from limits."""
+        sizes = extent.new_zeros(self.num_outputs)
+        sizes[self.indices] = extent
+        sizes[self.constrained] = self._limits.nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
+        return sizes.where((sizes > 0) & sizes.isfinite(), 1.0)
 
     def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor | None:
         """The log probability that all constraints hold; `None` if there are none."""

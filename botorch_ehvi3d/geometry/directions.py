@@ -2,7 +2,9 @@
 
 import torch
 from botorch.utils.sampling import draw_sobol_normal_samples
+from scipy.special import betaincinv
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from botorch_ehvi3d._inputs import ArrayLike, as_rows
 
@@ -22,6 +24,21 @@ def spread_directions(num_objectives: int, count: int, seed: int) -> Tensor:
         num_objectives, count, dtype=torch.float64, seed=seed
     )
     return _to_unit_length(normals.abs())
+
+
+def uniform_directions(num_objectives: int, count: int, seed: int) -> Tensor:
+    """Unit vectors that cover the sphere's positive part evenly enough to integrate.
+
+    The squares of a uniform vector's components are Dirichlet(1/2). Drawn one by one,
+    they take a Sobol sequence of one dimension less than normals do.
+    """
+    squares, left = [], torch.ones(count, dtype=torch.float64)
+    engine = SobolEngine(max(num_objectives - 1, 1), scramble=True, seed=seed)
+    levels = engine.draw(count, dtype=torch.float64).T.numpy()
+    for rest, level in zip(range(num_objectives - 1, 0, -1), levels, strict=False):
+        squares.append(left * torch.from_numpy(betaincinv(0.5, rest / 2, level)))
+        left = left - squares[-1]
+    return _to_unit_length(torch.stack([*squares, left], 1).sqrt())
 
 
 def as_directions(directions: ArrayLike, num_objectives: int) -> Tensor:

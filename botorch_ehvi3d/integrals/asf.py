@@ -1,19 +1,40 @@
 """Expected improvement of the achievement scalarising function (ASF).
 
-Follows Li, He and Duan's AEHVIEGO, written for maximisation. Objectives are
-measured from the reference point, in units of the front's extent.
+Follows Li, He and Duan's AEHVIEGO, written for maximisation.
 """
 
 import math
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d.integrals.log_tails import log_expected_excess
 from botorch_ehvi3d.integrals.normal import LOG_SQRT_2PI, safe_sqrt
+from botorch_ehvi3d.integrals.warp import Warp
 
 # This many deviations behind, a variable is the smaller with probability 1e-33.
 _DECIDED = 12.0
+
+
+class Rays(NamedTuple):
+    """The `w` half-lines `origin + s * steps`, of which the front covers `s < reach`.
+
+    Attributes:
+        origin: `m` values, the reference point.
+        steps: `w x m` positive values.
+        reach: `w` values.
+        warp: Maps the Gaussians to the objectives.
+    """
+
+    origin: Tensor
+    steps: Tensor
+    reach: Tensor
+    warp: Warp | None
+
+    def to(self, like: Tensor) -> Self:
+        origin, steps, reach = (x.to(like) for x in self[:3])
+        return type(self)(origin, steps, reach, self.warp and self.warp.to(like))
 
 
 def best_asf(Y: Tensor, directions: Tensor) -> Tensor:
@@ -49,19 +70,39 @@ def asf_moments(
     mean: Tensor, variance: Tensor, directions: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Fold `min_j y_j / w_j` into one normal; `... x m` in, `... x w` out."""
-    terms = [
-        (mean[..., j, None] / w, variance[..., j, None] / w.square())
-        for j, w in enumerate(directions.T.contiguous())
-    ]
-    folded = terms[0]
-    for term in terms[1:]:
+    steps = directions.T.contiguous()
+    return _fold(mean.unsqueeze(-1) / steps, variance.unsqueeze(-1) / steps.square())
+
+
+def log_asf_improvement(mean: Tensor, variance: Tensor, rays: Rays) -> Tensor:
+    """The log of the terms of equation 9; `... x m` in, `... x w` out."""
+    if rays.warp is None:
+        mean, variance = asf_moments(mean - rays.origin, variance, rays.steps)
+    else:
+        mean, variance = _fold(*_straightened(mean, variance, rays, rays.warp))
+    return log_expected_excess(mean, safe_sqrt(variance), rays.reach)
+
+
+def _fold(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    folded, *rest = zip(means.unbind(-2), variances.unbind(-2), strict=True)
+    for term in rest:
         folded = clark_minimum(*folded, *term)
     return folded
 
 
-def log_asf_improvement(
-    mean: Tensor, variance: Tensor, directions: Tensor, best: Tensor
-) -> Tensor:
-    """The log of the terms of equation 9, one per direction."""
-    mean, variance = asf_moments(mean, variance, directions)
-    return log_expected_excess(mean, safe_sqrt(variance), best)
+def _straightened(
+    mean: Tensor, variance: Tensor, rays: Rays, warp: Warp
+) -> tuple[Tensor, Tensor]:
+    """`... x m x w` moments of y_j / w_j, with each warp replaced by a tangent.
+
+    The tangent is taken where an improvement would lie: on the front, or at the median
+    if that is ahead. Matching moments would turn a long bad tail into promise.
+    """
+    steps, origin, warp = rays.steps.T, rays.origin.unsqueeze(1), warp.view(-1, 1)
+    mean, variance = mean.unsqueeze(-1), variance.unsqueeze(-1)
+    touch = mean.maximum(warp.to_latent(origin + steps * rays.reach))
+    # The floor keeps a ray that the warp rules out from a variance of 0.
+    least = math.log(torch.finfo(mean.dtype).tiny) / 8
+    slope = (warp.sign * touch).clamp_min(least).exp()
+    tangent = warp.to_outputs(touch) + slope * (mean - touch)
+    return (tangent - origin) / steps, variance * (slope / steps).square()

@@ -1,13 +1,12 @@
 """The sum over boxes, directly and in log space.
 
-`mean` and `std` come as `c x s x m` and sums go out as `c x s`, for `c` candidates
-and `s` fronts. Inside, candidates lie along the last axis, so that picking a box's
-edge copies a contiguous row, and work goes in tiles that stay in the cache.
+`mean` and `std` come as `c x s x m`, for `c` candidates and `s` fronts. Inside,
+candidates lie along the last axis, so that picking a box's edge copies a contiguous
+row, and work goes in tiles that stay in the cache.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,54 +24,20 @@ _MIN_ROW = 64
 
 
 def direct_sum(
-    criterion: DirectCriterion, mean: Tensor, std: Tensor, boxes: BoxStack
+    criterion: DirectCriterion,
+    mean: Tensor,
+    std: Tensor,
+    boxes: BoxStack,
+    with_slopes: bool,
 ) -> Tensor:
-    if torch.is_grad_enabled() and (mean.requires_grad or std.requires_grad):
-        return _DirectSum.apply(mean, std, criterion, boxes)
-    tile_sum = partial(_direct_tile, criterion, False, Scratch())
-    return _by_tiles(tile_sum, mean, std, boxes)[0].T
-
-
-def direct_sum_and_slopes(
-    criterion: DirectCriterion, mean: Tensor, std: Tensor, boxes: BoxStack
-) -> Tensor:
-    """`(1 + 2m) x s x c`: the sums, then d/dmean and d/dstd. Not differentiable."""
-    return _by_tiles(
-        partial(_direct_tile, criterion, True, Scratch()), mean, std, boxes
-    )
+    """`1 x s x c` sums; `with_slopes`, then 2m rows of d/dmean and d/dstd."""
+    tile_sum = partial(_direct_tile, criterion, with_slopes, Scratch())
+    return _by_tiles(tile_sum, mean, std, boxes)
 
 
 def log_sum(criterion: Criterion, mean: Tensor, std: Tensor, boxes: BoxStack) -> Tensor:
+    """`c x s` logs of the sums, differentiable to any order."""
     return _by_tiles(partial(_log_tile, criterion), mean, std, boxes).T
-
-
-class _DirectSum(torch.autograd.Function):
-    """Takes the 2m slopes of each sum along with it, so no table outlives its tile."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, mean: Tensor, std: Tensor, criterion: DirectCriterion, boxes: BoxStack
-    ) -> Tensor:
-        rows = direct_sum_and_slopes(criterion, mean, std, boxes)
-        # A sum that overflowed is redone by the caller and gets gradient 0, which
-        # its slopes must not turn into NaN.
-        ctx.save_for_backward(mean, std, rows[1:].nan_to_num().permute(2, 1, 0))
-        ctx.criterion, ctx.boxes = criterion, boxes
-        return rows[0].T
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        mean, std, slopes = ctx.saved_tensors
-        if not torch.is_grad_enabled():
-            return *(slopes * grad.unsqueeze(-1)).chunk(2, dim=-1), None, None
-        # Higher derivatives need a graph, which the log-space form provides. Fresh
-        # views keep a path from `std` back to `mean` out of the partial derivatives.
-        inputs = [
-            x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
-            for x in (mean, std)
-        ]
-        sums = log_sum(ctx.criterion, inputs[0], inputs[1], ctx.boxes).exp()
-        return *torch.autograd.grad(sums, inputs, grad, create_graph=True), None, None
 
 
 def _by_tiles(
@@ -104,9 +69,10 @@ def _by_tiles(
     return result
 
 
-def _at(
+def at_corners(
     table: Tensor, corners: Tensor, select: Callable[..., Tensor] = torch.index_select
 ) -> Tensor:
+    """The rows of an `m x s x e x c` table at the boxes' `corners`."""
     rows = select(table.flatten(end_dim=-2), 0, corners.flatten())
     return rows.view(*corners.shape, table.shape[-1])
 
@@ -119,12 +85,13 @@ def _direct_tile(
     std: Tensor,
     boxes: BoxStack,
 ) -> Tensor:
-    """Row 0 holds the sums; `with_slopes`, 2m rows of d/dmean and d/dstd follow."""
     edges = boxes.edges.unsqueeze(-1)
     table, slopes = criterion.table(mean, std, edges, with_slopes, scratch)
     closed_tops = boxes.upper[:-1]
-    sides = _at(table, boxes.lower, partial(scratch, "sides", torch.index_select))
-    tops = _at(table, closed_tops, partial(scratch, "tops", torch.index_select))
+    sides = at_corners(
+        table, boxes.lower, partial(scratch, "sides", torch.index_select)
+    )
+    tops = at_corners(table, closed_tops, partial(scratch, "tops", torch.index_select))
     sides[:-1].sub_(tops)
     side = sides.unbind()
     if not with_slopes:
@@ -161,13 +128,13 @@ def _log_tile(
     log_zero = torch.finfo(mean.dtype).min / (2 * len(mean))
     table = criterion.log_table(mean, std, boxes.edges.unsqueeze(-1))
     table = table.clamp_min(log_zero)
-    log_lower = _at(table, boxes.lower)
+    log_lower = at_corners(table, boxes.lower)
     # A box is the orthant above its lower corner times a share of it. No orthant
     # exceeds the whole sum, so the largest is a safe scale and shares need no logs.
     log_orthants = log_lower.sum(0)
     peak = log_orthants.detach().amax(-2)
     terms = (log_orthants - peak.unsqueeze(-2)).exp()
-    log_drops = _at(table, boxes.upper[:-1]) - log_lower[:-1]
+    log_drops = at_corners(table, boxes.upper[:-1]) - log_lower[:-1]
     # Rounding can make a drop a rise, in the far tails a large one.
     for share in -log_drops.masked_fill(log_drops > 0, 0.0).expm1():
         terms = terms * share

@@ -17,10 +17,13 @@ from botorch_ehvi3d.integrals.log_tails import (
     log_survival,
     log_truncated_excess,
 )
+from botorch_ehvi3d.integrals.normal import safe_log
 from botorch_ehvi3d.integrals.scratch import Scratch
 
-_SQRT_HALF = math.sqrt(0.5)
-_PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
+SQRT_HALF = math.sqrt(0.5)
+PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
+
+Table = tuple[Tensor, list[tuple[Tensor, Tensor | float]]]
 
 
 class Criterion(ABC):
@@ -37,7 +40,7 @@ class DirectCriterion(Criterion):
     @abstractmethod
     def table(
         self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
-    ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+    ) -> Table:
         """G at every edge and, on request, dG/dmean and dG/dstd.
 
         Each slope comes as a table and a factor that does not depend on the edge.
@@ -48,7 +51,7 @@ class DirectCriterion(Criterion):
         """Per objective, about the most by which it can magnify an underflow."""
 
 
-def _bell(x: Tensor, scratch: Scratch) -> Tensor:
+def bell_curve(x: Tensor, scratch: Scratch) -> Tensor:
     """exp(-x^2). `exp2` is faster than `exp`, above all where it underflows."""
     zero = x.new_zeros(())
     return scratch("bell", torch.addcmul, zero, x, x, value=-math.log2(math.e)).exp2_()
@@ -62,7 +65,7 @@ class ExpectedExcess(DirectCriterion):
 
     def table(
         self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
-    ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+    ) -> Table:
         largest = torch.finfo(std.dtype).max
         # Half the lead, so that it multiplies erfc = 2 Phi as it stands. Both caps
         # keep 0 * inf out: at the open edge, and at std = 0, which may be -0.0.
@@ -70,13 +73,37 @@ class ExpectedExcess(DirectCriterion):
         half_lead = scratch("table", torch.add, half_edge, mean, alpha=0.5)
         rate = std.reciprocal().abs_().mul_(-math.sqrt(2)).clamp_min_(-largest)
         x = scratch("x", torch.mul, half_lead, rate)
-        bell = _bell(x, scratch)
+        bell = bell_curve(x, scratch)
         erfc = x.erfc_()
-        table = half_lead.mul_(erfc).addcmul_(bell, std, value=_PEAK_DENSITY)
-        return table, [(erfc, 0.5), (bell, _PEAK_DENSITY)] if with_slopes else []
+        table = half_lead.mul_(erfc).addcmul_(bell, std, value=PEAK_DENSITY)
+        return table, [(erfc, 0.5), (bell, PEAK_DENSITY)] if with_slopes else []
 
     def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
         return (mean - ref_point).abs() + std
+
+
+class CappedExcess(DirectCriterion):
+    """G(t) = E[(min(Y, ceiling) - t)+], from the factor `excess` without the cap."""
+
+    def __init__(self, excess: ExpectedExcess, ceiling: Tensor) -> None:
+        self._excess, self._ceiling = excess, ceiling.view(-1, 1, 1, 1)
+
+    def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
+        logs = self._excess.log_table(mean, std, t.minimum(self._ceiling.to(t)))
+        logs = logs.clamp_min(torch.finfo(logs.dtype).min / 2)
+        return logs + safe_log(-(logs[:, :, -1:] - logs).clamp_max(0.0).expm1())
+
+    def table(
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
+    ) -> Table:
+        t = t.minimum(self._ceiling.to(t))
+        table, slopes = self._excess.table(mean, std, t, with_slopes, scratch)
+        for values in (table, *(slope for slope, _ in slopes)):
+            values.sub_(values[:, :, -1:].clone())
+        return table.clamp_min_(0.0), slopes
+
+    def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
+        return self._excess.magnitude(mean, std, ref_point)
 
 
 class Survival(DirectCriterion):
@@ -87,15 +114,15 @@ class Survival(DirectCriterion):
 
     def table(
         self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
-    ) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+    ) -> Table:
         # 0 / 0 is a certain outcome on the edge, which does not exceed it.
-        x = scratch("x", torch.sub, t, mean).mul_(_SQRT_HALF / std.abs())
+        x = scratch("x", torch.sub, t, mean).mul_(SQRT_HALF / std.abs())
         x.nan_to_num_(torch.finfo(std.dtype).max)
         table = scratch("table", torch.erfc, x).mul_(0.5)
         if not with_slopes:
             return table, []
-        bell = _bell(x, scratch)
-        factor = (_PEAK_DENSITY / std).squeeze(-2)
+        bell = bell_curve(x, scratch)
+        factor = (PEAK_DENSITY / std).squeeze(-2)
         return table, [(bell, factor), (x.mul_(bell), factor * math.sqrt(2))]
 
     def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
@@ -107,10 +134,10 @@ class TruncatedExcess(Criterion):
     """G(t) = E[(Y - t)+] for Y truncated to `2 x m` bounds, which gives TEHVI."""
 
     def __init__(self, bounds: Tensor) -> None:
-        self._bounds = bounds
+        self.bounds = bounds
 
     def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
-        lower, upper = self._bounds.to(mean).view(2, -1, 1, 1, 1)
+        lower, upper = self.bounds.to(mean).view(2, -1, 1, 1, 1)
         return log_truncated_excess(mean, std, t, lower, upper)
 
 

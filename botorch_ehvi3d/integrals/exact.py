@@ -1,13 +1,15 @@
 """Chooses, per candidate, between the direct sum and the one in log space."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack
-from botorch_ehvi3d.integrals.box_sums import direct_sum, direct_sum_and_slopes, log_sum
+from botorch_ehvi3d.integrals.box_sums import direct_sum, log_sum
 from botorch_ehvi3d.integrals.criteria import Criterion, DirectCriterion
+from botorch_ehvi3d.integrals.gradients import PullBack, Tensors, evaluate
 from botorch_ehvi3d.integrals.normal import safe_logsumexp
 
 
@@ -30,60 +32,81 @@ def integrate(
     Returns:
         `c` values.
     """
+    inputs = (mean, std) if log_weight is None else (mean, std, log_weight)
+    if isinstance(criterion, DirectCriterion):
+        return evaluate(_Integral(criterion, boxes, log), *inputs)[0]
+    return _in_log_space(criterion, boxes, log, *inputs)
 
-    def in_log_space(rows: Tensor | slice) -> Tensor:
-        logs = log_sum(criterion, mean[rows], std[rows], boxes)
+
+def _in_log_space(
+    criterion: Criterion,
+    boxes: BoxStack,
+    log: bool,
+    mean: Tensor,
+    std: Tensor,
+    log_weight: Tensor | float = 0.0,
+) -> Tensor:
+    logs = log_sum(criterion, mean, std, boxes) + log_weight
+    logs = safe_logsumexp(logs, dim=1) - math.log(logs.shape[1])
+    return logs if log else logs.exp()
+
+
+@dataclass(frozen=True)
+class _Integral:
+    """`integrate` as a `Differentiable` of the mean, the std and any log weight."""
+
+    criterion: DirectCriterion
+    boxes: BoxStack
+    log: bool
+
+    def graph(self, *inputs: Tensor) -> Tensors:
+        return (_in_log_space(self.criterion, self.boxes, self.log, *inputs),)
+
+    def values(self, *inputs: Tensor) -> Tensors:
+        _, values, redo = self._sum(False, *inputs)
+        values = values.log() if self.log else values
+        if redo is not None:
+            (values[redo],) = self.graph(*(x[redo] for x in inputs))
+        return (values,)
+
+    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
+        rows, values, redo = self._sum(True, *inputs)
+        s, m = inputs[0].shape[1:]
+        rows = (rows / (values * s if self.log else s)).permute(2, 1, 0)
+        values = values.log() if self.log else values
+        if redo is not None:
+            with torch.inference_mode(False), torch.enable_grad():
+                some = [x.detach()[redo].requires_grad_() for x in inputs]
+                (exact,) = self.graph(*some)
+                slopes = torch.autograd.grad(exact.sum(), some)
+            values[redo] = exact.detach()
+            rows[redo, :, 1:] = torch.cat(slopes[:2], -1)
+            if len(inputs) > 2:
+                rows[redo, :, 0] = slopes[2]
+
+        def pull_back(by_values: Tensor) -> Tensors:
+            # A front's share of the value is also its slope by the log weight.
+            shares, *by_moments = (rows * by_values[:, None, None]).split([1, m, m], -1)
+            return (*by_moments, shares.squeeze(-1))[: len(inputs)]
+
+        return (values,), pull_back
+
+    def _sum(
+        self,
+        with_slopes: bool,
+        mean: Tensor,
+        std: Tensor,
+        log_weight: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The weighted rows of `direct_sum`, the values, and which need log space."""
+        rows = direct_sum(self.criterion, mean, std, self.boxes, with_slopes)
         if log_weight is not None:
-            logs = logs + log_weight[rows]
-        logs = safe_logsumexp(logs, dim=1) - math.log(logs.shape[1])
-        return logs if log else logs.exp()
-
-    if not isinstance(criterion, DirectCriterion):
-        return in_log_space(slice(None))
-
-    sums = direct_sum(criterion, mean, std, boxes)
-    if log_weight is not None:
-        weight = log_weight.exp()
-        # An overflowed sum stays out of the product, and so out of the gradient.
-        sums = torch.where(sums.isfinite(), sums.nan_to_num() * weight, sums.detach())
-    values = sums.mean(1) if sums.shape[1] > 1 else sums[:, 0]
-
-    magnitudes = criterion.magnitude(
-        mean.detach()[:, 0], std.detach()[:, 0], boxes.edges[:, 0, 0]
-    )
-    redo = _find_inexact(values.detach(), magnitudes, log)
-    if redo is None:
-        return _log(values) if log else values
-    rows = redo.nonzero().flatten()
-    values = values.masked_fill(redo, 1.0)
-    return (_log(values) if log else values).index_put((rows,), in_log_space(rows))
-
-
-def integrate_with_slopes(
-    criterion: DirectCriterion, mean: Tensor, std: Tensor, boxes: BoxStack, *, log: bool
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    """`c` values over one front and their slopes by the `m x c` `mean` and `std`.
-
-    Returns `None` if a candidate needs log space.
-    """
-    mean, std = mean.T, std.T
-    rows = direct_sum_and_slopes(criterion, mean[:, None], std[:, None], boxes)[:, 0]
-    values, slopes = rows[0], rows[1:]
-    magnitudes = criterion.magnitude(mean, std, boxes.edges[:, 0, 0])
-    if _find_inexact(values, magnitudes, log) is not None:
-        return None
-    if log:
-        values, slopes = values.log(), slopes.div_(values)
-    by_mean, by_std = slopes.chunk(2)
-    return values, by_mean, by_std
-
-
-def _log(values: Tensor) -> Tensor:
-    if not values.requires_grad:
-        return values.log()
-    # Rescaled first: the second derivative, -1 / value^2, would overflow.
-    scale = values.detach()
-    return (values / scale).log() + scale.log()
+            rows = rows * log_weight.exp().T
+        values = rows[0].mean(0) if rows.shape[1] > 1 else rows[0, 0]
+        magnitudes = self.criterion.magnitude(
+            mean[:, 0], std[:, 0], self.boxes.edges[:, 0, 0]
+        )
+        return rows, values, _find_inexact(values, magnitudes, self.log)
 
 
 def _find_inexact(values: Tensor, magnitudes: Tensor, log: bool) -> Tensor | None:

@@ -44,7 +44,7 @@ def log_survival(mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
     return torch.where(is_ahead, torch.log1p(-log_beyond.exp()), log_beyond)
 
 
-class _Interval(NamedTuple):
+class Interval(NamedTuple):
     """A normal's integrals over an interval, relative to its peak density there.
 
     Attributes:
@@ -64,7 +64,9 @@ class _Interval(NamedTuple):
     certain: Tensor
 
 
-def _interval(mean: Tensor, std: Tensor, lower: Tensor, upper: Tensor) -> _Interval:
+def interval_moments(
+    mean: Tensor, std: Tensor, lower: Tensor, upper: Tensor
+) -> Interval:
     # The density falls away on both sides of the peak, so nothing below cancels.
     is_below = mean < lower
     peak = torch.where(is_below, lower, torch.where(mean > upper, upper, mean))
@@ -78,14 +80,20 @@ def _interval(mean: Tensor, std: Tensor, lower: Tensor, upper: Tensor) -> _Inter
     mass = masses.sum(0)
     left = (peak - lower).nan_to_num(posinf=0.0) / std
     excess = left * mass + moments[1] - moments[0]
-    return _Interval(peak, distance, mass, excess, std, certain)
+    return Interval(peak, distance, mass, excess, std, certain)
 
 
 def log_probability_between(
     mean: Tensor, std: Tensor, lower: Tensor, upper: Tensor
 ) -> Tensor:
     """log P(lower <= Y <= upper) for a normal Y; the ends may be infinite."""
-    interval = _interval(mean, std, lower, upper)
+    is_floor = upper == math.inf
+    if (is_floor ^ (lower == -math.inf)).all():
+        # One end is the usual case. Far out, torch's gradient loses digits.
+        z = (mean - lower.where(is_floor, upper)) * torch.where(is_floor, 1, -1) / std
+        if ((z > -(torch.finfo(z.dtype).eps ** -0.2)) & (z < 1e15)).all():
+            return torch.special.log_ndtr(z)
+    interval = interval_moments(mean, std, lower, upper)
     logs = interval.mass.log() - 0.5 * interval.distance.square() - LOG_SQRT_2PI
     limit = torch.zeros_like(logs).masked_fill(interval.peak != mean, -math.inf)
     return torch.where(interval.certain, limit, logs)
@@ -96,12 +104,12 @@ def log_truncated_excess(
 ) -> Tensor:
     """log E[(Y - t)+] for a normal truncated to `[lower, upper]` and renormalised."""
     is_beyond = t >= upper
-    whole = _interval(mean, std, lower, upper)
+    whole = interval_moments(mean, std, lower, upper)
     # Any valid start will do where the answer is replaced below.
     start = torch.maximum(
         torch.where(is_beyond, t[..., :1, :].minimum(upper), t), lower
     )
-    part = _interval(mean, std, start, upper)
+    part = interval_moments(mean, std, start, upper)
     # The ratio of the two peak densities, from the gap between the peaks: a
     # difference of squared distances would lose digits far from the mean.
     gap = (part.peak - whole.peak).masked_fill(part.certain, 0.0) / part.std

@@ -88,3 +88,25 @@ def partial_mills(u: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
         mass.masked_scatter(is_narrow, terms.sum(-1)),
         moment.masked_scatter(is_narrow, (x * terms).sum(-1)),
     )
+
+
+def truncated_quantile(
+    mean: Tensor, std: Tensor, z: Tensor, lower: Tensor, upper: Tensor
+) -> Tensor:
+    """A normal truncated to `[lower, upper]`, at the quantile of a standard `z`."""
+    info = torch.finfo(mean.dtype)
+    # Mirrored so that the interval lies low, where probabilities keep their digits.
+    sign = torch.where(mean < lower, -1.0, 1.0).to(mean)
+    safe_std = std.clamp_min(info.tiny**0.25)
+    first, second = (
+        ((end.nan_to_num(0.0, 0.0, 0.0) - mean) / safe_std)
+        .where(end.isfinite(), end)
+        .clamp(-_NEGLIGIBLE_FROM, _NEGLIGIBLE_FROM)
+        * sign
+        for end in (lower, upper)
+    )
+    first, second, share = (
+        0.5 * torch.erfc(-math.sqrt(0.5) * x) for x in (first, second, z)
+    )
+    level = torch.lerp(first, second, share).clamp(info.tiny**0.5, 1 - info.eps)
+    return (mean + sign * std * torch.special.ndtri(level)).clamp(lower, upper)

@@ -6,6 +6,7 @@ names them, and refuses all other keywords that it does not name.
 
 import math
 from collections.abc import Callable
+from types import EllipsisType
 from typing import Any, NoReturn
 
 import torch
@@ -25,14 +26,23 @@ from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float
-from botorch_ehvi3d.acquisition.approximate import qAEHVI, qLogAEHVI
-from botorch_ehvi3d.acquisition.exact import EHVI, TEHVI, LogEHVI, LogPoI, LogTEHVI, PoI
-from botorch_ehvi3d.acquisition.noisy import LogNEHVI
+from botorch_ehvi3d.acquisition.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
+from botorch_ehvi3d.acquisition.observed_front import (
+    EHVI,
+    TEHVI,
+    LogEHVI,
+    LogPoI,
+    LogTEHVI,
+    PoI,
+)
 from botorch_ehvi3d.acquisition.outcomes import Constraints, Outcomes
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 
 
-def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
+def _constructor(
+    noisy: bool = False, **ax_defaults: Any
+) -> Callable[..., dict[str, Any]]:
     def construct_inputs(
         model: Model,
         training_data: Any = None,
@@ -43,13 +53,14 @@ def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
         objective: MCMultiOutputObjective | None = None,
         posterior_transform: PosteriorTransform | None = None,
         constraints: Any = None,
-        constraints_tuple: tuple[Tensor, Tensor] | None = None,
+        constraints_tuple: tuple[Tensor, Tensor] | EllipsisType | None = ...,
         directions: ArrayLike | None = None,
         prune_baseline: bool | None = None,
         num_samples: int | None = None,
         seed: int | None = None,
         fast_posterior: bool | None = None,
         max_boxes: int | None = None,
+        incremental: bool | None = None,
     ) -> dict[str, Any]:
         if objective_thresholds is not None:
             raise UnsupportedError(
@@ -63,7 +74,9 @@ def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
                 X_baseline, posterior_transform=posterior_transform
             )
         Y = posterior.mean.reshape(-1, *posterior.mean.shape[-2:]).mean(0)
-        if constraints_tuple is not None:
+        # Only Ax passes this keyword, and it always does.
+        is_from_ax = constraints_tuple is not ...
+        if constraints_tuple is not ... and constraints_tuple is not None:
             constraints = _as_limits(*constraints_tuple)
         indices, weights = _read_objective(objective)
         maximize = True if weights is None else (weights > 0).tolist()
@@ -76,16 +89,18 @@ def _constructor(noisy: bool) -> Callable[..., dict[str, Any]]:
             "seed": seed,
             "fast_posterior": fast_posterior,
             "max_boxes": max_boxes,
+            "incremental": incremental,
         }
         return {
             "model": model,
-            "ref_point": _read_ref_point(ref_point, weights, Y, outcomes),
+            "ref_point": _read_ref_point(ref_point, weights, Y, outcomes, is_from_ax),
             "posterior_transform": posterior_transform,
             "maximize": maximize,
             "X_pending": X_pending,
             "objective_indices": indices,
             "constraints": constraints,
             **({"X_baseline": X_baseline} if noisy else {"Y": Y}),
+            **(ax_defaults if is_from_ax else {}),
             # An option that the class does not take fails there, by name.
             **{name: value for name, value in options.items() if value is not None},
         }
@@ -141,7 +156,11 @@ def _as_limits(A: Tensor, b: Tensor) -> Constraints:
 
 
 def _read_ref_point(
-    ref_point: Tensor | None, weights: Tensor | None, Y: Tensor, outcomes: Outcomes
+    ref_point: Tensor | None,
+    weights: Tensor | None,
+    Y: Tensor,
+    outcomes: Outcomes,
+    is_from_ax: bool,
 ) -> Tensor:
     """From Ax's weighted and maximised terms to the model's units and signs."""
     m, is_feasible = len(outcomes.indices), outcomes.is_feasible(Y)
@@ -152,14 +171,18 @@ def _read_ref_point(
             f"`ref_point` must have a value for each of the {m} objective metrics. In "
             'Ax, use a multi-objective config such as "a, -b", with no weighted sum.'
         )
-    turned = Y.new_full((m,), math.nan)
-    if ref_point is not None:
-        turned = as_float(ref_point, "ref_point").to(Y)
-        turned = turned if weights is None else turned / weights.abs().to(Y)
-    if turned.isnan().any():
-        objectives = outcomes.objectives(Y[is_feasible] if is_feasible.any() else Y)
-        inferred = infer_reference_point(objectives[is_nondominated(objectives)])
-        turned = turned.where(~turned.isnan(), inferred)
+    objectives = outcomes.objectives(Y[is_feasible] if is_feasible.any() else Y)
+    front, sizes = objectives[is_nondominated(objectives)], Y.new_ones(m)
+    if weights is not None:
+        sizes = weights.abs().to(Y)
+    inferred = infer_reference_point(front * sizes)
+    given = inferred if ref_point is None else as_float(ref_point, "ref_point").to(Y)
+    given = given.where(~given.isnan(), inferred)
+    turned = given / sizes
+    if is_from_ax:
+        # Ax weights the thresholds that it infers, but not those that the user set.
+        is_inferred = torch.isclose(given, inferred, rtol=1e-4, atol=1e-6)
+        turned = turned.where(is_inferred, given)
     return turned * outcomes.signs.to(Y)
 
 
@@ -170,12 +193,12 @@ def _refuse_truncation(*args: Any, **kwargs: Any) -> NoReturn:
     )
 
 
-CLASSES = (EHVI, LogEHVI, PoI, LogPoI, qAEHVI, qLogAEHVI, LogNEHVI, TEHVI, LogTEHVI)
+_ON_OBSERVED_FRONTS = (EHVI, LogEHVI, PoI, LogPoI, qLogPolarEHVI)
+CLASSES = (*_ON_OBSERVED_FRONTS, qAEHVI, qLogAEHVI, LogNEHVI, TEHVI, LogTEHVI)
 
-acqf_input_constructor(EHVI, LogEHVI, PoI, LogPoI, qAEHVI, qLogAEHVI)(
-    _constructor(False)
-)
-acqf_input_constructor(LogNEHVI)(_constructor(True))
+acqf_input_constructor(*_ON_OBSERVED_FRONTS)(_constructor())
+acqf_input_constructor(qAEHVI, qLogAEHVI)(_constructor(incremental=True))
+acqf_input_constructor(LogNEHVI)(_constructor(noisy=True))
 ACQF_INPUT_CONSTRUCTOR_REGISTRY.update(
     dict.fromkeys((TEHVI, LogTEHVI), _refuse_truncation)
 )

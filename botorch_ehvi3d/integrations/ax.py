@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from botorch.acquisition import AcquisitionFunction
 
-from botorch_ehvi3d.acquisition.noisy import LogNEHVI
+from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
+from botorch_ehvi3d.acquisition.observed_front import LogEHVI
 from botorch_ehvi3d.integrations._constructors import CLASSES
 from botorch_ehvi3d.integrations._extras import require
 
@@ -29,7 +30,8 @@ def generation_strategy(
 
     Args:
         acqf_class: `LogNEHVI` allows for noise, as Ax's own default does. `LogEHVI` is
-            faster for exact metrics, and `qLogAEHVI` suits many objectives.
+            faster for exact metrics. Where four or more objectives need too many
+            boxes, either gives way to `qLogPolarEHVI`, unless `max_boxes` is set.
         num_initial: Trials before the model takes over; by default Ax's choice.
         seed: Seeds the Sobol trials.
         acqf_options: Further keywords of `acqf_class`, such as `num_samples`.
@@ -40,6 +42,8 @@ def generation_strategy(
     from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
     from ax.api.utils.structs import GenerationStrategyDispatchStruct
 
+    from botorch_ehvi3d.integrations._ax_acquisition import BoxesOrDirections
+
     if acqf_class not in CLASSES:
         raise ValueError(
             f"`acqf_class` is {acqf_class!r}. Pass a class of botorch_ehvi3d, such as "
@@ -49,16 +53,24 @@ def generation_strategy(
         initialization_budget=num_initial, initialization_random_seed=seed
     )
     strategy = choose_generation_strategy(choices, botorch_acqf_class=acqf_class)
+    spec = strategy.nodes_by_name["MBM"].generator_specs[0]
+    if acqf_class in (LogEHVI, LogNEHVI):
+        spec.generator_kwargs["acquisition_class"] = BoxesOrDirections
     if acqf_options:
-        spec = strategy.nodes_by_name["MBM"].generator_specs[0]
         spec.generator_kwargs["botorch_acqf_options"] = dict(acqf_options)
     return strategy
 
 
 def _register() -> None:
     require("ax", extra="ax")
-    from ax.storage.botorch_modular_registry import register_acquisition_function
+    from ax.storage.botorch_modular_registry import (
+        register_acquisition,
+        register_acquisition_function,
+    )
 
+    from botorch_ehvi3d.integrations._ax_acquisition import BoxesOrDirections
+
+    register_acquisition(BoxesOrDirections)
     for acqf_class in CLASSES:
         register_acquisition_function(acqf_class)
 

@@ -1,11 +1,11 @@
-"""Fits the models of one round and states what the criteria are to be built on."""
+"""Fits the models of one round."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
+import numpy as np
 import torch
 from botorch.exceptions import BotorchWarning
 from botorch.models import ModelList
@@ -15,56 +15,52 @@ from torch import Tensor
 from botorch_ehvi3d.acquisition.outcomes import Outcomes
 from botorch_ehvi3d.loop.history import History
 from botorch_ehvi3d.loop.settings import Settings
-from botorch_ehvi3d.surrogate.fitting import fit_gp
-from botorch_ehvi3d.surrogate.general import GeneralSolver
-from botorch_ehvi3d.surrogate.selection import fast_solver
-from botorch_ehvi3d.surrogate.solver import Solver
+from botorch_ehvi3d.surrogate.assumptions import warn_if_approximate
+from botorch_ehvi3d.surrogate.model_choice import Output, fit_output
+from botorch_ehvi3d.surrogate.output_gp import OutputGP, as_belief
+from botorch_ehvi3d.surrogate.tails import find_penalties
+from botorch_ehvi3d.surrogate.tracking import Belief, read_model
 
 ModelFactory = Callable[[Tensor, Tensor], Model]
 
-# A warm start can stay in a poor optimum, so every so many rounds try a cold one too.
+# A warm start can stay in a poor optimum, so every so many rounds try cold ones too.
 _RESTART_PERIOD = 3
 
 
 @dataclass
 class Surrogate:
-    """A fitted model with its data, in the user's units.
+    """A posterior with its data, in the user's units.
 
-    After failures the model has one more output, which is positive where evaluations
-    are expected to succeed and counts as a constraint.
+    After failures there is one more output, which is positive where evaluations are
+    expected to succeed and counts as a constraint.
+
+    Attributes:
+        X: The points with a real value for every output.
     """
 
     settings: Settings
-    model: Model
+    belief: Belief
+    outcomes: Outcomes
     X: Tensor
     Y: Tensor
     X_pending: Tensor
 
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keywords that all acquisition classes take."""
-        constraints = self.settings.constraint_limits()
-        if self.Y.shape[1] > self.settings.num_outputs:
-            constraints[self.settings.num_outputs] = (0.0, None)
-        return {"maximize": self.settings.maximize, "constraints": constraints}
-
-    @cached_property
-    def outcomes(self) -> Outcomes:
-        return Outcomes(self.Y.shape[1], None, **self.options)
-
     @cached_property
     def denoised_Y(self) -> Tensor:
-        return self.predict(self.X)[0] if self.settings.noisy else self.Y
+        if not self.settings.noisy:
+            return self.Y
+        return self.belief.to_outputs(self.predict(self.X)[0])
 
     @cached_property
-    def _solver(self) -> Solver:
-        return fast_solver(self.model.eval()) or GeneralSolver(self.model, None)
+    def feasible_objectives(self) -> Tensor:
+        Y = self.denoised_Y
+        return self.outcomes.objectives(Y[self.outcomes.is_feasible(Y)])
 
     @torch.no_grad()
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean and variance, `n x o`, averaged over an ensemble's members."""
-        mean, variance = self._solver.marginals(X.unsqueeze(1))
-        return mean.flatten(1, -2).mean(1), variance.flatten(1, -2).mean(1)
+        """The Gaussians' mean and std, `n x o`, averaged over an ensemble's members."""
+        mean, variance = self.belief.solver.marginals(X.unsqueeze(1))
+        return mean.flatten(1, -2).mean(1), variance.flatten(1, -2).mean(1).sqrt()
 
 
 def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
@@ -73,26 +69,68 @@ def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
     # Sorted, so that the order in which results came in changes nothing.
     succeeded = sorted(history.succeeded, key=lambda trial: (trial.x, trial.y))
     X, Y = history.inputs(succeeded), history.outputs(succeeded)
+    X_failed = history.inputs(sorted(history.failed, key=lambda trial: trial.x))
     model = None if factory is None else _call_factory(factory, X, Y)
+    gps: list[OutputGP] = []
     if model is None:
-        start = history.hyperparameters
-        model, hyperparameters = fit_gp(
-            X,
-            Y,
-            settings.box,
-            noisy=settings.noisy,
-            start=None if start is None else torch.tensor(start, dtype=torch.float64),
-            restart=history.num_asks % _RESTART_PERIOD == 0,
-        )
-        history.hyperparameters = hyperparameters.tolist()
+        # A penalty says that the evaluation failed, and nothing about the value.
+        is_penalty = _find_penalties(settings, Y)
+        gps = _fit_outputs(history, X, Y.masked_fill(is_penalty, torch.nan))
+        if (is_real := ~is_penalty.any(1)).any():
+            X, Y, X_failed = X[is_real], Y[is_real], torch.cat([X_failed, X[~is_real]])
 
-    if history.failed:
-        X_failed = history.inputs(sorted(history.failed, key=lambda trial: trial.x))
-        success = torch.cat([X.new_ones(len(X), 1), -X.new_ones(len(X_failed), 1)])
-        X_all = torch.cat([X, X_failed])
-        model = ModelList(model, fit_gp(X_all, success, settings.box, noisy=True)[0])
-        Y = torch.cat([Y, success[: len(Y)]], dim=1)
-    return Surrogate(settings, model, X, Y, history.inputs(history.pending))
+    constraints = settings.constraint_limits()
+    if len(X_failed):
+        success = torch.cat([X.new_ones(len(X)), -X.new_ones(len(X_failed))])
+        output = Output(success, bad_side=0.0, noisy=True)
+        gps.append(fit_output(torch.cat([X, X_failed]), settings.box, output))
+        constraints[Y.shape[1]] = (0.0, None)
+        Y = torch.cat([Y, success[: len(Y), None]], dim=1)
+    if model is None:
+        belief = as_belief(gps)
+    else:
+        belief = read_model(ModelList(model, gps[0].as_model()) if gps else model)
+        warn_if_approximate(belief.solver, X[:1], model, "Optimizer")
+    outcomes = Outcomes(Y.shape[1], None, settings.maximize, constraints)
+    return Surrogate(settings, belief, outcomes, X, Y, history.inputs(history.pending))
+
+
+def _fit_outputs(history: History, X: Tensor, Y: Tensor) -> list[OutputGP]:
+    outputs, box = _describe_outputs(history.settings, Y), history.settings.box
+    restart = history.num_asks % _RESTART_PERIOD == 0
+    starts: Sequence[list[float] | None]
+    starts = history.hyperparameters or [None for _ in outputs]
+    gps = [
+        fit_output(X, box, output, start, restart)
+        for output, start in zip(outputs, starts, strict=True)
+    ]
+    history.hyperparameters = [gp.fit.theta.tolist() for gp in gps]
+    return gps
+
+
+def _find_penalties(settings: Settings, Y: Tensor) -> Tensor:
+    outputs = _describe_outputs(settings, Y)
+    columns = [find_penalties(one.y.numpy(), one.bad_side) for one in outputs]
+    return torch.from_numpy(np.stack(columns, 1))
+
+
+def _describe_outputs(settings: Settings, Y: Tensor) -> list[Output]:
+    m, outputs = settings.num_objectives, []
+    for j, y in enumerate(Y.T):
+        if j < m:
+            is_high_bad = not settings.maximize[j]
+            ends = [] if settings.ref_point is None else [settings.ref_point[j]]
+        else:
+            lower, upper = settings.constraints[j - m]
+            ends = [end for end in (lower, upper) if end is not None]
+            is_high_bad = lower is None
+            if len(ends) == 2:
+                # Between two limits, the bad tail is the one that reaches farther.
+                is_high_bad = sum(y[~y.isnan()].aminmax()) > sum(ends)
+        outputs.append(
+            Output(y, 1.0 if is_high_bad else -1.0, settings.noisy, None, ends)
+        )
+    return outputs
 
 
 def _call_factory(factory: ModelFactory, X: Tensor, Y: Tensor) -> Model | None:

@@ -71,7 +71,7 @@ class Optimizer:
             objective_bounds: `2 x m` known limits of the objectives, as for `TEHVI`.
             surrogate_search: `"vaea"` or `"hype"`, to find the predicted front.
             model_factory: Maps `X` (`n x d`) and `Y` (`n x o`), in the user's units
-                and signs, to a fitted BoTorch model. By default a warm-started RBF GP.
+                and signs, to a fitted BoTorch model. By default that of `fit_gp`.
         """
         bounds = as_bounds(bounds, "bounds")
         if model_factory is not None and not callable(model_factory):

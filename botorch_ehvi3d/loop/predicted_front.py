@@ -9,8 +9,9 @@ from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.loop.modelling import Surrogate
 from botorch_ehvi3d.search.hype_algorithm import evolve
 from botorch_ehvi3d.search.vaea import vaea
+from botorch_ehvi3d.search.variation import jump
 
-_POPULATION, _GENERATIONS = 200, 20
+_POPULATION, _GENERATIONS, _JUMPS = 100, 5, 256
 _HYPE_POPULATION, _HYPE_SAMPLES = 100, 2048
 # The reference point lies this share of the front's extent past its nadir, so that
 # the ends of the front have some volume.
@@ -21,12 +22,28 @@ _MIN_TRADE_OFF = 0.05
 _COLLAPSED = 0.01
 
 
-class PredictedFront(NamedTuple):
-    """A population in the unit cube, and the box it spans in maximised objectives."""
+# The wide reference point lies past the worst value seen, but by at most this many
+# extents: a long tail would leave only the front's ends worth anything.
+_MAX_WIDENING = 3
 
-    unit_X: Tensor
+
+class Window(NamedTuple):
+    """A reference point, and the front's extent from it, in maximised objectives."""
+
     ref_point: Tensor
     extent: Tensor
+
+
+class PredictedFront(NamedTuple):
+    """A population in the unit cube, with the window that it spans and a wider one.
+
+    What lies outside a window is worth nothing, so a wrong model would never be
+    corrected there without the wider one.
+    """
+
+    unit_X: Tensor
+    window: Window
+    wide: Window
 
 
 def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
@@ -38,17 +55,23 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
     if limits is not None:
         limits = outcomes.maximized_bounds(limits)
 
+    belief = surrogate.belief
+    latent = outcomes.in_latent_terms(belief.warp)
+    # The front is that of the means plus one deviation, so it reaches into the unknown.
+    hope = torch.zeros(outcomes.num_outputs, dtype=torch.float64)
+    hope[outcomes.indices] = outcomes.signs
+
     def predict(unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """Predicted objectives, and how far the point is from likely feasibility."""
-        mean, variance = surrogate.predict(settings.from_unit(unit_X))
-        objectives = outcomes.objectives(mean)
+        mean, std = surrogate.predict(settings.from_unit(unit_X))
+        log_feasibility = latent.log_feasibility(mean, std)
+        objectives = outcomes.objectives(belief.to_outputs(mean + hope * std))
         if limits is not None:
             objectives = objectives.clamp(*limits)
-        log_feasibility = outcomes.log_feasibility(mean, variance.sqrt())
         if log_feasibility is None:
             return objectives, mean.new_zeros(len(mean))
         doubt = (-log_feasibility).clamp_max(torch.finfo(mean.dtype).max).log1p()
-        return objectives, doubt.where(~outcomes.is_feasible(mean), 0.0)
+        return objectives, doubt.where(~latent.is_feasible(mean), 0.0)
 
     def penalized(unit_X: Tensor) -> Tensor:
         objectives, doubt = predict(unit_X)
@@ -56,6 +79,8 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
         return objectives.where(doubt == 0, worst - (1 + doubt) * span)
 
     archive = settings.to_unit(surrogate.X).clamp(0, 1)
+    leaders = archive[is_nondominated(penalized(archive))]
+    archive = torch.cat([archive, jump(leaders, _JUMPS, generator)])
     if settings.surrogate_search == "vaea":
         unit_X, _ = vaea(penalized, archive, _POPULATION, _GENERATIONS, generator)
     else:
@@ -79,8 +104,11 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
     else:
         ref_point = worst.new_tensor(settings.ref_point) * outcomes.signs
-    extent = ideal - ref_point
-    return PredictedFront(unit_X, ref_point, extent.where(extent > 0, span))
+    extent = (ideal - ref_point).where(ideal > ref_point, span)
+    widening = (ref_point - worst + _MARGIN * span).clamp_min(0.0)
+    widening = widening.minimum(_MAX_WIDENING * extent) * (settings.ref_point is None)
+    wide = Window(ref_point - widening, extent + widening)
+    return PredictedFront(unit_X, Window(ref_point, extent), wide)
 
 
 def _span(fronts: list[Tensor], worst: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,18 +7,14 @@ import torch
 from botorch.exceptions import BotorchWarning
 from botorch.exceptions.errors import OptimizationGradientError
 from linear_operator.utils.errors import NanError, NotPSDError
-from threadpoolctl import threadpool_limits
 from torch import Generator, Tensor
 
+from botorch_ehvi3d._threads import one_blas_thread
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.loop.history import History
 from botorch_ehvi3d.loop.modelling import ModelFactory, fit_surrogate
 from botorch_ehvi3d.loop.predicted_front import predict_front
-from botorch_ehvi3d.loop.strategies import (
-    approximate_batch,
-    choose_strategy,
-    exact_batch,
-)
+from botorch_ehvi3d.loop.strategies import BatchSearch, choose_strategy
 from botorch_ehvi3d.search.variation import latin_hypercube
 
 _MIN_RESULTS_TO_FIT = 2
@@ -68,10 +64,10 @@ def _from_model(
 ) -> Tensor:
     settings = history.settings
     known = torch.cat([settings.to_unit(history.inputs(history.trials)), designed])
-    # SciPy's BLAS threads would spin against torch's. A user's factory may draw from
-    # the global generator, which is therefore seeded here and restored afterwards.
+    # A user's factory may draw from the global generator, which is therefore seeded
+    # here and restored afterwards.
     with (
-        threadpool_limits(1, user_api="blas"),
+        one_blas_thread(),
         torch.random.fork_rng(devices=[]),
         torch.enable_grad(),
     ):
@@ -81,16 +77,17 @@ def _from_model(
             [surrogate.X_pending, settings.from_unit(designed)]
         )
         front = predict_front(surrogate, generator)
+        search = BatchSearch(surrogate, front, known, generator)
         if choose_strategy(settings, q) == "ehvi":
             try:
-                return exact_batch(surrogate, front, q, known, generator)
+                return search.point_by_point(q)
             except TooManyBoxesError as error:
                 if settings.strategy != "auto" or settings.objective_bounds is not None:
                     raise ValueError(
                         "The front needs too many boxes for the exact criterion. Tell "
                         'the results to an `Optimizer` with `strategy="aehvi"`.'
                     ) from error
-        return approximate_batch(surrogate, front, q, known, generator)
+        return search.by_decomposition(q)
 
 
 def _generator(seed: int, stream: int) -> Generator:

@@ -1,30 +1,34 @@
 """The two ways of choosing a batch. Both work in, and return, the unit cube."""
 
-import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import OptimizationWarning
-from botorch.generation.gen import gen_candidates_scipy
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.acquisition.approximate import qLogAEHVI
-from botorch_ehvi3d.acquisition.exact import LogEHVI, LogTEHVI
-from botorch_ehvi3d.acquisition.exact_base import ExactAcquisition
-from botorch_ehvi3d.acquisition.noisy import LogNEHVI
-from botorch_ehvi3d.acquisition.selector import bilevel_select
-from botorch_ehvi3d.geometry.directions import NUM_DIRECTIONS, spread_directions
+from botorch_ehvi3d.acquisition.batch_selection import bilevel_select
+from botorch_ehvi3d.acquisition.scoring import Scorer, score_batches
 from botorch_ehvi3d.loop.modelling import Surrogate
-from botorch_ehvi3d.loop.predicted_front import PredictedFront
+from botorch_ehvi3d.loop.predicted_front import PredictedFront, Window
+from botorch_ehvi3d.loop.scorers import exact_scorer, polar_scorer
 from botorch_ehvi3d.loop.settings import Settings
+from botorch_ehvi3d.search.ascent import ascend
 from botorch_ehvi3d.search.moead import moead
-from botorch_ehvi3d.search.variation import breed, latin_hypercube
+from botorch_ehvi3d.search.variation import breed, jump, latin_hypercube
 
-_MOEAD_GENERATIONS = 50
-_RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 50
-_PENDING_SAMPLES, _NOISY_SAMPLES = 32, 128
+_MOEAD_GENERATIONS = 20
+_MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 256
+_RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 20
+# One point in so many is a scout, which is scored from the wide reference point.
+_SCOUT_PERIOD = 4
+# What a corner of the cube loses in log value against its centre. A GP is least sure
+# on the faces, and would spend its first dozens of points there.
+_CORNER_PENALTY = 1
 # A point nearer than this to a known one, in the unit cube, would be a repeat.
 _MIN_CLEARANCE = 1e-5
+
+MakeScorer = Callable[[Surrogate, Window, Tensor, int], Scorer]
 
 
 def choose_strategy(settings: Settings, q: int) -> str:
@@ -38,125 +42,100 @@ def choose_strategy(settings: Settings, q: int) -> str:
     return "ehvi" if q <= 4 and settings.num_objectives <= most_objectives else "aehvi"
 
 
-def approximate_batch(
-    surrogate: Surrogate,
-    front: PredictedFront,
-    q: int,
-    known: Tensor,
-    generator: Generator,
-) -> Tensor:
-    """AEHVIEGO: maximise each direction's improvement, then pick the batch."""
-    settings = surrogate.settings
-    acqf = qLogAEHVI(
-        surrogate.model,
-        front.ref_point * surrogate.outcomes.signs,
-        Y=surrogate.denoised_Y,
+@dataclass
+class BatchSearch:
+    """Builds one round's batch, in which no point repeats a `known` one."""
+
+    surrogate: Surrogate
+    front: PredictedFront
+    known: Tensor
+    generator: Generator
+
+    def point_by_point(self, q: int) -> Tensor:
+        """Maximise an exact criterion `q` times, with the earlier picks pending."""
+        batch, seed = self.known[:0], self._draw_seed()
+        for is_scout in self._scouts(q):
+            batch = self._extend(batch, exact_scorer, is_scout, seed)
+        return batch
+
+    def by_decomposition(self, q: int) -> Tensor:
+        """AEHVIEGO on `qLogPolarEHVI`: solve each direction, then pick the batch."""
+        surrogate, front, generator = self.surrogate, self.front, self.generator
         # Fresh directions each round: a fixed set cannot resolve a denser front.
-        directions=spread_directions(
-            settings.num_objectives, NUM_DIRECTIONS, _draw_seed(generator)
-        ),
-        X_pending=surrogate.X_pending,
-        **surrogate.options,
-    )
-    acqf._set_extent(front.extent)
+        batch, seed = self.known[:0], self._draw_seed()
+        # The selector below shortlists by predicted means, and so never explores.
+        if any(self._scouts(q)):
+            batch = self._extend(batch, polar_scorer, True, seed)
+        if len(batch) == q:
+            return batch
+        count = min(max(2 * q, _MIN_DIRECTIONS), _MAX_DIRECTIONS)
+        scorer = polar_scorer(
+            surrogate, front.window, self._pending(batch), seed, count
+        )
 
-    @torch.no_grad()
-    def score(unit_X: Tensor) -> Tensor:
-        logs = acqf._log_improvements(settings.from_unit(unit_X).unsqueeze(1))
-        return logs.flatten(1, -2).logsumexp(1)
+        @torch.no_grad()
+        def score(unit_X: Tensor) -> Tensor:
+            X = surrogate.settings.from_unit(unit_X).unsqueeze(1)
+            logs = scorer.log_improvements(X).flatten(1, -2).logsumexp(1)
+            return logs - _corner_penalty(unit_X).unsqueeze(1)
 
-    pool = moead(score, front.unit_X, acqf._directions, _MOEAD_GENERATIONS, generator)
-    pool = _new_points(pool, known)
-    # One point may win many directions, and leave too few for the batch.
-    while len(pool) < q:
-        extra = [
-            breed(front.unit_X, generator),
-            latin_hypercube(q, pool.shape[1], generator),
-        ]
-        pool = _new_points(torch.cat([pool, *extra]), known)
-    # Points off the shortlist owe their value to uncertainty alone, and slow the run.
-    return pool[bilevel_select(acqf, settings.from_unit(pool), q, guarantee=False)]
+        start = torch.cat([front.unit_X, jump(front.unit_X, _RAW_SAMPLES, generator)])
+        pool = moead(score, start, scorer.directions, _MOEAD_GENERATIONS, generator)
+        pool = self._new_points(pool, batch)
+        # One point may win many directions, and leave too few for the batch.
+        while len(pool) < q:
+            extra = [breed(front.unit_X, generator), self._spread(q)]
+            pool = self._new_points(torch.cat([pool, *extra]), batch)
+        X = surrogate.settings.from_unit(pool)
+        rows = bilevel_select(scorer, X, q - len(batch), guarantee=False)
+        return torch.cat([pool[rows], batch])
 
-
-def exact_batch(
-    surrogate: Surrogate,
-    front: PredictedFront,
-    q: int,
-    known: Tensor,
-    generator: Generator,
-) -> Tensor:
-    """Maximise an exact criterion `q` times, with the earlier picks pending."""
-    settings = surrogate.settings
-    acqf = _exact_criterion(surrogate, front, _draw_seed(generator))
-
-    value = _InUnitCube(acqf, settings)
-    batch = known[:0]
-    for _ in range(q):
-        if len(batch):
-            acqf.set_X_pending(
-                torch.cat([surrogate.X_pending, settings.from_unit(batch)])
-            )
-        spread = latin_hypercube(_RAW_SAMPLES, known.shape[1], generator)
-        raw = torch.cat([front.unit_X, spread]).unsqueeze(1)
-        with torch.no_grad():
-            near, far = value(raw).split([len(front.unit_X), len(spread)])
+    def _extend(
+        self, batch: Tensor, make_scorer: MakeScorer, is_scout: bool, seed: int
+    ) -> Tensor:
+        surrogate, front, pending = self.surrogate, self.front, self._pending(batch)
+        near = torch.cat(
+            [front.unit_X, jump(front.unit_X, _RAW_SAMPLES, self.generator)]
+        )
         # Some starts come from off the predicted front, where the model may be wrong.
-        best_far = far.topk(_RESTARTS // 2).indices + len(near)
-        starts = raw[torch.cat([near.topk(_RESTARTS // 2).indices, best_far])]
-        ends = _ascend(value, starts)
-        pool = torch.cat([ends, starts, raw[-_RESTARTS:]]).squeeze(1).detach()
-        pool = _new_points(pool, torch.cat([known, batch]))
+        far = self._spread(_RAW_SAMPLES)
+        raw, window = torch.cat([near, far]), front.wide if is_scout else front.window
+        value = partial(self._value, make_scorer(surrogate, window, pending, seed))
         with torch.no_grad():
-            batch = torch.cat([batch, pool[value(pool.unsqueeze(1)).argmax(), None]])
-    return batch
+            scores = value(raw)
+        tops = [
+            some.topk(_RESTARTS // 2).indices
+            for some in scores.split([len(near), len(far)])
+        ]
+        starts = torch.cat([near[tops[0]], far[tops[1]]])
+        pool = torch.cat([ascend(value, starts, _MAX_STEPS), starts, far[:_RESTARTS]])
+        pool = self._new_points(pool, batch)
+        with torch.no_grad():
+            return torch.cat([batch, pool[value(pool).argmax(), None]])
+
+    def _value(self, scorer: Scorer, unit_X: Tensor) -> Tensor:
+        X = self.surrogate.settings.from_unit(unit_X).unsqueeze(1)
+        return score_batches(scorer, X, log=True) - _corner_penalty(unit_X)
+
+    def _scouts(self, q: int) -> list[bool]:
+        return [(len(self.known) + i) % _SCOUT_PERIOD == 1 for i in range(q)]
+
+    def _pending(self, batch: Tensor) -> Tensor:
+        surrogate = self.surrogate
+        return torch.cat([surrogate.X_pending, surrogate.settings.from_unit(batch)])
+
+    def _spread(self, count: int) -> Tensor:
+        return latin_hypercube(count, self.known.shape[1], self.generator)
+
+    def _draw_seed(self) -> int:
+        return int(torch.randint(2**31, (), generator=self.generator))
+
+    def _new_points(self, pool: Tensor, batch: Tensor) -> Tensor:
+        """The rows that repeat no known point, none of `batch` and no earlier row."""
+        known = torch.cat([self.known, batch])
+        distances = torch.cdist(pool, torch.cat([known, pool]), p=torch.inf)
+        return pool[~(distances < _MIN_CLEARANCE).tril(len(known) - 1).any(1)]
 
 
-def _ascend(acqf: AcquisitionFunction, starts: Tensor) -> Tensor:
-    # A search that stops early still leaves a usable point. BoTorch overrides any
-    # filter for its warning about that, so the warnings are sorted afterwards.
-    with warnings.catch_warnings(record=True) as caught:
-        ends, _ = gen_candidates_scipy(
-            starts, acqf, 0.0, 1.0, options={"maxiter": _MAX_STEPS}
-        )
-    for warning in caught:
-        if not issubclass(warning.category, OptimizationWarning):
-            warnings.warn(warning.message, stacklevel=2)
-    return ends
-
-
-class _InUnitCube(AcquisitionFunction):
-    """L-BFGS-B needs coordinates of like scale."""
-
-    def __init__(self, acqf: AcquisitionFunction, settings: Settings) -> None:
-        super().__init__(acqf.model)
-        self._acqf, self._settings = acqf, settings
-
-    def forward(self, X: Tensor) -> Tensor:
-        return self._acqf(self._settings.from_unit(X))
-
-
-def _exact_criterion(
-    surrogate: Surrogate, front: PredictedFront, seed: int
-) -> ExactAcquisition:
-    model, ref_point = surrogate.model, front.ref_point * surrogate.outcomes.signs
-    options = surrogate.options
-    options.update(X_pending=surrogate.X_pending, seed=seed)
-    if surrogate.settings.noisy:
-        return LogNEHVI(
-            model, ref_point, surrogate.X, num_samples=_NOISY_SAMPLES, **options
-        )
-    options.update(Y=surrogate.Y, num_samples=_PENDING_SAMPLES)
-    limits = surrogate.settings.objective_limits()
-    if limits is None:
-        return LogEHVI(model, ref_point, **options)
-    return LogTEHVI(model, ref_point, objective_bounds=limits, **options)
-
-
-def _draw_seed(generator: Generator) -> int:
-    return int(torch.randint(2**31, (), generator=generator))
-
-
-def _new_points(pool: Tensor, known: Tensor) -> Tensor:
-    """The rows that repeat neither a known point nor an earlier row."""
-    is_near = torch.cdist(pool, torch.cat([known, pool]), p=torch.inf) < _MIN_CLEARANCE
-    return pool[~is_near.tril(len(known) - 1).any(1)]
+def _corner_penalty(unit_X: Tensor) -> Tensor:
+    return _CORNER_PENALTY * (2 * unit_X - 1).square().mean(1)

@@ -51,3 +51,13 @@ def differential(
 ) -> Tensor:
     """Differential evolution with a crossover rate of 1, then mutation."""
     return mutate(X + _DIFFERENTIAL_WEIGHT * (first - second), generator)
+
+
+def jump(X: Tensor, count: int, generator: Generator) -> Tensor:
+    """`count` copies of random rows, each with one coordinate drawn anew.
+
+    The small steps of the other operators do not cross a gap in a front.
+    """
+    rows = torch.randint(len(X), (count,), generator=generator)
+    columns = torch.randint(X.shape[1], (count, 1), generator=generator)
+    return X[rows].scatter(1, columns, uniform((count, 1), generator))

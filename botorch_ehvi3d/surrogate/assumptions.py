@@ -1,6 +1,9 @@
 """Finds out whether a model's outputs are independent Gaussians."""
 
+import warnings
+
 import torch
+from botorch.exceptions import BotorchWarning
 from botorch.models.model import Model
 from botorch.models.multitask import MultiTaskGP
 from botorch.posteriors import (
@@ -12,8 +15,13 @@ from botorch.posteriors import (
 from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
-from botorch_ehvi3d.surrogate.general import KRONECKER_POSTERIORS, full_covariance
+from botorch_ehvi3d.surrogate.general import (
+    KRONECKER_POSTERIORS,
+    GeneralSolver,
+    full_covariance,
+)
 from botorch_ehvi3d.surrogate.recognition import members
+from botorch_ehvi3d.surrogate.solver import Solver
 
 
 def training_inputs(model: Model) -> Tensor | None:
@@ -31,10 +39,26 @@ def training_inputs(model: Model) -> Tensor | None:
     return X if len(X) else None
 
 
-def broken_assumption(posterior: Posterior) -> str | None:
+@torch.no_grad()
+def warn_if_approximate(solver: Solver, X: Tensor, model: Model, user: str) -> None:
+    """Warn if the posterior at the `1 x d` point `X` is unsuitable for `user`."""
+    if isinstance(solver, GeneralSolver) and (
+        fault := _broken_assumption(solver.posterior(X))
+    ):
+        warnings.warn(
+            f"The outputs of this {type(model).__name__} are {fault}. {user} treats "
+            "them as independent Gaussians with the same means and variances, so its "
+            "value is an approximation. BoTorch's qLogNEHVI does not make this "
+            "assumption.",
+            BotorchWarning,
+            stacklevel=2,
+        )
+
+
+def _broken_assumption(posterior: Posterior) -> str | None:
     """What is amiss with this posterior's outputs, or `None`."""
     if isinstance(posterior, PosteriorList):
-        return next(filter(None, map(broken_assumption, posterior.posteriors)), None)
+        return next(filter(None, map(_broken_assumption, posterior.posteriors)), None)
     if isinstance(posterior, TransformedPosterior) or (
         isinstance(posterior, EnsemblePosterior) and posterior.ensemble_size > 1
     ):

@@ -1,7 +1,6 @@
 """The posterior of any model, through `model.posterior`."""
 
 import math
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -9,6 +8,8 @@ import gpytorch
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
+from botorch.models import KroneckerMultiTaskGP, ModelList
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
 from botorch.posteriors import (
     GPyTorchPosterior,
@@ -22,7 +23,9 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
+from torch.nn import Module
 
+from botorch_ehvi3d._threads import SharedSetting
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.surrogate.solver import CrossMoments
 
@@ -30,9 +33,10 @@ from botorch_ehvi3d.surrogate.solver import CrossMoments
 KRONECKER_POSTERIORS = (HigherOrderGPPosterior, MultitaskGPPosterior)
 
 
-def _no_variance_floor() -> AbstractContextManager:
-    # GPyTorch's floor is absolute, and so wrong for objectives in small units.
-    return gpytorch.settings.min_variance(-math.inf, -math.inf, -math.inf)
+# GPyTorch's floor is absolute, and so wrong for objectives in small units.
+_no_variance_floor = SharedSetting(
+    lambda: gpytorch.settings.min_variance(-math.inf, -math.inf, -math.inf)
+)
 
 
 class GeneralSolver:
@@ -44,7 +48,18 @@ class GeneralSolver:
     # BoTorch's `Posterior` declares no mean or variance, though its subclasses do.
     def posterior(self, X: Tensor) -> Any:
         with _no_variance_floor():
-            return self._model.posterior(X, posterior_transform=self._transform)
+            posterior: Any = _posterior(self._model, X, self._transform)
+            shape = posterior.mean.shape
+        if shape[-2] != X.shape[-2] or (
+            isinstance(posterior, HigherOrderGPPosterior) and len(shape) > X.ndim
+        ):
+            raise UnsupportedError(
+                f"`model` gives a posterior of shape {tuple(shape)} at points of shape "
+                f"{tuple(X.shape)}, and not one row of outputs per point. For input "
+                "perturbations, appended features or array outputs, use BoTorch's "
+                "qLogNEHVI with an `objective` that reduces them."
+            )
+        return posterior
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.posterior(X)
@@ -63,9 +78,23 @@ class GeneralSolver:
     def _cross_moments(
         self, anchors: Tensor, X: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        anchors = anchors.to(X).expand(*X.shape[:-1], *anchors.shape)
-        mean, covariance = self.joint(torch.cat([X.unsqueeze(-2), anchors], dim=-2))
-        return mean[..., 0], covariance[..., 0, 0].abs(), covariance[..., 0, 1:]
+        q, anchors = X.shape[-2], anchors.to(X).expand(*X.shape[:-2], *anchors.shape)
+        mean, covariance = self.joint(torch.cat([X, anchors], dim=-2))
+        return mean[..., :q], covariance[..., :q, :q], covariance[..., :q, q:]
+
+
+def _posterior(model: Any, X: Tensor, transform: PosteriorTransform | None) -> Any:
+    """`model.posterior`, except where its mean has a wrong gradient for a batch."""
+    if _is_kronecker(model):
+        return GPyTorchModel.posterior(model, X, posterior_transform=transform)
+    if type(model) is ModelList and any(map(_is_kronecker, model.modules())):
+        joined = PosteriorList(*(_posterior(one, X, None) for one in model.models))
+        return joined if transform is None else transform(posterior=joined, X=X)
+    return model.posterior(X, posterior_transform=transform)
+
+
+def _is_kronecker(module: Module) -> bool:
+    return getattr(type(module), "posterior", None) is KroneckerMultiTaskGP.posterior
 
 
 def full_covariance(posterior: GPyTorchPosterior) -> Tensor:
@@ -108,7 +137,8 @@ def _covariances(posterior: Posterior) -> Tensor:
     else:
         raise UnsupportedError(
             f"A {type(posterior).__name__} gives no covariance between points, which "
-            "`X_pending` and `X_baseline` need here. Use `qLogAEHVI`, which needs none."
+            "q > 1, `X_pending` and `X_baseline` need here. Use `qLogPolarEHVI`, "
+            "which needs none."
         )
     source_variance = source.diagonal(dim1=-1, dim2=-2).abs()
     source_variance = source_variance.masked_fill(source_variance == 0, 1.0)

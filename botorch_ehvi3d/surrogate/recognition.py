@@ -17,6 +17,7 @@ from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
 from botorch_ehvi3d.surrogate.kernels import RBF
+from botorch_ehvi3d.surrogate.trend import Trend
 
 
 class GPTensors(NamedTuple):
@@ -26,7 +27,8 @@ class GPTensors(NamedTuple):
         shift: `o x 1 x d`. The kernel sees `(x - shift) * scale`.
         scale: `o x 1 x d`.
         inputs: `o x n x d` training points as the kernel sees them.
-        prior_mean: `o x 1`.
+        prior_mean: `o x 1`, at `shift`.
+        slopes: `o x d x 1` of the prior mean, by the inputs as the kernel sees them.
         prior_std: `o x 1`.
         targets: `o x n`, less the prior mean and over the prior deviation.
         noise: `o x n` variances, over the prior variance.
@@ -36,9 +38,14 @@ class GPTensors(NamedTuple):
     scale: Tensor
     inputs: Tensor
     prior_mean: Tensor
+    slopes: Tensor
     prior_std: Tensor
     targets: Tensor
     noise: Tensor
+
+
+# The outputs' indices, their kernel's smoothness and their tensors.
+OutputGroup = tuple[list[int], float, GPTensors]
 
 
 def members(model: Model) -> list[Model]:
@@ -49,24 +56,24 @@ def members(model: Model) -> list[Model]:
     return [model]
 
 
-def recognize(model: Model) -> list[tuple[float, GPTensors]] | None:
-    """Kernel smoothness and tensors for each run of like outputs, or `None`.
+def recognize(model: Model) -> list[OutputGroup] | None:
+    """The numbers of `model`, which must be in evaluation mode, or `None`."""
+    parts = [_read(member) for member in members(model)]
+    return None if None in parts else group_outputs(filter(None, parts))
 
-    `model` must be in evaluation mode, where its training inputs are transformed.
-    """
-    groups: list[tuple[float, GPTensors]] = []
-    for member in members(model):
-        gp = _read(member)
-        if gp is None:
-            return None
-        smoothness, tensors = gp
-        if groups and groups[-1][0] == smoothness:
-            previous = groups[-1][1]
-            if previous.inputs.shape[1:] == tensors.inputs.shape[1:]:
-                pairs = zip(groups.pop()[1], tensors, strict=True)
-                tensors = GPTensors(*(torch.cat(pair) for pair in pairs))
-        groups.append((smoothness, tensors))
-    return groups
+
+def group_outputs(parts: Iterable[tuple[float, GPTensors]]) -> list[OutputGroup]:
+    """Stack the outputs that have the same kernel smoothness and size of data."""
+    groups: dict[tuple, tuple[list[int], list[GPTensors]]] = {}
+    count = 0
+    for smoothness, gp in parts:
+        outputs, alike = groups.setdefault((smoothness, gp.inputs.shape[1:]), ([], []))
+        outputs += range(count, count := count + len(gp.inputs))
+        alike.append(gp)
+    return [
+        (outputs, smoothness, GPTensors(*map(torch.cat, zip(*alike, strict=True))))
+        for (smoothness, _), (outputs, alike) in groups.items()
+    ]
 
 
 def _read(model: Model) -> tuple[float, GPTensors] | None:
@@ -86,7 +93,7 @@ def _read(model: Model) -> tuple[float, GPTensors] | None:
         or affine is None
         or type(kernel) not in (RBFKernel, MaternKernel)
         or kernel.active_dims is not None
-        or type(model.mean_module) not in (ConstantMean, ZeroMean)
+        or type(model.mean_module) not in (ConstantMean, ZeroMean, Trend)
         or type(likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
         or type(outcome) not in (Standardize, type(None))
     ):
@@ -96,17 +103,20 @@ def _read(model: Model) -> tuple[float, GPTensors] | None:
     lengthscale = kernel.lengthscale.expand(o, 1, d)
     # Centred inputs keep expanded squared distances accurate.
     centre = inputs.mean(1, keepdim=True)
-    constant = model.mean_module(inputs[:, :1]).expand(o, 1)
-    prior_mean, prior_std = constant, variance.sqrt()
-    targets = (model.train_targets.reshape(o, n) - constant) / prior_std
+    mean = model.mean_module
+    prior_mean, prior_std = mean(centre).expand(o, 1), variance.sqrt()
+    slopes = (lengthscale * (mean.slopes if type(mean) is Trend else 0.0)).mT
+    targets = (model.train_targets.reshape(o, n) - mean(inputs)) / prior_std
     if outcome is not None:
         prior_mean = outcome.means.T + outcome.stdvs.T * prior_mean
         prior_std = outcome.stdvs.T * prior_std
+        slopes = outcome.stdvs.T.unsqueeze(-1) * slopes
     return RBF if type(kernel) is RBFKernel else kernel.nu, GPTensors(
         shift=offset + width * centre,
         scale=1 / (width * lengthscale),
         inputs=(inputs - centre) / lengthscale,
         prior_mean=prior_mean,
+        slopes=slopes,
         prior_std=prior_std,
         targets=targets,
         noise=likelihood.noise.expand(o, n) / variance,

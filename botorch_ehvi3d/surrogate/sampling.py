@@ -21,22 +21,50 @@ class Scenarios:
         mean, covariance = solver.joint(points)
         root, self._inverse_root = _symmetric_roots(covariance)
         o, p = mean.shape[-2:]
-        normals = _normals(num_samples, p * o, seed, mean)
+        normals = sobol_normals(num_samples, p * o, seed, mean)
         self._normals = normals.view(num_samples, p, o).permute(2, 1, 0).contiguous()
         self.outcomes = (mean.unsqueeze(-1) + root @ self._normals).transpose(-1, -3)
         self._cross_moments = solver.against(points)
 
     def conditional(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean (`... x s x o`) and variance (`... x 1 x o`) at `... x d`, per draw."""
-        mean, variance, covariance = self._cross_moments(X)
-        gain = torch.einsum("...op,...opr->...or", covariance, self._inverse_root)
-        means = mean.unsqueeze(-2) + torch.einsum(
-            "...op,ops->...so", gain, self._normals
-        )
+        """Each draw's mean (`... x s x o x q`), and their one covariance, at `X`."""
+        mean, covariance, cross = self._cross_moments(X)
+        gain = torch.einsum("...oqp,...opr->...oqr", cross, self._inverse_root)
+        shifts = torch.einsum("...oqp,ops->...soq", gain, self._normals)
+        left = covariance - gain @ gain.mT
         # At one of the points themselves only rounding error is left.
-        rounding = torch.finfo(variance.dtype).eps * variance
-        variance = torch.maximum(variance - gain.square().sum(-1), rounding)
-        return means, variance.unsqueeze(-2)
+        rounding = torch.finfo(left.dtype).eps * variances(covariance)
+        floored = left.diagonal(dim1=-2, dim2=-1).maximum(rounding)
+        return mean.unsqueeze(-3) + shifts, left.diagonal_scatter(floored, 0, -2, -1)
+
+
+def variances(covariance: Tensor) -> Tensor:
+    # A negative variance is rounding error, and its size says how much.
+    return covariance.diagonal(dim1=-2, dim2=-1).abs()
+
+
+def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """`... x q x q` correlations and their Cholesky factor, also for repeated points.
+
+    A known output counts as fully correlated with itself at any other point.
+    """
+    identity = torch.eye(std.shape[-1], dtype=std.dtype, device=std.device)
+    scale = std.unsqueeze(-1) * std.unsqueeze(-2)
+    is_known = (scale == 0) | (identity == 1)
+    correlation = (covariance / scale.masked_fill(is_known, 1.0)).masked_fill(
+        is_known, 1.0
+    )
+    matrix = correlation.where(~is_known, identity).nan_to_num().clamp(-1, 1)
+    jitter = std.new_full((*std.shape[:-1], 1, 1), torch.finfo(std.dtype).eps ** 0.75)
+    root, failed = torch.linalg.cholesky_ex(matrix + jitter * identity)
+    if failed.any():
+        least = torch.linalg.eigvalsh(matrix.detach())[..., :1, None]
+        jitter = (
+            jitter
+            + 2 * (len(identity) * jitter - least) * (failed > 0)[..., None, None]
+        )
+        root = torch.linalg.cholesky_ex(matrix + jitter * identity)[0]
+    return correlation, root / (1 + jitter).sqrt()
 
 
 def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,7 +79,7 @@ def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def _normals(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
+def sobol_normals(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
     if dim <= SobolEngine.MAXDIM:
         return draw_sobol_normal_samples(
             dim, count, like.device, torch.float64, seed

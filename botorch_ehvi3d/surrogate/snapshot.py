@@ -10,7 +10,7 @@ from torch.nn import Module
 # Plain attributes that shape a posterior but are neither parameters nor buffers.
 _WATCHED = frozenset(
     {"training", "nu", "reverse", "transform_on_eval", "noise", "_transform"}
-    | {"train_inputs", "_train_targets"}
+    | {"train_inputs", "_train_targets", "_outputs"}
 )
 
 

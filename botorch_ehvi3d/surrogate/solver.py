@@ -5,8 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-# Maps `... x d` points to mean and variance (`... x o`) and to the covariance of each
-# output with its own values at `p` fixed points (`... x o x p`).
+# Maps `... x q x d` points to what `Solver.joint` gives, and to the covariance of each
+# output with its own values at `p` fixed points (`... x o x q x p`).
 CrossMoments = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
@@ -20,7 +20,7 @@ class Solver(Protocol):
         """Mean and variance, `... x q x o`, at `... x q x d` points."""
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean (`... x o x p`) and covariance (`... x o x p x p`) at `p x d` points."""
+        """Mean (`... x o x q`) and covariance (`... x o x q x q`) at those points."""
 
     def against(self, anchors: Tensor) -> CrossMoments:
         """Prepare for covariances with the `p x d` points `anchors`."""

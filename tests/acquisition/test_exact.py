@@ -143,9 +143,17 @@ def test_the_one_pass_gradient_is_autograds(name, maximize, lift):
     signs = 2 * tensor(maximize).expand(3) - 1
     acqf = build(name, model, X, Y + lift * signs, -signs, maximize=maximize)
     probes = torch.cat([rand(20, 3), X[:3]]).unsqueeze(1)
+
+    def weighted(x):
+        return acqf(x) * x.sum()
+
     assert_close(
-        value_and_gradient(lambda x: acqf(x) * x.sum(), probes),
-        value_and_gradient(lambda x: acqf._by_autograd(x) * x.sum(), probes),
+        value_and_gradient(weighted, probes),
+        # Under `torch.func` every step is recorded, and no closed form is used.
+        (
+            weighted(probes).detach(),
+            torch.func.grad(lambda x: weighted(x).sum())(probes),
+        ),
     )
 
 
@@ -230,8 +238,6 @@ def test_misused_partitionings_and_bounds_are_refused():
 def test_bad_candidates_are_refused():
     model, X, Y = fitted()
     for acqf in (EHVI(model, REF, Y=Y), LogNEHVI(model, REF, X)):
-        with pytest.raises(ValueError, match=r"sequential=True.*qLogAEHVI"):
-            optimize_acqf(acqf, BOUNDS, 2, num_restarts=2, raw_samples=4)
         with pytest.raises(ValueError, match="`X` has 4 columns"):
             acqf(rand(2, 1, 4))
         assert acqf(torch.full((1, 1, 3), math.nan, dtype=X.dtype)).isnan()

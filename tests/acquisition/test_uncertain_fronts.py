@@ -104,10 +104,11 @@ def test_the_noisy_value_is_qnehvis(constrained):
 
 def test_the_noisy_value_tends_to_ehvi_as_the_noise_vanishes():
     X, probes = rand(14, 3), rand(30, 1, 3)
-    model, _ = fit_gp(X, bumps(X, 2), BOUNDS)
+    model = fit_gp(X, bumps(X, 2), BOUNDS)
     errors = []
     for noise in (1e-2, 1e-5, 1e-9):
-        model.likelihood.noise = noise
+        for member in model.models:
+            member.likelihood.noise = noise
         exact = EHVI(model, REF, Y=bumps(X, 2))(probes)
         errors.append((LogNEHVI(model, REF, X)(probes).exp() - exact).abs().max())
     assert errors[0] > errors[1] > errors[2]

@@ -71,3 +71,19 @@ def test_a_refused_update_changes_nothing():
 def test_the_boxes_move_with_the_module():
     partitioning = SlicePartitioning([0, 0], sphere(3, 2)).to(torch.float32)
     assert partitioning.get_hypercell_bounds().dtype == torch.float32
+
+
+def test_batches_and_the_order_of_two_objectives_are_botorchs():
+    ref_point, Y = (
+        tensor([0.1, 0.1]),
+        torch.stack([tied(9, 2), rand(9, 2), -rand(9, 2)]),
+    )
+    theirs = FastNondominatedPartitioning(ref_point, Y)
+    ours = SlicePartitioning(ref_point, Y[:, :4])
+    ours.update(Y[:, 4:])
+    assert ours.batch_shape == (3,)
+    assert_close(ours.compute_hypervolume(), theirs.compute_hypervolume())
+    lower, upper = ours.get_hypercell_bounds().clamp_max(2)
+    assert_close((upper - lower).prod(2).sum(1), 1.9**2 - theirs.compute_hypervolume())
+    single = FastNondominatedPartitioning(ref_point, Y[0])
+    assert_close(SlicePartitioning(ref_point, Y[0]).pareto_Y, single.pareto_Y)

@@ -9,7 +9,8 @@ from botorch.exceptions import UnsupportedError
 from botorch.utils.datasets import SupervisedDataset
 from torch.testing import assert_close
 
-from botorch_ehvi3d import LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogAEHVI
+from botorch_ehvi3d import LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d.integrations import _ax_acquisition
 from botorch_ehvi3d.integrations.ax import generation_strategy
 from tests.helpers import fitted, rand, tensor
 
@@ -104,7 +105,7 @@ def test_an_experiment_survives_json(tmp_path, built):
     client.save_to_json_file(str(tmp_path / "ax.json"))
     assert len(suggest(Client.load_from_json_file(str(tmp_path / "ax.json")), 1)) == 1
     assert type(built[-1]) is LogNEHVI
-    assert built[-1]._num_samples == 16
+    assert built[-1]._settings.num_samples == 16
 
 
 @pytest.mark.parametrize(
@@ -144,3 +145,46 @@ def test_botorchs_constructor_wrapper_drops_neither_objective_nor_constraints():
         construct(**arguments, constraints=[lambda Z: Z[..., 1]])
     with pytest.raises(UnsupportedError, match="several metrics"):
         construct(**arguments, constraints_tuple=(tensor([[1, 1, 0]]), tensor([[0]])))
+
+
+@pytest.mark.parametrize("thresholds", [[], ["purity >= 0.8"]])
+def test_a_weight_moves_neither_given_nor_inferred_thresholds(thresholds, built):
+    for objective in ("-cost, purity", "-3 * cost, 10 * purity"):
+        suggest(experiment(LogEHVI, thresholds, objective), 1)
+    assert_close(built[0].ref_point, built[1].ref_point, rtol=1e-3, atol=1e-3)
+
+
+def test_the_approximation_is_incremental(built):
+    client = experiment(qLogAEHVI)
+    first = suggest(client, 1)
+    suggest(client, 1)
+    assert built[1](first) < built[0](first) - 5
+
+
+def random_trials(parameters, num_objectives, count):
+    client, names = Client(random_seed=0), [f"m{j}" for j in range(num_objectives)]
+    client.configure_experiment(parameters)
+    client.configure_optimization(", ".join(names))
+    client.set_generation_strategy(strategy := generation_strategy(num_initial=count))
+    while len(client._experiment.trials) < count:
+        for index, values in client.get_next_trials(count).items():
+            y = (
+                tensor(list(values.values())).sum() + torch.arange(num_objectives)
+            ).sin()
+            client.complete_trial(index, dict(zip(names, y.tolist(), strict=True)))
+    return client, strategy
+
+
+def test_a_batch_with_an_integer_parameter():
+    kinds = {"a": "float", "b": "int"}
+    parameters = [RangeParameterConfig(k, (0, 5), kind) for k, kind in kinds.items()]
+    client, strategy = random_trials(parameters, 2, 5)
+    assert len(strategy.gen(client._experiment, n=2)[0][0].arms) == 2
+
+
+@pytest.mark.parametrize(("limit", "cls"), [(10, qLogPolarEHVI), (10**6, LogNEHVI)])
+def test_too_many_boxes_give_way_to_directions(limit, cls, built, monkeypatch):
+    monkeypatch.setattr(_ax_acquisition, "_AFFORDABLE_BOXES", limit)
+    client, _ = random_trials([RangeParameterConfig("a", (0, 2), "float")], 4, 5)
+    assert len(client.get_next_trials(1)) == 1
+    assert type(built[-1]) is cls

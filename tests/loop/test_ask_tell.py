@@ -1,7 +1,6 @@
 import math
 import random
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ from botorch.exceptions import BotorchWarning, ModelFittingError
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import RQKernel
 
-from botorch_ehvi3d import LogEHVI, Optimizer
-from botorch_ehvi3d.loop import modelling, strategies
+from botorch_ehvi3d import Optimizer
+from botorch_ehvi3d.loop import modelling, scorers
 from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import fit, rand
 
@@ -93,7 +92,7 @@ def test_auto_proposes_what_the_documented_strategy_does(m, q, expected):
 
 
 def test_past_the_box_limit_auto_approximates_and_ehvi_says_so(monkeypatch):
-    monkeypatch.setattr(strategies, "LogEHVI", partial(LogEHVI, max_boxes=1))
+    monkeypatch.setattr(scorers, "MAX_BOXES", 1)
     assert len(started().ask(2).unique(dim=0)) == 2
     with pytest.raises(ValueError, match='strategy="aehvi"'):
         started(strategy="ehvi").ask(2)
@@ -138,7 +137,7 @@ def test_a_failed_fit_does_not_end_the_run(monkeypatch):
 
     with pytest.warns(BotorchWarning, match="no luck.*built-in GP"):
         assert len(started(model_factory=factory).ask(2)) == 2
-    monkeypatch.setattr(modelling, "fit_gp", singular)
+    monkeypatch.setattr(modelling, "fit_output", singular)
     with pytest.warns(BotorchWarning, match="singular.*space-filling"):
         assert len(started().run(two_hills, 9, progress=False).X) == 9
 

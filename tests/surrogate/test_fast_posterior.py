@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from botorch_ehvi3d import LogEHVI, LogNEHVI, qLogAEHVI
 from botorch_ehvi3d.surrogate.fitting import fit_gp
 from botorch_ehvi3d.surrogate.general import GeneralSolver
-from botorch_ehvi3d.surrogate.selection import fast_solver
+from botorch_ehvi3d.surrogate.probing import fast_solver
 from tests.helpers import BOUNDS, bumps, fit, fitted, rand, value_and_gradient
 
 PAIR = torch.Size([2])
@@ -94,9 +94,10 @@ def test_other_models_go_through_their_own_posterior(make):
 
 def test_an_ill_conditioned_model_keeps_the_fast_path():
     X = rand(150, 3)
-    model, _ = fit_gp(X, bumps(X), BOUNDS)
-    model.set_train_data(targets=torch.randn_like(model.train_targets))
-    model.likelihood.noise = 1e-10
+    model = fit_gp(X, bumps(X), BOUNDS)
+    for member in model.models:
+        member.set_train_data(targets=torch.randn_like(member.train_targets))
+        member.likelihood.noise = 1e-10
     assert LogEHVI(model, [-1] * 3, Y=bumps(X)).uses_fast_posterior
 
 

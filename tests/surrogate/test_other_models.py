@@ -2,7 +2,7 @@ import warnings
 
 import pytest
 import torch
-from botorch.exceptions import BotorchWarning, UnsupportedError
+from botorch.exceptions import BotorchWarning
 from botorch.models import (
     GenericDeterministicModel,
     KroneckerMultiTaskGP,
@@ -90,6 +90,10 @@ def test_a_deterministic_objective_is_certain():
     assert gradient.isfinite().all()
 
 
+class OwnLog(Log):
+    """A subclass may compute anything, so it is not taken for a log."""
+
+
 def multi_task(X, Y):
     tasks = torch.arange(2.0).repeat_interleave(len(X)).unsqueeze(1)
     return MultiTaskGP(torch.cat([X.repeat(2, 1), tasks], 1), Y.T.reshape(-1, 1), -1)
@@ -100,7 +104,7 @@ def multi_task(X, Y):
     [
         (multi_task, "correlated"),
         (KroneckerMultiTaskGP, "correlated"),
-        (lambda X, Y: SingleTaskGP(X, Y, outcome_transform=Log()), "not Gaussian"),
+        (lambda X, Y: SingleTaskGP(X, Y, outcome_transform=OwnLog()), "not Gaussian"),
     ],
 )
 def test_a_broken_assumption_gets_one_warning(make, fault):
@@ -113,12 +117,8 @@ def test_a_broken_assumption_gets_one_warning(make, fault):
         acqf(probes)
     assert sum("approximation" in str(w.message) for w in record) == 1
     assert_close(values, from_posterior(model, Y, probes))
-    if make is KroneckerMultiTaskGP:
-        with pytest.raises(UnsupportedError, match="no covariance between points"):
-            acqf.set_X_pending(probes[0])
-    else:
-        acqf.set_X_pending(probes[0])
-        assert acqf(probes)[0] < 0.1 * values[0]
+    acqf.set_X_pending(probes[0])
+    assert acqf(probes)[0] < 0.1 * values[0]
 
 
 def test_independent_outputs_get_no_warning():

@@ -1,0 +1,58 @@
+"""The criteria without boxes in the study's plain loop, and on eight objectives."""
+
+import time
+from collections.abc import Iterator
+
+import moocore
+import numpy as np
+import torch
+from loops import run_loop
+from problems import make_problem
+
+from benchmarks.studies import Run
+from benchmarks.study import Arm, collect
+from benchmarks.suite import TITLES
+from benchmarks.tables import significant, spread, table
+
+_ARMS = [Arm(method, 4) for method in ("LogEHVI", "qLogPolarEHVI", "qLogAEHVI")]
+_MANY, _DIM, _BUDGET = 8, 9, 60
+
+
+def solve_many(method: str, seed: int) -> list[float]:
+    """The dominated share of the cube below 1.1, and the seconds taken."""
+    problem, start = make_problem("dtlz2", _MANY, _DIM), time.process_time()
+    ref_point = torch.full((_MANY,), 1.1, dtype=torch.float64)
+    *_, last = run_loop(
+        lambda X: -problem(X),
+        problem.bounds,
+        -ref_point,
+        method,
+        q=4,
+        num_initial=2 * (_DIM + 1),
+        budget=_BUDGET,
+        seed=seed,
+    )
+    seconds = time.process_time() - start
+    volume = moocore.hypervolume(-last.Y.numpy(), ref=ref_point.numpy())
+    return [volume / 1.1**_MANY, seconds]
+
+
+def report(run: Run) -> Iterator[str]:
+    names, seeds = list(TITLES)[: 10 if run.full else 1], range(3 if run.full else 2)
+    results = collect(run, names, _ARMS, len(seeds))
+    finals = np.array([[results[name, arm].final for arm in _ARMS] for name in names])
+    rows = [
+        [TITLES[name], *map(spread, row)]
+        for name, row in zip(names, finals, strict=True)
+    ]
+    rows.append(["mean", *(f"{x:.3f}" for x in finals.mean((0, 2)))])
+    yield table(["problem", *(arm.method for arm in _ARMS)], rows)
+    if not run.full:
+        return
+    methods = ["qLogPolarEHVI", "qLogNParEGO", "Sobol"]
+    many = run.study(solve_many, [(method, s) for s in seeds for method in methods])
+    rows = []
+    for method in methods:
+        volumes, seconds = np.array([many[method, seed] for seed in seeds]).T
+        rows.append([method, spread(volumes), significant(seconds.mean(), 2)])
+    yield table(["DTLZ2, m = 8", "hypervolume", "seconds per run"], rows)

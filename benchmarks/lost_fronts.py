@@ -1,0 +1,42 @@
+"""Whether `Optimizer` finds every part of a front, judged by its worst seed."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from problems import make_problem
+
+from benchmarks.studies import Run
+from benchmarks.tables import table
+from botorch_ehvi3d import Optimizer
+
+BUDGET = 120
+# A patch of DTLZ7's front is found once a point is this near to one of its points.
+_NEAR = 0.1
+
+
+def solve(name: str, q: int, seed: int) -> dict[str, float]:
+    problem = make_problem(name)
+    m = problem.num_objectives
+    optimizer = Optimizer(problem.bounds, m, maximize=False, seed=seed)
+    Y, front = optimizer.run(problem, BUDGET, q, progress=False).pareto_Y, problem.front
+    is_near = np.linalg.norm(front[:, None] - Y.numpy(), axis=2).min(1) < _NEAR
+    patches = np.unique(front[is_near, :2] > 0.5, axis=0)
+    return {"igd_plus": problem.igd_plus(Y), "patches": len(patches)}
+
+
+def report(run: Run) -> Iterator[str]:
+    names = ["zdt1", "zdt2", "zdt3", "dtlz7"] if run.full else ["zdt3"]
+    settings, seeds = (
+        list(itertools.product(names, (1, 5))),
+        range(20 if run.full else 2),
+    )
+    results = run.study(solve, [(*one, seed) for seed in seeds for one in settings])
+    rows = []
+    for name, q in settings:
+        runs = [results[name, q, seed] for seed in seeds]
+        errors = [one["igd_plus"] for one in runs]
+        whole = f"{sum(one['patches'] == 4 for one in runs)} of {len(runs)}"
+        figures = f"{np.mean(errors):.1e}", f"{max(errors):.1e}"
+        rows.append([name.upper(), q, *figures, whole if name == "dtlz7" else "-"])
+    yield table(["problem", "q", "mean IGD+", "worst", "runs with all patches"], rows)

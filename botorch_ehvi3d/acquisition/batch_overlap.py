@@ -1,0 +1,152 @@
+"""Draws a batch's outputs jointly, to find how far its points' improvements overlap."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.acquisition.box_settings import BoxSettings
+from botorch_ehvi3d.acquisition.extent import posterior_extent
+from botorch_ehvi3d.geometry.boxes import BoxStack
+from botorch_ehvi3d.geometry.directions import uniform_directions
+from botorch_ehvi3d.integrals import overlaps
+from botorch_ehvi3d.integrals.criteria import Survival, TruncatedExcess
+from botorch_ehvi3d.integrals.normal import truncated_quantile
+from botorch_ehvi3d.surrogate.sampling import correlation_and_root, sobol_normals
+from botorch_ehvi3d.surrogate.tracking import Belief
+
+# Past this many terms of inclusion and exclusion, rays are cheaper.
+_MAX_SUBSETS = 128
+_MAX_SUBSET_BOXES = 2**21
+# Draws of a batch, as a multiple of `num_samples`.
+_DRAWS_PER_SAMPLE = 2
+_DRAWS_PER_SAMPLED_FRONT = 4
+_NUM_RAYS = 2**14
+
+
+class BatchOverlap:
+    """Scores batches whose first `num_pending` points earn nothing, on one stack."""
+
+    def __init__(
+        self, settings: BoxSettings, belief: Belief, boxes: BoxStack, num_pending: int
+    ) -> None:
+        self._settings, self._belief, self._boxes = settings, belief, boxes
+        self._first = num_pending
+        self._outcomes = settings.outcomes.in_latent_terms(belief.warp)
+        self._warp = settings.outcomes.objective_warp(belief.warp)
+        self._num_fronts = boxes.edges.shape[1]
+        self._num_draws = _DRAWS_PER_SAMPLED_FRONT
+        if self._num_fronts == 1:
+            self._num_draws = _DRAWS_PER_SAMPLE * settings.num_samples
+        self._normals: dict[int, Tensor] = {}
+
+    def size(self, q: int) -> int:
+        """About how many numbers the largest tensor holds for one batch of `q`."""
+        per_front = self._boxes.lower.numel()
+        if isinstance(self._settings.criterion, Survival):
+            return per_front * self._num_draws * q
+        if not self._has_few_subsets(q):
+            return max(_NUM_RAYS, self._num_draws) * q
+        draws = self._outcomes.num_outputs * self._num_fronts * self._num_draws
+        return 2**q * (per_front + draws)
+
+    def log_value(
+        self, logs: Tensor, mean: Tensor, std: Tensor, covariance: Tensor
+    ) -> Tensor:
+        """The logs of `b` batches' values.
+
+        Args:
+            logs: `b x q` exact log values of the points alone.
+            mean: `b x s x o x q`, for each of `s` fronts.
+            std: `b x o x q`.
+            covariance: `b x o x q x q`.
+        """
+        outcomes, q = self._outcomes, mean.shape[-1]
+        correlation, root = correlation_and_root(covariance, std)
+        # Outputs come last, as `Outcomes` takes them.
+        normals = torch.einsum("boqr,snro->snqbo", root, self._base_normals(q).to(root))
+        mean, std = mean.permute(1, 3, 0, 2).unsqueeze(1), std.permute(2, 0, 1)
+        feasible = self._soft_feasibility(mean, std, normals).movedim(-1, 0)
+        mean, normals = outcomes.objectives(mean), outcomes.objectives(normals)
+        std, boxes = outcomes.select(std), self._boxes.to(mean)
+
+        if isinstance(self._settings.criterion, Survival):
+            if self._warp is not None:
+                edges = self._warp.view(-1, 1, 1).to_latent(boxes.edges)
+                boxes = boxes._replace(edges=edges)
+            draws = torch.addcmul(mean, std, normals).movedim(-1, 0)
+            sampled = overlaps.by_dominance(draws, std.movedim(-1, 0), feasible, boxes)
+        else:
+            draws = self._objectives(mean, std, normals).movedim(-1, 0)
+            if self._has_few_subsets(q):
+                sampled = overlaps.by_subsets(draws, feasible, boxes, self._first)
+            else:
+                steps, reach, volume = (x.to(draws) for x in self._rays)
+                draws = draws - boxes.edges[:, :1, :1, None, None]
+                gains, alone = overlaps.along_rays(
+                    draws, feasible, steps, reach, self._first
+                )
+                sampled = gains * volume, alone * volume
+        correlation = correlation[:, outcomes.indices + outcomes.constrained]
+        return overlaps.log_batch_value(logs, sampled[0].T, sampled[1].T, correlation)
+
+    def _has_few_subsets(self, q: int) -> bool:
+        count = 2**q - 2**self._first
+        is_affordable = count * self._boxes.lower[0].numel() <= _MAX_SUBSET_BOXES
+        return q == self._first + 1 or (count <= _MAX_SUBSETS and is_affordable)
+
+    def _base_normals(self, q: int) -> Tensor:
+        """`s x n x q x o` fixed draws."""
+        if q not in self._normals:
+            s, n, o = self._num_fronts, self._num_draws, self._outcomes.num_outputs
+            with torch.inference_mode(False):
+                normals = sobol_normals(
+                    s * n, q * o, self._settings.seed, self._boxes.edges
+                )
+                self._normals[q] = self._shuffled(normals.view(s, n, q, o))
+        return self._normals[q]
+
+    def _shuffled(self, values: Tensor) -> Tensor:
+        """Two Sobol sequences are in step with each other unless one is shuffled."""
+        generator = torch.Generator().manual_seed(self._settings.seed)
+        return values[torch.randperm(len(values), generator=generator)]
+
+    def _soft_feasibility(self, mean: Tensor, std: Tensor, normals: Tensor) -> Tensor:
+        mean, std, normals = (
+            x[..., self._outcomes.constrained] for x in (mean, std, normals)
+        )
+        slack = self._outcomes.slack(torch.addcmul(mean, std, normals))
+        least = torch.finfo(std.dtype).tiny ** 0.25
+        return (slack / (overlaps.SOFTNESS * std).clamp_min(least)).sigmoid()
+
+    def _objectives(self, mean: Tensor, std: Tensor, normals: Tensor) -> Tensor:
+        criterion, warp = self._settings.criterion, self._warp
+        if isinstance(criterion, TruncatedExcess):
+            bounds = criterion.bounds.to(mean)
+            bounds = bounds if warp is None else warp.to_latent(bounds)
+            draws = truncated_quantile(mean, std, normals, *bounds)
+        else:
+            draws = torch.addcmul(mean, std, normals)
+        draws = draws if warp is None else warp.to_outputs(draws)
+        ceiling = self._settings.ceiling
+        return draws if ceiling is None else draws.clamp_max(ceiling.to(draws))
+
+    @cached_property
+    def _rays(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The steps and reach of `overlaps.along_rays`, and the volume of its unit."""
+        s, n, edges = self._num_fronts, self._num_draws, self._boxes.edges
+        w, ref_point = max(_NUM_RAYS // (s * n), 1), edges[:, 0, 0]
+        with torch.inference_mode(False), torch.no_grad():
+            corners = edges.flatten()[self._boxes.lower] - ref_point[:, None, None]
+            front = corners.nan_to_num(posinf=0.0).amax((1, 2))
+            extent = posterior_extent(
+                self._belief, self._settings.outcomes, ref_point, front
+            )
+            directions = uniform_directions(len(edges), s * n * w, self._settings.seed)
+            steps = self._shuffled((directions * extent).view(s * n, w, -1))
+            steps = steps.view(s, n, w, -1).movedim(-1, 0).contiguous()
+            # A ray leaves the front where it first passes a box's lower corner.
+            reach = steps.new_full((s, n, w), torch.inf)
+            for some in corners[:, :, None, None].split(64, dim=-1):
+                reach = reach.minimum((some / steps.unsqueeze(-1)).amax(0).amin(-1))
+            return steps, reach, overlaps.orthant_volume(len(edges)) * extent.prod()

@@ -1,0 +1,171 @@
+"""Joins a posterior to the exact integrals, over one front or many sampled ones."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.acquisition.batch_overlap import BatchOverlap
+from botorch_ehvi3d.acquisition.box_settings import BoxSettings
+from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
+from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
+from botorch_ehvi3d.integrals.criteria import CappedExcess, ExpectedExcess, Survival
+from botorch_ehvi3d.integrals.exact import integrate
+from botorch_ehvi3d.integrals.normal import safe_sqrt
+from botorch_ehvi3d.integrals.warped_criteria import under_warp
+from botorch_ehvi3d.surrogate.sampling import Scenarios, variances
+from botorch_ehvi3d.surrogate.tracking import POINTS_PER_CHUNK, Belief
+
+# Up to this many pending points join each batch, which spares sampling their fronts.
+_FEW_PENDING = 4
+# Numbers in the largest tensor of one chunk.
+_CHUNK_SIZE = 2**22
+
+
+class BoxScorer:
+    """The exact criterion of each point, and for a batch the sum of their new parts.
+
+    Attributes:
+        stacks: The boxes of the fronts, for each member of a batched or ensemble model
+            if they are sampled.
+    """
+
+    def __init__(
+        self,
+        settings: BoxSettings,
+        belief: Belief,
+        ref_point: Tensor,
+        front: Tensor,
+        X_pending: Tensor | None,
+        X_baseline: Tensor | None = None,
+    ) -> None:
+        """
+        Args:
+            ref_point: `m` values, maximised.
+            front: `n x m` maximised objectives that are known.
+            X_pending: `p x d` points whose outcomes will join the front.
+            X_baseline: `n x d` points whose true values belong to the front.
+        """
+        self.belief, self._settings = belief, settings
+        warp = settings.outcomes.objective_warp(belief.warp)
+        self._criterion = under_warp(settings.criterion, warp)
+        if settings.ceiling is not None and isinstance(self._criterion, ExpectedExcess):
+            self._criterion = CappedExcess(self._criterion, settings.ceiling)
+        self._outcomes = settings.outcomes.in_latent_terms(belief.warp)
+        self._scenarios: Scenarios | None = None
+        self._pending: tuple[Tensor, Tensor] | None = None
+
+        known, ref = to_numpy(front), ref_point.numpy()
+        known = known[front_rows(known, ref)]
+        uncertain = [X for X in (X_baseline, X_pending) if X is not None and len(X)]
+        points = torch.cat(uncertain) if uncertain else None
+        if points is None or (
+            len(points) <= _FEW_PENDING
+            and X_baseline is None
+            and isinstance(settings.criterion, ExpectedExcess)
+        ):
+            self.stacks = [decompose_all([known], ref, settings.max_boxes)]
+            if points is not None:
+                mean, covariance = belief.solver.joint(points)
+                mean, std = mean.unsqueeze(-3), safe_sqrt(variances(covariance))
+                logs = self._singles(*_flatten(mean, std), self.stacks[0])
+                self._pending = points, logs.view(*mean.shape[:-3], len(points))
+        else:
+            self._scenarios = Scenarios(
+                belief.solver, points, settings.num_samples, settings.seed
+            )
+            draws = settings.possible_objectives(belief, self._scenarios.outcomes)
+            self.stacks = [
+                decompose_all(
+                    (np.concatenate([known, draw]) for draw in member),
+                    ref,
+                    settings.max_boxes,
+                )
+                for member in draws.reshape(-1, *draws.shape[-3:])
+            ]
+        self._num_pending = 0 if self._pending is None else len(self._pending[0])
+        self._overlaps = [
+            BatchOverlap(settings, belief, boxes, self._num_pending)
+            for boxes in self.stacks
+        ]
+
+    def batches_per_chunk(self, q: int) -> int:
+        size, count = 1, q + self._num_pending
+        if count > 1:
+            size = max(overlap.size(count) for overlap in self._overlaps)
+        if not self.belief.is_fast:
+            # `model.posterior` builds a full joint covariance per batch.
+            count += (
+                0 if self._scenarios is None else self._scenarios.outcomes.shape[-2]
+            )
+            size = max(size, (count * self._outcomes.num_outputs) ** 2)
+        return min(POINTS_PER_CHUNK // q, _CHUNK_SIZE // (size * len(self.stacks)))
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if X.shape[-2] == 1 and self._scenarios is None and self._pending is None:
+            mean, variance = self.belief.solver.marginals(X)
+            # The fast solver's variances are never 0.
+            std = variance.sqrt() if self.belief.is_fast else safe_sqrt(variance)
+            flat = (-1, 1, mean.shape[-1])
+            values = self._integrate(
+                mean.reshape(flat),
+                std.reshape(flat),
+                self.stacks[0],
+                self._settings.log,
+            )
+            return values.view(mean.shape[:-2])
+
+        if self._scenarios is not None:
+            mean, covariance = self._scenarios.conditional(X)
+        else:
+            if self._pending is not None:
+                pending = self._pending[0].to(X).expand(*X.shape[:-2], -1, -1)
+                X = torch.cat([pending, X], -2)
+            mean, covariance = self.belief.solver.joint(X)
+            mean = mean.unsqueeze(-3)
+        shape, count = mean.shape[:-3], len(self.stacks)
+        mean = mean.reshape(-1, count, *mean.shape[-3:])
+        covariance = covariance.reshape(-1, count, *covariance.shape[-3:])
+        logs = [
+            self._log_value(mean[:, i], covariance[:, i], i, shape)
+            for i in range(count)
+        ]
+        values = torch.stack(logs, -1).view(shape)
+        return values if self._settings.log else values.exp()
+
+    def _log_value(
+        self, mean: Tensor, covariance: Tensor, member: int, shape: torch.Size
+    ) -> Tensor:
+        """`b x s x o x q` means and `b x o x q x q` covariances give `b` logs."""
+        std, first = safe_sqrt(variances(covariance)), self._num_pending
+        logs = self._singles(mean[..., first:], std[..., first:], self.stacks[member])
+        if self._pending is not None:
+            earlier = self._pending[1].expand(*shape, first).reshape(-1, first)
+            logs = torch.cat([earlier, logs], 1)
+        if logs.shape[1] == 1 or len(logs) == 0:
+            return logs[:, 0]
+        logs = self._overlaps[member].log_value(logs, mean, std, covariance)
+        is_probability = isinstance(self._criterion, Survival)
+        return logs.clamp_max(0.0) if is_probability else logs
+
+    def _singles(self, mean: Tensor, std: Tensor, boxes: BoxStack) -> Tensor:
+        """Each point's log value, `b x q`; `mean` is `b x s x o x q`, `std` lacks s."""
+        b, s, o, q = mean.shape
+        mean = mean.permute(0, 3, 1, 2).reshape(b * q, s, o)
+        std = std.mT.reshape(b * q, 1, o).expand_as(mean)
+        return self._integrate(mean, std, boxes, log=True).view(b, q)
+
+    def _integrate(
+        self, mean: Tensor, std: Tensor, boxes: BoxStack, log: bool
+    ) -> Tensor:
+        return integrate(
+            self._criterion,
+            self._outcomes.objectives(mean),
+            self._outcomes.select(std),
+            boxes.to(mean),
+            log=log,
+            log_weight=self._outcomes.log_feasibility(mean, std),
+        )
+
+
+def _flatten(mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    return mean.reshape(-1, *mean.shape[-3:]), std.reshape(-1, *std.shape[-2:])

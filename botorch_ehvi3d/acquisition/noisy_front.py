@@ -1,0 +1,101 @@
+"""EHVI when the observed values, and so the front, are uncertain."""
+
+from collections.abc import Sequence
+
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, Maximize
+from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
+from botorch_ehvi3d.acquisition.box_scoring import BoxScorer
+from botorch_ehvi3d.acquisition.box_settings import BoxSettings
+from botorch_ehvi3d.acquisition.outcomes import Constraints
+from botorch_ehvi3d.geometry.boxes import MAX_BOXES
+from botorch_ehvi3d.surrogate.tracking import Belief
+
+
+class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
+    """The log of the exact EHVI, averaged over fronts drawn from the posterior.
+
+    Only the true values at `X_baseline` and `X_pending` are sampled; the integral at
+    the candidate is exact given each draw.
+
+    Example:
+        >>> acqf = LogNEHVI(model, ref_point=[0.0, 0.0], X_baseline=train_X)
+        >>> values = acqf(X)  # batch x 1 x d -> batch
+    """
+
+    X_baseline: Tensor
+    _log = True
+
+    def __init__(
+        self,
+        model: Model,
+        ref_point: ArrayLike,
+        X_baseline: ArrayLike,
+        *,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: Maximize = True,
+        X_pending: ArrayLike | None = None,
+        objective_indices: Sequence[int] | None = None,
+        constraints: Constraints | None = None,
+        prune_baseline: bool = True,
+        num_samples: int | None = None,
+        seed: int = 0,
+        fast_posterior: bool = True,
+        max_boxes: int = MAX_BOXES,
+    ) -> None:
+        """
+        Args:
+            X_baseline: `n x d` points that have been evaluated.
+            prune_baseline: Whether to drop the points that are on the front in none
+                of at least 512 draws.
+            num_samples: Quasi-random draws of the front; by default 128, or 512 with
+                constraints.
+
+        The other arguments are those of `EHVI`.
+        """
+        super().__init__(
+            model,
+            ref_point,
+            posterior_transform,
+            maximize,
+            objective_indices,
+            constraints,
+            fast_posterior,
+        )
+        self._settings = BoxSettings.checked(
+            self._outcomes, self._log, num_samples, seed, max_boxes
+        )
+        self.register_buffer("X_baseline", self.as_points(X_baseline, "X_baseline"))
+        self._prune_baseline = prune_baseline
+        self._pruned: tuple[tuple, Tensor] | None = None
+        self.set_X_pending(X_pending)
+
+    def _known_front(self, belief: Belief) -> Tensor:
+        points = self._uncertain_points()
+        mean = belief.solver.marginals(points)[0] if len(points) else points[:, :0]
+        Y = belief.to_outputs(mean.reshape(-1, self._outcomes.num_outputs))
+        return (
+            self._outcomes.objectives(Y[self._outcomes.is_feasible(Y)]).cpu().double()
+        )
+
+    def _make_scorer(self, belief: Belief) -> BoxScorer:
+        ref_point = self._maximized_ref_point()
+        front = ref_point.new_empty(0, len(ref_point))
+        points = self._uncertain_points()
+        return BoxScorer(
+            self._settings, belief, ref_point, front, self.X_pending, points
+        )
+
+    def _uncertain_points(self) -> Tensor:
+        points = self.as_points(self.X_baseline, "X_baseline")
+        if self._prune_baseline and len(points):
+            belief, ref_point = self._belief(), self._maximized_ref_point()
+            # New pending points leave the pruning as it is.
+            key = (belief, ref_point.tolist(), points.tolist())
+            if self._pruned is None or self._pruned[0] != key:
+                self._pruned = key, self._settings.contenders(belief, points, ref_point)
+            points = self._pruned[1]
+        return points

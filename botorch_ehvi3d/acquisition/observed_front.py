@@ -1,0 +1,269 @@
+"""EHVI, PoI and TEHVI over an observed front, and their logs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from botorch.acquisition.analytic import ProbabilityOfImprovement
+from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import BotorchError
+from botorch.models.model import Model
+from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
+    BoxDecomposition,
+)
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_rows
+from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
+from botorch_ehvi3d.acquisition.box_scoring import BoxScorer
+from botorch_ehvi3d.acquisition.box_settings import BoxSettings
+from botorch_ehvi3d.acquisition.outcomes import Constraints, check_room
+from botorch_ehvi3d.geometry.boxes import MAX_BOXES
+from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
+from botorch_ehvi3d.integrals.criteria import (
+    Criterion,
+    ExpectedExcess,
+    Survival,
+    excess_within,
+)
+from botorch_ehvi3d.surrogate.tracking import Belief
+
+
+class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
+    _front: Tensor
+
+    def __init__(
+        self,
+        model: Model,
+        ref_point: ArrayLike,
+        partitioning: BoxDecomposition | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        *,
+        Y: ArrayLike | None = None,
+        maximize: Maximize = True,
+        X_pending: ArrayLike | None = None,
+        objective_indices: Sequence[int] | None = None,
+        constraints: Constraints | None = None,
+        num_samples: int | None = None,
+        seed: int = 0,
+        fast_posterior: bool = True,
+        max_boxes: int = MAX_BOXES,
+    ) -> None:
+        """
+        Args:
+            model: A fitted model with `o` independent Gaussian outputs.
+            ref_point: The worst value of interest for each of the `m` objectives.
+            partitioning: A BoTorch decomposition of the observed objectives, as for
+                `ExpectedHypervolumeImprovement`. Give either this or `Y`.
+            posterior_transform: Applied to the posterior; `Y` and `ref_point` are
+                then in its terms.
+            Y: `n x o` observed outcomes; without constraints, `n x m` will do.
+            maximize: Whether larger is better, for all objectives or for each.
+                `Y`, `ref_point` and all bounds keep the user's own signs.
+            X_pending: `p x d` points under evaluation. The value is then the gain
+                over whatever they turn out to give.
+            objective_indices: The outputs that are objectives, in the order of
+                `ref_point`. By default, all that are not constrained.
+            constraints: `{output index: (lower, upper)}`, with `None` for an open
+                end. The value is weighted by the probability of feasibility, and
+                infeasible rows of `Y` stay out of the front.
+            num_samples: Sets the number of quasi-random draws of pending outcomes and
+                of a batch's; by default 128, or 512 with constraints.
+            seed: Seeds those draws.
+            fast_posterior: Whether recognised GPs may bypass `model.posterior`. See
+                `uses_fast_posterior`.
+            max_boxes: A larger decomposition raises `ValueError`.
+        """
+        if (partitioning is None) == (Y is None):
+            raise ValueError(
+                "Give exactly one of `Y` and `partitioning`; usually `Y=train_Y`."
+            )
+        super().__init__(
+            model,
+            ref_point,
+            posterior_transform,
+            maximize,
+            objective_indices,
+            constraints,
+            fast_posterior,
+        )
+        settings = BoxSettings.checked(
+            self._outcomes, self._log, num_samples, seed, max_boxes
+        )
+        self._settings = replace(settings, criterion=self._make_criterion())
+        if partitioning is None:
+            objectives, is_feasible = self._outcomes.observed(Y)
+            front = objectives[is_feasible]
+        else:
+            front = self._read(partitioning, ref_point is not None).clone()
+        self.register_buffer("_front", front)
+        self.set_X_pending(X_pending)
+
+    def _make_criterion(self) -> Criterion:
+        return ExpectedExcess()
+
+    def _known_front(self, belief: Belief) -> Tensor:
+        return self._front.cpu().double()
+
+    def _make_scorer(self, belief: Belief) -> BoxScorer:
+        ref_point = self._maximized_ref_point()
+        return BoxScorer(self._settings, belief, ref_point, self._front, self.X_pending)
+
+    def _read(self, partitioning: BoxDecomposition, check_ref_point: bool) -> Tensor:
+        if not isinstance(partitioning, BoxDecomposition):
+            raise TypeError(
+                f"`partitioning` is a {type(partitioning).__name__}, not a BoTorch "
+                "`BoxDecomposition`. Pass observed outcomes by keyword: `Y=train_Y`."
+            )
+        if not self._outcomes.all_maximized:
+            raise ValueError(
+                "A `partitioning` always maximises. To minimise, pass `Y` instead."
+            )
+        ours = self._maximized_ref_point()
+        theirs = partitioning.ref_point.detach().to(ours)
+        # One of the two may have been through float32.
+        if theirs.shape != ours.shape or (
+            check_ref_point and not torch.allclose(ours, theirs, rtol=1e-6, atol=0)
+        ):
+            raise ValueError(
+                f"`ref_point` is {ours.tolist()} but `partitioning` was built with "
+                f"{theirs.tolist()}. Use the same for both, or pass `Y` instead."
+            )
+        try:
+            return as_rows(partitioning.Y, "partitioning.Y")
+        except BotorchError:  # It holds no data.
+            return ours.new_empty(0, len(ours))
+
+
+class _Improvement(_ObservedFront):
+    """Has the attributes of BoTorch's `ExpectedHypervolumeImprovement`."""
+
+    @property
+    def partitioning(self) -> SlicePartitioning:
+        """A copy of the boxes of the observed front, in maximised objectives."""
+        ref_point, limit = self._maximized_ref_point(), self._settings.max_boxes
+        return SlicePartitioning(ref_point, self._front, max_boxes=limit)
+
+    @property
+    def cell_lower_bounds(self) -> Tensor:
+        return self.partitioning.get_hypercell_bounds()[0]
+
+    @property
+    def cell_upper_bounds(self) -> Tensor:
+        return self.partitioning.get_hypercell_bounds()[1]
+
+
+class _Probability(_ObservedFront):
+    _needs_finite_ref_point = False
+
+    def __init__(
+        self,
+        model: Model,
+        ref_point: ArrayLike | None = None,
+        partitioning: BoxDecomposition | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
+
+    def _make_criterion(self) -> Criterion:
+        return Survival()
+
+
+class _Truncated(_ObservedFront):
+    def __init__(
+        self,
+        model: Model,
+        ref_point: ArrayLike,
+        partitioning: BoxDecomposition | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        *,
+        objective_bounds: ArrayLike,
+        **kwargs: Any,
+    ) -> None:
+        self._objective_bounds = objective_bounds
+        super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
+
+    def _make_criterion(self) -> Criterion:
+        m = len(self.ref_point)
+        bounds = as_bounds(self._objective_bounds, "objective_bounds", m, finite=False)
+        bounds = self._outcomes.maximized_bounds(bounds)
+        check_room(bounds, self._maximized_ref_point())
+        return excess_within(bounds)
+
+
+# Registering tells BoTorch's initialisers that a value is never negative, so that they
+# avoid starting where it is 0. A log class must therefore not inherit from its twin.
+@ExpectedHypervolumeImprovement.register
+class EHVI(_Improvement):
+    """The expected hypervolume improvement: exact for one point, joint for a batch.
+
+    It replaces BoTorch's `ExpectedHypervolumeImprovement` and qEHVI. To optimise,
+    prefer `LogEHVI`: far behind the front this value and its gradient underflow to 0.
+
+    Example:
+        >>> acqf = EHVI(model, ref_point=[0.0, 0.0], Y=train_Y)
+        >>> values = acqf(X)  # batch x q x d -> batch
+    """
+
+
+class LogEHVI(_Improvement):
+    """The log of `EHVI`, accurate and with a useful gradient everywhere.
+
+    Example:
+        >>> acqf = LogEHVI(model, ref_point=[0.0, 0.0], Y=train_Y)
+        >>> batch, _ = optimize_acqf(acqf, bounds, 4, 10, 512)
+    """
+
+    _log = True
+
+
+@ProbabilityOfImprovement.register
+class PoI(_Probability):
+    """The exact probability that a point is not dominated by the front.
+
+    For a batch, it is the probability that at least one of its points is not. Takes
+    the arguments of `EHVI`. `ref_point` is optional; if given, the outcome must also
+    be better than it.
+
+    Example:
+        >>> probabilities = PoI(model, Y=train_Y)(X)  # batch x q x d -> batch
+    """
+
+
+class LogPoI(_Probability):
+    """The log of `PoI`.
+
+    Example:
+        >>> x, _ = optimize_acqf(LogPoI(model, Y=train_Y), bounds, 1, 10, 512)
+    """
+
+    _log = True
+
+
+@ExpectedHypervolumeImprovement.register
+class TEHVI(_Truncated):
+    """`EHVI` for objectives that are known to lie within bounds.
+
+    Each prediction is truncated to its bounds and renormalised. Takes the arguments
+    of `EHVI` and `objective_bounds`: `2 x m`, lower limits first, in the user's own
+    signs, infinite where there is no limit. Sampled pending outcomes are clipped to
+    the bounds.
+
+    Example:
+        >>> yields = [[0.0, 0.0], [1.0, 1.0]]
+        >>> acqf = TEHVI(model, [0.0, 0.0], Y=train_Y, objective_bounds=yields)
+    """
+
+
+class LogTEHVI(_Truncated):
+    """The log of `TEHVI`.
+
+    Example:
+        >>> yields = [[0.0, 0.0], [1.0, 1.0]]
+        >>> acqf = LogTEHVI(model, [0.0, 0.0], Y=train_Y, objective_bounds=yields)
+    """
+
+    _log = True

@@ -1,0 +1,74 @@
+"""EHVI in polar coordinates: along each ray, a one-dimensional integral.
+
+    EHVI = c_m * mean over rays of the integral from `reach` of m s^(m-1) P(ASF > s) ds
+
+P(ASF > s) is the product of the objectives' survival functions at `origin + s * step`.
+It is 1 until the first objective may fall short, and then falls like a Gaussian.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.integrals.asf import Rays
+from botorch_ehvi3d.integrals.normal import safe_sqrt
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# An objective is sure to reach this many deviations short of its mean.
+_SURE = 3.2
+# The integral ends where the log of one survival function has fallen by this much.
+_FALL = 6.5
+
+
+def log_polar_improvement(
+    mean: Tensor, variance: Tensor, rays: Rays, ends: Tensor | None = None
+) -> Tensor:
+    """The log of each ray's integral, up to any `ends`; `... x m` in, `... x w` out."""
+    # Objectives come first and rays last, so that every pass is over long rows.
+    m, shape, info = mean.shape[-1], mean.shape[:-1], torch.finfo(mean.dtype)
+    mean, std = (x.reshape(-1, m).T[..., None] for x in (mean, safe_sqrt(variance)))
+    steps, origin = rays.steps.T.contiguous().unsqueeze(1), rays.origin.view(m, 1, 1)
+    warp = rays.warp and rays.warp.view(m, 1, 1)
+    # Less than rounding error, so that a known output needs no branch of its own.
+    std = std.clamp_min(info.eps * mean.detach().abs() + info.tiny**0.125)
+
+    def first_to_reach(z: Tensor | float) -> Tensor:
+        values = mean + std * z
+        values = values if warp is None else warp.to_outputs(values)
+        lengths = ((values - origin) / steps).min(0).values
+        return lengths if ends is None else lengths.clamp_max(ends)
+
+    start = first_to_reach(-_SURE).clamp_min(rays.reach)
+    points = torch.addcmul(origin, steps, start)
+    z = ((points if warp is None else warp.to_latent(points)) - mean) / std
+    end = first_to_reach((z.clamp_min(0.0).square() + (2 * _FALL + m)).sqrt())
+    width = (end - start).clamp_min(info.eps * start.detach() + info.tiny**0.25)
+    end, nodes = start + width, mean.new_tensor((_NODES + 1) / 2).view(-1, 1, 1)
+
+    # Far in the tail the product would underflow. There an objective is moved to
+    # `limit`, where it keeps its rate of decay, and the log makes up the difference.
+    limit = math.sqrt(-math.log(info.tiny) / max(m, 2))
+    far = z.clamp(limit, info.max**0.25)
+    log_shift = (0.5 * (limit**2 - far.square()) - (far / limit).log()).sum(0)
+    rates = far * (math.sqrt(0.5) / limit) / std
+    starts = z.clamp(-8 * info.max**0.25, limit) * math.sqrt(0.5)
+    strides, survival = steps * width, None
+    for j in range(m):
+        if warp is None or warp.sign[j] == 0:
+            u = torch.addcmul(starts[j], strides[j] * rates[j], nodes)
+        else:
+            sign = warp.sign[j]
+            room = (sign * (points[j] - warp.offset[j])).clamp_min(info.tiny**0.25)
+            growth = (sign * strides[j] / room * nodes).clamp_min(info.eps - 1).log1p()
+            u = torch.addcmul(starts[j], sign * rates[j], growth)
+        survival = u.erfc() if survival is None else survival * u.erfc()
+    assert survival is not None
+    shares = torch.addcmul(start / end, width / end, nodes) ** (m - 1)
+    weights = mean.new_tensor(m * _WEIGHTS / 2 ** (m + 1))
+    total = (weights @ (survival * shares).flatten(1)).view_as(start)
+    # `start` passes `reach` only where every objective is sure, and so unshifted.
+    total = total * (width / end) + ((start / end) ** m - (rays.reach / end) ** m)
+    logs = total.clamp_min(info.tiny).log() + m * end.log() + log_shift
+    return logs.view(*shape, len(rays.reach))

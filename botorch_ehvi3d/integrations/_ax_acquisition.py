@@ -1,0 +1,40 @@
+"""Lets Ax leave the exact criteria where their boxes would be too slow."""
+
+from typing import Any
+
+from ax.generators.torch.botorch_modular.acquisition import Acquisition
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+
+from botorch_ehvi3d.acquisition.directional import qLogPolarEHVI
+from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
+
+# With more boxes, over all sampled fronts, a trial would take tens of seconds.
+_AFFORDABLE_BOXES = 50_000
+# Up to here the boxes grow only in proportion to the front.
+_FEW_OBJECTIVES = 3
+
+
+class BoxesOrDirections(Acquisition):
+    """Builds the criterion that was asked for or, past a limit, `qLogPolarEHVI`."""
+
+    def _construct_botorch_acquisition(
+        self,
+        botorch_acqf_class: type[AcquisitionFunction],
+        botorch_acqf_options: dict[str, Any],
+        model: Model,
+    ) -> AcquisitionFunction:
+        build, options = super()._construct_botorch_acquisition, botorch_acqf_options
+        if len(self._objective_weights) <= _FEW_OBJECTIVES or "max_boxes" in options:
+            return build(botorch_acqf_class, options, model)
+        # The later points of a batch sample many fronts, and that must fit too.
+        is_single = (self.n or 1) == 1
+        try:
+            limited = {**options, "max_boxes": _AFFORDABLE_BOXES}
+            acqf = build(botorch_acqf_class, limited, model)
+            if not is_single and self.X_observed is not None:
+                acqf.set_X_pending(self.X_observed[: self.n])
+        except TooManyBoxesError:
+            shared = {key: options[key] for key in options.keys() & {"fast_posterior"}}
+            return build(qLogPolarEHVI, shared, model)
+        return acqf if is_single else build(botorch_acqf_class, options, model)

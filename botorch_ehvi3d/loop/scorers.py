@@ -1,0 +1,76 @@
+"""One round's criteria, for a reference point and a set of pending points."""
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.acquisition.box_scoring import BoxScorer
+from botorch_ehvi3d.acquisition.box_settings import BoxSettings
+from botorch_ehvi3d.acquisition.direction_scoring import DirectionScorer
+from botorch_ehvi3d.geometry.boxes import MAX_BOXES
+from botorch_ehvi3d.geometry.directions import (
+    uniform_directions,
+)
+from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, excess_within
+from botorch_ehvi3d.loop.modelling import Surrogate
+from botorch_ehvi3d.loop.predicted_front import Window
+
+_NUM_SAMPLES = 64
+_NUM_DIRECTIONS = 128
+# Values this close, for the largest of their objective, are equal.
+_TIE = 1e-14
+
+
+@torch.no_grad()
+def exact_scorer(
+    surrogate: Surrogate, window: Window, pending: Tensor, seed: int
+) -> BoxScorer:
+    """`LogEHVI`, `LogTEHVI` or `LogNEHVI`, as the settings call for."""
+    outcomes, belief, ref_point = surrogate.outcomes, surrogate.belief, window.ref_point
+    criterion: Criterion = ExpectedExcess()
+    if (limits := surrogate.settings.objective_limits()) is not None:
+        criterion = excess_within(outcomes.maximized_bounds(limits))
+    ceiling = _find_ceiling(surrogate, ref_point)
+    options = BoxSettings(
+        outcomes, True, _NUM_SAMPLES, seed, MAX_BOXES, criterion, ceiling
+    )
+    front, baseline = surrogate.feasible_objectives, None
+    if surrogate.settings.noisy:
+        front, baseline = front[:0], options.contenders(belief, surrogate.X, ref_point)
+    return BoxScorer(options, belief, ref_point, front, pending, baseline)
+
+
+@torch.no_grad()
+def polar_scorer(
+    surrogate: Surrogate,
+    window: Window,
+    pending: Tensor,
+    seed: int,
+    num_directions: int = _NUM_DIRECTIONS,
+) -> DirectionScorer:
+    """`qLogPolarEHVI`, on directions that `seed` draws."""
+    return DirectionScorer(
+        surrogate.belief,
+        surrogate.outcomes,
+        window.ref_point,
+        surrogate.feasible_objectives,
+        window.extent,
+        uniform_directions(len(window.extent), num_directions, seed),
+        pending,
+        polar=True,
+        ceiling=_find_ceiling(surrogate, window.ref_point),
+    )
+
+
+def _find_ceiling(surrogate: Surrogate, ref_point: Tensor) -> Tensor | None:
+    """Each objective's best value if several points share it, or else infinity.
+
+    Such a value is a limit, as 0 is for a violation. A GP always promises more.
+    """
+    objectives = surrogate.outcomes.objectives(surrogate.Y)
+    best = objectives.amax(0)
+    is_best = best - objectives <= _TIE * objectives.abs().amax(0)
+    ties = torch.tensor([len(surrogate.X[rows].unique(dim=0)) for rows in is_best.T])
+    is_limit = (ties > 1) & ~is_best.all(0) & (best > ref_point)
+    if surrogate.settings.noisy or not is_limit.any():
+        return None
+    return best.where(is_limit, torch.inf)
