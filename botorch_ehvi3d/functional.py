@@ -13,10 +13,12 @@ Example:
     1.0
 """
 
+import math
+
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_bounds, as_gaussian
-from botorch_ehvi3d.geometry.boxes import Boxes
+from botorch_ehvi3d.geometry.boxes import Boxes, stack_of
 from botorch_ehvi3d.integrals.criteria import (
     Criterion,
     ExpectedExcess,
@@ -89,12 +91,15 @@ def _evaluate(
 ) -> Tensor:
     m = _num_objectives(boxes)
     mean, std = as_gaussian(mean, std, m)
-    if boxes._is_bottomless and not isinstance(criterion, Survival):
+    stack = stack_of(boxes).to(mean)
+    if (
+        not isinstance(criterion, Survival)
+        and -math.inf in stack.edges[:, 0, 0].tolist()
+    ):
         raise ValueError(
             "`boxes` reach down to minus infinity, so the hypervolume is infinite. "
             "Give `decompose` a finite `ref_point`."
         )
-    stack = boxes._stack.to(mean)
     values = integrate(
         criterion, mean.reshape(-1, 1, m), std.reshape(-1, 1, m), stack, log=log
     )

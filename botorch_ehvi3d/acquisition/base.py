@@ -19,6 +19,7 @@ from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_ref_point, as_rows
 from botorch_ehvi3d.acquisition.dead_ends import DeadEnds
 from botorch_ehvi3d.acquisition.outcomes import Constraints, Outcomes
 from botorch_ehvi3d.acquisition.scoring import Scorer, score_batches
+from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.surrogate.assumptions import training_inputs, warn_if_approximate
 from botorch_ehvi3d.surrogate.fast import FastSolver
 from botorch_ehvi3d.surrogate.tracking import Belief, ModelTracker
@@ -129,7 +130,7 @@ class HypervolumeAcquisition(
             or last.scorer.belief is not belief
             or not all(map(_is_same, buffers, last.buffers))
         ):
-            with torch.inference_mode(False), torch.no_grad():
+            with constant():
                 copies = [None if x is None else x.clone() for x in buffers]
                 last = self._prepared = _Prepared(self._make_scorer(belief), copies)
         return last.scorer
@@ -145,9 +146,9 @@ class HypervolumeAcquisition(
         """`n x m` maximised objectives that are feasible, on the CPU."""
 
     def _dead_ends(self, belief: Belief) -> DeadEnds:
-        with torch.no_grad():
+        with constant():
             ref_point, front = self._maximized_ref_point(), self._known_front(belief)
-        return DeadEnds(belief, self._outcomes, ref_point, front)
+            return DeadEnds(belief, self._outcomes, ref_point, front)
 
     def _as_ref_point(self, ref_point: ArrayLike) -> Tensor:
         m = len(self._outcomes.signs)

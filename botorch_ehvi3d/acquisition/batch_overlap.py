@@ -11,6 +11,7 @@ from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.integrals import overlaps
 from botorch_ehvi3d.integrals.criteria import Survival, TruncatedExcess
+from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.integrals.normal import truncated_quantile
 from botorch_ehvi3d.surrogate.sampling import correlation_and_root, sobol_normals
 from botorch_ehvi3d.surrogate.tracking import Belief
@@ -99,7 +100,7 @@ class BatchOverlap:
         """`s x n x q x o` fixed draws."""
         if q not in self._normals:
             s, n, o = self._num_fronts, self._num_draws, self._outcomes.num_outputs
-            with torch.inference_mode(False):
+            with constant():
                 normals = sobol_normals(
                     s * n, q * o, self._settings.seed, self._boxes.edges
                 )
@@ -136,7 +137,7 @@ class BatchOverlap:
         """The steps and reach of `overlaps.along_rays`, and the volume of its unit."""
         s, n, edges = self._num_fronts, self._num_draws, self._boxes.edges
         w, ref_point = max(_NUM_RAYS // (s * n), 1), edges[:, 0, 0]
-        with torch.inference_mode(False), torch.no_grad():
+        with constant():
             corners = edges.flatten()[self._boxes.lower] - ref_point[:, None, None]
             front = corners.nan_to_num(posinf=0.0).amax((1, 2))
             extent = posterior_extent(

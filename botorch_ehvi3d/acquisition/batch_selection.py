@@ -15,6 +15,8 @@ from botorch_ehvi3d.search.greedy import bilevel_cover, greedy_cover
 
 # Candidates at least this likely to be feasible are ranked as equally safe.
 _SAFE = math.log(0.99)
+# One score is held per candidate and direction, so a large pool gets fewer directions.
+_MAX_SCORES, _MIN_DIRECTIONS = 2**24, 256
 
 
 def select_batch(
@@ -59,6 +61,7 @@ def select_batch(
         )
     pool = acqf.as_points(candidates, "candidates")
     avoid = None if X_avoid is None else acqf.as_points(X_avoid, "X_avoid")
+    scorer = scorer.thinned(max(_MAX_SCORES // max(len(pool), 1), _MIN_DIRECTIONS))
     return bilevel_select(scorer, pool, q, guarantee=True, avoid=avoid)
 
 

@@ -1,6 +1,8 @@
 """Scores points by how far they may push the front along each of many directions."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -82,6 +84,20 @@ class DirectionScorer:
     def batches_per_chunk(self, q: int) -> int:
         size = max(len(self.directions), 256) * (8 if self._polar else 1)
         return POINTS_PER_CHUNK * 256 // (size * q)
+
+    def thinned(self, count: int) -> Self:
+        """For a volume, an estimate from a random `count` of the directions."""
+        if not self._polar or count >= len(self.directions):
+            return self
+        generator, twin = torch.Generator().manual_seed(0), copy.copy(self)
+        kept = torch.randperm(len(self.directions), generator=generator)[:count]
+        origin, steps, reach, warp = self._rays
+        twin.directions = self.directions[kept]
+        twin._rays = Rays(origin, steps[kept], reach[kept], warp)
+        twin._ends = None if self._ends is None else self._ends[kept]
+        if self.pending_logs is not None:
+            twin.pending_logs = self.pending_logs[..., kept]
+        return twin
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The maximised latent objectives' moments, and the log feasibility."""

@@ -26,7 +26,7 @@ from botorch_ehvi3d.surrogate.tracking import Belief
 
 # By the number of objectives: enough for an error of 10%. Past five no affordable
 # number is, and a few hundred rank the candidates well.
-_NUM_POLAR_DIRECTIONS = {1: 1, 2: 256, 3: 1024, 4: 2048, 5: 2048}
+_NUM_POLAR_DIRECTIONS = {1: 1, 2: 256, 3: 1024, 4: 4096, 5: 8192}
 
 
 class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):

@@ -1,6 +1,5 @@
 """The non-dominated region as disjoint boxes."""
 
-import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Self
@@ -63,7 +62,6 @@ class Boxes:
     def __init__(self, pareto_Y: Tensor, stack: BoxStack) -> None:
         self._pareto_Y = pareto_Y
         self._stack = stack
-        self._is_bottomless = -math.inf in stack.edges[:, 0, 0].tolist()
 
     def __len__(self) -> int:
         return self._stack.lower.shape[-1]
@@ -86,6 +84,11 @@ class Boxes:
     def upper(self) -> Tensor:
         """The `k x m` upper corners, infinite where a box is open."""
         return self._stack.edges.flatten()[self._stack.upper[:, 0].T]
+
+
+def stack_of(boxes: Boxes) -> BoxStack:
+    """The form that the integrals take, which is no part of the public class."""
+    return boxes._stack
 
 
 def decompose(

@@ -122,7 +122,8 @@ class Survival(DirectCriterion):
         if not with_slopes:
             return table, []
         bell = bell_curve(x, scratch)
-        factor = (PEAK_DENSITY / std).squeeze(-2)
+        # Without uncertainty G is a step, which is flat wherever it has a slope.
+        factor = (PEAK_DENSITY / std).nan_to_num_(posinf=0.0, neginf=0.0).squeeze(-2)
         return table, [(bell, factor), (x.mul_(bell), factor * math.sqrt(2))]
 
     def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ With ten candidates a call, recording and walking a graph of small operations ta
 longer than the operations do. So the posterior and the integrals are one node each.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import torch
@@ -35,6 +36,13 @@ def evaluate(function: Differentiable, *inputs: Tensor) -> Tensors:
     if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
         return _Node.apply(function, *inputs)
     return function.values(*inputs)
+
+
+@contextmanager
+def constant() -> Iterator[None]:
+    """Tensors made here may be kept, whatever mode or transform the caller is in."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 class _Node(torch.autograd.Function):

@@ -31,6 +31,7 @@ def log_polar_improvement(
     mean, std = (x.reshape(-1, m).T[..., None] for x in (mean, safe_sqrt(variance)))
     steps, origin = rays.steps.T.contiguous().unsqueeze(1), rays.origin.view(m, 1, 1)
     warp = rays.warp and rays.warp.view(m, 1, 1)
+    is_known = std == 0
     # Less than rounding error, so that a known output needs no branch of its own.
     std = std.clamp_min(info.eps * mean.detach().abs() + info.tiny**0.125)
 
@@ -71,4 +72,6 @@ def log_polar_improvement(
     # `start` passes `reach` only where every objective is sure, and so unshifted.
     total = total * (width / end) + ((start / end) ** m - (rays.reach / end) ** m)
     logs = total.clamp_min(info.tiny).log() + m * end.log() + log_shift
+    if is_known.any():
+        logs = logs.masked_fill((is_known & (z > limit)).any(0), -math.inf)
     return logs.view(*shape, len(rays.reach))

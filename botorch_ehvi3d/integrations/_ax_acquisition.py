@@ -7,12 +7,15 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 
 from botorch_ehvi3d.acquisition.directional import qLogPolarEHVI
+from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 
 # With more boxes, over all sampled fronts, a trial would take tens of seconds.
 _AFFORDABLE_BOXES = 50_000
 # Up to here the boxes grow only in proportion to the front.
 _FEW_OBJECTIVES = 3
+# Too few for an accurate value, but enough to rank candidates.
+_NUM_DIRECTIONS = 256
 
 
 class BoxesOrDirections(Acquisition):
@@ -25,7 +28,8 @@ class BoxesOrDirections(Acquisition):
         model: Model,
     ) -> AcquisitionFunction:
         build, options = super()._construct_botorch_acquisition, botorch_acqf_options
-        if len(self._objective_weights) <= _FEW_OBJECTIVES or "max_boxes" in options:
+        m = len(self._objective_weights)
+        if m <= _FEW_OBJECTIVES or "max_boxes" in options:
             return build(botorch_acqf_class, options, model)
         # The later points of a batch sample many fronts, and that must fit too.
         is_single = (self.n or 1) == 1
@@ -36,5 +40,6 @@ class BoxesOrDirections(Acquisition):
                 acqf.set_X_pending(self.X_observed[: self.n])
         except TooManyBoxesError:
             shared = {key: options[key] for key in options.keys() & {"fast_posterior"}}
+            shared["directions"] = uniform_directions(m, _NUM_DIRECTIONS, seed=0)
             return build(qLogPolarEHVI, shared, model)
         return acqf if is_single else build(botorch_acqf_class, options, model)

@@ -6,7 +6,6 @@ names them, and refuses all other keywords that it does not name.
 
 import math
 from collections.abc import Callable
-from types import EllipsisType
 from typing import Any, NoReturn
 
 import torch
@@ -53,7 +52,8 @@ def _constructor(
         objective: MCMultiOutputObjective | None = None,
         posterior_transform: PosteriorTransform | None = None,
         constraints: Any = None,
-        constraints_tuple: tuple[Tensor, Tensor] | EllipsisType | None = ...,
+        constraints_tuple: tuple[Tensor, Tensor] | None = None,
+        bounds: Any = None,
         directions: ArrayLike | None = None,
         prune_baseline: bool | None = None,
         num_samples: int | None = None,
@@ -67,6 +67,8 @@ def _constructor(
                 "`objective_thresholds` is deprecated in BoTorch and not supported. "
                 "Pass `ref_point`, turned to maximisation."
             )
+        # Ax passes all three, of which a criterion needs one.
+        is_from_ax = all(x is not None for x in (training_data, X_baseline, bounds))
         if X_baseline is None:
             X_baseline = _training_points(training_data)
         with torch.no_grad():
@@ -74,9 +76,7 @@ def _constructor(
                 X_baseline, posterior_transform=posterior_transform
             )
         Y = posterior.mean.reshape(-1, *posterior.mean.shape[-2:]).mean(0)
-        # Only Ax passes this keyword, and it always does.
-        is_from_ax = constraints_tuple is not ...
-        if constraints_tuple is not ... and constraints_tuple is not None:
+        if constraints_tuple is not None:
             constraints = _as_limits(*constraints_tuple)
         indices, weights = _read_objective(objective)
         maximize = True if weights is None else (weights > 0).tolist()

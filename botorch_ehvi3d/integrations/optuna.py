@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._inputs import as_bounds
 from botorch_ehvi3d.integrations._extras import require
-from botorch_ehvi3d.loop.history import Trial
-from botorch_ehvi3d.loop.optimizer import Optimizer
+from botorch_ehvi3d.loop.history import History, Trial
+from botorch_ehvi3d.loop.proposal import propose
+from botorch_ehvi3d.loop.settings import Settings
 
 __all__ = ["candidates_func"]
 
@@ -36,8 +38,8 @@ def candidates_func(
     """
     m = train_obj.shape[-1]
     Y = train_obj if train_con is None else torch.cat([train_obj, train_con], dim=-1)
-    optimizer = Optimizer(
-        bounds,
+    settings = Settings.checked(
+        as_bounds(bounds, "bounds"),
         m,
         strategy=strategy,
         # The sampler seeds torch's generator around this call.
@@ -46,7 +48,8 @@ def candidates_func(
         constraints=dict.fromkeys(range(m, Y.shape[-1]), (None, 0.0)),
         noisy=noisy,
     )
-    optimizer.tell(train_x, Y)
+    history = History(settings)
+    history.record(train_x.cpu().double(), Y)
     if pending_x is not None:
-        optimizer._history.trials += map(Trial, pending_x.tolist())
-    return optimizer.ask()
+        history.trials += map(Trial, pending_x.tolist())
+    return propose(history, 1, None).to(bounds)

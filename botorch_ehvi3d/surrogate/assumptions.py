@@ -6,6 +6,7 @@ import torch
 from botorch.exceptions import BotorchWarning
 from botorch.models.model import Model
 from botorch.models.multitask import MultiTaskGP
+from botorch.models.transforms.input import AppendFeatures
 from botorch.posteriors import (
     GPyTorchPosterior,
     Posterior,
@@ -30,7 +31,8 @@ def training_inputs(model: Model) -> Tensor | None:
     X = (getattr(model, "train_inputs", None) or [None])[0]
     if getattr(model, "_has_transformed_inputs", False):
         X = model._original_train_inputs
-    if X is None:
+    # Features that are appended to candidates are part of the training points already.
+    if X is None or any(isinstance(part, AppendFeatures) for part in model.modules()):
         return None
     X = X[(0,) * (X.ndim - 2)]
     if isinstance(model, MultiTaskGP):

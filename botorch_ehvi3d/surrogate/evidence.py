@@ -216,7 +216,7 @@ class Evidence:
         inverse = lapack.dpotri(factor, lower=True)[0].T
         noise_trace = (noise * inverse.diagonal()).sum()
         if self._known_noise is not None:
-            noise_trace -= n
+            noise_trace += 1 / fit.variance - n
         inverse *= decay
         traces = (inverse.sum(0) + inverse.sum(1)) @ squares
         traces -= 2 * (scaled * (inverse @ scaled)).sum(0)

@@ -3,13 +3,13 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
-import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.settings import propagate_grads
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.surrogate.assumptions import training_inputs
 from botorch_ehvi3d.surrogate.fast import FastSolver
@@ -51,7 +51,7 @@ def read_model(
     model: Model, transform: PosteriorTransform | None = None, allow_fast: bool = True
 ) -> Belief:
     """Put `model` into evaluation mode and choose its solver."""
-    with torch.inference_mode(False), torch.no_grad():
+    with constant():
         for member in model.modules():
             # A list's `eval` does not reach a member that alone is in training.
             if member.training and isinstance(member, Model):
@@ -84,6 +84,6 @@ class ModelTracker:
                 return belief
             clear_caches(model)
         belief = read_model(model, transform, allow_fast)
-        with torch.inference_mode(False):
+        with constant():
             self._last = (request, Snapshot(model), belief)
         return belief

@@ -145,9 +145,11 @@ def test_batches_are_scored_apart_and_have_true_gradients(name, kind):
         assert_close((gradient * step).sum((1, 2)), change, rtol=0.02, atol=slack)
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if "Log" in name])
+@pytest.mark.parametrize(
+    "name", [name for name in NAMES if name[:3] == "Log" or "Polar" in name]
+)
 @pytest.mark.parametrize("kind", ["known cost", "all known"])
-def test_the_search_leaves_a_region_where_a_known_output_rules_out_any_gain(name, kind):
+def test_the_search_leaves_where_a_known_output_rules_out_any_gain(name, kind):
     acqf, start = build(name, kind, [1.0, 2.9]), tensor([[[0.3, 0.8, 0.7]]])
     assert acqf(start).exp() == 0
     options = {"batch_initial_conditions": start, "options": {"maxiter": 100}}
@@ -162,6 +164,7 @@ def test_the_search_leaves_a_region_where_a_known_output_rules_out_any_gain(name
     ids=["perturbed", "appended"],
 )
 def test_several_rows_per_point_are_refused(name, transform):
+    transform = copy.deepcopy(transform)
     X = rand(8, 4 if isinstance(transform, AppendFeatures) else 3)
     model = models.SingleTaskGP(X, outputs(X[:, :3]), input_transform=transform)
     with pytest.raises(UnsupportedError, match="one row of outputs per point"):

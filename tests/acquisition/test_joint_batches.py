@@ -85,7 +85,10 @@ def test_a_constrained_batch_is_worth_its_gain_over_pending_points(
     q, num_pending, fast
 ):
     model, _, Y = fitted()
-    (batch,), pending = batches(1, q), rand(num_pending, 3)
+    options = {"constraints": {2: (None, 0.3)}, "fast_posterior": fast}
+    pool = rand(200, 3)
+    best = pool[EHVI(model, REF, Y=Y, **options)(pool[:, None]).topk(30).indices]
+    batch, pending = best[:q], best[30 - num_pending :]
 
     def feasible(Z):
         return Z[..., :2].where(Z[..., 2:] <= 0.3, -2.0)
@@ -93,7 +96,6 @@ def test_a_constrained_batch_is_worth_its_gain_over_pending_points(
     samples = feasible(draws(model, torch.cat([pending, batch])))
     truth = sampled_gain(feasible(Y), samples)
     truth -= sampled_gain(feasible(Y), samples[:, :num_pending])
-    options = {"constraints": {2: (None, 0.3)}, "fast_posterior": fast}
     value = EHVI(model, REF, Y=Y, X_pending=pending, **options)(batch)
     assert float(value) == pytest.approx(float(truth), rel=0.04)
 

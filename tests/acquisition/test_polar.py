@@ -17,7 +17,6 @@ REF = [-1.0] * 3
 
 @pytest.mark.parametrize("warped", [False, True])
 @pytest.mark.parametrize("maximize", [True, [False, True]])
-@torch.no_grad()
 def test_it_converges_to_log_ehvi_in_any_units(warped, maximize):
     X, probes = rand(14, 3), rand(40, 1, 3)
     Y = bumps(X).exp() * torch.tensor([1e3, 1e-2, 1])
@@ -35,12 +34,10 @@ def test_it_converges_to_log_ehvi_in_any_units(warped, maximize):
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4, 5])
-@torch.no_grad()
 def test_by_default_it_is_within_a_tenth(m):
     X, probes = rand(30, 6), rand(60, 1, 6)
     Y = -DTLZ2(6, max(m, 2))(X)[:, :m]
-    with torch.enable_grad():
-        model = fit(SingleTaskGP(X, Y))
+    model = fit(SingleTaskGP(X, Y))
     truth = LogEHVI(model, [-1.1] * m, Y=Y)(probes)
     is_large = truth > truth.max() + math.log(0.1)
     values = qLogPolarEHVI(model, [-1.1] * m, Y=Y)(probes[is_large])
