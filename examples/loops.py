@@ -120,6 +120,7 @@ def run_loop(
             build = partial(make_criterion, method, model, ref_point, X, Y)
             # BoTorch's criteria are faster on a few raw samples at a time.
             options = {"maxiter": 200, "init_batch_limit": 32 if is_peer else 512}
+            options["sample_around_best"] = not is_peer
             effort: dict[str, Any] = {
                 "num_restarts": 10,
                 "raw_samples": 512,

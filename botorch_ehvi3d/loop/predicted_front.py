@@ -39,11 +39,15 @@ class PredictedFront(NamedTuple):
 
     What lies outside a window is worth nothing, so a wrong model would never be
     corrected there without the wider one.
+
+    Attributes:
+        doubt: The model's typical deviation on the front, as a share of its extent.
     """
 
     unit_X: Tensor
     window: Window
     wide: Window
+    doubt: float
 
 
 def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
@@ -108,7 +112,10 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
     widening = (ref_point - worst + _MARGIN * span).clamp_min(0.0)
     widening = widening.minimum(_MAX_WIDENING * extent) * (settings.ref_point is None)
     wide = Window(ref_point - widening, extent + widening)
-    return PredictedFront(unit_X, Window(ref_point, extent), wide)
+    mean, std = surrogate.predict(settings.from_unit(unit_X))
+    spread = belief.to_outputs(mean + hope * std) - belief.to_outputs(mean)
+    shares = (outcomes.objectives(spread) / extent).median(0).values
+    return PredictedFront(unit_X, Window(ref_point, extent), wide, float(shares.max()))
 
 
 def _span(fronts: list[Tensor], worst: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:

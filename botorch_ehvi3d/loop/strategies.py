@@ -24,7 +24,8 @@ _RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 20
 _SCOUT_PERIOD = 4
 # What a corner of the cube loses in log value against its centre. A GP is least sure
 # on the faces, and would spend its first dozens of points there.
-_CORNER_PENALTY = 1
+# It fades once the front is known to better than this share of its extent.
+_CORNER_PENALTY, _FULL_DOUBT = 2.0, 0.1
 # A point nearer than this to a known one, in the unit cube, would be a repeat.
 _MIN_CLEARANCE = 1e-5
 
@@ -77,7 +78,7 @@ class BatchSearch:
         def score(unit_X: Tensor) -> Tensor:
             X = surrogate.settings.from_unit(unit_X).unsqueeze(1)
             logs = scorer.log_improvements(X).flatten(1, -2).logsumexp(1)
-            return logs - _corner_penalty(unit_X).unsqueeze(1)
+            return logs - self._corner_penalty(unit_X).unsqueeze(1)
 
         start = torch.cat([front.unit_X, jump(front.unit_X, _RAW_SAMPLES, generator)])
         pool = moead(score, start, scorer.directions, _MOEAD_GENERATIONS, generator)
@@ -115,7 +116,11 @@ class BatchSearch:
 
     def _value(self, scorer: Scorer, unit_X: Tensor) -> Tensor:
         X = self.surrogate.settings.from_unit(unit_X).unsqueeze(1)
-        return score_batches(scorer, X, log=True) - _corner_penalty(unit_X)
+        return score_batches(scorer, X, log=True) - self._corner_penalty(unit_X)
+
+    def _corner_penalty(self, unit_X: Tensor) -> Tensor:
+        weight = min(self.front.doubt / _FULL_DOUBT, 1.0) * _CORNER_PENALTY
+        return weight * (2 * unit_X - 1).square().mean(1)
 
     def _scouts(self, q: int) -> list[bool]:
         return [(len(self.known) + i) % _SCOUT_PERIOD == 1 for i in range(q)]
@@ -135,7 +140,3 @@ class BatchSearch:
         known = torch.cat([self.known, batch])
         distances = torch.cdist(pool, torch.cat([known, pool]), p=torch.inf)
         return pool[~(distances < _MIN_CLEARANCE).tril(len(known) - 1).any(1)]
-
-
-def _corner_penalty(unit_X: Tensor) -> Tensor:
-    return _CORNER_PENALTY * (2 * unit_X - 1).square().mean(1)
