@@ -1,6 +1,7 @@
 """Turns what users pass into checked tensors and numbers."""
 
 import math
+import sys
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -30,6 +31,8 @@ def _to_tensor(value: ArrayLike, name: str) -> Tensor:
         if isinstance(value, list | tuple) and any(map(torch.is_tensor, value)):
             return torch.stack([as_float(row, name) for row in value])
         array = np.asarray(value)
+        if array.dtype == object and (pandas := sys.modules.get("pandas")):
+            array = np.where(pandas.isna(array), np.nan, array)
         if array.dtype != np.float32 and array.dtype.kind != "c":
             array = array.astype(np.float64)
         return torch.from_numpy(array.copy())
@@ -102,7 +105,12 @@ def as_ref_point(
 
 
 def as_bounds(
-    value: ArrayLike, name: str, width: int | None = None, *, finite: bool = True
+    value: ArrayLike,
+    name: str,
+    width: int | None = None,
+    *,
+    finite: bool = True,
+    strict: bool = True,
 ) -> Tensor:
     """Return a detached `2 x width` matrix of lower and upper limits."""
     bounds = as_float(value, name).detach()
@@ -114,11 +122,12 @@ def as_bounds(
     if bounds.isnan().any() or (finite and bounds.isinf().any()):
         remedy = "finite numbers" if finite else "numbers, or infinity for an open end"
         raise ValueError(f"`{name}` is {bounds.tolist()}. Use {remedy}.")
-    inverted = (bounds[0] >= bounds[1]).nonzero().flatten().tolist()
+    is_inverted = bounds[0] >= bounds[1] if strict else bounds[0] > bounds[1]
+    inverted = is_inverted.nonzero().flatten().tolist()
     if inverted:
         raise ValueError(
             f"`{name}` is inverted or empty in columns {inverted}. Put the lower "
-            "limits in the first row, strictly below the upper ones."
+            f"limits in the first row, {'strictly ' * strict}below the upper ones."
         )
     return bounds
 

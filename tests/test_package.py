@@ -46,6 +46,7 @@ def imported_parts(folder):
     return set(re.findall(r"from botorch_ehvi3d\.(\w+)", text)) - {
         "_inputs",
         "_threads",
+        "_extras",
     }
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +10,7 @@ from botorch_ehvi3d._inputs import ArrayLike, as_count
 from botorch_ehvi3d.acquisition.direction_scoring import DirectionScorer
 from botorch_ehvi3d.acquisition.directional import DirectionalAcquisition
 from botorch_ehvi3d.geometry.fronts import split_fronts
+from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.search.greedy import bilevel_cover, greedy_cover
 
 # Candidates at least this likely to be feasible are ranked as equally safe.
@@ -76,7 +76,7 @@ def bilevel_select(
 ) -> Tensor:
     """`select_batch`; without the `guarantee`, it never leaves the shortlist."""
     taken = [X.to(pool) for X in (scorer.X_pending, avoid) if X is not None and len(X)]
-    rows = _distinct_rows(pool, torch.cat([pool[:0], *taken]))
+    rows = distinct_rows(pool, torch.cat([pool[:0], *taken]))
     if len(rows) < q:
         raise ValueError(
             f"`q` is {q} but `candidates` has only {len(rows)} distinct rows that are "
@@ -114,12 +114,3 @@ def _by_chunks(
     for i in range(size, len(rows), size):
         scores[i : i + size] = score(pool[rows[i : i + size]].unsqueeze(1))
     return scores
-
-
-def _distinct_rows(pool: Tensor, taken: Tensor) -> Tensor:
-    """The first occurrence of each row of `pool` that is not in `taken`."""
-    # Rows are compared as bytes, for which adding 0 makes -0.0 equal to 0.0.
-    table = torch.cat([taken, pool]).add_(0.0).cpu().contiguous().numpy()
-    keys = table.view(np.dtype((np.void, table.shape[1] * table.itemsize))).ravel()
-    first = np.sort(np.unique(keys, return_index=True)[1]) - len(taken)
-    return torch.from_numpy(first[first >= 0]).to(pool.device)

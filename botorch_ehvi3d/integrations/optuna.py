@@ -1,17 +1,20 @@
-"""Use the criteria from Optuna, through its `BoTorchSampler`."""
+"""Use the loop from Optuna: as a sampler, or through its `BoTorchSampler`."""
 
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._extras import require
 from botorch_ehvi3d._inputs import as_bounds
-from botorch_ehvi3d.integrations._extras import require
 from botorch_ehvi3d.loop.history import History, Trial
 from botorch_ehvi3d.loop.proposal import propose
 from botorch_ehvi3d.loop.settings import Settings
 
-__all__ = ["candidates_func"]
-
+require("optuna", extra="optuna")
 require("optuna_integration", extra="optuna")
+
+from botorch_ehvi3d.integrations._optuna_sampler import EHVISampler  # noqa: E402
+
+__all__ = ["EHVISampler", "candidates_func"]
 
 
 def candidates_func(
@@ -39,7 +42,7 @@ def candidates_func(
     m = train_obj.shape[-1]
     Y = train_obj if train_con is None else torch.cat([train_obj, train_con], dim=-1)
     settings = Settings.checked(
-        as_bounds(bounds, "bounds"),
+        as_bounds(bounds, "bounds", strict=False),
         m,
         strategy=strategy,
         # The sampler seeds torch's generator around this call.
@@ -52,4 +55,4 @@ def candidates_func(
     history.record(train_x.cpu().double(), Y)
     if pending_x is not None:
         history.trials += map(Trial, pending_x.tolist())
-    return propose(history, 1, None).to(bounds)
+    return propose(history, 1).to(bounds)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -12,22 +13,32 @@ from botorch_ehvi3d.loop.history import History, Trial
 from botorch_ehvi3d.loop.settings import Settings
 
 FORMAT = "botorch_ehvi3d.Optimizer"
-VERSION = 1
+VERSION = 2
+# What version 2 added. Each is left out while it is empty, and a file without any of
+# them, or a partial result, is written as version 1.
+_OPTIONAL = frozenset(
+    {"discrete_dims", "cat_dims", "log_dims", "input_names", "output_names"}
+    | {"inequality_constraints", "equality_constraints", "is_suspect"}
+)
+# The keys under which all numbers are floats.
+_FLOATS = frozenset(
+    {"bounds", "ref_point", "constraints", "objective_bounds", "x", "y"}
+    | {"discrete_dims", "cat_dims", "inequality_constraints", "equality_constraints"}
+    | {"hyperparameters"}
+)
 _UNTOUCHED = "It was left as it is."
 
 
 def write(history: History, path: Path) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new."""
-    state = {
-        "settings": _as_dict(history.settings),
-        "trials": [_as_dict(trial) for trial in history.trials],
-        "num_asks": history.num_asks,
-        "num_designed": history.num_designed,
-        "hyperparameters": history.hyperparameters,
-    }
+    settings, trials = _saved(history.settings), list(map(_saved, history.trials))
+    state = _saved(history) | {"settings": settings, "trials": trials}
+    state = _with_floats(state, lambda number: number + 0.0)
+    is_new = any(_OPTIONAL & part.keys() for part in (state, settings, *trials))
+    is_new |= any(trial.status == "partial" for trial in history.trials)
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if is_new else 1,
         "sha256": _digest(state),
         "state": state,
     }
@@ -47,7 +58,7 @@ def write(history: History, path: Path) -> None:
 def read(path: Path) -> History:
     remedy = f"{_UNTOUCHED} Restore it from a copy, or use another path."
     try:
-        document = json.loads(path.read_bytes())
+        document = json.loads(path.read_bytes(), parse_int=_parse_int)
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f"The checkpoint {path} is damaged or is not a checkpoint: it does not "
@@ -55,19 +66,19 @@ def read(path: Path) -> History:
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a checkpoint of {FORMAT}. {remedy}")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"The checkpoint {path} has format version {document.get('version')!r}, "
-            f"and this release reads version {VERSION}. {_UNTOUCHED} Upgrade "
+            f"and this release reads up to {VERSION}. {_UNTOUCHED} Upgrade "
             "botorch_ehvi3d."
         )
     try:
-        state = document["state"]
+        state = _with_floats(document["state"], float)
         if document["sha256"] != _digest(state):
             raise ValueError("its contents do not match their checksum")
         settings, trials = Settings(**state.pop("settings")), state.pop("trials")
         return History(settings, [Trial(**trial) for trial in trials], **state)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise ValueError(
             f"The checkpoint {path} is damaged: {error}. {remedy}"
         ) from None
@@ -111,8 +122,27 @@ def write_if_ahead(history: History, path: Path) -> None:
     write(history, path)
 
 
-def _as_dict(record: Settings | Trial) -> dict[str, Any]:
+def _as_dict(record: Settings | Trial | History) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _saved(record: Settings | Trial | History) -> dict[str, Any]:
+    return {k: v for k, v in _as_dict(record).items() if v or k not in _OPTIONAL}
+
+
+def _with_floats(
+    value: Any, convert: Callable[[float], float], is_float: bool = False
+) -> Any:
+    """JSON has one kind of number, so a tool may write 1.0 as 1 and -0.0 as 0."""
+    if isinstance(value, dict):
+        return {k: _with_floats(v, convert, k in _FLOATS) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_with_floats(item, convert, is_float) for item in value]
+    return convert(value) if is_float and type(value) in (int, float) else value
+
+
+def _parse_int(text: str) -> float:
+    return -0.0 if text == "-0" else int(text)
 
 
 def _digest(state: Any) -> str:

@@ -19,71 +19,99 @@ from botorch_ehvi3d.surrogate.assumptions import warn_if_approximate
 from botorch_ehvi3d.surrogate.model_choice import Output, fit_output
 from botorch_ehvi3d.surrogate.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.surrogate.tails import find_penalties
-from botorch_ehvi3d.surrogate.tracking import Belief, read_model
+from botorch_ehvi3d.surrogate.tracking import POINTS_PER_CHUNK, Belief, read_model
 
 ModelFactory = Callable[[Tensor, Tensor], Model]
 
+_MIN_RESULTS_TO_FIT = 2
 # A warm start can stay in a poor optimum, so every so many rounds try cold ones too.
 _RESTART_PERIOD = 3
 
 
 @dataclass
 class Surrogate:
-    """A posterior with its data, in the user's units.
+    """A posterior with its data, whose outputs are in the user's units.
 
     After failures there is one more output, which is positive where evaluations are
     expected to succeed and counts as a constraint.
 
     Attributes:
-        X: The points with a real value for every output.
+        encode: Maps the unit cube to the inputs of `belief`.
+        Y: The outputs at `unit_X`, with NaN where they were not measured.
     """
 
     settings: Settings
     belief: Belief
+    encode: Callable[[Tensor], Tensor]
     outcomes: Outcomes
-    X: Tensor
+    unit_X: Tensor
     Y: Tensor
-    X_pending: Tensor
+
+    @cached_property
+    def is_complete(self) -> Tensor:
+        return ~self.Y.isnan().any(1)
 
     @cached_property
     def denoised_Y(self) -> Tensor:
-        if not self.settings.noisy:
+        """`Y`, with predictions in place of what is noisy or missing."""
+        if not self.settings.noisy and self.is_complete.all():
             return self.Y
-        return self.belief.to_outputs(self.predict(self.X)[0])
+        predicted = self.belief.to_outputs(self.predict(self.unit_X)[0])
+        return predicted.where(self.Y.isnan() | self.settings.noisy, self.Y)
 
     @cached_property
     def feasible_objectives(self) -> Tensor:
-        Y = self.denoised_Y
+        Y = self.denoised_Y[self.is_complete]
         return self.outcomes.objectives(Y[self.outcomes.is_feasible(Y)])
 
     @torch.no_grad()
-    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The Gaussians' mean and std, `n x o`, averaged over an ensemble's members."""
-        mean, variance = self.belief.solver.marginals(X.unsqueeze(1))
-        return mean.flatten(1, -2).mean(1), variance.flatten(1, -2).mean(1).sqrt()
+    def predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
+        """The Gaussians' mean and std, `n x o`, over all of an ensemble's members."""
+        means, variances = [], []
+        for some in unit_X.split(POINTS_PER_CHUNK):
+            moments = self.belief.solver.marginals(self.encode(some).unsqueeze(1))
+            mean, variance = (x.flatten(1, -2) for x in moments)
+            means.append(mean.mean(1))
+            variances.append((variance + (mean - means[-1][:, None]).square()).mean(1))
+        return torch.cat(means), torch.cat(variances).sqrt()
+
+
+def can_fit(history: History, factory: ModelFactory | None) -> bool:
+    is_measured = ~history.outputs(history.succeeded).isnan()
+    counts = is_measured.sum(0) if factory is None else is_measured.all(1).sum()
+    return bool(counts.min() >= _MIN_RESULTS_TO_FIT)
 
 
 def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
     """Fit to all results so far, and keep the hyperparameters in `history`."""
-    settings = history.settings
+    settings, space = history.settings, history.settings.space
     # Sorted, so that the order in which results came in changes nothing.
-    succeeded = sorted(history.succeeded, key=lambda trial: (trial.x, trial.y))
+    succeeded = sorted(history.succeeded, key=lambda trial: (trial.x, repr(trial.y)))
     X, Y = history.inputs(succeeded), history.outputs(succeeded)
-    X_failed = history.inputs(sorted(history.failed, key=lambda trial: trial.x))
-    model = None if factory is None else _call_factory(factory, X, Y)
+    failed = history.inputs(sorted(history.failed, key=lambda trial: trial.x))
+    is_complete = ~Y.isnan().any(1)
+    model = factory and _call_factory(factory, X[is_complete], Y[is_complete])
+    unit_X, failed = space.to_unit(X), space.to_unit(failed)
+    encode = space.features if model is None else space.relaxed
+    corners = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    box = corners.expand(2, encode(unit_X[:1]).shape[1])
     gps: list[OutputGP] = []
     if model is None:
         # A penalty says that the evaluation failed, and nothing about the value.
         is_penalty = _find_penalties(settings, Y)
-        gps = _fit_outputs(history, X, Y.masked_fill(is_penalty, torch.nan))
+        real_Y = Y.masked_fill(is_penalty, torch.nan)
+        gps = _fit_outputs(history, encode(unit_X), box, real_Y)
         if (is_real := ~is_penalty.any(1)).any():
-            X, Y, X_failed = X[is_real], Y[is_real], torch.cat([X_failed, X[~is_real]])
+            failed = torch.cat([failed, unit_X[~is_real]])
+            unit_X, Y = unit_X[is_real], Y[is_real]
+    else:
+        box = space.box + corners * (space.box[0] == space.box[1])
 
     constraints = settings.constraint_limits()
-    if len(X_failed):
-        success = torch.cat([X.new_ones(len(X)), -X.new_ones(len(X_failed))])
+    if len(failed):
+        success = torch.cat([Y.new_ones(len(Y)), -Y.new_ones(len(failed))])
         output = Output(success, bad_side=0.0, noisy=True)
-        gps.append(fit_output(torch.cat([X, X_failed]), settings.box, output))
+        gps.append(fit_output(encode(torch.cat([unit_X, failed])), box, output))
         constraints[Y.shape[1]] = (0.0, None)
         Y = torch.cat([Y, success[: len(Y), None]], dim=1)
     if model is None:
@@ -92,11 +120,11 @@ def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
         belief = read_model(ModelList(model, gps[0].as_model()) if gps else model)
         warn_if_approximate(belief.solver, X[:1], model, "Optimizer")
     outcomes = Outcomes(Y.shape[1], None, settings.maximize, constraints)
-    return Surrogate(settings, belief, outcomes, X, Y, history.inputs(history.pending))
+    return Surrogate(settings, belief, encode, outcomes, unit_X, Y)
 
 
-def _fit_outputs(history: History, X: Tensor, Y: Tensor) -> list[OutputGP]:
-    outputs, box = _describe_outputs(history.settings, Y), history.settings.box
+def _fit_outputs(history: History, X: Tensor, box: Tensor, Y: Tensor) -> list[OutputGP]:
+    outputs = _describe_outputs(history.settings, Y)
     restart = history.num_asks % _RESTART_PERIOD == 0
     starts: Sequence[list[float] | None]
     starts = history.hyperparameters or [None for _ in outputs]
@@ -135,7 +163,8 @@ def _describe_outputs(settings: Settings, Y: Tensor) -> list[Output]:
 
 def _call_factory(factory: ModelFactory, X: Tensor, Y: Tensor) -> Model | None:
     try:
-        model = factory(X.clone(), Y.clone())
+        with torch.enable_grad():
+            model = factory(X.clone(), Y.clone())
     except Exception as error:
         warnings.warn(
             f"`model_factory` failed ({type(error).__name__}: {error}). This batch "

@@ -2,32 +2,38 @@
 
 import os
 import secrets
-import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
-from botorch.exceptions import BotorchWarning
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_count, as_rows
+from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_count
 from botorch_ehvi3d.acquisition.outcomes import Constraints
-from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.loop import checkpoint as checkpoints
+from botorch_ehvi3d.loop import plotting, results
+from botorch_ehvi3d.loop.campaign import Campaign
 from botorch_ehvi3d.loop.evaluation import Evaluator, Function
 from botorch_ehvi3d.loop.history import History, Trial
 from botorch_ehvi3d.loop.modelling import ModelFactory
+from botorch_ehvi3d.loop.polytope import LinearConstraints
+from botorch_ehvi3d.loop.prediction import Predictor
 from botorch_ehvi3d.loop.proposal import propose
 from botorch_ehvi3d.loop.settings import Settings
+from botorch_ehvi3d.loop.slips import warn_of_slips
+from botorch_ehvi3d.loop.space_arguments import Levels, with_fixed_features
+from botorch_ehvi3d.loop.tables import read_table, split_names, warn_if_misaligned
 
-# A run gives up if its first so many evaluations, and `num_initial`, all fail.
-_PATIENCE = 10
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Optimizer:
-    """Multi-objective Bayesian optimisation over a box, by ask and tell or by `run`.
+    """Multi-objective Bayesian optimisation, by ask and tell or by `run`.
 
     Example:
         >>> optimizer = Optimizer([[0, 0], [1, 1]], num_objectives=2, seed=0)
@@ -51,11 +57,16 @@ class Optimizer:
         objective_bounds: ArrayLike | None = None,
         surrogate_search: str = "vaea",
         model_factory: ModelFactory | None = None,
+        discrete_dims: Levels | None = None,
+        cat_dims: Levels | None = None,
+        log_dims: Iterable[int] | None = None,
+        inequality_constraints: LinearConstraints | None = None,
+        equality_constraints: LinearConstraints | None = None,
     ) -> None:
         """
         Args:
-            bounds: `2 x d` lower and upper limits. Returned tensors take their dtype
-                and device; the work is done in float64 on the CPU.
+            bounds: `2 x d` lower and upper limits; equal ones fix an input. Returned
+                tensors take their dtype and device; the work is in float64 on the CPU.
             num_objectives: `m`, the number of objectives.
             strategy: `"ehvi"` maximises the exact criterion point by point, `"aehvi"`
                 is AEHVIEGO, and `"auto"` chooses by `m` and the batch size.
@@ -72,8 +83,15 @@ class Optimizer:
             surrogate_search: `"vaea"` or `"hype"`, to find the predicted front.
             model_factory: Maps `X` (`n x d`) and `Y` (`n x o`), in the user's units
                 and signs, to a fitted BoTorch model. By default that of `fit_gp`.
+            discrete_dims: `{column: values}` for integer and stepped inputs.
+            cat_dims: `{column: values}` for inputs whose values have no order.
+            log_dims: The columns to search and model on a log scale.
+            inequality_constraints: `(indices, coefficients, rhs)` tuples, each for
+                `sum(x[indices] * coefficients) >= rhs`, as in `optimize_acqf`.
+            equality_constraints: The same, with the sum equal to `rhs`.
         """
-        bounds = as_bounds(bounds, "bounds")
+        names = split_names(bounds)[0]
+        bounds = as_bounds(bounds, "bounds", strict=False)
         if model_factory is not None and not callable(model_factory):
             raise TypeError(
                 "`model_factory` must be a function `(X, Y) -> fitted model`."
@@ -91,11 +109,27 @@ class Optimizer:
             objective_bounds=objective_bounds,
             surrogate_search=surrogate_search,
             custom_model=model_factory is not None,
+            discrete_dims=discrete_dims,
+            cat_dims=cat_dims,
+            log_dims=log_dims,
+            inequality_constraints=inequality_constraints,
+            equality_constraints=equality_constraints,
         )
-        self._history = History(settings)
+        self._history = History(settings, input_names=names)
         self._like = bounds.new_empty(0)
         self._factory = model_factory
         self._any_seed = seed is None
+        self._predictor = Predictor(model_factory)
+
+    def __repr__(self) -> str:
+        settings = self._history.settings
+        counts = Counter(trial.status for trial in self._history.trials)
+        tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+        return (
+            f"Optimizer({settings.space.d} inputs, {settings.num_objectives} "
+            f"objectives, {len(settings.constraints)} constraints: "
+            f"{tally or 'no trials'}; {len(self._pareto_rows())} on the front)"
+        )
 
     @property
     def X(self) -> Tensor:
@@ -104,7 +138,7 @@ class Optimizer:
 
     @property
     def Y(self) -> Tensor:
-        """Their `n x o` outputs: the objectives, then the constrained outputs."""
+        """Their `n x o` objectives and constrained outputs; NaN if not measured."""
         return self._history.outputs(self._history.succeeded).to(self._like)
 
     @property
@@ -116,6 +150,16 @@ class Optimizer:
     def pareto_Y(self) -> Tensor:
         """The objectives of `pareto_X`, `k x m`."""
         return self.Y[self._pareto_rows(), : self._history.settings.num_objectives]
+
+    @property
+    def predicted_pareto_X(self) -> Tensor:
+        """`pareto_X` by posterior means, which noise does not flatter."""
+        return self.X[self._predictor.front(self._history)[0]]
+
+    @property
+    def predicted_pareto_Y(self) -> Tensor:
+        """The posterior means of the objectives at `predicted_pareto_X`."""
+        return self._predictor.front(self._history)[1].to(self._like)
 
     @property
     def X_pending(self) -> Tensor:
@@ -132,27 +176,89 @@ class Optimizer:
         """Why each row of `X_failed` failed."""
         return [str(trial.error) for trial in self._history.failed]
 
-    def ask(self, q: int = 1) -> Tensor:
-        """Propose `q x d` new points, which stay pending until they are told."""
-        X = propose(self._history, as_count(q, "q"), self._factory).to(self._like)
-        self._history.trials += map(Trial, X.tolist())
+    def ask(
+        self,
+        q: int = 1,
+        *,
+        fixed_features: Mapping[int, float] | None = None,
+        candidates: ArrayLike | None = None,
+    ) -> Tensor:
+        """Propose `q x d` new points, which stay pending until they are told.
+
+        Args:
+            fixed_features: `{column: value}` for inputs that are given this time.
+            candidates: `n x d` points to choose among. Rows outside the search space
+                are passed over.
+        """
+        history, q = self._history, as_count(q, "q")
+        space = with_fixed_features(history.settings.space, fixed_features)
+        pool, names = None, history.input_names
+        if candidates is not None:
+            pool, names = read_table(candidates, "candidates", space.d, names)
+            if len(pool := pool[space.contains(pool)]) == 0:
+                raise ValueError(
+                    "No row of `candidates` lies in the search space. Pass points that "
+                    "meet the `bounds`, its other limits and any `fixed_features`."
+                )
+        X = propose(history, q, self._factory, space, pool).to(self._like)
+        history.trials += map(Trial, X.tolist())
+        history.input_names = names
         return X
 
-    def tell(self, X: ArrayLike, Y: ArrayLike) -> None:
+    def tell(
+        self,
+        X: ArrayLike,
+        Y: ArrayLike,
+        *,
+        asked: ArrayLike | None = None,
+        partial: bool = False,
+    ) -> None:
         """Record `n x o` outputs at `n x d` points, asked for or not, in any order.
 
-        A row of `Y` with NaN or infinity marks its point as failed. A point within
-        0.1% of each range of a pending one answers that one.
+        A row of `Y` with NaN or infinity marks its point as failed. Once a table has
+        given names, later ones are matched by name.
+
+        Args:
+            asked: The pending points that these results answer. By default a point
+                within 0.1% of each range of a pending one answers that one.
+            partial: Whether NaN means "not measured". The row's other values then
+                inform the model, but it stays out of the front.
         """
-        settings = self._history.settings
-        X = as_rows(X, "X", settings.box.shape[1])
-        Y = as_rows(Y, "Y", settings.num_outputs, finite=False)
-        if len(X) != len(Y):
+        history, settings = self._history, self._history.settings
+        points, input_names = read_table(X, "X", settings.space.d, history.input_names)
+        values, output_names = read_table(
+            Y, "Y", settings.num_outputs, history.output_names, finite=False
+        )
+        if len(points) != len(values):
             raise ValueError(
-                f"`X` has {len(X)} rows and `Y` has {len(Y)}. Pass one row of outputs "
-                "per point."
+                f"`X` has {len(points)} rows and `Y` has {len(values)}. Pass one row "
+                "of outputs per point."
             )
-        self._history.record(X.cpu().double(), Y)
+        settings.space.check(points, "X")
+        answered = None if asked is None else self._as_points(asked, "asked")
+        history.record(points, values, answered, partial)
+        history.input_names, history.output_names = input_names, output_names
+        warn_if_misaligned(X, Y)
+        warn_of_slips(settings.space, points, values, partial)
+
+    def withdraw(self, X: ArrayLike) -> None:
+        """Forget pending points that will not be evaluated."""
+        self._history.withdraw(self._as_points(X, "X"), "X")
+
+    def predict(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The mean and std, `n x o`, of the noise-free outputs at `n x d` points."""
+        mean, std = self._predictor.predict(self._history, self._as_points(X, "X"))
+        return mean.to(self._like), std.to(self._like)
+
+    def to_dataframe(self) -> "DataFrame":
+        """Each trial's inputs, outputs, `status`, `feasible`, `pareto` and `error`."""
+        return results.to_dataframe(self._history)
+
+    def plot(self) -> "Figure":
+        """Draw the front and the hypervolume curve on a new pyplot figure."""
+        is_noisy = self._history.settings.noisy and len(self._pareto_rows()) > 1
+        front = self._predictor.front(self._history)[1] if is_noisy else None
+        return plotting.plot(self._history, front)
 
     def run(
         self,
@@ -162,6 +268,8 @@ class Optimizer:
         executor: Executor | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool = True,
+        *,
+        asynchronous: bool = False,
     ) -> Self:
         """Evaluate batches, pending points first, until `budget` is spent.
 
@@ -169,13 +277,15 @@ class Optimizer:
         goes on. If nothing succeeds, the run stops with the first failure's cause.
 
         Args:
-            f: Maps one point, a tensor of `d` values, to its outputs.
+            f: Maps one point, a tensor of `d` values, to a sequence or mapping.
             budget: The total number of evaluations, earlier and failed ones included.
             q: Points per batch.
             executor: Evaluates each batch in parallel. It is not shut down.
             checkpoint: A file that is rewritten after every result. If it exists, the
                 run resumes from it.
             progress: Whether to show a progress bar.
+            asynchronous: Whether to keep `q` evaluations in flight on the `executor`,
+                proposing a new point as each ends.
 
         Returns:
             This optimiser.
@@ -188,33 +298,18 @@ class Optimizer:
                 f"`executor` is a {type(executor).__name__}. Pass a "
                 "`concurrent.futures.Executor`; for Dask, `client.get_executor()`."
             )
+        if asynchronous and executor is None:
+            raise ValueError(
+                "`asynchronous=True` needs an `executor`; pass `ThreadPoolExecutor(q)`."
+            )
         path = None if checkpoint is None else Path(checkpoint).expanduser()
         if path is not None:
             self._history = checkpoints.furthest(
                 self._history, path, any_seed=self._any_seed
             )
-        history = self._history
-        evaluator = Evaluator(f, self._like, history, executor, path)
-        evaluator.save()
-        spent = len(history.trials) - len(history.pending)
-        patience = max(_PATIENCE, history.settings.num_initial)
-        tried: list[Trial] = []
-        with tqdm(
-            total=budget, initial=min(spent, budget), unit="eval", disable=not progress
-        ) as bar:
-            while (left := budget - spent - len(tried)) > 0:
-                if not history.pending:
-                    self.ask(min(q, left))
-                    evaluator.save()
-                batch = history.pending[:left]
-                evaluator.evaluate(batch, bar.update)
-                tried += batch
-                bar.set_postfix(
-                    front=len(self._pareto_rows()), failed=len(history.failed)
-                )
-                if len(tried) >= patience and all(trial.error for trial in tried):
-                    break
-        self._report_failures(tried, patience, evaluator.first_error)
+        evaluator = Evaluator(f, self._like, self._history, executor, path)
+        campaign = Campaign(self._history, evaluator, self.ask, q, asynchronous)
+        campaign.spend(budget, progress)
         return self
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -244,7 +339,7 @@ class Optimizer:
             )
         dtype = torch.float32 if settings.dtype == "float32" else torch.float64
         optimizer = cls(
-            settings.box.to(dtype),
+            settings.space.box.to(dtype),
             settings.num_objectives,
             seed=settings.seed,
             model_factory=model_factory,
@@ -255,25 +350,12 @@ class Optimizer:
     def _inputs(self, trials: list[Trial]) -> Tensor:
         return self._history.inputs(trials).to(self._like)
 
-    def _pareto_rows(self) -> Tensor:
-        outcomes = self._history.settings.outcomes
-        Y = self._history.outputs(self._history.succeeded)
-        rows = outcomes.is_feasible(Y).nonzero().flatten()
-        return rows[is_nondominated(outcomes.objectives(Y[rows]))]
+    def _as_points(self, X: ArrayLike, name: str) -> Tensor:
+        space = self._history.settings.space
+        points, _ = read_table(X, name, space.d, self._history.input_names)
+        space.check(points, name)
+        return points
 
-    def _report_failures(
-        self, tried: list[Trial], patience: int, cause: BaseException | None
-    ) -> None:
-        errors = [trial.error for trial in tried if trial.error]
-        if not errors:
-            return
-        if len(errors) == len(tried) and (len(tried) >= patience or not len(self.X)):
-            raise RuntimeError(
-                f"All {len(tried)} evaluations of `f` failed. The first: {errors[0]}"
-            ) from cause
-        warnings.warn(
-            f"{len(errors)} of {len(tried)} evaluations failed; see `X_failed` and "
-            f"`errors`. The first: {errors[0]}",
-            BotorchWarning,
-            stacklevel=3,
-        )
+    def _pareto_rows(self) -> Tensor:
+        history = self._history
+        return results.pareto_rows(history.settings, history.outputs(history.succeeded))

@@ -1,18 +1,23 @@
 """The surrogate-assisted search and its reference point (AEHVIEGO, section III-B)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
+from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.loop.modelling import Surrogate
+from botorch_ehvi3d.loop.space import SearchSpace
 from botorch_ehvi3d.search.hype_algorithm import evolve
 from botorch_ehvi3d.search.vaea import vaea
 from botorch_ehvi3d.search.variation import jump
 
 _POPULATION, _GENERATIONS, _JUMPS = 100, 5, 256
-_HYPE_POPULATION, _HYPE_SAMPLES = 100, 2048
+_HYPE_SAMPLES = 2048
+# More than the log of any float, and so worse than any point that exists.
+_HOPELESS = 1e3
 # The reference point lies this share of the front's extent past its nadir, so that
 # the ends of the front have some volume.
 _MARGIN = 0.1
@@ -20,6 +25,8 @@ _MARGIN = 0.1
 _MIN_TRADE_OFF = 0.05
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
+# In standard deviations.
+_NOISY_CAUTION = 3.0
 
 
 # The wide reference point lies past the worst value seen, but by at most this many
@@ -50,7 +57,10 @@ class PredictedFront(NamedTuple):
     doubt: float
 
 
-def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
+def predict_front(
+    surrogate: Surrogate, space: SearchSpace, pool: Tensor | None, generator: Generator
+) -> PredictedFront:
+    """Search `space` for the front, or look only at a `pool` of its unit points."""
     settings, outcomes = surrogate.settings, surrogate.outcomes
     observed = outcomes.objectives(surrogate.denoised_Y)
     worst, span = observed.amin(0), observed.amax(0) - observed.amin(0)
@@ -61,46 +71,42 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
 
     belief = surrogate.belief
     latent = outcomes.in_latent_terms(belief.warp)
-    # The front is that of the means plus one deviation, so it reaches into the unknown.
-    hope = torch.zeros(outcomes.num_outputs, dtype=torch.float64)
-    hope[outcomes.indices] = outcomes.signs
+    # Noise can put any flat region on the front of the means, and stretch the window.
+    caution = observed.new_zeros(outcomes.num_outputs)
+    caution[outcomes.indices] = _NOISY_CAUTION * settings.noisy * outcomes.signs
 
     def predict(unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """Predicted objectives, and how far the point is from likely feasibility."""
-        mean, std = surrogate.predict(settings.from_unit(unit_X))
+        mean, std = surrogate.predict(unit_X)
         log_feasibility = latent.log_feasibility(mean, std)
-        objectives = outcomes.objectives(belief.to_outputs(mean + hope * std))
+        objectives = outcomes.objectives(belief.to_outputs(mean - caution * std))
         if limits is not None:
             objectives = objectives.clamp(*limits)
         if log_feasibility is None:
             return objectives, mean.new_zeros(len(mean))
-        doubt = (-log_feasibility).clamp_max(torch.finfo(mean.dtype).max).log1p()
-        return objectives, doubt.where(~latent.is_feasible(mean), 0.0)
+        risk = (-log_feasibility).clamp_max(torch.finfo(mean.dtype).max).log1p()
+        return objectives, risk.where(~latent.is_feasible(mean), 0.0)
 
     def penalized(unit_X: Tensor) -> Tensor:
-        objectives, doubt = predict(unit_X)
-        doubt = doubt.unsqueeze(1)
-        return objectives.where(doubt == 0, worst - (1 + doubt) * span)
+        unit_X, is_found = space.repair(unit_X)
+        objectives, risk = predict(unit_X)
+        risk = risk.where(is_found, _HOPELESS).unsqueeze(1)
+        return objectives.where(risk == 0, worst - (1 + risk) * span)
 
-    archive = settings.to_unit(surrogate.X).clamp(0, 1)
-    leaders = archive[is_nondominated(penalized(archive))]
-    archive = torch.cat([archive, jump(leaders, _JUMPS, generator)])
-    if settings.surrogate_search == "vaea":
-        unit_X, _ = vaea(penalized, archive, _POPULATION, _GENERATIONS, generator)
+    if pool is None:
+        unit_X = _evolve(penalized, surrogate, space, generator)
     else:
-        unit_X, _ = evolve(
-            penalized,
-            archive,
-            _HYPE_POPULATION,
-            _GENERATIONS,
-            generator,
-            None,
-            _HYPE_SAMPLES,
-        )
-    predicted, doubt = predict(unit_X)
-    is_feasible = outcomes.is_feasible(surrogate.denoised_Y)
-    fronts = [Y for Y in (predicted[doubt == 0], observed[is_feasible]) if len(Y)]
-    nadir, ideal = _span(fronts or [observed], worst, span)
+        unit_X = pool[
+            torch.cat(split_fronts(penalized(pool), min(_POPULATION, len(pool))))
+        ]
+    predicted, risk = predict(unit_X)
+    known = surrogate.feasible_objectives
+    if settings.noisy:
+        known, known_risk = predict(surrogate.unit_X)
+        known = known[known_risk == 0]
+    fronts = [Y for Y in (predicted[risk == 0], known) if len(Y)]
+    warp = outcomes.objective_warp(belief.warp)
+    nadir, ideal = _nadir_and_ideal(torch.cat(fronts or [observed]), observed, span, warp)
 
     if settings.ref_point is None:
         ref_point = nadir - _MARGIN * (ideal - nadir)
@@ -112,22 +118,45 @@ def predict_front(surrogate: Surrogate, generator: Generator) -> PredictedFront:
     widening = (ref_point - worst + _MARGIN * span).clamp_min(0.0)
     widening = widening.minimum(_MAX_WIDENING * extent) * (settings.ref_point is None)
     wide = Window(ref_point - widening, extent + widening)
-    mean, std = surrogate.predict(settings.from_unit(unit_X))
-    spread = belief.to_outputs(mean + hope * std) - belief.to_outputs(mean)
-    shares = (outcomes.objectives(spread) / extent).median(0).values
+    mean, std = surrogate.predict(unit_X)
+    spread = belief.to_outputs(mean + std) - belief.to_outputs(mean)
+    shares = (outcomes.select(spread) / extent).median(0).values
     return PredictedFront(unit_X, Window(ref_point, extent), wide, float(shares.max()))
 
 
-def _span(fronts: list[Tensor], worst: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-    """The nadir and ideal points of the predicted and observed outcomes together."""
-    Y = torch.cat(fronts)
-    front = _trim(Y, span)
-    nadir, ideal = front.amin(0), front.amax(0)
-    is_collapsed = ideal - nadir < _COLLAPSED * span
-    return nadir.where(~is_collapsed, worst.minimum(ideal - span)), ideal
+def _evolve(
+    objectives: Callable[[Tensor], Tensor],
+    surrogate: Surrogate,
+    space: SearchSpace,
+    generator: Generator,
+) -> Tensor:
+    archive = surrogate.unit_X.clamp(0, 1)
+    leaders = archive[is_nondominated(objectives(archive))]
+    archive = torch.cat([archive, jump(leaders, _JUMPS, generator)])
+    args = objectives, archive, _POPULATION, _GENERATIONS, generator
+    if surrogate.settings.surrogate_search == "vaea":
+        unit_X = space.valid(vaea(*args)[0])
+    else:
+        unit_X = space.valid(evolve(*args, None, _HYPE_SAMPLES)[0])
+    return unit_X if len(unit_X) else space.sample(_POPULATION, generator)
+
+
+def _nadir_and_ideal(
+    Y: Tensor, observed: Tensor, span: Tensor, warp: Warp | None
+) -> tuple[Tensor, Tensor]:
+    """Those of the outcomes `Y`, where `span` is the range of all `observed` ones."""
+    # Beside a long tail any front looks narrow, so widths are judged under the warp.
+    latent, ends = Y, torch.stack(observed.aminmax(dim=0))
+    if warp is not None:
+        latent, ends = warp.to_latent(Y), warp.to_latent(ends)
+    scale = (ends[1] - ends[0]).where(ends[1] > ends[0], span)
+    rows = _trim(latent, scale)
+    nadir, ideal = Y[rows].aminmax(dim=0)
+    is_collapsed = latent[rows].amax(0) - latent[rows].amin(0) < _COLLAPSED * scale
+    return nadir.where(~is_collapsed, observed.amin(0).minimum(ideal - span)), ideal
 
 
 def _trim(Y: Tensor, span: Tensor) -> Tensor:
-    """The front without the points that stay on it only by a hair."""
+    """Which rows are on the front by more than a hair."""
     scaled = (Y - Y.amax(0)) / span
-    return Y[is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))]
+    return is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))

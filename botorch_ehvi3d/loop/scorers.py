@@ -1,4 +1,4 @@
-"""One round's criteria, for a reference point and a set of pending points."""
+"""One round's criteria, for a reference point and pending points of the unit cube."""
 
 import torch
 from torch import Tensor
@@ -35,8 +35,14 @@ def exact_scorer(
     )
     front, baseline = surrogate.feasible_objectives, None
     if surrogate.settings.noisy:
-        front, baseline = front[:0], options.contenders(belief, surrogate.X, ref_point)
-    return BoxScorer(options, belief, ref_point, front, pending, baseline)
+        X = surrogate.encode(surrogate.unit_X[surrogate.is_complete])
+        front, baseline = (
+            front[:0],
+            options.contenders(belief, X, ref_point) if len(X) else X,
+        )
+    return BoxScorer(
+        options, belief, ref_point, front, surrogate.encode(pending), baseline
+    )
 
 
 @torch.no_grad()
@@ -55,7 +61,7 @@ def polar_scorer(
         surrogate.feasible_objectives,
         window.extent,
         uniform_directions(len(window.extent), num_directions, seed),
-        pending,
+        surrogate.encode(pending),
         polar=True,
         ceiling=_find_ceiling(surrogate, window.ref_point),
     )
@@ -67,10 +73,12 @@ def _find_ceiling(surrogate: Surrogate, ref_point: Tensor) -> Tensor | None:
     Such a value is a limit, as 0 is for a violation. A GP always promises more.
     """
     objectives = surrogate.outcomes.objectives(surrogate.Y)
-    best = objectives.amax(0)
-    is_best = best - objectives <= _TIE * objectives.abs().amax(0)
-    ties = torch.tensor([len(surrogate.X[rows].unique(dim=0)) for rows in is_best.T])
-    is_limit = (ties > 1) & ~is_best.all(0) & (best > ref_point)
+    best = objectives.nan_to_num(-torch.inf).amax(0)
+    is_best = best - objectives <= _TIE * objectives.nan_to_num().abs().amax(0)
+    ties = torch.tensor(
+        [len(surrogate.unit_X[rows].unique(dim=0)) for rows in is_best.T]
+    )
+    is_limit = (ties > 1) & ~(is_best | objectives.isnan()).all(0) & (best > ref_point)
     if surrogate.settings.noisy or not is_limit.any():
         return None
     return best.where(is_limit, torch.inf)

@@ -1,7 +1,8 @@
 """What defines an optimisation, checked and in a form that JSON can hold."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -22,13 +23,21 @@ from botorch_ehvi3d.acquisition.outcomes import (
     check_room,
     parse_constraints,
 )
+from botorch_ehvi3d.loop.polytope import LinearConstraints, Polytope, parse_linear
+from botorch_ehvi3d.loop.space import SearchSpace
+from botorch_ehvi3d.loop.space_arguments import Levels, parse_levels, parse_log_dims
 
 Limits = list[float | None]
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Optimizer`. Infinite ends are stored as `None`."""
+    """The arguments of `Optimizer`. Infinite ends are stored as `None`.
+
+    Attributes:
+        discrete_dims: Each column's values or `None`, or no entries; so is `cat_dims`.
+        inequality_constraints: Rows of `parse_linear`; so are the equalities.
+    """
 
     bounds: list[list[float]]
     dtype: str
@@ -43,6 +52,11 @@ class Settings:
     objective_bounds: list[Limits] | None
     surrogate_search: str
     custom_model: bool
+    discrete_dims: list[list[float] | None] = field(default_factory=list)
+    cat_dims: list[list[float] | None] = field(default_factory=list)
+    log_dims: list[int] = field(default_factory=list)
+    inequality_constraints: list[list[float]] = field(default_factory=list)
+    equality_constraints: list[list[float]] = field(default_factory=list)
 
     @classmethod
     def checked(
@@ -60,9 +74,14 @@ class Settings:
         objective_bounds: ArrayLike | None = None,
         surrogate_search: str = "vaea",
         custom_model: bool = False,
+        discrete_dims: Levels | None = None,
+        cat_dims: Levels | None = None,
+        log_dims: Iterable[int] | None = None,
+        inequality_constraints: LinearConstraints | None = None,
+        equality_constraints: LinearConstraints | None = None,
     ) -> Self:
         m = as_count(num_objectives, "num_objectives")
-        _check_choice(strategy, "strategy", ("auto", "aehvi", "ehvi"))
+        check_strategy(strategy)
         _check_choice(surrogate_search, "surrogate_search", ("vaea", "hype"))
         signs = as_signs(maximize, m)
         limits = parse_constraints(constraints)
@@ -85,9 +104,10 @@ class Settings:
             if ref_point is not None:
                 check_room(ends * signs, ref_point * signs)
             objective_bounds = [_open_ends(row) for row in ends.tolist()]
+        box, d = bounds.cpu().double(), bounds.shape[1]
         if num_initial is None:
-            num_initial = 2 * (bounds.shape[1] + 1)
-        return cls(
+            num_initial = 2 * (int((box[0] < box[1]).sum()) + 1)
+        settings = cls(
             bounds=bounds.tolist(),
             dtype=str(bounds.dtype).removeprefix("torch."),
             num_objectives=m,
@@ -101,15 +121,45 @@ class Settings:
             objective_bounds=objective_bounds,
             surrogate_search=surrogate_search,
             custom_model=custom_model,
+            discrete_dims=parse_levels(discrete_dims, "discrete_dims", box),
+            cat_dims=parse_levels(cat_dims, "cat_dims", box),
+            log_dims=parse_log_dims(log_dims, box),
+            inequality_constraints=parse_linear(
+                inequality_constraints, "inequality_constraints", d
+            ),
+            equality_constraints=parse_linear(
+                equality_constraints, "equality_constraints", d
+            ),
         )
+        others = {*_by_column(settings.discrete_dims), *settings.log_dims}
+        if both := sorted(others & _by_column(settings.cat_dims).keys()):
+            raise ValueError(
+                f"Columns {both} are in `cat_dims` and in `discrete_dims` or "
+                "`log_dims`. A category has no order or scale, so keep one of the two."
+            )
+        if settings.space.is_empty():
+            raise ValueError(
+                "The search space is empty: no point within `bounds` and the allowed "
+                "values meets `inequality_constraints` and `equality_constraints`. "
+                "Loosen them; an inequality means that the sum is at least its rhs."
+            )
+        return settings
 
     @property
     def num_outputs(self) -> int:
         return self.num_objectives + len(self.constraints)
 
     @cached_property
-    def box(self) -> Tensor:
-        return torch.tensor(self.bounds, dtype=torch.float64)
+    def space(self) -> SearchSpace:
+        box = torch.tensor(self.bounds, dtype=torch.float64)
+        rows = self.inequality_constraints, self.equality_constraints
+        return SearchSpace(
+            box,
+            _by_column(self.discrete_dims),
+            _by_column(self.cat_dims),
+            self.log_dims,
+            Polytope(box, *rows) if any(rows) else None,
+        )
 
     @cached_property
     def outcomes(self) -> Outcomes:
@@ -126,11 +176,13 @@ class Settings:
         filled = [[end if x is None else x for x in row] for row, end in rows]
         return torch.tensor(filled, dtype=torch.float64)
 
-    def to_unit(self, X: Tensor) -> Tensor:
-        return (X - self.box[0]) / (self.box[1] - self.box[0])
 
-    def from_unit(self, unit_X: Tensor) -> Tensor:
-        return torch.lerp(self.box[0], self.box[1], unit_X)
+def _by_column(levels: list[list[float] | None]) -> dict[int, list[float]]:
+    return {j: values for j, values in enumerate(levels) if values}
+
+
+def check_strategy(strategy: str) -> None:
+    _check_choice(strategy, "strategy", ("auto", "aehvi", "ehvi"))
 
 
 def _check_choice(value: str, name: str, choices: tuple[str, ...]) -> None:

@@ -11,16 +11,42 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-_FIRST_RADIUS = 0.1
-# The search ends when no step promises this much.
-_TOLERANCE = 2e-3
+_FIRST_RADIUS, _PROBE = 0.1, 1e-4
+# The search ends when no start could gain this much on the best one, even if its
+# step gave several times what it promises.
+_TOLERANCE, _OPTIMISM = 0.02, 4
 _LARGEST_SLOPE = 1e100
 
 
-def ascend(value: Callable[[Tensor], Tensor], starts: Tensor, steps: int) -> Tensor:
-    """Raise `value`, which maps `k x d` to `k`, in at most `steps` further calls."""
+def ascend(
+    value: Callable[[Tensor], Tensor],
+    starts: Tensor,
+    steps: int,
+    movable: Tensor,
+    project: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
+    """Raise `value`, which maps `k x d` to `k`, in at most `steps` further calls.
+
+    Args:
+        movable: `d` flags for the coordinates that may change.
+        project: Maps points to near ones that meet some constraints.
+    """
+
+    def inside(X: NDArray) -> NDArray:
+        X = X.clip(0, 1)
+        return X if project is None else project(torch.from_numpy(X)).numpy()
+
+    def evaluate(X: NDArray) -> tuple[NDArray, NDArray]:
+        heights, slopes = _evaluate(value, X)
+        slopes = slopes * movable.numpy()
+        if project is not None:
+            # The part of a small step that the constraints let through.
+            size = _PROBE / (np.abs(slopes).max(1, keepdims=True) + 1e-100)
+            slopes = (inside(X + size * slopes) - X) / size * movable.numpy()
+        return heights, slopes
+
     X = starts.numpy().copy()
-    heights, slopes = _evaluate(value, X)
+    heights, slopes = evaluate(X)
     identity, radius = np.eye(X.shape[1]), np.full(len(X), _FIRST_RADIUS)
     curvature = (np.abs(slopes).max(1) / radius + 1e-6)[:, None, None] * identity
     for _ in range(steps):
@@ -29,10 +55,11 @@ def ascend(value: Callable[[Tensor], Tensor], starts: Tensor, steps: int) -> Ten
         system += 1e-12 * curvature.max((1, 2), keepdims=True) * identity
         step = np.linalg.solve(system, (slopes * is_free)[..., None])[..., 0]
         step *= (radius / np.maximum(np.abs(step).max(1), radius))[:, None]
-        if (slopes * step).sum(1).max() < _TOLERANCE:
+        hopes = heights + _OPTIMISM * (slopes * step).sum(1)
+        if not hopes.max() > heights.max() + _TOLERANCE:
             break
-        trial = (X + step).clip(0, 1)
-        new_heights, new_slopes = _evaluate(value, trial)
+        trial = inside(X + step)
+        new_heights, new_slopes = evaluate(trial)
         rose, length = new_heights > heights, np.abs(step).max(1)
         radius = np.where(rose, np.maximum(radius, 2.5 * length), length / 4 + 1e-12)
         curvature[rose] = _update(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -51,9 +52,11 @@ def select_by_angle(Y: Tensor, size: int) -> Tensor:
     cosines.fill_diagonal_(2.0)
     crowding = cosines[kept].amax(0)
     added = []
+    # On views in NumPy, whose small operations take a fraction of the time.
+    nearest, table = crowding.numpy(), cosines.numpy()
     for _ in range(size - len(kept)):
-        added.append(int(crowding.argmin()))
-        torch.maximum(crowding, cosines[added[-1]], out=crowding)
+        added.append(int(nearest.argmin()))
+        np.maximum(nearest, table[added[-1]], out=nearest)
     chosen = torch.cat([kept, torch.tensor(added, dtype=torch.long)])
 
     # A rejected point takes the place of a worse converged one in nearly its direction.

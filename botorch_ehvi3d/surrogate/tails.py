@@ -53,7 +53,7 @@ def list_versions(
         turned = sign * y
         end = turned.min()
         is_apart = turned - end > _TIE * eps * np.abs(y).max()
-        if is_apart.sum() < _MIN_VALUES_TO_WARP:
+        if is_apart.sum() < _MIN_VALUES_TO_WARP or not _has_tail(turned[is_apart], end):
             continue
         limit = (sign * reachable).min(initial=end)
         for floor in _floors(turned[is_apart], end, eps):
@@ -64,6 +64,16 @@ def list_versions(
                 cost = hurdle + len(y) * logs[is_apart].mean()
                 versions.append(_version(sign * logs, sign, sign * floor, cost))
     return versions
+
+
+def _has_tail(values: NDArray, end: float) -> bool:
+    """Whether the top quarter spans more than all the rest.
+
+    Without that, the Jacobian would favour a warp for a mere cluster near the end, such
+    as the runs of a process that does not start.
+    """
+    quartile = np.quantile(values, 0.75)
+    return bool(values.max() - quartile > quartile - end)
 
 
 def _version(latent: NDArray, sign: float, offset: float, cost: float) -> Version:

@@ -1,0 +1,23 @@
+"""Which rows of a table of points are repeats."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+
+def distinct_rows(pool: Tensor, taken: Tensor) -> Tensor:
+    """The first occurrence of each row of `pool` that is not in `taken`."""
+    # Rows are compared as bytes, for which adding 0 makes -0.0 equal to 0.0.
+    table = torch.cat([taken, pool]).add_(0.0).cpu().contiguous().numpy()
+    keys = table.view(np.dtype((np.void, table.shape[1] * table.itemsize))).ravel()
+    first = np.sort(np.unique(keys, return_index=True)[1]) - len(taken)
+    return torch.from_numpy(first[first >= 0]).to(pool.device)
+
+
+def is_near(pool: Tensor, taken: Tensor, distance: float) -> Tensor:
+    """Which rows are within `distance` of one of `taken` in every coordinate."""
+    gaps, _ = KDTree(taken.numpy()).query(
+        pool.numpy(), p=np.inf, distance_upper_bound=distance
+    )
+    return torch.from_numpy(np.isfinite(gaps))

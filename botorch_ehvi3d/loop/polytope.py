@@ -1,0 +1,140 @@
+"""Linear constraints on the inputs, in the user's units."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from scipy import optimize, sparse
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, as_float
+
+# BoTorch's form: the sum of `X[indices] * coefficients` is at least, or is, `rhs`.
+LinearConstraints: TypeAlias = Iterable[tuple[ArrayLike, ArrayLike, float]]
+
+# As a share of the largest value that a constraint's terms can take.
+_TOLERANCE = 1e-10
+_ATTEMPTS = 4
+
+
+def parse_linear(
+    constraints: LinearConstraints | None, name: str, d: int
+) -> list[list[float]]:
+    """Each constraint as its `d` coefficients, and then its right-hand side."""
+    rows = []
+    for constraint in constraints or ():
+        try:
+            indices, coefficients, rhs = (
+                as_float(x, name).double() for x in constraint
+            )
+            if (
+                indices != indices.round()
+            ).any() or indices.shape != coefficients.shape:
+                raise ValueError
+            row = torch.zeros(d + 1, dtype=torch.float64)
+            row[:d].index_put_((indices.cpu().long(),), coefficients.cpu(), True)
+            row[d] = float(rhs)
+            if indices.ndim != 1 or not row.isfinite().all() or not row[:d].any():
+                raise ValueError
+        except (TypeError, ValueError, IndexError, RuntimeError):
+            raise ValueError(
+                f"`{name}` holds {constraint!r}. Pass a list of (indices, "
+                "coefficients, rhs) as for `optimize_acqf`, with columns from 0 to "
+                f"{d - 1} and one finite coefficient for each."
+            ) from None
+        rows.append(row.tolist())
+    return rows
+
+
+class Polytope:
+    """The part of a box where `parse_linear`'s inequalities and equalities hold."""
+
+    def __init__(
+        self,
+        box: Tensor,
+        inequalities: Sequence[Sequence[float]],
+        equalities: Sequence[Sequence[float]],
+    ) -> None:
+        rows = box.new_tensor([*inequalities, *equalities])
+        sizes = rows[:, :-1].abs() @ box.abs().amax(0)
+        rows = rows / sizes.where(sizes > 0, 1.0).unsqueeze(1)
+        self._box, self._matrix, self._rhs = box, rows[:, :-1], rows[:, -1]
+        self._is_equality = torch.arange(len(rows)) >= len(inequalities)
+        self.involves = self._matrix.any(0)
+
+    def holds(self, X: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
+        return ~self._is_broken(self._rhs - X @ self._matrix.T, tolerance).any(1)
+
+    def may_hold(self, first: Tensor, least: Tensor, most: Tensor) -> Tensor:
+        """For `n x j` first columns, with the others between `least` and `most`."""
+        j = first.shape[1]
+        ends = torch.stack([least[j:], most[j:]]).unsqueeze(1) * self._matrix[:, j:]
+        needed = self._rhs - first @ self._matrix[:, :j].T
+        is_short = needed > ends.amax(0).sum(1) + _TOLERANCE
+        is_over = self._is_equality & (needed < ends.amin(0).sum(1) - _TOLERANCE)
+        return ~(is_short | is_over).any(1)
+
+    def project(self, X: Tensor, scales: Tensor) -> Tensor:
+        """Move `n x d` points a short way inside; a scale of 0 holds an entry still.
+
+        Entries that reach the box and constraints that were broken stay put until the
+        next attempt. A point may fail to arrive; see `holds`.
+        """
+        for _ in range(_ATTEMPTS):
+            weights = scales.square()
+            is_active = self._is_equality.expand(len(X), -1)
+            for _ in range(sum(self._matrix.shape)):
+                missing = self._rhs - X @ self._matrix.T
+                is_broken = self._is_broken(missing, _TOLERANCE / 100)
+                if not is_broken.any():
+                    return X
+                is_active = is_active | is_broken
+                rows = self._matrix * is_active.unsqueeze(2)
+                pulls = rows * weights.unsqueeze(1)
+                inverse = torch.linalg.pinv(pulls @ rows.mT, rtol=1e-13, hermitian=True)
+                moved = X + ((missing * is_active).unsqueeze(1) @ inverse @ pulls)[:, 0]
+                last, X = X, moved.clamp(*self._box).where(scales > 0, X)
+                weights = weights * (moved == X)
+                if (scales * _TOLERANCE >= (X - last).abs()).all():
+                    break
+        return X
+
+    def find_point(
+        self, levels: Mapping[int, Tensor], pinned: Mapping[int, float]
+    ) -> Tensor | None:
+        """A point inside whose columns take their `levels`, if there is one."""
+        d = self._box.shape[1]
+        choices = {
+            j: v for j, v in levels.items() if self.involves[j] and j not in pinned
+        }
+        lower, upper = self._box.numpy().copy()
+        for j, value in pinned.items():
+            lower[j] = upper[j] = value
+        # One binary variable per level; exactly one is set, and gives the column.
+        count = sum(map(len, choices.values()))
+        links: Any = sparse.lil_array((2 * len(choices), d + count))
+        start = d
+        for i, (j, values) in enumerate(choices.items()):
+            span = slice(start, start := start + len(values))
+            links[2 * i, span], links[2 * i + 1, span] = 1.0, values.numpy()
+            links[2 * i + 1, j] = -1.0
+        rhs, sums = self._rhs.numpy(), np.tile([1.0, 0.0], len(choices))
+        own = np.pad(self._matrix.numpy(), ((0, 0), (0, count)))
+        result = optimize.milp(
+            np.zeros(d + count),
+            integrality=np.arange(d + count) >= d,
+            bounds=(
+                np.append(lower, np.zeros(count)),
+                np.append(upper, np.ones(count)),
+            ),
+            constraints=optimize.LinearConstraint(
+                sparse.vstack([sparse.csr_array(own), links.tocsr()]),
+                np.append(rhs, sums),
+                np.append(np.where(self._is_equality.numpy(), rhs, np.inf), sums),
+            ),
+        )
+        return None if result.x is None else torch.from_numpy(result.x[:d])
+
+    def _is_broken(self, missing: Tensor, tolerance: float) -> Tensor:
+        return missing.abs().where(self._is_equality, missing) > tolerance

@@ -1,0 +1,62 @@
+"""Matches the columns of DataFrames, Series and mappings by name."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from botorch.exceptions import BotorchWarning
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, as_rows
+
+
+def split_names(table: ArrayLike) -> tuple[list[str], ArrayLike]:
+    """The names of the columns, if they are distinct strings, and the values."""
+    keys: Any = ()
+    if isinstance(table, Mapping):
+        keys, table = table.keys(), list(table.values())
+    elif hasattr(table, "iloc"):
+        keys = table.columns if table.ndim == 2 else table.index
+    names = list(keys)
+    has_names = all(isinstance(x, str) for x in names) and len({*names}) == len(names)
+    return names if has_names else [], table
+
+
+def in_known_order(names: list[str], known: list[str], what: str) -> list[int] | None:
+    """Where each `known` column is among `names`, or `None` to go by position."""
+    if not (names and known):
+        return None
+    if set(known) <= set(names):
+        return [names.index(name) for name in known]
+    warnings.warn(
+        f"{what} has the columns {names}, where earlier ones had {known}. They are "
+        "read by position. Use the same names to have them matched.",
+        BotorchWarning,
+        stacklevel=4,
+    )
+    return None
+
+
+def read_table(
+    table: ArrayLike, name: str, width: int, known: list[str], *, finite: bool = True
+) -> tuple[Tensor, list[str]]:
+    """`n x width` float64 rows in the `known` order, and the names that now hold."""
+    names, values = split_names(table)
+    if (order := in_known_order(names, known, f"`{name}`")) is not None:
+        is_mapping = isinstance(table, Mapping)
+        values = [values[i] for i in order] if is_mapping else table[known]
+    rows = as_rows(values, name, width, finite=finite)
+    return rows.cpu().double(), known or names
+
+
+def warn_if_misaligned(X: ArrayLike, Y: ArrayLike) -> None:
+    if not all(hasattr(table, "iloc") and table.ndim == 2 for table in (X, Y)):
+        return
+    first, second = list(X.index), list(Y.index)
+    if first != second and set(first) == set(second):
+        warnings.warn(
+            "`X` and `Y` have the same index in different orders. Their rows are "
+            "paired by position. To pair them by label, pass `Y.loc[X.index]`.",
+            BotorchWarning,
+            stacklevel=3,
+        )

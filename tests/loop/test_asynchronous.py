@@ -1,0 +1,130 @@
+import subprocess
+import sys
+import threading
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+
+import pytest
+from botorch.exceptions import BotorchWarning
+
+from botorch_ehvi3d import Optimizer
+from tests.functions import fragile, two_hills
+from tests.helpers import ROOT
+from tests.loop.test_run import dask_cluster, fresh, processes
+
+pytestmark = pytest.mark.usefixtures("short_searches")
+both_modes = pytest.mark.parametrize("asynchronous", [False, True])
+
+SCRIPT = """
+import itertools, sys, time
+from concurrent.futures import ThreadPoolExecutor
+from botorch_ehvi3d import Optimizer
+from tests.functions import UNIT_SQUARE, two_hills
+
+calls = itertools.count()
+
+def f(x):
+    if (number := next(calls)) >= 7:
+        print(end="busy\\n" * (number == 9), flush=True)
+        time.sleep(300)
+    return two_hills(x)
+
+optimizer = Optimizer(UNIT_SQUARE, 2, seed=0)
+optimizer.run(f, 12, 3, ThreadPoolExecutor(3), sys.argv[1], asynchronous=True)
+"""
+
+
+def test_one_slow_evaluation_holds_up_no_other():
+    lock, others_done = threading.Lock(), threading.Event()
+    started, running, most = [], set(), []
+
+    def f(x):
+        with lock:
+            started.append(x)
+            running.add(number := len(started))
+            most.append(len(running))
+        if number == 1:
+            assert others_done.wait(60)
+        if number == 10:
+            others_done.set()
+        running.remove(number)
+        return two_hills(x)
+
+    with ThreadPoolExecutor(8) as executor:
+        optimizer = fresh().run(f, 10, 3, executor, progress=False, asynchronous=True)
+    assert len(optimizer.X.unique(dim=0)) == len(started) == 10
+    assert max(most) <= 3
+
+
+@pytest.mark.parametrize("make", [processes, dask_cluster])
+def test_any_executor_spends_the_budget(make):
+    with make() as executor, pytest.warns(BotorchWarning, match="evaluations failed"):
+        optimizer = fresh().run(
+            fragile, 10, 2, executor, progress=False, asynchronous=True
+        )
+    assert len(optimizer.X) + len(optimizer.X_failed) == 10
+    assert len(optimizer.X_pending) == 0
+
+
+def test_the_same_call_resumes_after_a_kill(tmp_path):
+    path, command = tmp_path / "run.json", [sys.executable, "-c", SCRIPT]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([*command, path], cwd=ROOT, **pipes) as process:
+        assert process.stdout.readline() == b"busy\n"
+        process.kill()
+    saved, calls = Optimizer.load(path), []
+    assert (len(saved.X), len(saved.X_pending)) == (7, 3)
+
+    def f(x):
+        calls.append(x.tolist())
+        return two_hills(x)
+
+    with ThreadPoolExecutor(1) as executor:
+        fresh().run(f, 12, 3, executor, path, progress=False, asynchronous=True)
+    assert len(calls) == 5
+    assert calls[:3] == saved.X_pending.tolist()
+
+
+@both_modes
+def test_a_cancelled_executor_ends_the_run(asynchronous):
+    optimizer, executor = fresh(), ThreadPoolExecutor(1)
+
+    def f(x):
+        executor.shutdown(wait=False, cancel_futures=True)
+        return two_hills(x)
+
+    with pytest.raises(RuntimeError, match="shut down or cancelled"):
+        optimizer.run(f, 8, 4, executor, progress=False, asynchronous=asynchronous)
+    assert (len(optimizer.X), len(optimizer.X_failed)) == (1, 0)
+
+
+@both_modes
+def test_only_the_point_that_kills_a_worker_is_blamed(asynchronous, tmp_path):
+    optimizer, path = fresh(), tmp_path / "run.json"
+    X, together = optimizer.ask(3), threading.Barrier(3, timeout=30)
+
+    def all_die(x):
+        together.wait()
+        raise BrokenExecutor
+
+    def one_dies(x):
+        if x.equal(X[1]):
+            raise BrokenExecutor
+        return two_hills(x)
+
+    def run(f):
+        with ThreadPoolExecutor(3) as executor:
+            optimizer.run(f, 3, 3, executor, path, False, asynchronous=asynchronous)
+
+    for f, num_failed in (all_die, 0), (one_dies, 1):
+        with pytest.raises(RuntimeError, match="broke down"):
+            run(f)
+        optimizer = Optimizer.load(path)
+        assert len(optimizer.X_failed) == num_failed
+    run(one_dies)
+    assert optimizer.X.equal(X[[0, 2]])
+    assert optimizer.X_failed.equal(X[[1]])
+
+
+def test_it_needs_an_executor():
+    with pytest.raises(ValueError, match="`executor`"):
+        fresh().run(two_hills, 4, asynchronous=True)
