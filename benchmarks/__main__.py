@@ -17,6 +17,8 @@ STUDIES = [
     "box_free",
     "aehviego",
     "strategies",
+    "mixed",
+    "workers",
     "hype_tables",
 ]
 

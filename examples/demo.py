@@ -6,12 +6,11 @@ from pathlib import Path
 import torch
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import draw_sobol_samples
-from plots import plot_run
 from problems import make_problem
 from threadpoolctl import threadpool_limits
 from tqdm.auto import trange
 
-from botorch_ehvi3d import LogEHVI, fit_gp
+from botorch_ehvi3d import LogEHVI, Optimizer, fit_gp
 
 
 def main() -> None:
@@ -24,18 +23,24 @@ def main() -> None:
     problem = make_problem("dtlz2", num_objectives=3, dim=5)
     X = draw_sobol_samples(problem.bounds, 30, 1).squeeze(1)
     Y = problem(X)
-    curve = {len(X): problem.hypervolume(Y)}
     progress = trange(len(X), args.budget, unit="eval")
     model = None
     for _ in progress:
         model = fit_gp(X, Y, problem.bounds, maximize=False, start=model)
         acqf = LogEHVI(model, problem.ref_point, Y=Y, maximize=False)
-        x, _ = optimize_acqf(acqf, problem.bounds, 1, num_restarts=10, raw_samples=512)
+        x, _ = optimize_acqf(
+            acqf, problem.bounds, 1, 10, 256, {"sample_around_best": True}
+        )
         X, Y = torch.cat([X, x]), torch.cat([Y, problem(x)])
-        curve[len(X)] = problem.hypervolume(Y)
-        progress.set_postfix(hypervolume=f"{curve[len(X)]:.1%}")
-    print(f"{len(X)} evaluations reach {curve[len(X)]:.1%} of the true hypervolume.")
-    plot_run(problem, Y, curve, "share of the true hypervolume", args.output)
+        progress.set_postfix(hypervolume=f"{problem.hypervolume(Y):.1%}")
+    share = problem.hypervolume(Y)
+    print(f"{len(X)} evaluations reach {share:.1%} of the true hypervolume.")
+
+    # An `Optimizer` draws whatever it is told.
+    record = Optimizer(problem.bounds, 3, maximize=False, ref_point=problem.ref_point)
+    record.tell(X, Y)
+    record.plot().savefig(args.output, dpi=110)
+    print(f"Saved {args.output}")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import argparse
 from pathlib import Path
 
-from plots import plot_run
 from problems import NAMES, make_problem
 
 from botorch_ehvi3d import Optimizer
@@ -41,10 +40,9 @@ def main() -> None:
     Y = optimizer.run(
         problem, args.budget or 100 * m, args.q, checkpoint=args.checkpoint
     ).Y
-    counts = range(len(Y), 0, -args.q)
-    curve = {n: problem.igd_plus(Y[:n]) for n in reversed(counts)}
-    print(f"IGD+ after {len(Y)} evaluations: {curve[len(Y)]:.3e}")
-    plot_run(problem, Y, curve, "IGD+", args.output or Path(f"{args.problem}.png"))
+    print(f"IGD+ after {len(Y)} evaluations: {problem.igd_plus(Y):.3e}")
+    optimizer.plot().savefig(path := args.output or f"{args.problem}.png", dpi=110)
+    print(f"Saved {path}")
 
 
 if __name__ == "__main__":

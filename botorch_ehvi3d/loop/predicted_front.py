@@ -106,7 +106,9 @@ def predict_front(
         known = known[known_risk == 0]
     fronts = [Y for Y in (predicted[risk == 0], known) if len(Y)]
     warp = outcomes.objective_warp(belief.warp)
-    nadir, ideal = _nadir_and_ideal(torch.cat(fronts or [observed]), observed, span, warp)
+    nadir, ideal = _nadir_and_ideal(
+        torch.cat(fronts or [observed]), observed, span, warp
+    )
 
     if settings.ref_point is None:
         ref_point = nadir - _MARGIN * (ideal - nadir)

@@ -191,7 +191,7 @@ class SearchSpace:
 
     def contains(self, X: Tensor) -> Tensor:
         """Which rows, in the user's units, lie in the space to within rounding."""
-        X, nearest = X, self.from_unit(self.to_unit(X).clamp(0, 1))
+        nearest = self.from_unit(self.to_unit(X).clamp(0, 1))
         slack = _ROUNDING * self.box.abs().amax(0)
         slack = slack.expand_as(X).clone()
         slack[:, self._log_dims] = _ROUNDING * nearest[:, self._log_dims]

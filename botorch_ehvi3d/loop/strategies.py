@@ -146,8 +146,10 @@ class BatchSearch:
         movable = self.space.movable(discrete=discrete)
         if len(starts) == 0 or not movable.any():
             return starts
-        project = self.space.polytope and partial(self.space.project, movable=movable)
-        return ascend(value, starts, _MAX_STEPS, movable, project)
+        project = partial(self.space.project, movable=movable)
+        return ascend(
+            value, starts, _MAX_STEPS, movable, project if self.space.polytope else None
+        )
 
     def _value(
         self, make_scorer: MakeScorer, batch: Tensor, is_scout: bool, seed: int

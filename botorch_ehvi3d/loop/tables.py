@@ -7,7 +7,7 @@ from typing import Any
 from botorch.exceptions import BotorchWarning
 from torch import Tensor
 
-from botorch_ehvi3d._inputs import ArrayLike, as_rows
+from botorch_ehvi3d._inputs import ArrayLike, as_float, as_rows
 
 
 def split_names(table: ArrayLike) -> tuple[list[str], ArrayLike]:
@@ -45,6 +45,9 @@ def read_table(
     if (order := in_known_order(names, known, f"`{name}`")) is not None:
         is_mapping = isinstance(table, Mapping)
         values = [values[i] for i in order] if is_mapping else table[known]
+    if isinstance(table, Mapping):
+        # Each value is one number, or a whole column.
+        values = as_float(values, name).movedim(0, -1)
     rows = as_rows(values, name, width, finite=finite)
     return rows.cpu().double(), known or names
 

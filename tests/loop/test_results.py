@@ -106,6 +106,12 @@ def test_names_once_given_are_matched_everywhere(tmp_path):
     assert_close(optimizer.predict(X[["b", "a"]]), optimizer.predict([0.1, 0.8]))
 
 
+def test_a_mapping_of_lists_holds_columns():
+    optimizer = fresh()
+    optimizer.tell({"a": [0.1, 0.2], "b": [0.3, 0.4]}, [[1, 2], [3, 4]])
+    assert optimizer.X.tolist() == [[0.1, 0.3], [0.2, 0.4]]
+
+
 def test_ambiguous_tables_are_read_by_position_with_a_warning():
     optimizer, X = fresh(), pd.DataFrame({"a": [0.1, 0.2], "b": [0.3, 0.4]})
     with pytest.warns(BotorchWarning, match="same index in different orders"):
