@@ -19,8 +19,8 @@ _HYPE_SAMPLES = 2048
 # More than the log of any float, and so worse than any point that exists.
 _HOPELESS = 1e3
 # The reference point lies this share of the front's extent past its nadir, so that
-# the ends of the front have some volume.
-_MARGIN = 0.1
+# the ends of the front have some volume. Noise hides the ends, so they need more.
+_MARGIN, _NOISY_MARGIN = 0.1, 0.3
 # A point does not stretch the front if it gains less than this per unit lost.
 _MIN_TRADE_OFF = 0.05
 # A front narrower than this share of the observed range has collapsed.
@@ -111,7 +111,8 @@ def predict_front(
     )
 
     if settings.ref_point is None:
-        ref_point = nadir - _MARGIN * (ideal - nadir)
+        margin = _NOISY_MARGIN if settings.noisy else _MARGIN
+        ref_point = nadir - margin * (ideal - nadir)
         if limits is not None:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
     else:

@@ -27,9 +27,10 @@ _SHORTLIST = 2048
 # One point in so many is a scout, which is scored from the wide reference point.
 _SCOUT_PERIOD = 4
 # What a corner of the cube loses in log value against its centre. A GP is least sure
-# on the faces, and would spend its first dozens of points there. The penalty fades
-# once the front is known to better than `_FULL_DOUBT` of its extent.
-_CORNER_PENALTY, _FULL_DOUBT = 1.0, 0.05
+# on the faces, and would spend its first dozens of points there. Many fronts do lie on
+# faces, so the penalty ends after so many points per input, and fades sooner once the
+# front is known to better than `_FULL_DOUBT` of its extent.
+_CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
 
 MakeScorer = Callable[[Surrogate, Window, Tensor, int], Scorer]
 Value = Callable[[Tensor], Tensor]
@@ -169,7 +170,10 @@ class BatchSearch:
         return value
 
     def _corner_penalty(self, unit_X: Tensor) -> Tensor:
-        weight = min(self.front.doubt / _FULL_DOUBT, 1.0) * _CORNER_PENALTY
+        age = len(self.known) / (_PENALIZED_POINTS * (self.space.d + 1))
+        weight = (
+            _CORNER_PENALTY * max(1 - age, 0) * min(self.front.doubt / _FULL_DOUBT, 1)
+        )
         movable = self.space.movable(discrete=True).double()
         return (2 * unit_X - 1).square() @ (
             weight * movable / movable.sum().clamp_min(1)

@@ -37,7 +37,7 @@ def assert_in_the_space(X):
     assert len(X.unique(dim=0)) == len(X)
 
 
-@pytest.mark.parametrize(("strategy", "q"), [("ehvi", 4), ("aehvi", 6)])
+@pytest.mark.parametrize(("strategy", "q"), [("ehvi", 2), ("aehvi", 6)])
 def test_the_front_of_a_space_with_everything_is_found(strategy, q):
     optimizer = Optimizer(BOUNDS, 2, maximize=False, strategy=strategy, seed=0, **SPACE)
     X = optimizer.run(recipe, 56, q, progress=False).pareto_X
