@@ -1,11 +1,12 @@
-"""Process-wide settings that overlapping calls from several threads can share."""
+"""Thread limits, and other settings that overlapping calls must restore safely."""
 
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 
-from threadpoolctl import ThreadpoolController
+import torch
+from threadpoolctl import LibController, ThreadpoolController
 
 
 class SharedSetting:
@@ -36,5 +37,42 @@ class SharedSetting:
 
 # Finding the libraries takes milliseconds.
 _controller = cache(ThreadpoolController)
-# SciPy's BLAS threads would spin against torch's.
-one_blas_thread = SharedSetting(lambda: _controller().limit(limits=1, user_api="blas"))
+
+
+@cache
+def _libraries(user_api: str) -> list[LibController]:
+    return _controller().select(user_api=user_api).lib_controllers
+
+
+@contextmanager
+def _limited(user_api: str) -> Iterator[None]:
+    libraries = _libraries(user_api)
+    counts = [library.get_num_threads() for library in libraries]
+    try:
+        for library in libraries:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in zip(libraries, counts, strict=True):
+            library.set_num_threads(count)
+
+
+_one_blas_thread = SharedSetting(lambda: _limited("blas"))
+
+
+def one_torch_thread() -> AbstractContextManager[None]:
+    """Keep torch on the calling thread, and leave all other threads as they are.
+
+    Our operations are small. Beside a user's simulations, each would wait for workers
+    that have no core. OpenMP's count belongs to the caller; `torch.set_num_threads`
+    would also change it for threads that start meanwhile.
+    """
+    torch.get_num_threads()  # torch sets a thread's count when it first uses it.
+    return _limited("openmp")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """`one_torch_thread`, and the same for NumPy and SciPy."""
+    with _one_blas_thread(), one_torch_thread():
+        yield

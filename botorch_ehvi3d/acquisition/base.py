@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -16,6 +17,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_ref_point, as_rows
+from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.acquisition.dead_ends import DeadEnds
 from botorch_ehvi3d.acquisition.outcomes import Constraints, Outcomes
 from botorch_ehvi3d.acquisition.scoring import Scorer, score_batches
@@ -116,7 +118,8 @@ class HypervolumeAcquisition(
             raise ValueError("`X` holds batches of no points. Pass q of at least 1.")
         if not scorer.belief.is_fast:
             self._check_width(X, "X")
-        values = score_batches(scorer, X, log=self._log)
+        with _threads(scorer.belief):
+            values = score_batches(scorer, X, log=self._log)
         if self._log and values.isneginf().any():
             return self._dead_ends(scorer.belief).fill(values, X)
         return values
@@ -130,7 +133,7 @@ class HypervolumeAcquisition(
             or last.scorer.belief is not belief
             or not all(map(_is_same, buffers, last.buffers))
         ):
-            with constant():
+            with constant(), _threads(belief):
                 copies = [None if x is None else x.clone() for x in buffers]
                 last = self._prepared = _Prepared(self._make_scorer(belief), copies)
         return last.scorer
@@ -205,6 +208,11 @@ class HypervolumeAcquisition(
             if saved.shape[1:] == own.shape[1:]:
                 self._buffers[name] = saved.to(own, copy=True)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _threads(belief: Belief) -> AbstractContextManager[None]:
+    """A model that we know nothing of may well need all its threads."""
+    return one_torch_thread() if belief.is_fast else nullcontext()
 
 
 def _is_same(a: Tensor | None, b: Tensor | None) -> bool:

@@ -19,9 +19,6 @@ from botorch_ehvi3d.surrogate.tracking import Belief
 # Past this many terms of inclusion and exclusion, rays are cheaper.
 _MAX_SUBSETS = 128
 _MAX_SUBSET_BOXES = 2**21
-# Draws of a batch, as a multiple of `num_samples`.
-_DRAWS_PER_SAMPLE = 2
-_DRAWS_PER_SAMPLED_FRONT = 4
 _NUM_RAYS = 2**14
 
 
@@ -36,9 +33,9 @@ class BatchOverlap:
         self._outcomes = settings.outcomes.in_latent_terms(belief.warp)
         self._warp = settings.outcomes.objective_warp(belief.warp)
         self._num_fronts = boxes.edges.shape[1]
-        self._num_draws = _DRAWS_PER_SAMPLED_FRONT
-        if self._num_fronts == 1:
-            self._num_draws = _DRAWS_PER_SAMPLE * settings.num_samples
+        self._num_draws = settings.num_draws
+        if self._num_fronts > 1:
+            self._num_draws = 2 * settings.num_draws // self._num_fronts
         self._normals: dict[int, Tensor] = {}
 
     def size(self, q: int) -> int:

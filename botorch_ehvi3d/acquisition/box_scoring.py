@@ -70,9 +70,8 @@ class BoxScorer:
                 logs = self._singles(*_flatten(mean, std), self.stacks[0])
                 self._pending = points, logs.view(*mean.shape[:-3], len(points))
         else:
-            self._scenarios = Scenarios(
-                belief.solver, points, settings.num_samples, settings.seed
-            )
+            count = settings.count_fronts(belief, X_baseline)
+            self._scenarios = Scenarios(belief.solver, points, count, settings.seed)
             draws = settings.possible_objectives(belief, self._scenarios.outcomes)
             self.stacks = [
                 decompose_all(

@@ -15,9 +15,15 @@ from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, Truncat
 from botorch_ehvi3d.surrogate.sampling import Scenarios
 from botorch_ehvi3d.surrogate.tracking import Belief
 
-# Feasibility is a step, which takes more samples to resolve.
-_NUM_SAMPLES, _NUM_CONSTRAINED_SAMPLES = 128, 512
+# Given a front the candidate is exact, so few fronts match the error of BoTorch's 128
+# samples. They double at each of these deviations of the baseline, over its spread.
+_NUM_FRONTS, _DOUBTS = 32, (0.05, 0.15)
+_NUM_DRAWS = 256
+# Feasibility is a step, which takes this many times more samples to resolve.
+_FOR_CONSTRAINTS = 4
 _MIN_PRUNING_SAMPLES = 512
+# Hardly any pruning draw strays this many standard deviations.
+_SURE = 4.0
 
 
 @dataclass(frozen=True)
@@ -25,12 +31,15 @@ class BoxSettings:
     """The options of the exact classes.
 
     Attributes:
+        num_samples: Draws of an uncertain front; `None` goes by how uncertain it is.
+        num_draws: Draws of a batch, for the overlap of its points.
         ceiling: `m` maximised values past which an objective earns no more.
     """
 
     outcomes: Outcomes
     log: bool
-    num_samples: int
+    num_samples: int | None
+    num_draws: int
     seed: int
     max_boxes: int
     criterion: Criterion = field(default_factory=ExpectedExcess)
@@ -46,29 +55,63 @@ class BoxSettings:
         max_boxes: int,
     ) -> Self:
         if num_samples is None:
-            constrained = outcomes.constrained
-            num_samples = _NUM_CONSTRAINED_SAMPLES if constrained else _NUM_SAMPLES
+            num_draws = _NUM_DRAWS * (_FOR_CONSTRAINTS if outcomes.constrained else 1)
+        else:
+            num_samples = as_count(num_samples, "num_samples")
+            num_draws = 2 * num_samples
         return cls(
             outcomes,
             log,
-            as_count(num_samples, "num_samples"),
+            num_samples,
+            num_draws,
             as_count(seed, "seed", minimum=0),
             as_count(max_boxes, "max_boxes"),
         )
 
+    def count_fronts(self, belief: Belief, X_baseline: Tensor | None) -> int:
+        if self.num_samples is not None:
+            return self.num_samples
+        count = _NUM_FRONTS * (_FOR_CONSTRAINTS if self.outcomes.constrained else 1)
+        if X_baseline is None or len(X_baseline) == 0:
+            return count
+        mean, variance = map(self.outcomes.select, belief.solver.marginals(X_baseline))
+        std, spread = variance.mean(-2).sqrt(), mean.std(-2, correction=0)
+        return count * 2 ** sum(bool((std > x * spread).any()) for x in _DOUBTS)
+
     def possible_objectives(self, belief: Belief, draws: Tensor) -> NDArray:
         """Sampled latent outputs as objectives; infeasible ones are minus infinity."""
         outputs = belief.to_outputs(draws)
+        is_feasible = self.outcomes.is_feasible(outputs).unsqueeze(-1)
+        return to_numpy(self._objectives(outputs).where(is_feasible, -torch.inf))
+
+    def _objectives(self, outputs: Tensor) -> Tensor:
         objectives = self.outcomes.objectives(outputs)
         if isinstance(self.criterion, TruncatedExcess):
-            objectives = objectives.clamp(*self.criterion.bounds.to(objectives))
-        is_feasible = self.outcomes.is_feasible(outputs).unsqueeze(-1)
-        return to_numpy(objectives.where(is_feasible, -torch.inf))
+            return objectives.clamp(*self.criterion.bounds.to(objectives))
+        return objectives
 
     def contenders(self, belief: Belief, X: Tensor, ref_point: Tensor) -> Tensor:
         """The rows of `X` that are on the front in any of many draws."""
-        count = max(_MIN_PRUNING_SAMPLES, self.num_samples)
+        X = X[self._hopeful_rows(belief, X, ref_point.numpy())]
+        if len(X) == 0:
+            return X
+        count = max(_MIN_PRUNING_SAMPLES, self.num_samples or 0)
         draws = Scenarios(belief.solver, X, count, self.seed).outcomes
-        objectives = self.possible_objectives(belief, draws.flatten(end_dim=-3))
-        rows = [front_rows(Y, ref_point.numpy()) for Y in objectives]
-        return X[torch.from_numpy(np.unique(np.concatenate(rows)))]
+        is_found = np.zeros(len(X), dtype=bool)
+        for Y in self.possible_objectives(belief, draws.flatten(end_dim=-3)):
+            is_found[front_rows(Y, ref_point.numpy())] = True
+            if is_found.all():
+                break
+        return X[torch.from_numpy(is_found)]
+
+    def _hopeful_rows(self, belief: Belief, X: Tensor, ref_point: NDArray) -> Tensor:
+        """Spares the joint draws the points that no likely outcome puts on a front."""
+        mean, variance = belief.solver.marginals(X)
+        mean, std = (x.reshape(-1, *x.shape[-2:]) for x in (mean, variance.sqrt()))
+        ends = belief.to_outputs(torch.cat([mean - _SURE * std, mean + _SURE * std]))
+        worst, best = map(to_numpy, self._objectives(ends).aminmax(dim=0))
+        worst = worst[self.outcomes.is_feasible(ends).all(0).cpu().numpy()]
+        is_hopeful = (best > ref_point).all(1)
+        for rival in worst[front_rows(worst, ref_point)]:
+            is_hopeful &= (best >= rival).any(1)
+        return torch.from_numpy(is_hopeful)

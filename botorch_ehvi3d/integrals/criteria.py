@@ -50,6 +50,12 @@ class DirectCriterion(Criterion):
     def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
         """Per objective, about the most by which it can magnify an underflow."""
 
+    def cancellation(
+        self, mean: Tensor, std: Tensor, ref_point: Tensor
+    ) -> Tensor | None:
+        """If `table` subtracts large terms, the size of their effect on the sum."""
+        return None
+
 
 def bell_curve(x: Tensor, scratch: Scratch) -> Tensor:
     """exp(-x^2). `exp2` is faster than `exp`, above all where it underflows."""
@@ -131,11 +137,59 @@ class Survival(DirectCriterion):
         return std
 
 
-class TruncatedExcess(Criterion):
-    """G(t) = E[(Y - t)+] for Y truncated to `2 x m` bounds, which gives TEHVI."""
+class TruncatedExcess(DirectCriterion):
+    """G(t) = E[(Y - t)+] for Y truncated to `2 x m` bounds, which gives TEHVI.
+
+    Within the bounds, that is the whole normal's excess less the part of it that lies
+    past the upper one, over the probability between them.
+    """
 
     def __init__(self, bounds: Tensor) -> None:
         self.bounds = bounds
+
+    def table(
+        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
+    ) -> Table:
+        ends = self.bounds.to(mean).T[:, None, :, None]
+        lower, upper = ends.split(1, dim=2)
+        inside = t.clamp(lower, upper)
+        room = (upper - inside).nan_to_num_(0.0, 0.0)
+        table, slopes = ExpectedExcess().table(mean, std, inside, with_slopes, scratch)
+        chances, rates = Survival().table(mean, std, ends, with_slopes, Scratch())
+
+        def less_the_top(values: Tensor, at_ends: Tensor) -> Tensor:
+            # The last edge is at the upper bound.
+            values.sub_(values[:, :, -1:].clone())
+            return values.addcmul_(room, at_ends[:, :, 1:], value=-1)
+
+        scale = -chances.diff(dim=2).reciprocal()
+        table = less_the_top(table, chances).mul_(scale)
+        results: list[tuple[Tensor, Tensor | float]] = []
+        for (slope, factor), (rate, rate_factor) in zip(slopes, rates, strict=True):
+            rate = rate * torch.as_tensor(rate_factor / factor).unsqueeze(2)
+            slope = less_the_top(slope, rate).addcmul_(table, rate.diff(dim=2))
+            results.append((slope, factor * scale.squeeze(2)))
+        if (t[:, :, :1] < lower).any():
+            table.add_((lower - t).clamp_min_(0.0).nan_to_num_(0.0))
+        return table, results
+
+    def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
+        past_lower, past_upper = self._chances(mean, std)
+        return ((mean - ref_point).abs() + std) / (past_lower - past_upper).abs()
+
+    def cancellation(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
+        lower, upper = self.bounds.to(mean)
+        past_lower, past_upper = self._chances(mean, std)
+        # Upper limits on E[Y - ref_point] past the upper bound, and within the bounds.
+        beyond = mean.maximum(upper.nan_to_num(posinf=0.0)) + std - ref_point
+        beyond = beyond.abs() * past_upper / (past_lower - past_upper).abs()
+        within = (mean.maximum(lower).maximum(ref_point) + std).minimum(upper)
+        within = (within - ref_point).clamp_min(torch.finfo(std.dtype).tiny)
+        return (beyond / within).sum(-1) * within.prod(-1)
+
+    def _chances(self, mean: Tensor, std: Tensor) -> list[Tensor]:
+        rate = SQRT_HALF / std.abs()
+        return [0.5 * torch.erfc((end - mean) * rate) for end in self.bounds.to(mean)]
 
     def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
         lower, upper = self.bounds.to(mean).view(2, -1, 1, 1, 1)

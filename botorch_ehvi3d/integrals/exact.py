@@ -103,10 +103,16 @@ class _Integral:
         if log_weight is not None:
             rows = rows * log_weight.exp().T
         values = rows[0].mean(0) if rows.shape[1] > 1 else rows[0, 0]
-        magnitudes = self.criterion.magnitude(
-            mean[:, 0], std[:, 0], self.boxes.edges[:, 0, 0]
-        )
-        return rows, values, _find_inexact(values, magnitudes, self.log)
+        first = mean[:, 0], std[:, 0], self.boxes.edges[:, 0, 0]
+        redo = _find_inexact(values, self.criterion.magnitude(*first), self.log)
+        terms = self.criterion.cancellation(mean, std, first[2])
+        if terms is not None:
+            terms = (terms if log_weight is None else terms * log_weight.exp()).mean(1)
+            # Two thirds of the digits must be left.
+            is_lost = ~(values >= terms * torch.finfo(values.dtype).eps ** (1 / 3))
+            if is_lost.any():
+                redo = is_lost if redo is None else redo | is_lost
+        return rows, values, redo
 
 
 def _find_inexact(values: Tensor, magnitudes: Tensor, log: bool) -> Tensor | None:

@@ -11,6 +11,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._threads import one_torch_thread
+
 Tensors = tuple[Tensor, ...]
 # Maps the slopes by a function's outputs to those by its inputs.
 PullBack = Callable[..., Sequence[Tensor]]
@@ -57,7 +59,8 @@ class _Node(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
-            return None, *ctx.pull_back(*grads)
+            with one_torch_thread():
+                return None, *ctx.pull_back(*grads)
         # Higher derivatives need a graph. Fresh views keep a path from one input back
         # to another out of the partial derivatives.
         inputs = [

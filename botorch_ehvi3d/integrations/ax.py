@@ -12,6 +12,7 @@ from botorch_ehvi3d._extras import require
 from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
 from botorch_ehvi3d.acquisition.observed_front import LogEHVI
 from botorch_ehvi3d.integrations._constructors import CLASSES
+from botorch_ehvi3d.surrogate.default_gp import NewtonMLL
 
 if TYPE_CHECKING:
     from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -54,6 +55,7 @@ def generation_strategy(
     )
     strategy = choose_generation_strategy(choices, botorch_acqf_class=acqf_class)
     spec = strategy.nodes_by_name["MBM"].generator_specs[0]
+    spec.generator_kwargs["surrogate_spec"].model_configs[0].mll_class = NewtonMLL
     if acqf_class in (LogEHVI, LogNEHVI):
         spec.generator_kwargs["acquisition_class"] = BoxesOrDirections
     if acqf_options:
@@ -66,11 +68,13 @@ def _register() -> None:
     from ax.storage.botorch_modular_registry import (
         register_acquisition,
         register_acquisition_function,
+        register_mll,
     )
 
     from botorch_ehvi3d.integrations._ax_acquisition import BoxesOrDirections
 
     register_acquisition(BoxesOrDirections)
+    register_mll(NewtonMLL)
     for acqf_class in CLASSES:
         register_acquisition_function(acqf_class)
 

@@ -1,5 +1,6 @@
 """Fits the models of one round."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ehvi3d._limits import check_model_size
 from botorch_ehvi3d.acquisition.outcomes import Outcomes
+from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.loop.history import History
 from botorch_ehvi3d.loop.settings import Settings
 from botorch_ehvi3d.surrogate.assumptions import warn_if_approximate
@@ -26,6 +29,10 @@ ModelFactory = Callable[[Tensor, Tensor], Model]
 _MIN_RESULTS_TO_FIT = 2
 # A warm start can stay in a poor optimum, so every so many rounds try cold ones too.
 _RESTART_PERIOD = 3
+# The built-in GPs see at most so many rows: the best half, and a sample of the rest.
+_MAX_MODELLED = 2000
+# So many of the best rows seed the search and may be on a noisy front.
+_MAX_LEADERS = 500
 
 
 @dataclass
@@ -64,6 +71,13 @@ class Surrogate:
         Y = self.denoised_Y[self.is_complete]
         return self.outcomes.objectives(Y[self.outcomes.is_feasible(Y)])
 
+    @cached_property
+    def leaders(self) -> Tensor:
+        """The rows that are nearest to the front; all, unless they are very many."""
+        if len(self.Y) <= _MAX_LEADERS:
+            return torch.arange(len(self.Y))
+        return _best_rows(self.outcomes, self.denoised_Y, _MAX_LEADERS)
+
     @torch.no_grad()
     def predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The Gaussians' mean and std, `n x o`, over all of an ensemble's members."""
@@ -87,6 +101,8 @@ def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
     settings, space = history.settings, history.settings.space
     # Sorted, so that the order in which results came in changes nothing.
     succeeded = sorted(history.succeeded, key=lambda trial: (trial.x, repr(trial.y)))
+    if factory is None:
+        check_model_size(len(succeeded), space.d, "This `Optimizer`")
     X, Y = history.inputs(succeeded), history.outputs(succeeded)
     failed = history.inputs(sorted(history.failed, key=lambda trial: trial.x))
     is_complete = ~Y.isnan().any(1)
@@ -110,8 +126,9 @@ def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
     constraints = settings.constraint_limits()
     if len(failed):
         success = torch.cat([Y.new_ones(len(Y)), -Y.new_ones(len(failed))])
-        output = Output(success, bad_side=0.0, noisy=True)
-        gps.append(fit_output(encode(torch.cat([unit_X, failed])), box, output))
+        some = np.s_[:: math.ceil(len(success) / _MAX_MODELLED)]
+        output = Output(success[some], bad_side=0.0, noisy=True)
+        gps.append(fit_output(encode(torch.cat([unit_X, failed])[some]), box, output))
         constraints[Y.shape[1]] = (0.0, None)
         Y = torch.cat([Y, success[: len(Y), None]], dim=1)
     if model is None:
@@ -124,7 +141,12 @@ def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
 
 
 def _fit_outputs(history: History, X: Tensor, box: Tensor, Y: Tensor) -> list[OutputGP]:
-    outputs = _describe_outputs(history.settings, Y)
+    settings = history.settings
+    if len(Y) > _MAX_MODELLED:
+        limits = settings.constraint_limits()
+        outcomes = Outcomes(Y.shape[1], None, settings.maximize, limits)
+        Y = _thin(Y, _best_rows(outcomes, Y, _MAX_MODELLED // 2))
+    outputs = _describe_outputs(settings, Y)
     restart = history.num_asks % _RESTART_PERIOD == 0
     starts: Sequence[list[float] | None]
     starts = history.hyperparameters or [None for _ in outputs]
@@ -134,6 +156,30 @@ def _fit_outputs(history: History, X: Tensor, box: Tensor, Y: Tensor) -> list[Ou
     ]
     history.hyperparameters = [gp.fit.theta.tolist() for gp in gps]
     return gps
+
+
+def _best_rows(outcomes: Outcomes, Y: Tensor, count: int) -> Tensor:
+    objectives = outcomes.objectives(Y)
+    is_valid = outcomes.is_feasible(Y) & ~objectives.isnan().any(1)
+    objectives = objectives.where(is_valid.unsqueeze(1), -torch.finfo(Y.dtype).max)
+    earlier, last = split_fronts(objectives, count)
+    return torch.cat([earlier, _evenly(last, count - len(earlier))]).sort().values
+
+
+def _thin(Y: Tensor, best: Tensor) -> Tensor:
+    """Hide all but `_MAX_MODELLED` values of each output, as if not measured."""
+    Y = Y.clone()
+    for y in Y.T:
+        is_spare = (~y.isnan()).index_fill(0, best, False)
+        kept = _evenly(is_spare.nonzero()[:, 0], _MAX_MODELLED - len(best))
+        y[is_spare.index_fill(0, kept, False)] = torch.nan
+    return Y
+
+
+def _evenly(rows: Tensor, count: int) -> Tensor:
+    if len(rows) <= count:
+        return rows
+    return rows[torch.arange(count) * len(rows) // count]
 
 
 def _find_penalties(settings: Settings, Y: Tensor) -> Tensor:

@@ -102,7 +102,7 @@ def predict_front(
     predicted, risk = predict(unit_X)
     known = surrogate.feasible_objectives
     if settings.noisy:
-        known, known_risk = predict(surrogate.unit_X)
+        known, known_risk = predict(surrogate.unit_X[surrogate.leaders])
         known = known[known_risk == 0]
     fronts = [Y for Y in (predicted[risk == 0], known) if len(Y)]
     warp = outcomes.objective_warp(belief.warp)
@@ -133,7 +133,7 @@ def _evolve(
     space: SearchSpace,
     generator: Generator,
 ) -> Tensor:
-    archive = surrogate.unit_X.clamp(0, 1)
+    archive = surrogate.unit_X[surrogate.leaders].clamp(0, 1)
     leaders = archive[is_nondominated(objectives(archive))]
     archive = torch.cat([archive, jump(leaders, _JUMPS, generator)])
     args = objectives, archive, _POPULATION, _GENERATIONS, generator

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d._threads import one_blas_thread
+from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.loop.history import History
 from botorch_ehvi3d.loop.modelling import (
     ModelFactory,
@@ -33,7 +33,7 @@ class Predictor:
                 "There is no model yet. `tell` at least two values of each output."
             )
         if self._last is None or self._last[0] != history.succeeded:
-            with one_blas_thread():
+            with one_thread():
                 surrogate = fit_surrogate(copy.copy(history), self._factory)
             self._last = history.succeeded, surrogate
         surrogate, settings = self._last[1], history.settings

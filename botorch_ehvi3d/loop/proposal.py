@@ -10,7 +10,8 @@ from botorch.exceptions import BotorchWarning
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Generator, Tensor
 
-from botorch_ehvi3d._threads import one_blas_thread
+from botorch_ehvi3d._limits import MAX_BATCH_SIZE
+from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.loop.history import History
@@ -55,13 +56,17 @@ def propose(
         space: A part of the settings' space.
         candidates: `n x d` points of it to choose from.
     """
+    if q > MAX_BATCH_SIZE:
+        raise ValueError(
+            f"`q` is {q:,}, past the limit of {MAX_BATCH_SIZE:,}. Ask in rounds."
+        )
     settings = history.settings
     proposal = _Proposal(history, space or settings.space, q, candidates)
     missing = settings.num_initial - len(history.succeeded) - len(history.pending)
     num_designed = proposal.add_from_design(min(q, max(missing, 0)))
     if len(proposal.batch) < q and can_fit(history, factory):
         try:
-            with one_blas_thread(), _seeded(factory, proposal.generator):
+            with one_thread(), _seeded(factory, proposal.generator):
                 proposal.add_from_model(q - len(proposal.batch), factory)
         except _NUMERICAL_ERRORS as error:
             history.hyperparameters = None

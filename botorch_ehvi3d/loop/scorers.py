@@ -7,14 +7,12 @@ from botorch_ehvi3d.acquisition.box_scoring import BoxScorer
 from botorch_ehvi3d.acquisition.box_settings import BoxSettings
 from botorch_ehvi3d.acquisition.direction_scoring import DirectionScorer
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
-from botorch_ehvi3d.geometry.directions import (
-    uniform_directions,
-)
+from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, excess_within
 from botorch_ehvi3d.loop.modelling import Surrogate
 from botorch_ehvi3d.loop.predicted_front import Window
 
-_NUM_SAMPLES = 64
+_NUM_FRONTS, _NUM_DRAWS = 64, 128
 _NUM_DIRECTIONS = 128
 # Values this close, for the largest of their objective, are equal.
 _TIE = 1e-14
@@ -31,15 +29,13 @@ def exact_scorer(
         criterion = excess_within(outcomes.maximized_bounds(limits))
     ceiling = _find_ceiling(surrogate, ref_point)
     options = BoxSettings(
-        outcomes, True, _NUM_SAMPLES, seed, MAX_BOXES, criterion, ceiling
+        outcomes, True, _NUM_FRONTS, _NUM_DRAWS, seed, MAX_BOXES, criterion, ceiling
     )
     front, baseline = surrogate.feasible_objectives, None
     if surrogate.settings.noisy:
-        X = surrogate.encode(surrogate.unit_X[surrogate.is_complete])
-        front, baseline = (
-            front[:0],
-            options.contenders(belief, X, ref_point) if len(X) else X,
-        )
+        rows = surrogate.leaders[surrogate.is_complete[surrogate.leaders]]
+        X, front = surrogate.encode(surrogate.unit_X[rows]), front[:0]
+        baseline = options.contenders(belief, X, ref_point) if len(X) else X
     return BoxScorer(
         options, belief, ref_point, front, surrogate.encode(pending), baseline
     )

@@ -55,6 +55,27 @@ class Fit(NamedTuple):
     variance: float
 
 
+class Prior(NamedTuple):
+    """A normal density on each entry of `Fit.theta`, and the range that it keeps to."""
+
+    mean: NDArray
+    std: NDArray
+    lower: NDArray
+    upper: NDArray
+    has_unit_variance: bool = False
+
+
+def default_prior(d: int, noisy: bool, least_noise: float, is_known: bool) -> Prior:
+    centre, width = _LENGTHSCALE_PRIOR
+    rows = [(centre + 0.5 * math.log(d), width, *_LOG_LENGTHSCALE_RANGE)] * d
+    if is_known:
+        rows.append((*_KNOWN_NOISE_PRIOR, *_LOG_KNOWN_NOISE_RANGE))
+    else:
+        rows.append((*_NOISE_PRIOR[noisy], math.log(least_noise), _LOG_MOST_NOISE))
+    mean, std, lower, upper = np.array(rows).T
+    return Prior(mean, std, lower, upper)
+
+
 class _Factorization(NamedTuple):
     scaled: NDArray
     decay: NDArray
@@ -70,7 +91,7 @@ class Evidence:
         X: NDArray,
         targets: NDArray,
         costs: NDArray,
-        noisy: bool,
+        prior: Prior,
         least_noise: float,
         known_noise: NDArray | None = None,
     ) -> None:
@@ -79,26 +100,18 @@ class Evidence:
             X: `n x d` points in a unit cube around the origin.
             targets: `n x v` standardised versions of the output.
             costs: `v` terms to add to their losses.
-            least_noise: The smallest noise-to-signal ratio.
+            least_noise: Added to the noise-to-signal ratios, if those are known.
             known_noise: `n` variances of the targets. The last hyperparameter is then
                 minus the log of the signal variance.
         """
-        n, d = X.shape
+        n = len(X)
         self._X, self._costs, self._known_noise = X, costs, known_noise
         self._least_noise = least_noise
         self._trend_gram = _SLOPE_VARIANCE * X @ X.T.copy()
         self._columns = np.asfortranarray(np.column_stack([np.ones(n), targets]))
-        is_known = known_noise is not None
-        centre, width = _LENGTHSCALE_PRIOR
-        noise_prior = _KNOWN_NOISE_PRIOR if is_known else _NOISE_PRIOR[noisy]
-        priors = [(centre + 0.5 * math.log(d), width)] * d + [noise_prior]
-        self.prior_mean, prior_std = np.array(priors).T
-        self._precision = np.diag(prior_std**-2)
-        noise_range = (math.log(least_noise), _LOG_MOST_NOISE)
-        noise_range = _LOG_KNOWN_NOISE_RANGE if is_known else noise_range
-        self._lower, self._upper = np.array(
-            [_LOG_LENGTHSCALE_RANGE] * d + [noise_range]
-        ).T
+        self.prior_mean, self._precision = prior.mean, np.diag(prior.std**-2)
+        self._lower, self._upper = prior.lower, prior.upper
+        self._solves_variance = known_noise is None and not prior.has_unit_variance
 
     def fit_at(self, theta: NDArray, family: Family) -> Fit:
         return self._factorize(theta.clip(self._lower, self._upper), family)[0]
@@ -153,17 +166,14 @@ class Evidence:
         step = -np.linalg.solve(curvature, gradient)
         return step / max(np.abs(step).max() / (2 * _MAX_STEP), 1.0)
 
-    def noise(self, theta: NDArray) -> NDArray | float:
-        """The noise-to-signal ratio of all observations, or of each."""
-        if self._known_noise is None:
-            return math.exp(theta[-1])
-        return self._known_noise * math.exp(theta[-1]) + self._least_noise
+    def _noise(self, theta: NDArray) -> NDArray | float:
+        return noise_ratio(theta, self._known_noise, self._least_noise)
 
     def _factorize(self, theta: NDArray, family: Family) -> tuple[Fit, _Factorization]:
         n = len(self._X)
         scaled = self._X * np.exp(-theta[:-1])
         gram, decay = _gram_and_decay(scaled, family.smoothness)
-        gram.flat[:: n + 1] = 1 + self.noise(theta)
+        gram.flat[:: n + 1] = 1 + self._noise(theta)
         gram = gram + self._trend_gram if family.has_trend else gram
         factor, failed = lapack.dpotrf(gram.T, lower=True)
         if failed:
@@ -176,8 +186,10 @@ class Evidence:
         whitened -= ones * constants
         # One pseudo-observation of unit variance keeps a constant output proper.
         squares = np.einsum("ij,ij->j", whitened, whitened) + 1
-        if self._known_noise is None:
+        if self._solves_variance:
             variances = squares / n
+        elif self._known_noise is None:
+            variances = np.ones_like(squares)
         else:
             variances = np.full_like(squares, math.exp(-theta[-1]))
         losses = 0.5 * (n * np.log(variances) + squares / variances) + self._costs
@@ -196,7 +208,7 @@ class Evidence:
         n, d = scaled.shape
         whitened = whitened / math.sqrt(fit.variance)
         alpha = lapack.dtrtrs(factor, whitened, lower=True, trans=1)[0][:, None]
-        noise, squares = self.noise(fit.theta), scaled**2
+        noise, squares = self._noise(fit.theta), scaled**2
         if self._known_noise is not None:
             noise = noise - self._least_noise
 
@@ -209,7 +221,7 @@ class Evidence:
         pushed = lapack.dtrtrs(factor, pushed, lower=True)[0]
         along = whitened @ pushed
         information = pushed.T @ pushed
-        if self._known_noise is None:
+        if self._solves_variance:
             information -= np.outer(along, along) / n
 
         # `dpotri` fills one triangle, which counts twice; the diagonal has no distance.
@@ -225,8 +237,13 @@ class Evidence:
         return gradient, 0.5 * information + self._precision
 
 
+def noise_ratio(theta: NDArray, known: NDArray | None, least: float) -> NDArray | float:
+    """The noise-to-signal ratio of all observations or, if it is `known`, of each."""
+    return math.exp(theta[-1]) if known is None else known * math.exp(theta[-1]) + least
+
+
 def _gram_and_decay(scaled: NDArray, smoothness: float) -> tuple[NDArray, NDArray]:
-    """As `kernels.correlation_and_decay`, whose overhead would double a small fit."""
+    """As `kernels.Stationary`, whose overhead would double a small fit."""
     half_norms = 0.5 * (scaled**2).sum(1)
     exponent = scaled @ scaled.T.copy()
     exponent -= half_norms

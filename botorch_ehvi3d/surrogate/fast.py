@@ -1,198 +1,174 @@
-"""The posterior of recognised exact GPs from a few dense products."""
+"""The posterior of recognised exact GPs, without `model.posterior`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import torch
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from botorch_ehvi3d.integrals.gradients import PullBack, Tensors, evaluate
-from botorch_ehvi3d.surrogate.kernels import correlation, correlation_and_decay
-from botorch_ehvi3d.surrogate.recognition import GPTensors, OutputGroup
+from botorch_ehvi3d.surrogate.factorized import FactorizedGPs, GPTensors, Projection
+from botorch_ehvi3d.surrogate.kernels import Kernel
 from botorch_ehvi3d.surrogate.solver import CrossMoments
 
-
-class _Projection(NamedTuple):
-    """Points as the kernel sees them, and their correlations with the data."""
-
-    scaled: Tensor
-    decay: Tensor
-    whitened: Tensor
+Encoder = Callable[[Tensor], Tensor]
 
 
-class _Group:
-    """Outputs with the same kernel family and data size, in one batched product."""
+class Part(NamedTuple):
+    """A model's outputs or, for an ensemble, the members of its one output.
 
-    def __init__(self, outputs: list[int], smoothness: float, gp: GPTensors) -> None:
-        self.outputs, self.smoothness, self.gp = outputs, smoothness, gp
-        gram = correlation(gp.inputs, gp.inputs, smoothness)
-        gram.diagonal(dim1=1, dim2=2).copy_(1 + gp.noise)
-        factor = psd_safe_cholesky(gram)
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        self.whitener = torch.linalg.solve_triangular(factor, identity, upper=False).mT
-        self.weights = (gp.prior_std * gp.targets).unsqueeze(-1)
-        self.weights = torch.cholesky_solve(self.weights, factor)
-        self.prior_variance = gp.prior_std.square()
-        self.has_trend = bool(gp.slopes.any())
+    Attributes:
+        encoder: An input transform that is not part of `gp`.
+    """
 
-    def moments(
-        self, X: Tensor, with_decay: bool = False
-    ) -> tuple[Tensor, Tensor, _Projection]:
-        """Mean and variance, `o x c`, at `c x d` points."""
-        scaled = (X - self.gp.shift) * self.gp.scale
-        to_data, decay = correlation_and_decay(
-            scaled, self.gp.inputs, self.smoothness, with_decay
-        )
-        whitened = torch.bmm(to_data, self.whitener)
-        mean = torch.bmm(to_data, self.weights)
-        mean = mean.baddbmm(scaled, self.gp.slopes) if self.has_trend else mean
-        mean = mean.squeeze(-1) + self.gp.prior_mean
-        # What is left of the prior variance is known no better than to rounding.
-        left = (1 - whitened.square().sum(-1)).clamp_min(torch.finfo(mean.dtype).eps)
-        return mean, left * self.prior_variance, _Projection(scaled, decay, whitened)
-
-    def pull_back(
-        self, at: _Projection, by_mean: Tensor, by_variance: Tensor
-    ) -> Tensor:
-        """Turn `o x c` slopes by the moments into `c x d` ones by the points."""
-        pull = torch.baddbmm(
-            by_mean.unsqueeze(2) * self.weights.mT,
-            at.whitened * (by_variance * self.prior_variance).unsqueeze(2),
-            self.whitener.mT,
-            alpha=-2,
-        ).mul_(at.decay)
-        toward_data = torch.bmm(pull, self.gp.inputs)
-        toward_data.addcmul_(pull.sum(2, keepdim=True), at.scaled, value=-1)
-        if self.has_trend:
-            toward_data.addcmul_(by_mean.unsqueeze(2), self.gp.slopes.mT)
-        return toward_data.mul_(self.gp.scale).sum(0)
-
-    def covariance(self, a: _Projection, b: _Projection) -> Tensor:
-        prior = correlation(a.scaled, b.scaled, self.smoothness)
-        left = torch.baddbmm(prior, a.whitened, b.whitened.mT, alpha=-1)
-        return left * self.prior_variance.unsqueeze(-1)
-
-    def covariance_within(self, at: _Projection, q: int) -> Tensor:
-        """`o x b x q x q`, for points that form `b` batches of `q`."""
-        scaled, whitened = (
-            x.reshape(-1, q, x.shape[-1]) for x in (at.scaled, at.whitened)
-        )
-        prior = correlation(scaled, scaled, self.smoothness)
-        left = torch.baddbmm(prior, whitened, whitened.mT, alpha=-1)
-        left = left.unflatten(0, (len(self.outputs), -1))
-        return left * self.prior_variance[..., None, None]
+    kernel: Kernel
+    gp: GPTensors
+    encoder: Encoder | None = None
+    is_ensemble: bool = False
 
 
 class FastSolver:
     """A `Solver` on a copy of the model's numbers, factorised once.
 
-    It is also the `Differentiable` that maps `c x d` points to `c x o` moments.
+    Inside, each member of each output is a row, and alike parts form one group.
     """
 
-    def __init__(self, groups: list[OutputGroup]) -> None:
-        self._groups = [_Group(*group) for group in groups]
-        self._like = self._groups[0].gp.inputs
-        self.num_inputs = self._like.shape[-1]
-        outputs = [i for group in self._groups for i in group.outputs]
-        self._order = torch.tensor(outputs, device=self._like.device).argsort()
+    def __init__(self, parts: Sequence[Part]) -> None:
+        alike: dict[tuple, list[int]] = {}
+        for i, part in enumerate(parts):
+            key = part.kernel, part.gp.inputs.shape[1:], part.encoder
+            alike.setdefault(key, []).append(i)
+        self.groups = [
+            FactorizedGPs(key[0], _stack(parts[i].gp for i in indices))
+            for key, indices in alike.items()
+        ]
+        self._encoders: list[Encoder | None] = [key[2] for key in alike]
+        self._like = parts[0].gp.inputs.new_empty(0)
+        self.num_inputs = parts[0].gp.inputs.shape[-1]
+
+        sizes = [len(part.gp.inputs) for part in parts]
+        self._members = [len(part.gp.inputs) for part in parts if part.is_ensemble][:1]
+        order = [i for indices in alike.values() for i in indices]
+        stored = torch.arange(sum(sizes), device=self._like.device)
+        places = dict(zip(order, stored.split([sizes[i] for i in order]), strict=True))
+        # All members of an ensemble share an output that is not one.
+        rows = torch.cat(
+            [
+                places[i].repeat_interleave(
+                    self._members[0] if self._members and not part.is_ensemble else 1
+                )
+                for i, part in enumerate(parts)
+            ]
+        )
+        self._rows = None if torch.equal(rows, stored) else rows
 
     @property
     def prior_std(self) -> Tensor:
-        return self._join(group.gp.prior_std for group in self._groups).flatten()
+        """`1 x o`, after any ensemble's dimension."""
+        return self._arrange(self.join(g.gp.prior_std for g in self.groups), (1,)).mT
 
     @property
     def sensitivity(self) -> Tensor:
-        """Per output, about how much the kernel and the mean magnify rounding."""
-        return self._join(
-            (1 + group.gp.inputs.square().sum(2).amax(1))
-            * (group.weights.abs().sum(1) / group.gp.prior_std).squeeze(1)
-            for group in self._groups
-        )
-
-    def probe_points(self) -> Tensor:
-        """A few points at, near and away from the data."""
-        gp = self._groups[0].gp
-        known = gp.inputs[0, [0, -1, 0, -1]]
-        steps = known.new_tensor([0.0, 0.05, 0.3, -1.0]).unsqueeze(-1)
-        slant = torch.linspace(1, 0.5, known.shape[-1]).to(known)
-        return (known + steps * slant / slant.norm()) / gp.scale[0] + gp.shift[0]
+        """In that shape, about how much the kernel and the mean magnify rounding."""
+        return self._arrange(self.join(g.sensitivity for g in self.groups), (1,)).mT
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = evaluate(self, self._as_rows(X))
-        shape = (*X.shape[:-1], mean.shape[-1])
-        return mean.view(shape), variance.view(shape)
-
-    def graph(self, *inputs: Tensor) -> Tensors:
-        means, variances, _ = self._moments(inputs[0])
-        return means.T, variances.T
-
-    values = graph
-
-    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
-        means, variances, projections = self._moments(inputs[0], with_decay=True)
-        return (means.T, variances.T), partial(self._pull_back, projections)
+        mean, variance = evaluate(_Moments(self, 1, None), *self._encode(X))
+        if self._members:
+            shape = X.shape[:-1]
+            return self._arrange(mean, shape).mT, self._arrange(variance, shape).mT
+        shape = torch.Size([*X.shape[:-1], len(mean)])
+        return mean.T.view(shape), variance.T.view(shape)
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._joint(X)[:2]
+        mean, covariance = self._joint(None, X)
+        return mean, covariance
 
     def against(self, anchors: Tensor) -> CrossMoments:
-        return partial(self._cross_moments, self._moments(self._as_rows(anchors))[2])
+        inputs = self._encode(anchors)
+        return partial(
+            self._joint, list(map(FactorizedGPs.project, self.groups, inputs))
+        )
 
-    def _pull_back(
-        self, projections: list[_Projection], by_mean: Tensor, by_variance: Tensor
-    ) -> Tensors:
-        if len(self._groups) == 1:
-            return (
-                self._groups[0].pull_back(projections[0], by_mean.T, by_variance.T),
+    def join(self, parts: Iterable[Tensor]) -> Tensor:
+        """The groups' rows, in the order of the model's outputs."""
+        first, *rest = parts
+        joined = torch.cat([first, *rest]) if rest else first
+        return joined if self._rows is None else joined.index_select(0, self._rows)
+
+    def split(self, slopes: Tensor) -> Sequence[Tensor]:
+        """The transpose of `join`."""
+        sizes = [len(group.gp.inputs) for group in self.groups]
+        if self._rows is not None:
+            empty = slopes.new_zeros(sum(sizes), *slopes.shape[1:])
+            slopes = empty.index_add_(0, self._rows, slopes)
+        return slopes.split(sizes) if len(sizes) > 1 else [slopes]
+
+    def _joint(self, anchors: list[Projection] | None, X: Tensor) -> Tensors:
+        shape, q = X.shape[:-1], X.shape[-2]
+        mean, variance, *rest = evaluate(_Moments(self, q, anchors), *self._encode(X))
+        covariance = variance.unsqueeze(-1)
+        if q > 1:
+            within = rest.pop(0).unflatten(1, (-1, q))
+            covariance = within.diagonal_scatter(
+                variance.unflatten(1, (-1, q)), 0, 2, 3
             )
-        first, *rest = (
-            group.pull_back(at, by_mean.T[group.outputs], by_variance.T[group.outputs])
-            for group, at in zip(self._groups, projections, strict=True)
-        )
-        return (sum(rest, first),)
-
-    def _joint(self, X: Tensor) -> tuple[Tensor, Tensor, list[_Projection]]:
-        means, covariance, projections = self._moments(self._as_rows(X))
-        shape, q = (len(means), *X.shape[:-1]), X.shape[-2]
-        if q != 1:
-            variances = covariance.unflatten(1, (-1, q))
-            covariance = self._join(
-                group.covariance_within(at, q)
-                for group, at in zip(self._groups, projections, strict=True)
-            ).diagonal_scatter(variances, dim1=-2, dim2=-1)
-        return (
-            means.view(shape).movedim(0, -2),
-            covariance.view(*shape, q).movedim(0, -3),
-            projections,
+        return self._arrange(mean, shape), *(
+            self._arrange(x, shape, x.shape[-1]) for x in (covariance, *rest)
         )
 
-    def _cross_moments(
-        self, anchors: list[_Projection], X: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        mean, covariance, projections = self._joint(X)
-        cross = self._join(map(_Group.covariance, self._groups, projections, anchors))
-        return mean, covariance, cross.unflatten(1, X.shape[:-1]).movedim(0, -3)
+    def _arrange(self, rows: Tensor, shape: Sequence[int], *last: int) -> Tensor:
+        """As `... x [members] x o x q x [last]`, for points of shape `... x q`."""
+        end = -2 - len(last)
+        if not self._members:
+            return rows.view(len(rows), *shape, *last).movedim(0, end)
+        rows = rows.view(len(rows) // self._members[0], *self._members, *shape, *last)
+        return rows.movedim((0, 1), (end, end - 1))
 
-    def _as_rows(self, X: Tensor) -> Tensor:
+    def _encode(self, X: Tensor) -> list[Tensor]:
+        """The points as each group takes them."""
         d = self.num_inputs
         if X.shape[-1] != d:
             raise ValueError(
                 f"`X` has {X.shape[-1]} columns but the model has {d} inputs. Pass "
                 f"points with {d} columns."
             )
-        return X.reshape(-1, d).to(self._like)
+        X = X.reshape(-1, d).to(self._like)
+        return [X if encoder is None else encoder(X) for encoder in self._encoders]
 
-    def _moments(
-        self, X: Tensor, with_decay: bool = False
-    ) -> tuple[Tensor, Tensor, list[_Projection]]:
-        means, variances, projections = zip(
-            *(group.moments(X, with_decay) for group in self._groups), strict=True
+
+class _Moments(NamedTuple):
+    """`FactorizedGPs.moments` of all groups, as a `Differentiable` of their points."""
+
+    solver: FastSolver
+    q: int
+    anchors: list[Projection] | None
+
+    def graph(self, *inputs: Tensor) -> Tensors:
+        return self._compute(inputs, with_slopes=False)[0]
+
+    def values(self, *inputs: Tensor) -> Tensors:
+        return self.graph(*inputs)
+
+    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
+        results, pulls = self._compute(inputs, with_slopes=True)
+
+        def pull_back(*slopes: Tensor) -> list[Tensor]:
+            by_group = zip(pulls, *map(self.solver.split, slopes), strict=True)
+            return [pull(*some) for pull, *some in by_group]
+
+        return results, pull_back
+
+    def _compute(self, inputs: Tensors, with_slopes: bool) -> tuple[Tensors, Sequence]:
+        anchors = self.anchors or [None for _ in inputs]
+        work = zip(self.solver.groups, inputs, anchors, strict=True)
+        results, pulls = zip(
+            *(group.moments(X, self.q, fixed, with_slopes) for group, X, fixed in work),
+            strict=True,
         )
-        return self._join(means), self._join(variances), list(projections)
+        return tuple(map(self.solver.join, zip(*results, strict=True))), pulls
 
-    def _join(self, parts: Iterable[Tensor]) -> Tensor:
-        """The groups' rows, in the order of the model's outputs."""
-        first, *rest = parts
-        return torch.cat([first, *rest]).index_select(0, self._order) if rest else first
+
+def _stack(gps: Iterable[GPTensors]) -> GPTensors:
+    return GPTensors(*map(torch.cat, zip(*gps, strict=True)))

@@ -16,7 +16,8 @@ from botorch_ehvi3d._inputs import (
     as_rows,
     as_signs,
 )
-from botorch_ehvi3d._threads import one_blas_thread
+from botorch_ehvi3d._limits import check_model_size
+from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.surrogate.model_choice import Output, fit_output
 from botorch_ehvi3d.surrogate.output_gp import read_hyperparameters
 
@@ -60,6 +61,7 @@ def fit_gp(
         >>> acqf = LogEHVI(model, ref_point, Y=train_Y, maximize=False)
     """
     X = as_rows(X, "X")
+    check_model_size(*X.shape, "`X`")
     Y = _as_outputs(Y, len(X))
     like = X.new_empty(0, dtype=torch.promote_types(X.dtype, Y.dtype))
     X, Y = X.cpu().double(), Y.cpu().double()
@@ -68,7 +70,7 @@ def fit_gp(
     variances = [None] * Y.shape[1] if Y_var is None else _as_variances(Y_var, Y).T
     starts, restart = _as_starts(start, box, Y)
     signs = as_signs(maximize, Y.shape[1], "outputs").tolist()
-    with one_blas_thread():
+    with one_thread():
         gps = [
             fit_output(
                 X,

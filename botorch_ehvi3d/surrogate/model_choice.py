@@ -9,7 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.surrogate.evidence import MATERN, Evidence, Family, Fit
+from botorch_ehvi3d.surrogate.evidence import (
+    MATERN,
+    Evidence,
+    Family,
+    Fit,
+    default_prior,
+    noise_ratio,
+)
 from botorch_ehvi3d.surrogate.kernels import RBF
 from botorch_ehvi3d.surrogate.output_gp import OutputGP
 from botorch_ehvi3d.surrogate.tails import Version, list_versions, tame_penalties
@@ -17,8 +24,9 @@ from botorch_ehvi3d.surrogate.tails import Version, list_versions, tame_penaltie
 _LOG_SHORT_LENGTHSCALE = math.log(0.13)
 _COLD_STEPS, _WARM_STEPS = 20, 6
 _FAMILIES = [Family(k, trend) for trend in (False, True) for k in (RBF, MATERN)]
-# With more rows than this, the starts compete on a sample of them.
-_MAX_ROWS_TO_COMPARE = 400
+# With more rows, the starts compete on a sample of them and the winner is refined on a
+# larger one. A few hyperparameters need no more.
+_MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE = 400, 1000
 
 
 @dataclass(frozen=True)
@@ -68,28 +76,30 @@ def fit_output(
     versions = list_versions(y, output.bad_side, reachable, eps)
 
     def evidence(
-        choices: list[Version], noise: NDArray | None = None, some: slice = slice(None)
+        choices: list[Version], size: int, noise: NDArray | None = None
     ) -> Evidence:
+        some = np.s_[:: math.ceil(len(y) / size)]
         targets = np.stack([version.targets[some] for version in choices], 1)
         costs = np.array([version.cost for version in choices]) * len(targets) / len(y)
         noisy = output.noisy or variance is not None
-        return Evidence(unit_X[some], targets, costs, noisy, least_noise, noise)
+        prior = default_prior(X.shape[1], noisy, least_noise, noise is not None)
+        noise = None if noise is None else noise[some]
+        return Evidence(unit_X[some], targets, costs, prior, least_noise, noise)
 
-    stride = math.ceil(len(y) / _MAX_ROWS_TO_COMPARE)
-    whole = evidence(versions)
-    sample = whole if stride == 1 else evidence(versions, some=np.s_[::stride])
-    fit = _search(sample, None if start is None else np.array(start), restart)
-    if stride > 1:
-        fit = whole.descend(fit.theta, fit.family, _WARM_STEPS)
-    version = versions[fit.version]
+    data = evidence(versions, _MAX_ROWS_TO_COMPARE)
+    fit = _search(data, None if start is None else np.array(start), restart)
+    if len(y) > _MAX_ROWS_TO_COMPARE:
+        data = evidence(versions, _MAX_ROWS_TO_REFINE)
+        fit = data.descend(fit.theta, fit.family, _WARM_STEPS)
+    version, known = versions[fit.version], None
     if variance is not None:
-        whole = evidence([version], version.latent_variance(y, variance))
+        known = version.latent_variance(y, variance)
+        data = evidence([version], _MAX_ROWS_TO_REFINE, known)
         theta = np.append(fit.theta[:-1], -math.log(fit.variance))
         families = [fit.family._replace(smoothness=k) for k in (RBF, MATERN)]
-        fit = _best([whole.descend(theta, f, _COLD_STEPS) for f in families])
-    return OutputGP(
-        X, y, bounds, version, fit, whole.slopes(fit), whole.noise(fit.theta)
-    )
+        fit = _best([data.descend(theta, f, _COLD_STEPS) for f in families])
+    noise = noise_ratio(fit.theta, known, least_noise)
+    return OutputGP(X, y, bounds, version, fit, data.slopes(fit), noise)
 
 
 def _search(evidence: Evidence, start: NDArray | None, restart: bool) -> Fit:

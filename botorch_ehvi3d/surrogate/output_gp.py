@@ -18,9 +18,10 @@ from torch import Tensor
 
 from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.surrogate.evidence import Fit
-from botorch_ehvi3d.surrogate.fast import FastSolver
-from botorch_ehvi3d.surrogate.kernels import RBF
-from botorch_ehvi3d.surrogate.recognition import GPTensors, group_outputs, recognize
+from botorch_ehvi3d.surrogate.factorized import GPTensors
+from botorch_ehvi3d.surrogate.fast import FastSolver, Part
+from botorch_ehvi3d.surrogate.kernels import RBF, Stationary
+from botorch_ehvi3d.surrogate.recognition import recognize
 from botorch_ehvi3d.surrogate.tails import MIN_STD, Version
 from botorch_ehvi3d.surrogate.tracking import Belief
 from botorch_ehvi3d.surrogate.trend import Trend
@@ -100,10 +101,10 @@ class OutputGP:
 
 def as_belief(gps: Sequence[OutputGP]) -> Belief:
     """What `read_model` would make of their models, at a fraction of the cost."""
-    parts = [(gp.fit.family.smoothness, gp.as_tensors()) for gp in gps]
+    parts = [Part(Stationary(gp.fit.family.smoothness), gp.as_tensors()) for gp in gps]
     ends = [(gp.version.sign, gp.version.offset) for gp in gps]
     warp = Warp(*torch.tensor(ends, dtype=torch.float64).T.contiguous())
-    solver = FastSolver(group_outputs(parts))
+    solver = FastSolver(parts)
     return Belief(solver, warp if warp.sign.any() else None, False, 0, gps[0].X)
 
 
@@ -112,18 +113,17 @@ def read_hyperparameters(
 ) -> tuple[list[list[float]], int] | None:
     """Each output's `Fit.theta` for the box `bounds`, and the most rows of any."""
     with torch.no_grad():
-        groups = (
-            recognize(unwarp(model.eval())[0]) if isinstance(model, Model) else None
-        )
-    if groups is None or groups[0][2].scale.shape[-1] != bounds.shape[1]:
+        parts = recognize(unwarp(model.eval())[0]) if isinstance(model, Model) else None
+    if parts is None or any(
+        part.is_ensemble or part.gp.scale.shape[-1] != bounds.shape[1] for part in parts
+    ):
         return None
-    thetas: dict[int, list[float]] = {}
-    for outputs, _, gp in groups:
+    thetas = []
+    for _, gp, *_ in parts:
         lengthscales = 1 / (gp.scale[:, 0].to(bounds) * bounds.diff(dim=0))
         rows = torch.cat([lengthscales, gp.noise.mean(1, keepdim=True).to(bounds)], 1)
-        thetas.update(zip(outputs, rows.log().tolist(), strict=True))
-    size = max(gp.inputs.shape[1] for *_, gp in groups)
-    return [thetas[i] for i in sorted(thetas)], size
+        thetas += rows.log().tolist()
+    return thetas, max(part.gp.inputs.shape[1] for part in parts)
 
 
 def _as_given() -> GreaterThan:

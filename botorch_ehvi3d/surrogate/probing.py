@@ -5,6 +5,7 @@ from botorch.models.model import Model
 from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NanError, NotPSDError
 
+from botorch_ehvi3d.surrogate.assumptions import training_inputs
 from botorch_ehvi3d.surrogate.fast import FastSolver
 from botorch_ehvi3d.surrogate.general import GeneralSolver
 from botorch_ehvi3d.surrogate.recognition import recognize
@@ -12,11 +13,11 @@ from botorch_ehvi3d.surrogate.recognition import recognize
 
 def fast_solver(model: Model) -> FastSolver | None:
     """A fast solver if `model` is recognised and its own posterior agrees."""
-    groups = recognize(model)
-    if groups is None:
+    parts = recognize(model)
+    if parts is None:
         return None
     try:
-        solver = FastSolver(groups)
+        solver = FastSolver(parts)
     except (NanError, NotPSDError):
         return None
     if _agrees(solver, model):
@@ -34,7 +35,13 @@ def clear_caches(model: Model) -> None:
 
 
 def _agrees(solver: FastSolver, model: Model) -> bool:
-    X = solver.probe_points()
+    known = training_inputs(model)
+    if known is None:
+        return False
+    # At, near and away from the data.
+    steps = known.new_tensor([[0.0], [0.05], [0.3], [0.9]])
+    corners = torch.stack(known.aminmax(dim=0)).repeat(2, 1)
+    X = known[[0, -1, 0, -1]].lerp(corners, steps).to(solver.prior_std)
     mean, variance = solver.marginals(X)
     true_mean, true_variance = GeneralSolver(model, None).marginals(X)
     if true_mean.shape != mean.shape:

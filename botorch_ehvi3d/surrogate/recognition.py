@@ -3,49 +3,54 @@
 Types must match exactly: a subclass may compute anything.
 """
 
+import itertools
+import math
 from collections.abc import Iterable
-from typing import NamedTuple, cast
+from typing import Any, cast
 
 import torch
-from botorch.models import ModelList, ModelListGP, SingleTaskGP
+from botorch.models import MixedSingleTaskGP, ModelList, ModelListGP, SingleTaskGP
+from botorch.models.fully_bayesian import (
+    FullyBayesianSingleTaskGP,
+    SaasFullyBayesianSingleTaskGP,
+)
+from botorch.models.kernels import CategoricalKernel
+from botorch.models.map_saas import (
+    AdditiveMapSaasSingleTaskGP,
+    EnsembleMapSaasSingleTaskGP,
+)
 from botorch.models.model import Model
-from botorch.models.transforms import Normalize, Standardize
-from botorch.models.transforms.input import ChainedInputTransform
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from botorch.models.transforms import Standardize
+from gpytorch.kernels import (
+    AdditiveKernel,
+    MaternKernel,
+    ProductKernel,
+    RBFKernel,
+    ScaleKernel,
+)
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
-from botorch_ehvi3d.surrogate.kernels import RBF
+from botorch_ehvi3d.surrogate.factorized import GPTensors
+from botorch_ehvi3d.surrogate.fast import Part
+from botorch_ehvi3d.surrogate.input_maps import UnknownPartError, read_input_transform
+from botorch_ehvi3d.surrogate.kernels import (
+    RBF,
+    Factor,
+    Kernel,
+    Stationary,
+    SumOfProducts,
+)
 from botorch_ehvi3d.surrogate.trend import Trend
 
-
-class GPTensors(NamedTuple):
-    """`o` independent GPs with `n` observations each, in the user's output units.
-
-    Attributes:
-        shift: `o x 1 x d`. The kernel sees `(x - shift) * scale`.
-        scale: `o x 1 x d`.
-        inputs: `o x n x d` training points as the kernel sees them.
-        prior_mean: `o x 1`, at `shift`.
-        slopes: `o x d x 1` of the prior mean, by the inputs as the kernel sees them.
-        prior_std: `o x 1`.
-        targets: `o x n`, less the prior mean and over the prior deviation.
-        noise: `o x n` variances, over the prior variance.
-    """
-
-    shift: Tensor
-    scale: Tensor
-    inputs: Tensor
-    prior_mean: Tensor
-    slopes: Tensor
-    prior_std: Tensor
-    targets: Tensor
-    noise: Tensor
-
-
-# The outputs' indices, their kernel's smoothness and their tensors.
-OutputGroup = tuple[list[int], float, GPTensors]
+_ENSEMBLES = (
+    FullyBayesianSingleTaskGP,
+    SaasFullyBayesianSingleTaskGP,
+    EnsembleMapSaasSingleTaskGP,
+)
+_WITH_COMPOUND_KERNELS = (MixedSingleTaskGP, AdditiveMapSaasSingleTaskGP)
+_SINGLE = (SingleTaskGP, *_WITH_COMPOUND_KERNELS)
 
 
 def members(model: Model) -> list[Model]:
@@ -56,62 +61,53 @@ def members(model: Model) -> list[Model]:
     return [model]
 
 
-def recognize(model: Model) -> list[OutputGroup] | None:
+def recognize(model: Model) -> list[Part] | None:
     """The numbers of `model`, which must be in evaluation mode, or `None`."""
-    parts = [_read(member) for member in members(model)]
-    return None if None in parts else group_outputs(filter(None, parts))
-
-
-def group_outputs(parts: Iterable[tuple[float, GPTensors]]) -> list[OutputGroup]:
-    """Stack the outputs that have the same kernel smoothness and size of data."""
-    groups: dict[tuple, tuple[list[int], list[GPTensors]]] = {}
-    count = 0
-    for smoothness, gp in parts:
-        outputs, alike = groups.setdefault((smoothness, gp.inputs.shape[1:]), ([], []))
-        outputs += range(count, count := count + len(gp.inputs))
-        alike.append(gp)
-    return [
-        (outputs, smoothness, GPTensors(*map(torch.cat, zip(*alike, strict=True))))
-        for (smoothness, _), (outputs, alike) in groups.items()
-    ]
-
-
-def _read(model: Model) -> tuple[float, GPTensors] | None:
-    if type(model) is not SingleTaskGP or model.batch_shape:
+    try:
+        parts = [_read(member) for member in members(model)]
+    except UnknownPartError:
         return None
-    o, (n, d) = model.num_outputs, model.train_inputs[0].shape[-2:]
-    inputs = model.train_inputs[0].expand(o, n, d)
-    kernel, likelihood = model.covar_module, model.likelihood
-    variance = inputs.new_ones(o, 1)
-    if type(kernel) is ScaleKernel and kernel.active_dims is None:
-        variance = variance * kernel.outputscale.reshape(-1, 1)
-        kernel = kernel.base_kernel
-    affine = _read_input_transform(getattr(model, "input_transform", None), inputs)
+    sizes = {len(part.gp.inputs) for part in parts if part.is_ensemble}
+    return parts if len(sizes) <= 1 else None
+
+
+def _read(model: Any) -> Part:
+    is_ensemble = type(model) in _ENSEMBLES
+    if not is_ensemble and (type(model) not in _SINGLE or model.batch_shape):
+        raise UnknownPartError
+    mean, likelihood = model.mean_module, model.likelihood
     outcome = getattr(model, "outcome_transform", None)
     if (
-        n == 0
-        or affine is None
-        or type(kernel) not in (RBFKernel, MaternKernel)
-        or kernel.active_dims is not None
-        or type(model.mean_module) not in (ConstantMean, ZeroMean, Trend)
+        model.train_targets.numel() == 0
+        or type(mean) not in (ConstantMean, ZeroMean, Trend)
         or type(likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
         or type(outcome) not in (Standardize, type(None))
     ):
-        return None
+        raise UnknownPartError
+    o = model.batch_shape[0] if is_ensemble else model.num_outputs
+    n, d = model.train_inputs[0].shape[-2:]
+    inputs = model.train_inputs[0].expand(o, n, d)
+    is_compound = type(model) in _WITH_COMPOUND_KERNELS
+    kernel, lengthscale, variance = _read_kernel(
+        model.covar_module, inputs, is_compound
+    )
+    # Categories are compared exactly, so they take the training points' own route.
+    offset, width, encoder = read_input_transform(
+        getattr(model, "input_transform", None),
+        inputs,
+        fold=type(model) is not MixedSingleTaskGP,
+    )
 
-    offset, width = affine
-    lengthscale = kernel.lengthscale.expand(o, 1, d)
     # Centred inputs keep expanded squared distances accurate.
     centre = inputs.mean(1, keepdim=True)
-    mean = model.mean_module
     prior_mean, prior_std = mean(centre).expand(o, 1), variance.sqrt()
     slopes = (lengthscale * (mean.slopes if type(mean) is Trend else 0.0)).mT
-    targets = (model.train_targets.reshape(o, n) - mean(inputs)) / prior_std
+    targets = (model.train_targets.expand(o, n) - mean(inputs)) / prior_std
     if outcome is not None:
-        prior_mean = outcome.means.T + outcome.stdvs.T * prior_mean
-        prior_std = outcome.stdvs.T * prior_std
-        slopes = outcome.stdvs.T.unsqueeze(-1) * slopes
-    return RBF if type(kernel) is RBFKernel else kernel.nu, GPTensors(
+        location, unit = outcome.means.reshape(-1, 1), outcome.stdvs.reshape(-1, 1)
+        prior_mean, prior_std = location + unit * prior_mean, unit * prior_std
+        slopes = unit.unsqueeze(-1) * slopes
+    gp = GPTensors(
         shift=offset + width * centre,
         scale=1 / (width * lengthscale),
         inputs=(inputs - centre) / lengthscale,
@@ -121,26 +117,46 @@ def _read(model: Model) -> tuple[float, GPTensors] | None:
         targets=targets,
         noise=likelihood.noise.expand(o, n) / variance,
     )
+    return Part(kernel, gp, encoder, is_ensemble)
 
 
-def _read_input_transform(
-    transform: torch.nn.Module | None, inputs: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """The `offset` and `width` with which it maps x to (x - offset) / width."""
-    offset = inputs.new_zeros(inputs.shape[-1])
-    width = torch.ones_like(offset)
-    if type(transform) is ChainedInputTransform and len(transform) == 1:
-        transform = next(iter(transform.values()))
-    if transform is None:
-        return offset, width
-    if (
-        type(transform) is not Normalize
-        or transform.reverse
-        or transform.batch_shape
-        or not transform.transform_on_eval
-    ):
-        return None
-    columns = getattr(transform, "indices", slice(None))
-    offset[columns] = transform.offset[0].to(offset)
-    width[columns] = transform.coefficient[0].to(width)
-    return offset, width
+def _read_kernel(
+    module: Any, inputs: Tensor, is_compound: bool
+) -> tuple[Kernel, Tensor, Tensor]:
+    """Its correlation, `o x 1 x d` lengthscales outside that, and `o x 1` variances."""
+    terms = _read_terms(module, inputs)
+    variance = torch.stack([weight for weight, _ in terms]).sum(0)
+    if is_compound:
+        shares = [(weight / variance, factors) for weight, factors in terms]
+        return SumOfProducts(shares), torch.ones_like(inputs[:, :1]), variance[:, 0]
+    first, *others = [factor for _, factors in terms for factor in factors]
+    if others or first.kernel is None or module.active_dims is not None:
+        raise UnknownPartError
+    return first.kernel, 1 / first.scale, variance[:, 0]
+
+
+def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Factor]]]:
+    (o, _, d), kind, columns = inputs.shape, type(module), module.active_dims
+    if kind in (RBFKernel, MaternKernel, CategoricalKernel):
+        columns = torch.arange(d) if columns is None else columns % d
+        scale = module.lengthscale.reciprocal().expand(o, 1, len(columns))
+        smoothness = module.nu if kind is MaternKernel else RBF
+        kernel = None if kind is CategoricalKernel else Stationary(smoothness)
+        factor = Factor(kernel, columns.to(inputs.device), scale)
+        return [(inputs.new_ones(o, 1, 1), [factor])]
+    if kind is ScaleKernel:
+        scale = module.outputscale.reshape(-1, 1, 1)
+        terms = _read_terms(module.base_kernel, inputs)
+        return [(scale * weight, factors) for weight, factors in terms]
+    if kind not in (AdditiveKernel, ProductKernel) or columns is not None:
+        raise UnknownPartError
+    parts = [_read_terms(part, inputs) for part in module.kernels]
+    if kind is AdditiveKernel:
+        return [term for part in parts for term in part]
+    return [
+        (
+            math.prod((weight for weight, _ in chosen), start=inputs.new_ones(())),
+            [factor for _, factors in chosen for factor in factors],
+        )
+        for chosen in itertools.product(*parts)
+    ]

@@ -1,5 +1,7 @@
 """Detects that a model has changed."""
 
+from itertools import chain
+from operator import attrgetter, is_
 from typing import Any
 
 import torch
@@ -12,6 +14,8 @@ _WATCHED = frozenset(
     {"training", "nu", "reverse", "transform_on_eval", "noise", "_transform"}
     | {"train_inputs", "_train_targets", "_outputs"}
 )
+_TABLES = ("_modules", "_parameters", "_buffers")
+_KIND = attrgetter("dtype", "device")
 
 
 class Snapshot:
@@ -22,35 +26,47 @@ class Snapshot:
     """
 
     def __init__(self, model: Module) -> None:
-        self._settings, tensors = _read(model)
-        self._tensors = [tensor.detach().clone() for tensor in tensors]
+        self._locate(model)
+        self._copies = [tensor.detach().clone() for tensor in self._tensors]
 
     def matches(self, model: Module) -> bool:
-        settings, tensors = _read(model)
-        return settings == self._settings and all(
-            map(torch.equal, tensors, self._tensors)
+        # This runs at every call. Usually each object is still in its place.
+        objects = self._objects()
+        if len(objects) != len(self._seen) or not all(map(is_, objects, self._seen)):
+            settings = self._settings
+            self._locate(model)
+            if settings != self._settings:
+                return False
+        kinds = [list(map(_KIND, x)) for x in (self._tensors, self._copies)]
+        return kinds[0] == kinds[1] and all(
+            map(torch.equal, self._tensors, self._copies)
         )
 
+    def _locate(self, model: Module) -> None:
+        modules: list[Any] = [model]
+        for module in modules:
+            children = module._modules.values()
+            modules += (x for x in children if x is not None and not _is_prior(x))
+        self._tables = [vars(x)[name] for x in modules for name in _TABLES]
+        self._attributes = [
+            (x, name) for x in modules for name in sorted(vars(x).keys() & _WATCHED)
+        ]
+        self._seen = self._objects()
+        values = [
+            item
+            for value in self._seen
+            for item in (value if type(value) in (tuple, list) else (value,))
+        ]
+        self._tensors = [x for x in values if isinstance(x, Tensor)]
+        self._settings = [
+            Tensor if isinstance(x, Tensor) else type(x) if isinstance(x, Module) else x
+            for x in values
+        ]
 
-def _read(model: Module) -> tuple[list[Any], list[Tensor]]:
-    settings: list[Any] = []
-    tensors: list[Tensor] = []
-    modules: list[Any] = [model]
-    # This runs at every call, so it reads the dictionaries behind `parameters()`.
-    for module in modules:
-        if module is None or Prior in type(module).__mro__:
-            continue
-        state = module.__dict__
-        modules += state["_modules"].values()
-        settings.append(type(module))
-        values = [*state["_parameters"].values(), *state["_buffers"].values()]
-        for name in sorted(state.keys() & _WATCHED):
-            value = state[name]
-            values += value if type(value) in (tuple, list) else (value,)
-        for value in values:
-            if isinstance(value, Tensor):
-                tensors.append(value)
-                settings += (value.dtype, value.device)
-            else:
-                settings.append(type(value) if isinstance(value, Module) else value)
-    return settings, tensors
+    def _objects(self) -> list[Any]:
+        held = chain.from_iterable(map(dict.values, self._tables))
+        return [*held, *(x.__dict__.get(name) for x, name in self._attributes)]
+
+
+def _is_prior(module: Module) -> bool:
+    return Prior in type(module).__mro__

@@ -7,7 +7,7 @@ from torch import Tensor
 
 # Maps `... x q x d` points to what `Solver.joint` gives, and to the covariance of each
 # output with its own values at `p` fixed points (`... x o x q x p`).
-CrossMoments = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+CrossMoments = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 class Solver(Protocol):

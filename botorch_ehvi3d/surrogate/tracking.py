@@ -9,6 +9,7 @@ from botorch.settings import propagate_grads
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.surrogate.assumptions import training_inputs
@@ -51,7 +52,7 @@ def read_model(
     model: Model, transform: PosteriorTransform | None = None, allow_fast: bool = True
 ) -> Belief:
     """Put `model` into evaluation mode and choose its solver."""
-    with constant():
+    with constant(), one_torch_thread():
         for member in model.modules():
             # A list's `eval` does not reach a member that alone is in training.
             if member.training and isinstance(member, Model):

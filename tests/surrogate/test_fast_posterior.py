@@ -4,7 +4,7 @@ import pickle
 import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize, Warp
+from botorch.models.transforms import Normalize, Standardize
 from botorch.settings import propagate_grads
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.means import LinearMean, ZeroMean
@@ -83,7 +83,6 @@ class Shifted(SingleTaskGP):
         lambda X, Y: SingleTaskGP(X, Y, covar_module=RBFKernel(active_dims=[0])),
         lambda X, Y: SingleTaskGP(X, Y, covar_module=RBFKernel() + MaternKernel()),
         lambda X, Y: SingleTaskGP(X, Y, mean_module=LinearMean(3)),
-        lambda X, Y: SingleTaskGP(X, Y, input_transform=Warp(3, [0])),
     ],
 )
 def test_other_models_go_through_their_own_posterior(make):

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
 from botorch_ehvi3d import LogEHVI, fit_gp
-from botorch_ehvi3d.surrogate.evidence import MATERN, Evidence, Family
+from botorch_ehvi3d.surrogate.evidence import MATERN, Evidence, Family, default_prior
 from botorch_ehvi3d.surrogate.kernels import RBF
 from botorch_ehvi3d.surrogate.model_choice import Output, fit_output
 from botorch_ehvi3d.surrogate.output_gp import as_belief
@@ -31,7 +31,8 @@ def test_the_loss_and_gradient_are_those_of_a_gaussian_likelihood(
 ):
     X, y = rand(12, 3).numpy() - 0.5, torch.randn(12).double().numpy()
     noise, family = rand(12).numpy() if known else None, Family(smoothness, has_trend)
-    evidence = Evidence(X, y[:, None], np.zeros(1), True, 1e-12, noise)
+    prior = default_prior(3, True, 1e-12, known)
+    evidence = Evidence(X, y[:, None], np.zeros(1), prior, 1e-12, noise)
     prior_std = np.array([1.5] * 3 + [4 if known else 2])
 
     def truth(theta):
