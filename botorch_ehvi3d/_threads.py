@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 
 import torch
@@ -67,8 +67,8 @@ def one_torch_thread() -> AbstractContextManager[None]:
     that have no core. OpenMP's count belongs to the caller; `torch.set_num_threads`
     would also change it for threads that start meanwhile.
     """
-    torch.get_num_threads()  # torch sets a thread's count when it first uses it.
-    return _limited("openmp")
+    # Asking also makes torch set this thread's count now, and not inside the limit.
+    return nullcontext() if torch.get_num_threads() == 1 else _limited("openmp")
 
 
 @contextmanager

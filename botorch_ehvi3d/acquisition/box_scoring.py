@@ -6,12 +6,20 @@ from torch import Tensor
 
 from botorch_ehvi3d.acquisition.batch_overlap import BatchOverlap
 from botorch_ehvi3d.acquisition.box_settings import BoxSettings
+from botorch_ehvi3d.acquisition.single_points import SinglePoints
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
-from botorch_ehvi3d.integrals.criteria import CappedExcess, ExpectedExcess, Survival
-from botorch_ehvi3d.integrals.exact import integrate
+from botorch_ehvi3d.integrals.criteria import (
+    CappedExcess,
+    DirectCriterion,
+    ExpectedExcess,
+    Survival,
+)
+from botorch_ehvi3d.integrals.exact import Integral, integrate
+from botorch_ehvi3d.integrals.gradients import evaluate
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.integrals.warped_criteria import under_warp
+from botorch_ehvi3d.surrogate.fast import FastSolver
 from botorch_ehvi3d.surrogate.sampling import Scenarios, variances
 from botorch_ehvi3d.surrogate.tracking import POINTS_PER_CHUNK, Belief
 
@@ -86,6 +94,7 @@ class BoxScorer:
             BatchOverlap(settings, belief, boxes, self._num_pending)
             for boxes in self.stacks
         ]
+        self._single_points = None if self._pending else self._fuse(points)
 
     def batches_per_chunk(self, q: int) -> int:
         size, count = 1, q + self._num_pending
@@ -100,6 +109,28 @@ class BoxScorer:
         return min(POINTS_PER_CHUNK // q, _CHUNK_SIZE // (size * len(self.stacks)))
 
     def __call__(self, X: Tensor) -> Tensor:
+        solver = self.belief.solver
+        if X.shape[-2] == 1 and self._single_points and isinstance(solver, FastSolver):
+            (values,) = evaluate(self._single_points, solver.as_rows(X))
+            return values.view(X.shape[:-2])
+        return self._score(X)
+
+    def _fuse(self, points: Tensor | None) -> SinglePoints | None:
+        solver, criterion = self.belief.solver, self._criterion
+        if (
+            not isinstance(solver, FastSolver)
+            or not isinstance(criterion, DirectCriterion)
+            or not self._outcomes.has_open_limits
+            or (moments := solver.as_differentiable(points)) is None
+        ):
+            return None
+        boxes = self.stacks[0].to(solver.prior_std)
+        integral = Integral(criterion, boxes, self._settings.log)
+        return SinglePoints(
+            moments, self._scenarios, self._outcomes, integral, self._score
+        )
+
+    def _score(self, X: Tensor) -> Tensor:
         if X.shape[-2] == 1 and self._scenarios is None and self._pending is None:
             mean, variance = self.belief.solver.marginals(X)
             # The fast solver's variances are never 0.

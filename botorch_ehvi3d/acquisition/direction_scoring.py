@@ -79,7 +79,9 @@ class DirectionScorer:
         )
         self.pending_logs: Tensor | None = None
         if X_pending is not None and len(X_pending):
-            self.pending_logs = self.log_improvements(X_pending).amax(-2, keepdim=True)
+            chunks = X_pending.split(max(self.batches_per_chunk(1), 1))
+            tops = [self.log_improvements(X).amax(-2, keepdim=True) for X in chunks]
+            self.pending_logs = torch.stack(tops).amax(0)
 
     def batches_per_chunk(self, q: int) -> int:
         size = max(len(self.directions), 256) * (8 if self._polar else 1)

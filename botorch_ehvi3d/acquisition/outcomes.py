@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
+from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.integrals.log_tails import log_probability_between
 from botorch_ehvi3d.integrals.warp import Warp
 
@@ -106,6 +107,24 @@ class Outcomes:
             return None
         mean, std = mean[..., self.constrained], std[..., self.constrained]
         return log_probability_between(mean, std, *self._limits.to(mean).T).sum(-1)
+
+    @property
+    def has_open_limits(self) -> bool:
+        """Whether each constraint has exactly one finite end."""
+        return bool((self._limits.isinf().sum(1) == 1).all())
+
+    def linear_log_feasibility(self, mean: Tensor, std: Tensor) -> Tensors:
+        """For open limits, `log_feasibility` and its stacked slopes; or nothing."""
+        if not self.constrained:
+            return ()
+        lower, upper = self._limits.to(mean).T
+        is_floor = upper == math.inf
+        mean, rate = mean[..., self.constrained], 1 / std[..., self.constrained]
+        turn = rate.where(is_floor, -rate)
+        z = (mean - lower.where(is_floor, upper)) * turn
+        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-math.sqrt(0.5) * z)
+        slopes = torch.stack([turn, -z * rate]) * hazard
+        return torch.special.log_ndtr(z).sum(-1), slopes
 
     def observed(self, Y: ArrayLike) -> tuple[Tensor, Tensor]:
         """The maximised objectives of the user's `Y`, and which rows are feasible.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -21,3 +22,12 @@ def is_near(pool: Tensor, taken: Tensor, distance: float) -> Tensor:
         pool.numpy(), p=np.inf, distance_upper_bound=distance
     )
     return torch.from_numpy(np.isfinite(gaps))
+
+
+def near_pairs(a: Tensor, b: Tensor, distance: float) -> NDArray[np.intp]:
+    """`k x 2` rows of `a` and `b` within `distance` in each column, closest first."""
+    found = KDTree(a.numpy()).sparse_distance_matrix(
+        KDTree(b.numpy()), distance, p=np.inf, output_type="ndarray"
+    )
+    found.sort(order=["v", "i", "j"])
+    return np.column_stack([found["i"], found["j"]])

@@ -34,7 +34,7 @@ def integrate(
     """
     inputs = (mean, std) if log_weight is None else (mean, std, log_weight)
     if isinstance(criterion, DirectCriterion):
-        return evaluate(_Integral(criterion, boxes, log), *inputs)[0]
+        return evaluate(Integral(criterion, boxes, log), *inputs)[0]
     return _in_log_space(criterion, boxes, log, *inputs)
 
 
@@ -52,7 +52,7 @@ def _in_log_space(
 
 
 @dataclass(frozen=True)
-class _Integral:
+class Integral:
     """`integrate` as a `Differentiable` of the mean, the std and any log weight."""
 
     criterion: DirectCriterion
@@ -70,9 +70,22 @@ class _Integral:
         return (values,)
 
     def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
+        values, shares, *by_moments = self.with_slopes(*inputs)
+
+        def pull_back(by_values: Tensor) -> Tensors:
+            by_values = by_values[:, None, None]
+            by_weight = [(shares * by_values).squeeze(2) for _ in inputs[2:]]
+            return *(slopes * by_values for slopes in by_moments), *by_weight
+
+        return (values,), pull_back
+
+    def with_slopes(self, *inputs: Tensor) -> Tensors:
+        """The values, and slopes by the log weight (`c x s x 1`), mean and std."""
         rows, values, redo = self._sum(True, *inputs)
         s, m = inputs[0].shape[1:]
-        rows = (rows / (values * s if self.log else s)).permute(2, 1, 0)
+        # A front's share of the value is also its slope by the log weight.
+        rows = rows / s if s > 1 else rows
+        rows = (rows / values if self.log else rows).permute(2, 1, 0)
         values = values.log() if self.log else values
         if redo is not None:
             with torch.inference_mode(False), torch.enable_grad():
@@ -83,13 +96,7 @@ class _Integral:
             rows[redo, :, 1:] = torch.cat(slopes[:2], -1)
             if len(inputs) > 2:
                 rows[redo, :, 0] = slopes[2]
-
-        def pull_back(by_values: Tensor) -> Tensors:
-            # A front's share of the value is also its slope by the log weight.
-            shares, *by_moments = (rows * by_values[:, None, None]).split([1, m, m], -1)
-            return (*by_moments, shares.squeeze(-1))[: len(inputs)]
-
-        return (values,), pull_back
+        return values, *rows.split_with_sizes([1, m, m], -1)
 
     def _sum(
         self,

@@ -1,7 +1,8 @@
 """The one route by which slopes that are known in closed form reach autograd.
 
 With ten candidates a call, recording and walking a graph of small operations takes
-longer than the operations do. So the posterior and the integrals are one node each.
+longer than the operations do. So the posterior and the integrals are one node each,
+and for single points one together.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,8 +11,6 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-
-from botorch_ehvi3d._threads import one_torch_thread
 
 Tensors = tuple[Tensor, ...]
 # Maps the slopes by a function's outputs to those by its inputs.
@@ -59,8 +58,7 @@ class _Node(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
-            with one_torch_thread():
-                return None, *ctx.pull_back(*grads)
+            return None, *ctx.pull_back(*grads)
         # Higher derivatives need a graph. Fresh views keep a path from one input back
         # to another out of the partial derivatives.
         inputs = [

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d.geometry.rows import near_pairs
 from botorch_ehvi3d.loop.settings import Settings
 
 # A told point this near a pending one, as a share of each range, is that point:
@@ -91,12 +92,11 @@ class History:
     def match_pending(self, X: Tensor) -> dict[int, Trial]:
         """The pending trial that each row is, for the rows that are one."""
         pending, to_unit = self.pending, self.settings.space.to_unit
-        distances = torch.cdist(to_unit(X), to_unit(self.inputs(pending)), p=math.inf)
-        pairs = (distances <= _SAME_POINT).nonzero()
+        pairs = near_pairs(to_unit(X), to_unit(self.inputs(pending)), _SAME_POINT)
         matches: dict[int, Trial] = {}
         used = set()
         # Closest pairs first, so that a near miss cannot take an exact match's place.
-        for row, column in pairs[distances[*pairs.T].argsort(stable=True)].tolist():
+        for row, column in pairs.tolist():
             if row not in matches and column not in used:
                 matches[row] = pending[column]
                 used.add(column)

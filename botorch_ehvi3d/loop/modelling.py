@@ -19,6 +19,7 @@ from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.loop.history import History
 from botorch_ehvi3d.loop.settings import Settings
 from botorch_ehvi3d.surrogate.assumptions import warn_if_approximate
+from botorch_ehvi3d.surrogate.fast import FastSolver
 from botorch_ehvi3d.surrogate.model_choice import Output, fit_output
 from botorch_ehvi3d.surrogate.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.surrogate.tails import find_penalties
@@ -63,7 +64,7 @@ class Surrogate:
         """`Y`, with predictions in place of what is noisy or missing."""
         if not self.settings.noisy and self.is_complete.all():
             return self.Y
-        predicted = self.belief.to_outputs(self.predict(self.unit_X)[0])
+        predicted = self.belief.to_outputs(self.predict_mean(self.unit_X))
         return predicted.where(self.Y.isnan() | self.settings.noisy, self.Y)
 
     @cached_property
@@ -77,6 +78,14 @@ class Surrogate:
         if len(self.Y) <= _MAX_LEADERS:
             return torch.arange(len(self.Y))
         return _best_rows(self.outcomes, self.denoised_Y, _MAX_LEADERS)
+
+    @torch.no_grad()
+    def predict_mean(self, unit_X: Tensor) -> Tensor:
+        solver = self.belief.solver
+        if not isinstance(solver, FastSolver):
+            return self.predict(unit_X)[0]
+        chunks = self.encode(unit_X).unsqueeze(1).split(POINTS_PER_CHUNK)
+        return torch.cat([solver.means(X).flatten(1, -2).mean(1) for X in chunks])
 
     @torch.no_grad()
     def predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:

@@ -77,7 +77,10 @@ def predict_front(
 
     def predict(unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """Predicted objectives, and how far the point is from likely feasibility."""
-        mean, std = surrogate.predict(unit_X)
+        if settings.noisy or outcomes.constrained:
+            mean, std = surrogate.predict(unit_X)
+        else:
+            mean, std = surrogate.predict_mean(unit_X), torch.zeros_like(caution)
         log_feasibility = latent.log_feasibility(mean, std)
         objectives = outcomes.objectives(belief.to_outputs(mean - caution * std))
         if limits is not None:

@@ -5,14 +5,14 @@ is uniform and a category is its rank. Models see `features` of that cube.
 """
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.geometry.rows import distinct_rows, is_near
+from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
 from botorch_ehvi3d.loop.polytope import Polytope
 from botorch_ehvi3d.search.variation import latin_hypercube, uniform
 
@@ -223,8 +223,9 @@ class SearchSpace:
     def new_points(self, unit_X: Tensor, known: Tensor) -> Tensor:
         """The rows that repeat neither a `known` point nor an earlier row."""
         unit_X = unit_X[~self.is_known(unit_X, known)]
-        is_repeat = torch.cdist(unit_X, unit_X, p=math.inf) < _MIN_CLEARANCE
-        return unit_X[~is_repeat.tril(-1).any(1)]
+        unit_X = unit_X[distinct_rows(unit_X, unit_X[:0])]
+        later, earlier = near_pairs(unit_X, unit_X, _MIN_CLEARANCE).T
+        return unit_X[np.setdiff1d(np.arange(len(unit_X)), later[later > earlier])]
 
     def _hypercube(self, n: int, generator: Generator) -> Tensor:
         unit_X = latin_hypercube(n, self.d, generator)

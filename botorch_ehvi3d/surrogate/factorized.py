@@ -6,9 +6,13 @@ from typing import NamedTuple
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.surrogate.kernels import Kernel, Pull
+
+# Up to this size, products with the inverse Cholesky factor are faster than solves.
+_MAX_INVERTED = 800
 
 
 class GPTensors(NamedTuple):
@@ -50,8 +54,10 @@ class FactorizedGPs:
         gram, _ = kernel(gp.inputs, gp.inputs)
         gram.diagonal(dim1=1, dim2=2).copy_(1 + gp.noise)
         factor = psd_safe_cholesky(gram)
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        self._whitener = torch.linalg.solve_triangular(factor, identity, upper=False).mT
+        self._factor, self._is_inverted = factor.mT, gram.shape[-1] <= _MAX_INVERTED
+        if self._is_inverted:
+            identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+            self._factor = solve_triangular(factor, identity, upper=False).mT
         weights = (gp.prior_std * gp.targets).unsqueeze(-1)
         self._weights = torch.cholesky_solve(weights, factor)
         self._prior_variance = gp.prior_std.square()
@@ -63,10 +69,14 @@ class FactorizedGPs:
         reach = 1 + self.gp.inputs.square().sum(2).amax(1)
         return reach * (self._weights.abs().sum(1) / self.gp.prior_std).squeeze(1)
 
+    def mean(self, X: Tensor) -> Tensor:
+        scaled = (X - self.gp.shift) * self.gp.scale
+        return self._mean(scaled, self._kernel(scaled, self.gp.inputs)[0])
+
     def project(self, X: Tensor) -> Projection:
         scaled = (X - self.gp.shift) * self.gp.scale
         to_data, _ = self._kernel(scaled, self.gp.inputs)
-        return Projection(scaled, torch.bmm(to_data, self._whitener))
+        return Projection(scaled, self._whiten(to_data))
 
     def moments(
         self, X: Tensor, q: int, anchors: Projection | None, with_slopes: bool
@@ -79,12 +89,10 @@ class FactorizedGPs:
         gp, prior_variance = self.gp, self._prior_variance
         scaled = (X - gp.shift) * gp.scale
         to_data, pull_data = self._kernel(scaled, gp.inputs, with_slopes)
-        whitened = torch.bmm(to_data, self._whitener)
-        mean = torch.bmm(to_data, self._weights)
-        mean = mean.baddbmm(scaled, gp.slopes) if self._has_trend else mean
+        whitened = self._whiten(to_data)
         # What is left of the prior variance is known no better than to rounding.
-        left = (1 - whitened.square().sum(-1)).clamp_min(torch.finfo(mean.dtype).eps)
-        results = [mean.squeeze(-1) + gp.prior_mean, left * prior_variance]
+        left = (1 - whitened.square().sum(-1)).clamp_min(torch.finfo(X.dtype).eps)
+        results = [self._mean(scaled, to_data), left * prior_variance]
 
         own = Projection(scaled, whitened)
         pairs = [] if anchors is None else [(own, anchors)]
@@ -111,12 +119,24 @@ class FactorizedGPs:
                 by_whitened.add_((by_pair @ b.whitened).view_as(whitened), alpha=0.5)
                 direct.append(pull(by_pair).view_as(scaled))
             by_mean = by_mean.unsqueeze(2)
-            by_data = torch.baddbmm(
-                by_mean * self._weights.mT, by_whitened, self._whitener.mT, alpha=-2
-            )
+            by_data = self._whiten(by_whitened, transposed=True).mul_(-2)
+            by_data.addcmul_(by_mean, self._weights.mT)
             slopes = sum(direct, pull_data(by_data))
             if self._has_trend:
                 slopes.addcmul_(by_mean, gp.slopes.mT)
             return slopes.mul_(gp.scale).sum_to_size(X.shape)
 
         return tuple(results), pull_back
+
+    def _mean(self, scaled: Tensor, to_data: Tensor) -> Tensor:
+        mean = torch.bmm(to_data, self._weights)
+        mean = mean.baddbmm(scaled, self.gp.slopes) if self._has_trend else mean
+        return mean.squeeze(-1) + self.gp.prior_mean
+
+    def _whiten(self, rows: Tensor, transposed: bool = False) -> Tensor:
+        factor = self._factor.mT if transposed else self._factor
+        if self._is_inverted:
+            return torch.bmm(rows, factor)
+        return solve_triangular(
+            factor, rows, upper=not transposed, left=False
+        ).contiguous()

@@ -2,12 +2,19 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.integrals.gradients import PullBack, Tensors, evaluate
+from botorch_ehvi3d._threads import one_torch_thread
+from botorch_ehvi3d.integrals.gradients import (
+    Differentiable,
+    PullBack,
+    Tensors,
+    evaluate,
+)
 from botorch_ehvi3d.surrogate.factorized import FactorizedGPs, GPTensors, Projection
 from botorch_ehvi3d.surrogate.kernels import Kernel
 from botorch_ehvi3d.surrogate.solver import CrossMoments
@@ -44,6 +51,7 @@ class FastSolver:
             for key, indices in alike.items()
         ]
         self._encoders: list[Encoder | None] = [key[2] for key in alike]
+        self._sizes = [len(group.gp.inputs) for group in self.groups]
         self._like = parts[0].gp.inputs.new_empty(0)
         self.num_inputs = parts[0].gp.inputs.shape[-1]
 
@@ -74,7 +82,7 @@ class FastSolver:
         return self._arrange(self.join(g.sensitivity for g in self.groups), (1,)).mT
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = evaluate(_Moments(self, 1, None), *self._encode(X))
+        mean, variance = self._evaluate(X, 1, None)
         if self._members:
             shape = X.shape[:-1]
             return self._arrange(mean, shape).mT, self._arrange(variance, shape).mT
@@ -86,10 +94,27 @@ class FastSolver:
         return mean, covariance
 
     def against(self, anchors: Tensor) -> CrossMoments:
-        inputs = self._encode(anchors)
-        return partial(
-            self._joint, list(map(FactorizedGPs.project, self.groups, inputs))
-        )
+        return partial(self._joint, self._project(anchors))
+
+    def means(self, X: Tensor) -> Tensor:
+        """Those of `marginals`, at a fraction of the cost if there are many data."""
+        means = map(FactorizedGPs.mean, self.groups, self._encode(X))
+        return self._arrange(self.join(means), X.shape[:-1]).mT
+
+    def as_differentiable(self, anchors: Tensor | None) -> Differentiable | None:
+        """`FactorizedGPs.moments` of single points, if the model needs nothing more."""
+        if self._members or any(encoder is not None for encoder in self._encoders):
+            return None
+        return _Moments(self, 1, None if anchors is None else self._project(anchors))
+
+    def as_rows(self, X: Tensor) -> Tensor:
+        d = self.num_inputs
+        if X.shape[-1] != d:
+            raise ValueError(
+                f"`X` has {X.shape[-1]} columns but the model has {d} inputs. Pass "
+                f"points with {d} columns."
+            )
+        return X.reshape(-1, d).to(self._like)
 
     def join(self, parts: Iterable[Tensor]) -> Tensor:
         """The groups' rows, in the order of the model's outputs."""
@@ -99,15 +124,15 @@ class FastSolver:
 
     def split(self, slopes: Tensor) -> Sequence[Tensor]:
         """The transpose of `join`."""
-        sizes = [len(group.gp.inputs) for group in self.groups]
+        sizes = self._sizes
         if self._rows is not None:
             empty = slopes.new_zeros(sum(sizes), *slopes.shape[1:])
             slopes = empty.index_add_(0, self._rows, slopes)
-        return slopes.split(sizes) if len(sizes) > 1 else [slopes]
+        return slopes.split_with_sizes(sizes) if len(sizes) > 1 else [slopes]
 
     def _joint(self, anchors: list[Projection] | None, X: Tensor) -> Tensors:
         shape, q = X.shape[:-1], X.shape[-2]
-        mean, variance, *rest = evaluate(_Moments(self, q, anchors), *self._encode(X))
+        mean, variance, *rest = self._evaluate(X, q, anchors)
         covariance = variance.unsqueeze(-1)
         if q > 1:
             within = rest.pop(0).unflatten(1, (-1, q))
@@ -126,20 +151,23 @@ class FastSolver:
         rows = rows.view(len(rows) // self._members[0], *self._members, *shape, *last)
         return rows.movedim((0, 1), (end, end - 1))
 
+    def _evaluate(self, X: Tensor, q: int, anchors: list[Projection] | None) -> Tensors:
+        return evaluate(_Moments(self, q, anchors), *self._encode(X))
+
+    def _project(self, X: Tensor) -> list[Projection]:
+        return list(map(FactorizedGPs.project, self.groups, self._encode(X)))
+
     def _encode(self, X: Tensor) -> list[Tensor]:
         """The points as each group takes them."""
-        d = self.num_inputs
-        if X.shape[-1] != d:
-            raise ValueError(
-                f"`X` has {X.shape[-1]} columns but the model has {d} inputs. Pass "
-                f"points with {d} columns."
-            )
-        X = X.reshape(-1, d).to(self._like)
+        X = self.as_rows(X)
         return [X if encoder is None else encoder(X) for encoder in self._encoders]
 
 
 class _Moments(NamedTuple):
-    """`FactorizedGPs.moments` of all groups, as a `Differentiable` of their points."""
+    """`FactorizedGPs.moments` of all groups, as a `Differentiable`.
+
+    It takes the points of each group, or one tensor of points that all share.
+    """
 
     solver: FastSolver
     q: int
@@ -156,13 +184,15 @@ class _Moments(NamedTuple):
 
         def pull_back(*slopes: Tensor) -> list[Tensor]:
             by_group = zip(pulls, *map(self.solver.split, slopes), strict=True)
-            return [pull(*some) for pull, *some in by_group]
+            with one_torch_thread():
+                first, *rest = (pull(*some) for pull, *some in by_group)
+            return [first, *rest] if len(inputs) > 1 else [sum(rest, first)]
 
         return results, pull_back
 
     def _compute(self, inputs: Tensors, with_slopes: bool) -> tuple[Tensors, Sequence]:
-        anchors = self.anchors or [None for _ in inputs]
-        work = zip(self.solver.groups, inputs, anchors, strict=True)
+        anchors = cycle(self.anchors or [None])
+        work = zip(self.solver.groups, cycle(inputs), anchors)
         results, pulls = zip(
             *(group.moments(X, self.q, fixed, with_slopes) for group, X, fixed in work),
             strict=True,

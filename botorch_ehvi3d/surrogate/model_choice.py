@@ -26,7 +26,7 @@ _COLD_STEPS, _WARM_STEPS = 20, 6
 _FAMILIES = [Family(k, trend) for trend in (False, True) for k in (RBF, MATERN)]
 # With more rows, the starts compete on a sample of them and the winner is refined on a
 # larger one. A few hyperparameters need no more.
-_MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE = 400, 1000
+_MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE = 400, 700
 
 
 @dataclass(frozen=True)
