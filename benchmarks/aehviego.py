@@ -73,9 +73,3 @@ def report(run: Run) -> Iterator[str]:
         f"Of {len(ratios)} means, {sum(r <= 1.1 for r in ratios)} are at most 10% "
         f"above the paper's and {sum(r < 1 for r in ratios)} are below it.\n"
     )
-    if run.full:
-        zdt3 = run.study(solve, [("zdt3", 2, seed) for seed in range(20)]).values()
-        yield f"Worst IGD+ of 20 ZDT3 runs: {max(r['igd_plus'] for r in zdt3):.2e}.\n"
-        beam = run.study(solve, [("welded_beam", 3, seed) for seed in seeds]).values()
-        shares = spread((one["hypervolume"] for one in beam), ".5f")
-        yield f"Welded beam, share of the best known hypervolume: {shares}.\n"

@@ -13,12 +13,14 @@ from botorch_ehvi3d.integrals import overlaps
 from botorch_ehvi3d.integrals.criteria import Survival, TruncatedExcess
 from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.integrals.normal import truncated_quantile
+from botorch_ehvi3d.integrals.subsets import by_subsets
 from botorch_ehvi3d.surrogate.sampling import correlation_and_root, sobol_normals
 from botorch_ehvi3d.surrogate.tracking import Belief
 
 # Past this many terms of inclusion and exclusion, rays are cheaper.
 _MAX_SUBSETS = 128
 _MAX_SUBSET_BOXES = 2**21
+_MIN_DRAWS_ON_SAMPLED_FRONTS = 512
 _NUM_RAYS = 2**14
 
 
@@ -35,7 +37,8 @@ class BatchOverlap:
         self._num_fronts = boxes.edges.shape[1]
         self._num_draws = settings.num_draws
         if self._num_fronts > 1:
-            self._num_draws = 2 * settings.num_draws // self._num_fronts
+            total = max(2 * settings.num_draws, _MIN_DRAWS_ON_SAMPLED_FRONTS)
+            self._num_draws = total // self._num_fronts
         self._normals: dict[int, Tensor] = {}
 
     def size(self, q: int) -> int:
@@ -64,7 +67,7 @@ class BatchOverlap:
         # Outputs come last, as `Outcomes` takes them.
         normals = torch.einsum("boqr,snro->snqbo", root, self._base_normals(q).to(root))
         mean, std = mean.permute(1, 3, 0, 2).unsqueeze(1), std.permute(2, 0, 1)
-        feasible = self._soft_feasibility(mean, std, normals).movedim(-1, 0)
+        feasible = self._soft_feasibility(mean, std, normals)
         mean, normals = outcomes.objectives(mean), outcomes.objectives(normals)
         std, boxes = outcomes.select(std), self._boxes.to(mean)
 
@@ -77,7 +80,7 @@ class BatchOverlap:
         else:
             draws = self._objectives(mean, std, normals).movedim(-1, 0)
             if self._has_few_subsets(q):
-                sampled = overlaps.by_subsets(draws, feasible, boxes, self._first)
+                sampled = by_subsets(draws, feasible, boxes, self._first)
             else:
                 steps, reach, volume = (x.to(draws) for x in self._rays)
                 draws = draws - boxes.edges[:, :1, :1, None, None]
@@ -85,7 +88,8 @@ class BatchOverlap:
                     draws, feasible, steps, reach, self._first
                 )
                 sampled = gains * volume, alone * volume
-        correlation = correlation[:, outcomes.indices + outcomes.constrained]
+        if not outcomes.all_objectives:
+            correlation = correlation[:, outcomes.indices + outcomes.constrained]
         return overlaps.log_batch_value(logs, sampled[0].T, sampled[1].T, correlation)
 
     def _has_few_subsets(self, q: int) -> bool:
@@ -109,13 +113,21 @@ class BatchOverlap:
         generator = torch.Generator().manual_seed(self._settings.seed)
         return values[torch.randperm(len(values), generator=generator)]
 
-    def _soft_feasibility(self, mean: Tensor, std: Tensor, normals: Tensor) -> Tensor:
+    def _soft_feasibility(
+        self, mean: Tensor, std: Tensor, normals: Tensor
+    ) -> Tensor | None:
+        if not self._outcomes.constrained:
+            return None
         mean, std, normals = (
             x[..., self._outcomes.constrained] for x in (mean, std, normals)
         )
         slack = self._outcomes.slack(torch.addcmul(mean, std, normals))
         least = torch.finfo(std.dtype).tiny ** 0.25
-        return (slack / (overlaps.SOFTNESS * std).clamp_min(least)).sigmoid()
+        return (
+            (slack / (overlaps.SOFTNESS * std).clamp_min(least))
+            .sigmoid()
+            .movedim(-1, 0)
+        )
 
     def _objectives(self, mean: Tensor, std: Tensor, normals: Tensor) -> Tensor:
         criterion, warp = self._settings.criterion, self._warp

@@ -20,7 +20,7 @@ from botorch_ehvi3d.integrals.gradients import evaluate
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.integrals.warped_criteria import under_warp
 from botorch_ehvi3d.surrogate.fast import FastSolver
-from botorch_ehvi3d.surrogate.sampling import Scenarios, variances
+from botorch_ehvi3d.surrogate.sampling import Companions, Scenarios, variances
 from botorch_ehvi3d.surrogate.tracking import POINTS_PER_CHUNK, Belief
 
 # Up to this many pending points join each batch, which spares sampling their fronts.
@@ -60,7 +60,8 @@ class BoxScorer:
             self._criterion = CappedExcess(self._criterion, settings.ceiling)
         self._outcomes = settings.outcomes.in_latent_terms(belief.warp)
         self._scenarios: Scenarios | None = None
-        self._pending: tuple[Tensor, Tensor] | None = None
+        self._pending: Companions | None = None
+        self._pending_logs = ref_point.new_empty(0)
 
         known, ref = to_numpy(front), ref_point.numpy()
         known = known[front_rows(known, ref)]
@@ -73,10 +74,11 @@ class BoxScorer:
         ):
             self.stacks = [decompose_all([known], ref, settings.max_boxes)]
             if points is not None:
-                mean, covariance = belief.solver.joint(points)
-                mean, std = mean.unsqueeze(-3), safe_sqrt(variances(covariance))
+                self._pending = Companions(belief.solver, points)
+                mean = self._pending.mean.unsqueeze(-3)
+                std = safe_sqrt(variances(self._pending.covariance))
                 logs = self._singles(*_flatten(mean, std), self.stacks[0])
-                self._pending = points, logs.view(*mean.shape[:-3], len(points))
+                self._pending_logs = logs.view(*mean.shape[:-3], len(points))
         else:
             count = settings.count_fronts(belief, X_baseline)
             self._scenarios = Scenarios(belief.solver, points, count, settings.seed)
@@ -89,7 +91,7 @@ class BoxScorer:
                 )
                 for member in draws.reshape(-1, *draws.shape[-3:])
             ]
-        self._num_pending = 0 if self._pending is None else len(self._pending[0])
+        self._num_pending = self._pending_logs.shape[-1]
         self._overlaps = [
             BatchOverlap(settings, belief, boxes, self._num_pending)
             for boxes in self.stacks
@@ -147,10 +149,7 @@ class BoxScorer:
         if self._scenarios is not None:
             mean, covariance = self._scenarios.conditional(X)
         else:
-            if self._pending is not None:
-                pending = self._pending[0].to(X).expand(*X.shape[:-2], -1, -1)
-                X = torch.cat([pending, X], -2)
-            mean, covariance = self.belief.solver.joint(X)
+            mean, covariance = (self._pending or self.belief.solver).joint(X)
             mean = mean.unsqueeze(-3)
         shape, count = mean.shape[:-3], len(self.stacks)
         mean = mean.reshape(-1, count, *mean.shape[-3:])
@@ -169,7 +168,7 @@ class BoxScorer:
         std, first = safe_sqrt(variances(covariance)), self._num_pending
         logs = self._singles(mean[..., first:], std[..., first:], self.stacks[member])
         if self._pending is not None:
-            earlier = self._pending[1].expand(*shape, first).reshape(-1, first)
+            earlier = self._pending_logs.expand(*shape, first).reshape(-1, first)
             logs = torch.cat([earlier, logs], 1)
         if logs.shape[1] == 1 or len(logs) == 0:
             return logs[:, 0]

@@ -18,9 +18,9 @@ from botorch_ehvi3d.surrogate.tracking import Belief
 # Given a front the candidate is exact, so few fronts match the error of BoTorch's 128
 # samples. They double at each of these deviations of the baseline, over its spread.
 _NUM_FRONTS, _DOUBTS = 32, (0.05, 0.15)
-_NUM_DRAWS = 256
-# Feasibility is a step, which takes this many times more samples to resolve.
+# Feasibility is a step, which takes more samples to resolve.
 _FOR_CONSTRAINTS = 4
+_NUM_DRAWS, _NUM_CONSTRAINED_DRAWS = 128, 1024
 _MIN_PRUNING_SAMPLES = 512
 # Hardly any pruning draw strays this many standard deviations.
 _SURE = 4.0
@@ -55,7 +55,7 @@ class BoxSettings:
         max_boxes: int,
     ) -> Self:
         if num_samples is None:
-            num_draws = _NUM_DRAWS * (_FOR_CONSTRAINTS if outcomes.constrained else 1)
+            num_draws = _NUM_CONSTRAINED_DRAWS if outcomes.constrained else _NUM_DRAWS
         else:
             num_samples = as_count(num_samples, "num_samples")
             num_draws = 2 * num_samples

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack
-from botorch_ehvi3d.integrals.box_sums import at_corners
 from botorch_ehvi3d.integrals.normal import safe_logsumexp
 
 # A step is softened over this many standard deviations, so that it has a gradient.
@@ -21,66 +20,8 @@ SOFTNESS = 0.05
 _LEAST_SHARE = 1e-6
 
 
-def by_subsets(
-    draws: Tensor, feasible: Tensor, boxes: BoxStack, first: int
-) -> tuple[Tensor, Tensor]:
-    """Inclusion and exclusion, for the points from `first` on.
-
-    With independent outputs a subset's term is the one box sum, with the factor
-    G(t) = E[(min of the subset - t)+]. So it costs draws + boxes, not their product.
-
-    Args:
-        feasible: `c x s x n x q x b` indicators, one for each constraint.
-    """
-    m, s, n, q, b = draws.shape
-    edges = boxes.edges - boxes.edges[..., :1]
-    draws = (draws - boxes.edges[..., :1, None, None]).clamp_min(0.0)
-    bins = torch.searchsorted(edges, draws.detach().reshape(m, s, -1).contiguous())
-    draws, bins, feasible = (
-        _subset_minima(x, first) for x in (draws, bins.view_as(draws), feasible)
-    )
-    draws, bins = draws.flatten(3), bins.flatten(3)
-
-    # Counted from the top, so that a running sum holds the draws above each edge.
-    e = edges.shape[-1]
-    bins, empty = e - bins, draws.new_zeros(m, s, e + 1, draws.shape[-1])
-    totals = empty.scatter_add(2, bins, draws).cumsum(2)
-    counts = empty.scatter_add(2, bins, draws.new_ones(()).expand_as(draws)).cumsum(2)
-    heights = edges.nan_to_num(posinf=0.0).flip(2).unsqueeze(-1)
-    table = (totals[:, :, :e] - heights * counts[:, :, :e]).flip(2) / n
-
-    terms, *sides = (
-        at_corners(table, boxes.lower) - at_corners(table, boxes.upper)
-    ).unbind()
-    for side in sides:
-        terms = terms * side
-    terms = terms.sum(1).view(s, -1, b)
-    for probability in feasible.mean(2):
-        terms = terms * probability
-    terms = terms.mean(0)
-
-    signs = terms.new_ones(1)
-    for _ in range(q - 1):
-        signs = torch.cat([signs, -signs])
-    parts = terms.split([2**i for i in range(first, q)])
-    gains = [signs[: len(part)] @ part for part in parts]
-    return torch.stack(gains), torch.stack([part[0] for part in parts])
-
-
-def _subset_minima(values: Tensor, first: int) -> Tensor:
-    """The minimum over each subset of the points that holds one from `first` on.
-
-    Subsets are in the order of their bit masks, so 2^i in a row end with point i.
-    """
-    minima, *points = values.split(1, dim=3)
-    for point in points:
-        lower = torch.where(minima < point, minima, point)
-        minima = torch.cat([minima, point, lower], 3)
-    return minima[:, :, :, 2**first - 1 :]
-
-
 def along_rays(
-    draws: Tensor, feasible: Tensor, steps: Tensor, reach: Tensor, first: int
+    draws: Tensor, feasible: Tensor | None, steps: Tensor, reach: Tensor, first: int
 ) -> tuple[Tensor, Tensor]:
     """In polar coordinates, at a cost that is linear in the number of points.
 
@@ -98,13 +39,13 @@ def along_rays(
     assert lengths is not None
     reach = reach[..., None, None]
     volumes = lengths.clamp_min(reach) ** len(draws) - reach ** len(draws)
-    if len(feasible):
+    if feasible is not None:
         volumes = volumes * feasible.amin(0).unsqueeze(2)
     return _over_running_best(volumes.flatten(end_dim=2), first)
 
 
 def by_dominance(
-    draws: Tensor, std: Tensor, feasible: Tensor, boxes: BoxStack
+    draws: Tensor, std: Tensor, feasible: Tensor | None, boxes: BoxStack
 ) -> tuple[Tensor, Tensor]:
     """For the probability that any point is undominated; `std` is `m x q x b`."""
     info = torch.finfo(draws.dtype)
@@ -119,7 +60,8 @@ def by_dominance(
         deepest = leads.amin(0).argmax(-1).expand_as(draws)
     nearest = corners.gather(2, deepest.flatten(2)).view_as(draws)
     inside = ((draws - nearest) * rates).amin(0, keepdim=True).sigmoid()
-    return _over_running_best(torch.cat([inside, feasible]).amin(0).flatten(0, 1), 0)
+    inside = inside if feasible is None else torch.cat([inside, feasible])
+    return _over_running_best(inside.amin(0).flatten(0, 1), 0)
 
 
 def _over_running_best(values: Tensor, first: int) -> tuple[Tensor, Tensor]:

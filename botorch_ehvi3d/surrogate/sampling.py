@@ -60,6 +60,23 @@ class Scenarios:
         return means, left.maximum(rounding), pull_back
 
 
+class Companions:
+    """`p x d` points that come first in every batch, and are computed only once."""
+
+    def __init__(self, solver: Solver, points: Tensor) -> None:
+        self.mean, self.covariance = solver.joint(points)
+        self._cross_moments = solver.against(points)
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, covariance, cross = self._cross_moments(X)
+        batch = mean.shape[:-1]
+        top = torch.cat([self.covariance.expand(*batch, -1, -1), cross.mT], -1)
+        return (
+            torch.cat([self.mean.expand(*batch, -1), mean], -1),
+            torch.cat([top, torch.cat([cross, covariance], -1)], -2),
+        )
+
+
 def _eps(like: Tensor) -> float:
     return torch.finfo(like.dtype).eps
 

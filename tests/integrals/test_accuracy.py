@@ -146,3 +146,29 @@ def test_second_derivatives_on_the_way_to_underflow(kind, level):
         lambda x: oracle.log_value(kind, [x, level], *rest), level, 2
     )
     assert hessian[0, 0].item() == pytest.approx(float(truth), rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [[0, 0, 0], [1.2, 1.2, 1.2]],
+        [[0.3, -math.inf, 0.8], [0.9, math.inf, 0.801]],
+        [[-math.inf, 0.2, -1e9], [0.7, math.inf, 1e9]],
+    ],
+)
+def test_tehvi_takes_its_direct_form_only_where_that_keeps_its_digits(bounds):
+    boxes = decompose(rand(30, 3), [0, 0, 0])
+    mean = 0.5 + torch.randn(600, 3) * 10 ** (2 * rand(600, 1) - 1.5)
+    std = 10 ** (4 * rand(600, 3) - 3)
+
+    def total(mean, std):
+        logs = functional.log_tehvi(mean, std, boxes, bounds)
+        return logs.sum(), logs
+
+    # Under `torch.func` all of it is in log space.
+    slopes, logs = torch.func.grad(total, (0, 1), has_aux=True)(mean, std)
+    value, ours = total(mean.requires_grad_(), std.requires_grad_())
+    assert ((ours - logs).abs() <= 1e-9 * logs.abs().clamp_min(1)).all()
+    found = torch.cat([std * x for x in torch.autograd.grad(value, (mean, std))], 1)
+    truth = torch.cat([std * x for x in slopes], 1)
+    assert ((found - truth).norm(dim=1) <= 1e-6 * truth.norm(dim=1).clamp_min(1)).all()

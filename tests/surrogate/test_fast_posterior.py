@@ -1,10 +1,22 @@
 import copy
 import pickle
+from functools import partial
 
 import pytest
 import torch
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import MixedSingleTaskGP, ModelListGP, SingleTaskGP
+from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
+from botorch.models.map_saas import (
+    AdditiveMapSaasSingleTaskGP,
+    EnsembleMapSaasSingleTaskGP,
+)
 from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import (
+    ChainedInputTransform,
+    InputStandardize,
+    Log10,
+    Warp,
+)
 from botorch.settings import propagate_grads
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.means import LinearMean, ZeroMean
@@ -68,6 +80,88 @@ def test_a_list_may_mix_kernels_data_and_sizes():
         SingleTaskGP(X[:9], Y[:9, 3:], covar_module=MaternKernel()),
     ]
     assert_same_posterior(ModelListGP(*map(fit, models)), X)
+
+
+def saas(X, y, draws=3, warped=False):
+    model = SaasFullyBayesianSingleTaskGP(X, y, use_input_warping=warped)
+    shapes = {"lengthscale": (1, 3), "outputscale": (), "mean": (), "noise": (1,)}
+    shapes |= {"c0": (3,), "c1": (3,)} if warped else {}
+    model.load_mcmc_samples({k: 0.3 + rand(draws, *v) for k, v in shapes.items()})
+    return model
+
+
+def each(make):
+    return lambda X, Y: ModelListGP(*(make(X, y) for y in Y.split(1, dim=1)))
+
+
+def through(make):
+    return lambda X, Y: SingleTaskGP(X, Y, input_transform=make())
+
+
+MORE = {
+    "fully Bayesian": each(saas),
+    "warped fully Bayesian": each(partial(saas, warped=True)),
+    "partly an ensemble": lambda X, Y: ModelListGP(
+        SingleTaskGP(X, Y[:, :1]), saas(X, Y[:, 1:]), SingleTaskGP(X, Y[:, 1:])
+    ),
+    "MAP-SAAS ensemble": each(EnsembleMapSaasSingleTaskGP),
+    "additive MAP-SAAS": each(AdditiveMapSaasSingleTaskGP),
+    "mixed": lambda X, Y: MixedSingleTaskGP(
+        X, Y, [-1], input_transform=Normalize(3, indices=[0, 1])
+    ),
+    "categorical": lambda X, Y: MixedSingleTaskGP(X, Y, [0, 1, 2]),
+    "warp": through(lambda: Warp(3, [0, 2], bounds=2 * BOUNDS)),
+    "warp per output": each(through(lambda: Warp(3, [1]))),
+    "log": through(lambda: ChainedInputTransform(a=Log10([0]), b=Normalize(3))),
+    "standardized": through(lambda: InputStandardize(3)),
+}
+
+
+@pytest.mark.parametrize("kind", MORE)
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+@pytest.mark.filterwarnings("ignore:Component models of ModelListGP have different")
+def test_ensembles_categories_and_input_transforms_are_fast_too(kind):
+    X = rand(24, 3)
+    X[:, 2] = (3 * X[:, 2]).floor() / 4
+    model = MORE[kind](X[:12], bumps(X[:12], 2))
+    for parameter in model.parameters():
+        parameter.data += 0.3 * torch.rand_like(parameter)
+    solvers = fast_solver(model.eval()), GeneralSolver(model, None)
+
+    def moments(solver, x):
+        parts = *solver.marginals(x), *solver.joint(x), *solver.against(X[21:])(x)
+        flat = torch.cat([part.flatten() for part in parts])
+        return flat * torch.linspace(1, 2, len(flat)) + 0 * x.sum()
+
+    probes = X[12:21].view(3, 3, 3)
+    fast, general = (value_and_gradient(partial(moments, s), probes) for s in solvers)
+    assert_close(fast, general, rtol=1e-6, atol=1e-8)
+
+
+def test_many_observations_are_solved_for_as_accurately():
+    X = rand(801, 3)
+    assert_same_posterior(SingleTaskGP(X, bumps(X, 1)), X[:9])
+
+
+@pytest.mark.parametrize("cls", [LogEHVI, LogNEHVI])
+@pytest.mark.parametrize("limits", [(None, 0.0), (-0.4, None), (-0.5, 0.0)])
+@pytest.mark.parametrize(("q", "num_pending"), [(1, 0), (1, 2), (1, 5), (3, 1)])
+def test_slopes_by_hand_are_those_of_autograd(cls, limits, q, num_pending):
+    model, X, Y = fitted(noise=0.1)
+    acqf = cls(
+        model,
+        [2, -1],
+        **({"X_baseline": X} if cls is LogNEHVI else {"Y": Y}),
+        maximize=[False, True],
+        objective_indices=[2, 0],
+        constraints={1: limits},
+        X_pending=rand(num_pending, 3),
+        num_samples=8,
+    )
+    probes = rand(4, q, 3)
+    plain = torch.func.grad_and_value(lambda x: acqf(x).sum())(probes)
+    value, gradient = value_and_gradient(acqf, probes)
+    assert_close((gradient, value.sum()), plain, rtol=1e-6, atol=1e-8)
 
 
 class Shifted(SingleTaskGP):

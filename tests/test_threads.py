@@ -1,0 +1,44 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from botorch_ehvi3d import LogEHVI, Optimizer, fit_gp
+from botorch_ehvi3d._threads import one_thread
+from tests.helpers import BOUNDS, bumps, rand, value_and_gradient
+
+
+@pytest.fixture(autouse=True)
+def _two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    with threadpool_limits(2, user_api="blas"):
+        yield
+    torch.set_num_threads(before)
+
+
+def counts():
+    return torch.get_num_threads(), [x["num_threads"] for x in threadpool_info()]
+
+
+def test_the_limit_holds_for_the_calling_thread_alone():
+    with one_thread(), ThreadPoolExecutor(1) as newcomer:
+        assert torch.get_num_threads() == 1
+        assert newcomer.submit(torch.get_num_threads).result() == 2
+    assert torch.get_num_threads() == 2
+
+
+def test_overlapping_calls_leave_all_counts_as_they_were():
+    X, before = rand(10, 3), counts()
+
+    def work(seed):
+        value_and_gradient(LogEHVI(fit_gp(X, bumps(X)), [-1] * 3, Y=bumps(X)), X[:1])
+        optimizer = Optimizer(BOUNDS, 3, seed=seed)
+        optimizer.tell(X, bumps(X))
+        optimizer.ask()
+        return torch.get_num_threads()
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(work, range(4))) == [2] * 4
+    assert counts() == before
