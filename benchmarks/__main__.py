@@ -9,9 +9,20 @@ from pathlib import Path
 
 from benchmarks.studies import Run
 
-SPEED = ["kernels", "yang", "acquisition", "joint", "fitting", "memory"]
+SPEED = [
+    "kernels",
+    "yang",
+    "acquisition",
+    "joint",
+    "paths",
+    "ax_trial",
+    "fitting",
+    "busy",
+    "memory",
+]
 STUDIES = [
     "study",
+    "noisy_fronts",
     "lost_fronts",
     "hard_outputs",
     "box_free",

@@ -29,7 +29,7 @@ from torch import Tensor
 from benchmarks.studies import Run
 from benchmarks.tables import table
 from benchmarks.timing import Timing, capped, median_timing, ratio, show, timed
-from botorch_ehvi3d import EHVI, SlicePartitioning
+from botorch_ehvi3d import EHVI, LogNEHVI, SlicePartitioning
 
 RESTARTS, RAW_SAMPLES = 10, 512
 
@@ -37,11 +37,12 @@ RESTARTS, RAW_SAMPLES = 10, 512
 class Case:
     """A fitted model with its data, maximised. It travels between processes pickled."""
 
-    def __init__(self, m: int, n: int, d: int = 6) -> None:
+    def __init__(self, m: int, n: int, d: int = 6, noise: float = 0.0) -> None:
         problem = make_problem("dtlz2", m, d)
         self.bounds = problem.bounds
         self.X = draw_sobol_samples(self.bounds, n, 1, seed=0)[:, 0]
-        self.Y = -problem(self.X)
+        generator, self.noise = torch.Generator().manual_seed(0), noise
+        self.Y = noise * torch.randn(n, m, generator=generator) - problem(self.X)
         self.ref_point = self.Y.new_full((m,), -1.1)
         with threadpool_limits(1, user_api="blas"):
             self._model = pickle.dumps(fit_botorchs_gp(self.X, self.Y, self.bounds))
@@ -74,7 +75,10 @@ class Case:
 
     @torch.no_grad()
     def worth(self, batch: Tensor) -> float:
-        """The exact EHVI of one point; for more, an estimate from 8,192 samples."""
+        """The exact EHVI of one point; otherwise an estimate from many samples."""
+        if self.noise:
+            acqf = LogNEHVI(self.model(), self.ref_point, self.X, num_samples=2048)
+            return float(acqf(batch).exp())
         if len(batch) == 1:
             return float(EHVI(self.model(), self.ref_point, Y=self.Y)(batch))
         posterior, count = self.model().posterior(batch), 8192
@@ -130,29 +134,31 @@ def report(run: Run) -> Iterator[str]:
     peers = ["analytic EHVI", "qLogEHVI", "qLogNEHVI"]
     sliced = "qLogEHVI on `SlicePartitioning`"
     three, five = Case(3, 200), Case(5, 100) if run.full else None
-    plans = [(three, 1, 1, peers[:2])]
+    plans = [(three, 1, 1, ["LogEHVI", *peers[:2]])]
     if five is not None:
         plans = [
-            (three, 1, 3, ["EHVI", *peers, "LogNEHVI"]),
-            (five, 1, 1, [*peers, "LogNEHVI"]),
-            (Case(3, 100), 8, 1, ["qLogNEHVI", "LogNEHVI", "qLogAEHVI"]),
+            (three, 1, 3, ["LogEHVI", *peers, "LogNEHVI"]),
+            (Case(3, 200, noise=0.05), 1, 3, ["LogNEHVI", "qLogNEHVI"]),
+            (five, 1, 1, ["LogEHVI", "analytic EHVI"]),
+            (Case(3, 100), 8, 1, ["LogEHVI", "qLogNEHVI", "LogNEHVI"]),
         ]
-    for case, q, seeds, others in plans:
-        runs: dict[str, list] = {method: [] for method in ["LogEHVI", *others]}
+    rows = []
+    for case, q, seeds, methods in plans:
+        runs: dict[str, list] = {method: [] for method in methods}
         for seed, method in itertools.product(range(seeds), runs):
             runs[method].append(
-                capped(
-                    time_proposal, case, method, q, seed, seconds=30 if q == 1 else 200
-                )
+                capped(time_proposal, case, method, q, seed, seconds=300)
             )
-        rows, ours = [], median_timing(runs["LogEHVI"])
+        first = median_timing(runs[methods[0]])
+        title = f"m = {len(case.ref_point)}, n = {len(case.X)}, q = {q}"
+        title += ", noisy" if case.noise else ""
         for method, timings in runs.items():
             timing, worth = median_timing(timings), "-"
             if isinstance(timing, Timing):
-                worth = f"{statistics.mean(t.result for t in timings):.5f}"
-            rows.append([method, show(timing), ratio(timing, ours), worth])
-        title = f"m = {len(case.ref_point)}, n = {len(case.X)}, q = {q}"
-        yield table([title, "time", "over LogEHVI", "EHVI of the result"], rows)
+                worth = f"{statistics.mean(t.result for t in timings):.4f}"
+            rows.append([title, method, show(timing), ratio(timing, first), worth])
+            title = ""
+    yield table(["case", "criterion", "time", "over the first", "EHVI found"], rows)
 
     rows = []
     for case in filter(None, [three, five]):

@@ -22,7 +22,7 @@ TIME_LIMIT = 1200
 # Here qLogNEHVI would spend most of that limit on BoTorch's box decomposition. It is
 # lent ours, which covers the same region.
 ON_OUR_BOXES = ["dtlz7", "vehicle_safety", "car_side_impact", "penicillin"]
-_THEIR_BOXES = "botorch.utils.multi_objective.hypervolume.FastNondominatedPartitioning"
+THEIR_BOXES = "botorch.utils.multi_objective.hypervolume.FastNondominatedPartitioning"
 
 
 class _OutOfTime(BaseException):
@@ -65,7 +65,7 @@ def solve(name: str, method: str, q: int, seed: int) -> dict[str, list]:
     run = own_loops.get(method, partial(run_plain_loop, method))
     with suppress(_OutOfTime), ExitStack() as patches:
         if method == "qLogNEHVI" and name in ON_OUR_BOXES:
-            patches.enter_context(patch(_THEIR_BOXES, SlicePartitioning))
+            patches.enter_context(patch(THEIR_BOXES, SlicePartitioning))
         run(task, recorder, q, seed)
     return {"Y": recorder.outputs, "seconds": recorder.seconds}
 

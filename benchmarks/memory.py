@@ -8,15 +8,14 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from botorch.optim import optimize_acqf
 from problems import make_problem
 
-from benchmarks.acquisition import RAW_SAMPLES, RESTARTS, Case
+from benchmarks.acquisition import Case
 from benchmarks.fronts import make_front, make_predictions
 from benchmarks.studies import Run
 from benchmarks.tables import duration, table
 from benchmarks.timing import capped
-from botorch_ehvi3d import Optimizer, decompose, functional, qLogAEHVI, select_batch
+from botorch_ehvi3d import Optimizer, decompose, functional, qLogPolarEHVI, select_batch
 
 
 def peak_megabytes() -> float:
@@ -30,7 +29,7 @@ def measure(prepare: Callable[..., Callable[[], object]], *args: object) -> list
     start = time.perf_counter()
     job()
     seconds, peak = time.perf_counter() - start, peak_megabytes()
-    return [duration(seconds), f"{peak - imported:.0f} MB", f"{peak:.0f} MB"]
+    return [duration(seconds), f"{peak - imported:,.0f} MB"]
 
 
 def many_candidates() -> Callable[[], object]:
@@ -48,27 +47,16 @@ def too_many_boxes() -> Callable[[], object]:
 
 
 def large_pool(case: Case) -> Callable[[], object]:
-    acqf = qLogAEHVI(case.model(), case.ref_point, Y=case.Y)
+    acqf = qLogPolarEHVI(case.model(), case.ref_point, Y=case.Y)
     return partial(select_batch, acqf, torch.rand(100_000, 6, dtype=torch.float64), 10)
 
 
-def exact_batch(case: Case, q: int) -> Callable[[], object]:
-    return partial(case.propose, "LogEHVI", case.model(), q)
-
-
-def joint_batch(case: Case, q: int) -> Callable[[], object]:
-    acqf = qLogAEHVI(case.model(), case.ref_point, Y=case.Y)
-    return partial(
-        optimize_acqf, acqf, case.bounds, q, RESTARTS, RAW_SAMPLES, {"maxiter": 100}
-    )
-
-
-def asked_batch(m: int, q: int) -> Callable[[], object]:
-    problem = make_problem("dtlz2", m, m + 3)
-    optimizer = Optimizer(
-        problem.bounds, m, strategy="aehvi", maximize=False, seed=0, num_initial=100
-    )
-    return partial(optimizer.run(problem, 100, 100, progress=False).ask, q)
+def first_ask(n: int, d: int, q: int, pool_size: int = 0) -> Callable[[], object]:
+    problem, generator = make_problem("dtlz2", 3, d), torch.Generator().manual_seed(0)
+    points = torch.rand(n + pool_size, d, generator=generator, dtype=torch.float64)
+    optimizer = Optimizer(problem.bounds, 3, maximize=False, seed=0, num_initial=n)
+    optimizer.tell(points[:n], problem(points[:n]))
+    return partial(optimizer.ask, q, candidates=points[n:] if pool_size else None)
 
 
 def report(run: Run) -> Iterator[str]:
@@ -78,17 +66,15 @@ def report(run: Run) -> Iterator[str]:
         "`decompose` refusing m = 10, n = 200": (too_many_boxes,),
         "`select_batch`, 10 of 100,000": (large_pool, case),
     }
-    if run.full:
-        jobs |= {
-            "`Optimizer.ask(100)`, aehvi, m = 3": (asked_batch, 3, 100),
-            "`Optimizer.ask(10)`, aehvi, m = 10": (asked_batch, 10, 10),
-            "`qLogAEHVI`, joint q = 100, m = 3": (joint_batch, case, 100),
-            "`qLogAEHVI`, joint q = 10, m = 10": (joint_batch, Case(10, 100, 13), 10),
-        }
-        for q in (8, 16, 64):
-            jobs[f"`LogEHVI`, sequential q = {q}, m = 3"] = (exact_batch, case, q)
+    usual = {"n": 100, "d": 6, "q": 4, "pool": 0}
+    larger = [("n", 1000), ("n", 10_000), ("d", 60), ("q", 40), ("q", 1000)]
+    larger += [("pool", 10_000), ("pool", 100_000)]
+    jobs["`ask`: n = 100, d = 6, q = 4"] = (first_ask, *usual.values())
+    for name, size in larger if run.full else []:
+        sizes = (usual | {name: size}).values()
+        jobs[f"the same with {name} = {size:,}"] = (first_ask, *sizes)
     rows = []
     for name, job in jobs.items():
         result = capped(measure, *job, seconds=300, fresh=True)
-        rows.append([name, *(result if isinstance(result, list) else [result] * 3)])
-    yield table(["job", "time", "peak above the import", "peak in all"], rows)
+        rows.append([name, *(result if isinstance(result, list) else [result] * 2)])
+    yield table(["job", "time", "peak above the import"], rows)

@@ -14,6 +14,9 @@ from torch import Tensor
 ArrayLike: TypeAlias = Any
 Maximize: TypeAlias = bool | Sequence[bool]
 
+# Past these, a job would exhaust memory or patience.
+MAX_OBSERVATIONS, MAX_INPUTS, MAX_BATCH_SIZE = 25_000, 4_000, 30_000
+
 
 def as_float(value: ArrayLike, name: str) -> Tensor:
     """Keep float32 and float64, widen half to float32, make all else float64."""
@@ -188,3 +191,18 @@ def as_gaussian(
             "deviations of at least 0."
         )
     return mean, std
+
+
+def check_model_size(num_observations: int, num_inputs: int, name: str) -> None:
+    """Refuse to fit a model to the data that `name` holds, if they are too large."""
+    if num_observations > MAX_OBSERVATIONS:
+        raise ValueError(
+            f"{name} holds {num_observations:,} observations, past the limit of "
+            f"{MAX_OBSERVATIONS:,} for a model. Keep the best rows and a sample of the "
+            "rest, or use `hype.optimize` on a function this cheap."
+        )
+    if num_inputs > MAX_INPUTS:
+        raise ValueError(
+            f"{name} has {num_inputs:,} inputs, past the limit of {MAX_INPUTS:,} for a "
+            "model. Fix some, or project them onto fewer."
+        )

@@ -7,7 +7,6 @@ import torch
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import draw_sobol_samples
 from problems import make_problem
-from threadpoolctl import threadpool_limits
 from tqdm.auto import trange
 
 from botorch_ehvi3d import LogEHVI, Optimizer, fit_gp
@@ -44,6 +43,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    # SciPy's BLAS threads, in `optimize_acqf`, would spin against torch's.
-    with threadpool_limits(1, user_api="blas"):
-        main()
+    main()

@@ -13,7 +13,7 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ehvi3d._limits import check_model_size
+from botorch_ehvi3d._inputs import check_model_size
 from botorch_ehvi3d.acquisition.outcomes import Outcomes
 from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.loop.history import History

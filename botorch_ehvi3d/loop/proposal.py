@@ -10,7 +10,7 @@ from botorch.exceptions import BotorchWarning
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Generator, Tensor
 
-from botorch_ehvi3d._limits import MAX_BATCH_SIZE
+from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.geometry.rows import distinct_rows

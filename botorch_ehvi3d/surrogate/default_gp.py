@@ -35,7 +35,8 @@ class NewtonMLL(ExactMarginalLogLikelihood):
 
 
 def _is_default(model: Any) -> bool:
-    if type(model) is not SingleTaskGP or model.batch_shape:
+    kind = type(model)
+    if kind is not SingleTaskGP or model.batch_shape:
         return False
     kernel, likelihood = model.covar_module, model.likelihood
     has_own_noise = type(likelihood) is GaussianLikelihood
@@ -66,7 +67,7 @@ def _fit(mll: NewtonMLL, **_: Any) -> NewtonMLL:
     else:
         rows.append(_in_logs(noise.noise_prior, noise.raw_noise_constraint))
         last = noise.noise.view(o, 1)
-    prior = Prior(*np.array(rows).T, has_unit_variance=True)
+    prior = Prior(*np.array(rows).T)._replace(has_unit_variance=True)
     starts = torch.cat([kernel.lengthscale.view(o, d), last], 1).log()
     data = X - X.mean(1, keepdim=True), model.train_targets.expand(o, n), noise.noise
     X, Y, variances = (x.cpu().double().numpy() for x in data)

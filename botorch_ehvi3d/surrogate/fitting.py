@@ -15,8 +15,8 @@ from botorch_ehvi3d._inputs import (
     as_float,
     as_rows,
     as_signs,
+    check_model_size,
 )
-from botorch_ehvi3d._limits import check_model_size
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.surrogate.model_choice import Output, fit_output
 from botorch_ehvi3d.surrogate.output_gp import read_hyperparameters
@@ -61,7 +61,7 @@ def fit_gp(
         >>> acqf = LogEHVI(model, ref_point, Y=train_Y, maximize=False)
     """
     X = as_rows(X, "X")
-    check_model_size(*X.shape, "`X`")
+    check_model_size(len(X), X.shape[1], "`X`")
     Y = _as_outputs(Y, len(X))
     like = X.new_empty(0, dtype=torch.promote_types(X.dtype, Y.dtype))
     X, Y = X.cpu().double(), Y.cpu().double()

@@ -1,6 +1,7 @@
 """Reads BoTorch's input transforms for the fast solver."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from botorch.models.transforms.input import (
@@ -30,7 +31,7 @@ def read_input_transform(
     steps = _steps(transform)
     offset = inputs.new_zeros(inputs.shape[-1])
     width = offset + 1
-    last = steps[-1] if steps else None
+    last: Any = steps[-1] if steps else None
     if fold and type(last) in _AFFINE and not (last.reverse or last.batch_shape):
         columns = getattr(last, "indices", slice(None))
         offset[columns] = last.offset.flatten().to(offset)
@@ -59,10 +60,11 @@ class _Chain:
         return X
 
 
-class _Kumaraswamy(NamedTuple):
+@dataclass(frozen=True)
+class _Kumaraswamy:
     """`Warp` as a `Differentiable`: its own graph costs as much as the posterior.
 
-    The fields span all columns, and those that are not warped have neutral values.
+    The fields span all columns, with neutral values for those that are not warped.
     """
 
     is_warped: Tensor
