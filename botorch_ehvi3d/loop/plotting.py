@@ -80,7 +80,7 @@ def _parallel(axes: Any, groups: dict[str, Tensor], labels: list[str]) -> None:
         for line in axes.plot(shares.T.numpy(), lw=1, ms=3, **_STYLES[label])[:1]:
             line.set_label(label)
     ends = zip(labels, low.tolist(), high.tolist(), strict=True)
-    ticks = [f"{text}\n{a:.3g} to {b:.3g}" for text, a, b in ends]
+    ticks = [f"{text}\n{a:.3g}\nto {b:.3g}" for text, a, b in ends]
     axes.set_xticks(
         range(len(labels)), ticks, fontsize="small", rotation=45 * (len(labels) > 5)
     )
