@@ -34,7 +34,7 @@ class Scenarios:
         shifts = torch.einsum("...oqp,ops->...soq", gain, self._normals)
         left = covariance - gain @ gain.mT
         # At one of the points themselves only rounding error is left.
-        rounding = _eps(left) * variances(covariance)
+        rounding = _rounding_of(left) * variances(covariance)
         floored = left.diagonal(dim1=-2, dim2=-1).maximum(rounding)
         return mean.unsqueeze(-3) + shifts, left.diagonal_scatter(floored, 0, -2, -1)
 
@@ -44,7 +44,10 @@ class Scenarios:
         """`conditional` for single points, from and to moments with outputs first."""
         gain = torch.bmm(cross, self._inverse_root)
         means = torch.baddbmm(mean.unsqueeze(2), gain, self._normals)
-        left, rounding = variance - gain.square().sum(2), variance * _eps(variance)
+        left, rounding = (
+            variance - gain.square().sum(2),
+            variance * _rounding_of(variance),
+        )
 
         def pull_back(by_means: Tensor, by_left: Tensor) -> Tensors:
             is_floored = left < rounding
@@ -54,7 +57,7 @@ class Scenarios:
                 self._normals.mT,
                 beta=-2,
             )
-            by_variance = by_left.where(~is_floored, by_left * _eps(variance))
+            by_variance = by_left.where(~is_floored, by_left * _rounding_of(variance))
             return by_means.sum(2), by_variance, by_gain @ self._inverse_root
 
         return means, left.maximum(rounding), pull_back
@@ -77,7 +80,7 @@ class Companions:
         )
 
 
-def _eps(like: Tensor) -> float:
+def _rounding_of(like: Tensor) -> float:
     return torch.finfo(like.dtype).eps
 
 
@@ -98,7 +101,7 @@ def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tenso
         is_known, 1.0
     )
     matrix = correlation.where(~is_known, identity).nan_to_num().clamp(-1, 1)
-    jitter = std.new_full((*std.shape[:-1], 1, 1), _eps(std) ** 0.75)
+    jitter = std.new_full((*std.shape[:-1], 1, 1), _rounding_of(std) ** 0.75)
     root, failed = torch.linalg.cholesky_ex(matrix + jitter * identity)
     if failed.any():
         least = torch.linalg.eigvalsh(matrix.detach())[..., :1, None]
@@ -113,7 +116,7 @@ def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tenso
 def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The square root and its pseudo-inverse; repeated points need no jitter."""
     values, vectors = torch.linalg.eigh(covariance)
-    cutoff = values[..., -1:].abs() * _eps(values) ** (2 / 3)
+    cutoff = values[..., -1:].abs() * _rounding_of(values) ** (2 / 3)
     is_kept = values > cutoff
     roots = values.where(is_kept, 1.0).sqrt()
     return (

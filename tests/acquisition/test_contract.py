@@ -117,7 +117,9 @@ def table():
 
 
 @pytest.mark.filterwarnings(
-    "ignore:Unable to find non-zero", "ignore:Failed to extract"
+    "ignore:Unable to find non-zero",
+    "ignore:Failed to extract",
+    "ignore:If using a 2-dim",
 )
 @pytest.mark.parametrize(("name", "optimiser", "kind"), list(table()))
 def test_an_optimiser_returns_a_batch_and_leaves_nothing_pending(name, optimiser, kind):

@@ -42,7 +42,7 @@ def test_botorchs_classes_give_the_same_values_on_our_boxes(m, monkeypatch):
     theirs = values(FastNondominatedPartitioning(ref_point, Y))
     assert_close(ours[:3], theirs[:3], rtol=1e-9, atol=1e-12)
     # qLogEHVI smooths each box's sides, so it depends a little on the boxes.
-    assert_close(ours[3], theirs[3], rtol=0, atol=0.02 * float(theirs[3].max()))
+    assert_close(ours[3], theirs[3], rtol=0, atol=0.02 * theirs[3].max().item())
 
 
 @pytest.mark.parametrize("m", [2, 3, 4])

@@ -44,6 +44,7 @@ def test_pending_points_are_not_proposed_again(strategy):
     assert torch.pdist(X).min() > 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*partly NaN")
 def test_results_come_in_any_order_in_part_rounded_or_unasked():
     optimizer = started()
     X = optimizer.ask(4)

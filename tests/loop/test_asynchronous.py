@@ -2,14 +2,16 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 from botorch.exceptions import BotorchWarning
+from dask.distributed import Client
 
 from botorch_ehvi3d import Optimizer
 from tests.functions import fragile, two_hills
 from tests.helpers import ROOT
-from tests.loop.test_run import dask_cluster, fresh, processes
+from tests.loop.test_run import fresh, processes
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 both_modes = pytest.mark.parametrize("asynchronous", [False, True])
@@ -53,6 +55,12 @@ def test_one_slow_evaluation_holds_up_no_other():
         optimizer = fresh().run(f, 10, 3, executor, progress=False, asynchronous=True)
     assert len(optimizer.X.unique(dim=0)) == len(started) == 10
     assert max(most) <= 3
+
+
+@contextmanager
+def dask_cluster():
+    with Client(processes=False, n_workers=2, dashboard_address=None) as client:
+        yield client.get_executor()
 
 
 @pytest.mark.parametrize("make", [processes, dask_cluster])

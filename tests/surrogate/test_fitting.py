@@ -128,6 +128,7 @@ def test_float32_data_give_a_float32_model():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Negative variance")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_output_of_ten_orders_is_predicted_at_its_good_end(sign):
     X, probes = rand(60, 3), 0.4 * rand(20, 3)
@@ -141,10 +142,12 @@ def test_an_output_of_ten_orders_is_predicted_at_its_good_end(sign):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_penalty_does_not_spoil_the_rest(sign):
-    X, probes = rand(80, 3), 0.1 + 0.5 * rand(20, 3)
-    Y = bumps(X, 1).masked_fill(X[:, :1] > 0.85, sign * 1e10)
-    model = fit_gp(X, Y, BOUNDS, maximize=sign < 0)
-    assert (predict(model, probes) - bumps(probes, 1)).abs().mean() < 0.1
+    errors = []
+    for X, probes in zip(rand(4, 80, 3), 0.1 + 0.5 * rand(4, 20, 3), strict=True):
+        Y = bumps(X, 1).masked_fill(X[:, :1] > 0.85, sign * 1e10)
+        model = fit_gp(X, Y, BOUNDS, maximize=sign < 0)
+        errors.append(predict(model, probes) - bumps(probes, 1))
+    assert torch.cat(errors).abs().mean() < 0.1
 
 
 def test_only_values_that_stand_apart_and_alike_are_penalties():

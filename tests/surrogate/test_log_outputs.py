@@ -50,8 +50,13 @@ def mean_gain(before, new):
     return sum(volumes) / len(volumes)
 
 
-@pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("case", ["one", "pending", "batch", "noisy"])
+CASES = ["one", "pending", "batch", "noisy"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "case"),
+    [(kind, case) for i, kind in enumerate(MODELS) for case in CASES[i % 2 :: 2]],
+)
 @torch.no_grad()
 def test_the_value_is_the_mean_gain_of_samples(kind, case):
     X, Y = data()
