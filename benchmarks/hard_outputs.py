@@ -10,7 +10,7 @@ from torch import Tensor
 
 from benchmarks.studies import Run
 from benchmarks.suite import TITLES, Task, make_task, search_front
-from benchmarks.tables import spread, table
+from benchmarks.tables import table
 from botorch_ehvi3d import Optimizer
 
 BUDGET, BATCH_SIZE = 60, 2
@@ -39,8 +39,8 @@ def _fails(task: Task, x: Tensor) -> bool:
     return bool(unit[2] > 0.8)
 
 
-def solve(name: str, form: str, seed: int) -> float:
-    """The share of the best hypervolume, in the units in which the search saw it."""
+def solve(name: str, form: str, seed: int) -> list[float]:
+    """The share of the best hypervolume in the distorted units, and in the clean."""
     task, sign = make_task(name), FORMS[form][0]
     points = make_problem(name).front if name == "zdt1" else search_front(task, 4000)
     lower, upper = task.bounds.numpy()
@@ -54,10 +54,16 @@ def solve(name: str, form: str, seed: int) -> float:
         return sign * (torch.full_like(y, 1e10) if is_penalty else y)
 
     optimizer = Optimizer(task.bounds, front.shape[1], maximize=sign < 0, seed=seed)
-    Y = sign * optimizer.run(f, BUDGET, BATCH_SIZE, progress=False).Y.numpy()
-    best = _distort(form, front, *ends).numpy()
+    X = optimizer.run(f, BUDGET, BATCH_SIZE, progress=False).X
+    clean = task.evaluate(X)[optimizer.Y.abs().amin(1) != 1e10]
+    distorted = sign * optimizer.Y, _distort(form, front, *ends)
+    return [_share(*distorted), _share(clean, front)]
+
+
+def _share(Y: Tensor, front: Tensor) -> float:
+    best = front.numpy()
     volume = moocore.Hypervolume(ref=best.max(0) + 0.1 * np.ptp(best, axis=0))
-    return volume(Y) / volume(best)
+    return volume(Y.numpy()) / volume(best)
 
 
 def report(run: Run) -> Iterator[str]:
@@ -66,6 +72,10 @@ def report(run: Run) -> Iterator[str]:
     results = run.study(solve, cases)
     rows = []
     for form, (_, title) in FORMS.items():
-        shares = [[results[name, form, seed] for seed in seeds] for name in names]
-        rows.append([title, *(f"{spread(x)}, {min(x):.3f}" for x in shares)])
-    yield table(["mean (std), worst seed", *map(TITLES.__getitem__, names)], rows)
+        cells = [title]
+        for name in names:
+            own, clean = np.array([results[name, form, seed] for seed in seeds]).T
+            cells += [f"{x.mean():.3f}, {x.min():.3f}" for x in (own, clean)]
+        rows.append(cells)
+    units = [f"{TITLES[name]}, {x} units" for name in names for x in ("own", "clean")]
+    yield table(["mean, worst seed", *units], rows)

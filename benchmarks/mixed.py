@@ -107,7 +107,7 @@ def report(run: Run) -> Iterator[str]:
     for name in names:
         runs = {s: [results[name, s, seed] for seed in seeds] for s in SAMPLERS}
         best = moocore.filter_dominated(
-            [y for arm in runs.values() for r in arm for y in r["Y"]]
+            np.array([y for arm in runs.values() for r in arm for y in r["Y"]])
         )
         volume = moocore.Hypervolume(ref=best.max(0) + 0.1 * np.ptp(best, axis=0))
         for sampler, arm in runs.items():

@@ -16,6 +16,8 @@ _NUM_FRONTS, _NUM_DRAWS = 64, 128
 _NUM_DIRECTIONS = 128
 # Values this close, for the largest of their objective, are equal.
 _TIE = 1e-14
+# An objective comes in steps if this share of its middling values are repeats.
+_STEPPED = 0.2
 
 
 @torch.no_grad()
@@ -66,7 +68,8 @@ def polar_scorer(
 def _find_ceiling(surrogate: Surrogate, ref_point: Tensor) -> Tensor | None:
     """Each objective's best value if several points share it, or else infinity.
 
-    Such a value is a limit, as 0 is for a violation. A GP always promises more.
+    Such a value is a limit, as 0 is for a violation. A GP always promises more. But a
+    count or a rounded measurement ties anywhere, and must be free to improve.
     """
     objectives = surrogate.outcomes.objectives(surrogate.Y)
     best = objectives.nan_to_num(-torch.inf).amax(0)
@@ -75,6 +78,12 @@ def _find_ceiling(surrogate: Surrogate, ref_point: Tensor) -> Tensor | None:
         [len(surrogate.unit_X[rows].unique(dim=0)) for rows in is_best.T]
     )
     is_limit = (ties > 1) & ~(is_best | objectives.isnan()).all(0) & (best > ref_point)
+    is_limit &= ~torch.tensor([_is_stepped(y) for y in objectives.T])
     if surrogate.settings.noisy or not is_limit.any():
         return None
     return best.where(is_limit, torch.inf)
+
+
+def _is_stepped(y: Tensor) -> bool:
+    counts = y[~y.isnan()].unique(return_counts=True)[1][1:-1]
+    return bool(counts.sum() - len(counts) > _STEPPED * counts.sum())

@@ -99,3 +99,16 @@ def test_zdt3_does_not_stall_on_its_first_segments():
     )
     optimizer.run(problem, 135, q=5, progress=False)
     assert problem.igd_plus(optimizer.Y) < 0.02
+
+
+@pytest.mark.parametrize("strategy", ["ehvi", "aehvi"])
+def test_a_tie_at_the_best_count_so_far_does_not_stop_its_progress(strategy):
+    def f(x):
+        return [(20 * x[0]).round(), 1 - x[0] + x[1]]
+
+    optimizer = Optimizer(
+        [[0, 0], [1, 1]], 2, maximize=False, strategy=strategy, seed=0
+    )
+    X = [[x / 20, y] for x in (10, 13, 16, 19) for y in (0.2, 0.7)]
+    optimizer.tell(X, [f(x) for x in torch.tensor(X)])
+    assert optimizer.run(f, 14, 2, progress=False).Y[:, 0].min() <= 4
