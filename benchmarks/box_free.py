@@ -38,8 +38,8 @@ def solve_many(method: str, seed: int) -> list[float]:
 
 
 def report(run: Run) -> Iterator[str]:
-    names, seeds = list(TITLES)[: 10 if run.full else 1], range(3 if run.full else 2)
-    results = collect(run, names, _ARMS, len(seeds))
+    names, seeds = list(TITLES)[: 10 if run.full else 1], range(3)
+    results = collect(run, names, _ARMS, 2)
     finals = np.array([[results[name, arm].final for arm in _ARMS] for name in names])
     rows = [
         [TITLES[name], *map(spread, row)]

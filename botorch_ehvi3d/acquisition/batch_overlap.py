@@ -21,6 +21,8 @@ from botorch_ehvi3d.surrogate.tracking import Belief
 _MAX_SUBSETS = 128
 _MAX_SUBSET_BOXES = 2**21
 _MIN_DRAWS_ON_SAMPLED_FRONTS = 512
+# Feasibility's draws per one of the objectives, which keep at least the second number.
+_FEASIBILITY_DRAWS, _LEAST_DRAWS = 4, 16
 _NUM_RAYS = 2**14
 
 
@@ -64,14 +66,20 @@ class BatchOverlap:
         """
         outcomes, q = self._outcomes, mean.shape[-1]
         correlation, root = correlation_and_root(covariance, std)
+        base = self._base_normals(q).to(root)
+        feasible = self._soft_feasibility(mean, std, root, base)
+        is_chance = isinstance(self._settings.criterion, Survival)
+        by_sums = not is_chance and self._has_few_subsets(q)
+        if by_sums and feasible is not None:
+            # In a sum over subsets the objectives need not share feasibility's draws.
+            base = base[:, : max(base.shape[1] // _FEASIBILITY_DRAWS, _LEAST_DRAWS)]
         # Outputs come last, as `Outcomes` takes them.
-        normals = torch.einsum("boqr,snro->snqbo", root, self._base_normals(q).to(root))
-        mean, std = mean.permute(1, 3, 0, 2).unsqueeze(1), std.permute(2, 0, 1)
-        feasible = self._soft_feasibility(mean, std, normals)
-        mean, normals = outcomes.objectives(mean), outcomes.objectives(normals)
-        std, boxes = outcomes.select(std), self._boxes.to(mean)
+        root = outcomes.objectives(root.movedim(1, -1))
+        normals = torch.einsum("bqro,snro->snqbo", root, outcomes.select(base))
+        mean = outcomes.objectives(mean.permute(1, 3, 0, 2).unsqueeze(1))
+        std, boxes = outcomes.select(std.permute(2, 0, 1)), self._boxes.to(mean)
 
-        if isinstance(self._settings.criterion, Survival):
+        if is_chance:
             if self._warp is not None:
                 edges = self._warp.view(-1, 1, 1).to_latent(boxes.edges)
                 boxes = boxes._replace(edges=edges)
@@ -79,7 +87,7 @@ class BatchOverlap:
             sampled = overlaps.by_dominance(draws, std.movedim(-1, 0), feasible, boxes)
         else:
             draws = self._objectives(mean, std, normals).movedim(-1, 0)
-            if self._has_few_subsets(q):
+            if by_sums:
                 sampled = by_subsets(draws, feasible, boxes, self._first)
             else:
                 steps, reach, volume = (x.to(draws) for x in self._rays)
@@ -114,20 +122,18 @@ class BatchOverlap:
         return values[torch.randperm(len(values), generator=generator)]
 
     def _soft_feasibility(
-        self, mean: Tensor, std: Tensor, normals: Tensor
+        self, mean: Tensor, std: Tensor, root: Tensor, base: Tensor
     ) -> Tensor | None:
-        if not self._outcomes.constrained:
+        """`s x n x q x b` indicators that all constraints hold, if there are any."""
+        outputs, signs, limits = self._outcomes.finite_ends(mean)
+        if not outputs:
             return None
-        mean, std, normals = (
-            x[..., self._outcomes.constrained] for x in (mean, std, normals)
-        )
-        slack = self._outcomes.slack(torch.addcmul(mean, std, normals))
-        least = torch.finfo(std.dtype).tiny ** 0.25
-        return (
-            (slack / (overlaps.SOFTNESS * std).clamp_min(least))
-            .sigmoid()
-            .movedim(-1, 0)
-        )
+        std = std[:, outputs].clamp_min(torch.finfo(std.dtype).tiny ** 0.25)
+        leads = (mean[:, :, outputs] - limits[:, None]) * signs[:, None] / std[:, None]
+        turned = root[:, outputs] * signs[:, None, None]
+        normals = torch.einsum("boqr,snro->osnqb", turned, base[..., outputs])
+        margin = (normals + leads.permute(2, 1, 3, 0).unsqueeze(2)).min(0).values
+        return (margin / overlaps.SOFTNESS).sigmoid()
 
     def _objectives(self, mean: Tensor, std: Tensor, normals: Tensor) -> Tensor:
         criterion, warp = self._settings.criterion, self._warp

@@ -94,6 +94,12 @@ class Outcomes:
         lower, upper = self._limits.to(values).nan_to_num(0.0, largest, -largest).T
         return (values - lower).minimum(upper - values)
 
+    def finite_ends(self, like: Tensor) -> tuple[list[int], Tensor, Tensor]:
+        """Each finite limit's output, its sign (1 for a lower one) and its value."""
+        rows, sides = self._limits.isfinite().nonzero().T
+        outputs = [self.constrained[i] for i in rows.tolist()]
+        return outputs, (1 - 2 * sides).to(like), self._limits[rows, sides].to(like)
+
     def sizes(self, extent: Tensor) -> Tensor:
         """A length for each output: `extent` for the objectives, else from limits."""
         sizes = extent.new_zeros(self.num_outputs)

@@ -40,7 +40,7 @@ def along_rays(
     reach = reach[..., None, None]
     volumes = lengths.clamp_min(reach) ** len(draws) - reach ** len(draws)
     if feasible is not None:
-        volumes = volumes * feasible.amin(0).unsqueeze(2)
+        volumes = volumes * feasible.unsqueeze(2)
     return _over_running_best(volumes.flatten(end_dim=2), first)
 
 
@@ -59,9 +59,9 @@ def by_dominance(
         ]
         deepest = leads.amin(0).argmax(-1).expand_as(draws)
     nearest = corners.gather(2, deepest.flatten(2)).view_as(draws)
-    inside = ((draws - nearest) * rates).amin(0, keepdim=True).sigmoid()
-    inside = inside if feasible is None else torch.cat([inside, feasible])
-    return _over_running_best(inside.amin(0).flatten(0, 1), 0)
+    inside = ((draws - nearest) * rates).amin(0).sigmoid()
+    inside = inside if feasible is None else inside.minimum(feasible)
+    return _over_running_best(inside.flatten(0, 1), 0)
 
 
 def _over_running_best(values: Tensor, first: int) -> tuple[Tensor, Tensor]:

@@ -23,11 +23,12 @@ def by_subsets(
     """The gains, and values alone, of the points from `first` on.
 
     Args:
-        feasible: `c x s x n x q x b` indicators, one for each constraint.
+        feasible: `s x n x q x b` indicators, with their own number of draws.
     """
     (terms,) = evaluate(_SubsetSums(boxes, first), draws)
     if feasible is not None:
-        terms = terms * _over_subsets(feasible)[:, :, :, 2**first - 1 :].mean(2).prod(0)
+        chances = _over_subsets(feasible.unsqueeze(0), _lesser)[0].mean(1)
+        terms = terms * chances[:, 2**first - 1 :]
     gains, alone = (
         _coefficients(draws.shape[3], first, terms) @ terms.mean(0)
     ).unbind()
@@ -106,6 +107,11 @@ def _over_subsets(
     for point in points:
         joined = torch.cat([joined, point, join(joined, point)], 3)
     return joined
+
+
+def _lesser(a: Tensor, b: Tensor) -> Tensor:
+    """Autograd takes several times as long over `torch.minimum`."""
+    return a.where(a < b, b)
 
 
 def _to_points(by_minima: Tensor, minima: Tensor) -> Tensor:
