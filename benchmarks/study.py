@@ -153,7 +153,7 @@ def _plot(results: Results, names: list[str], arms: list[Arm]) -> Figure:
     by_count.set(xlim=(12, BUDGET), ylim=(0.2, 1))
     by_time.set(xlabel="seconds spent choosing points", xscale="log")
     by_time.xaxis.set_major_formatter("{x:g}")
-    by_count.legend(loc="upper left", fontsize=9, frameon=False)
+    by_time.legend(*by_count.get_legend_handles_labels(), loc="lower right", fontsize=9)
     for axes in by_count, by_time:
         axes.grid(alpha=0.3)
     figure.suptitle(f"Mean of {len(names)} problems, up to {BUDGET} evaluations")
