@@ -17,7 +17,7 @@ class SinglePoints:
     """A `Differentiable` from `c x d` points to their `c` values.
 
     This is what `optimize_acqf` calls most. Chaining the posterior's slopes to the
-    integral's by hand takes a third less time than letting autograd do it.
+    integral's by hand is faster than letting autograd do it.
 
     Attributes:
         moments: The fast solver's, with the covariances that any `scenarios` need.

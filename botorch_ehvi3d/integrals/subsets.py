@@ -6,7 +6,7 @@ Subsets are in the order of their bit masks, so 2^i in a row end with point i.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import torch
@@ -29,19 +29,19 @@ def by_subsets(
     if feasible is not None:
         chances = _over_subsets(feasible.unsqueeze(0), _lesser)[0].mean(1)
         terms = terms * chances[:, 2**first - 1 :]
-    gains, alone = (
-        _coefficients(draws.shape[3], first, terms) @ terms.mean(0)
-    ).unbind()
+    coefficients = terms.new_tensor(_coefficients(draws.shape[3], first))
+    gains, alone = (coefficients @ terms.mean(0)).unbind()
     return gains, alone
 
 
-def _coefficients(q: int, first: int, like: Tensor) -> Tensor:
+@cache
+def _coefficients(q: int, first: int) -> list[list[list[int]]]:
     masks, points = range(2**first, 2**q), range(first, q)
     gains = [
         [-((-1) ** mask.bit_count()) * (mask >> i == 1) for mask in masks]
         for i in points
     ]
-    return like.new_tensor([gains, [[x == 1 << i for x in masks] for i in points]])
+    return [gains, [[int(mask == 1 << i) for mask in masks] for i in points]]
 
 
 class _SubsetSums(NamedTuple):
@@ -110,7 +110,7 @@ def _over_subsets(
 
 
 def _lesser(a: Tensor, b: Tensor) -> Tensor:
-    """Autograd takes several times as long over `torch.minimum`."""
+    """Without the passes in which `torch.minimum`'s gradient shares out ties."""
     return a.where(a < b, b)
 
 

@@ -27,16 +27,16 @@ class Snapshot:
 
     def __init__(self, model: Module) -> None:
         self._locate(model)
+        self._first_settings = self._settings
         self._copies = [tensor.detach().clone() for tensor in self._tensors]
 
     def matches(self, model: Module) -> bool:
         # This runs at every call. Usually each object is still in its place.
         objects = self._objects()
         if len(objects) != len(self._seen) or not all(map(is_, objects, self._seen)):
-            settings = self._settings
             self._locate(model)
-            if settings != self._settings:
-                return False
+        if self._settings != self._first_settings:
+            return False
         kinds = [list(map(_KIND, x)) for x in (self._tensors, self._copies)]
         return kinds[0] == kinds[1] and all(
             map(torch.equal, self._tensors, self._copies)

@@ -26,6 +26,7 @@ from botorch_ehvi3d import LogEHVI, LogNEHVI, qLogAEHVI
 from botorch_ehvi3d.surrogate.fitting import fit_gp
 from botorch_ehvi3d.surrogate.general import GeneralSolver
 from botorch_ehvi3d.surrogate.probing import fast_solver
+from botorch_ehvi3d.surrogate.snapshot import Snapshot
 from tests.helpers import BOUNDS, bumps, fit, fitted, rand, value_and_gradient
 
 PAIR = torch.Size([2])
@@ -275,6 +276,16 @@ def test_copies_pickles_and_casts_keep_working(cls):
     assert_close(acqf(probes), expected)
     single = acqf.to(torch.float32)(probes.float())
     assert_close(single, expected.float(), rtol=2e-3, atol=2e-3)
+
+
+def test_a_snapshot_does_not_get_used_to_a_change():
+    X = rand(6, 3)
+    model = SingleTaskGP(X, bumps(X, 1), covar_module=MaternKernel(2.5))
+    snapshot = Snapshot(model)
+    assert snapshot.matches(model)
+    model.covar_module.nu = 1.5
+    assert not snapshot.matches(model)
+    assert not snapshot.matches(model)
 
 
 def test_the_fast_path_can_be_turned_off_and_yields_to_propagate_grads():
