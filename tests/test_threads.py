@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import gpytorch
 import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -22,6 +23,12 @@ def counts():
     return torch.get_num_threads(), [x["num_threads"] for x in threadpool_info()]
 
 
+def gpytorchs_settings():
+    settings = gpytorch.settings
+    flags = settings.lazily_evaluate_kernels, settings.detach_test_caches
+    return [flag.on() for flag in flags], settings.cg_tolerance.value()
+
+
 def test_the_limit_holds_for_the_calling_thread_alone():
     with one_thread(), ThreadPoolExecutor(1) as newcomer:
         assert torch.get_num_threads() == 1
@@ -30,7 +37,7 @@ def test_the_limit_holds_for_the_calling_thread_alone():
 
 
 def test_overlapping_calls_leave_all_counts_as_they_were():
-    X, before = rand(10, 3), counts()
+    X, before, settings = rand(10, 3), counts(), gpytorchs_settings()
 
     def work(seed):
         value_and_gradient(LogEHVI(fit_gp(X, bumps(X)), [-1] * 3, Y=bumps(X)), X[:1])
@@ -42,3 +49,4 @@ def test_overlapping_calls_leave_all_counts_as_they_were():
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(work, range(4))) == [2] * 4
     assert counts() == before
+    assert gpytorchs_settings() == settings

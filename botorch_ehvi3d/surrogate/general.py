@@ -1,6 +1,9 @@
 """The posterior of any model, through `model.posterior`."""
 
 import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -25,7 +28,6 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_ehvi3d._threads import SharedSetting
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.surrogate.solver import CrossMoments
 
@@ -33,10 +35,16 @@ from botorch_ehvi3d.surrogate.solver import CrossMoments
 KRONECKER_POSTERIORS = (HigherOrderGPPosterior, MultitaskGPPosterior)
 
 
-# GPyTorch's floor is absolute, and so wrong for objectives in small units.
-_no_variance_floor = SharedSetting(
-    lambda: gpytorch.settings.min_variance(-math.inf, -math.inf, -math.inf)
-)
+# GPyTorch's settings are process-wide, and `posterior` saves and restores several. Two
+# calls at once would leave them changed.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+@contextmanager
+def _gpytorch_settings() -> Iterator[None]:
+    # GPyTorch's floor is absolute, and so wrong for objectives in small units.
+    with _ONE_AT_A_TIME, gpytorch.settings.min_variance(*[-math.inf] * 3):
+        yield
 
 
 class GeneralSolver:
@@ -47,7 +55,7 @@ class GeneralSolver:
 
     # BoTorch's `Posterior` declares no mean or variance, though its subclasses do.
     def posterior(self, X: Tensor) -> Any:
-        with _no_variance_floor():
+        with _gpytorch_settings():
             posterior: Any = _posterior(self._model, X, self._transform)
             shape = posterior.mean.shape
         if shape[-2] != X.shape[-2] or (
@@ -63,13 +71,13 @@ class GeneralSolver:
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.posterior(X)
-        with _no_variance_floor():
+        with _gpytorch_settings():
             # A negative variance is rounding error, and its size says how much.
             return posterior.mean, posterior.variance.abs()
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.posterior(X)
-        with _no_variance_floor():
+        with _gpytorch_settings():
             return posterior.mean.mT, _covariances(posterior)
 
     def against(self, anchors: Tensor) -> CrossMoments:
