@@ -64,7 +64,6 @@ class Integral:
 
     def values(self, *inputs: Tensor) -> Tensors:
         _, values, redo = self._sum(False, *inputs)
-        values = values.log() if self.log else values
         if redo is not None:
             (values[redo],) = self.graph(*(x[redo] for x in inputs))
         return (values,)
@@ -84,9 +83,7 @@ class Integral:
         rows, values, redo = self._sum(True, *inputs)
         s, m = inputs[0].shape[1:]
         # A front's share of the value is also its slope by the log weight.
-        rows = rows / s if s > 1 else rows
-        rows = (rows / values if self.log else rows).permute(2, 1, 0)
-        values = values.log() if self.log else values
+        rows = (rows / s if s > 1 else rows).permute(2, 1, 0)
         if redo is not None:
             with torch.inference_mode(False), torch.enable_grad():
                 some = [x.detach()[redo].requires_grad_() for x in inputs]
@@ -105,21 +102,32 @@ class Integral:
         std: Tensor,
         log_weight: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The weighted rows of `direct_sum`, the values, and which need log space."""
+        """The weighted rows of `direct_sum`, the values, and which need log space.
+
+        For a log criterion, the rows are relative to the value.
+        """
         rows = direct_sum(self.criterion, mean, std, self.boxes, with_slopes)
+        weight = peak = None
         if log_weight is not None:
-            rows = rows * log_weight.exp().T
+            if self.log:
+                # Mere infeasibility need not send a candidate to log space.
+                peak = log_weight.amax(1).nan_to_num_(math.nan, neginf=0.0)
+                log_weight = log_weight - peak.unsqueeze(1)
+            weight = log_weight.exp()
+            rows = rows * weight.T
         values = rows[0].mean(0) if rows.shape[1] > 1 else rows[0, 0]
         first = mean[:, 0], std[:, 0], self.boxes.edges[:, 0, 0]
         redo = _find_inexact(values, self.criterion.magnitude(*first), self.log)
         terms = self.criterion.cancellation(mean, std, first[2])
         if terms is not None:
-            terms = (terms if log_weight is None else terms * log_weight.exp()).mean(1)
+            terms = (terms if weight is None else terms * weight).mean(1)
             # Two thirds of the digits must be left.
             is_lost = ~(values >= terms * torch.finfo(values.dtype).eps ** (1 / 3))
             if is_lost.any():
                 redo = is_lost if redo is None else redo | is_lost
-        return rows, values, redo
+        if self.log:
+            rows, values = rows / values if with_slopes else rows, values.log()
+        return rows, values if peak is None else values + peak, redo
 
 
 def _find_inexact(values: Tensor, magnitudes: Tensor, log: bool) -> Tensor | None:
