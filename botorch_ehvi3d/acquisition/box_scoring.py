@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.acquisition.batch_overlap import BatchOverlap
@@ -23,8 +24,9 @@ from botorch_ehvi3d.surrogate.fast import FastSolver
 from botorch_ehvi3d.surrogate.sampling import Companions, Scenarios, variances
 from botorch_ehvi3d.surrogate.tracking import POINTS_PER_CHUNK, Belief
 
-# Up to this many pending points join each batch, which spares sampling their fronts.
-_FEW_PENDING = 4
+# A few pending points can join each batch, which spares sampling their fronts. That
+# pays past this many sampled boxes: short of it, those are faster and smoother.
+_FEW_PENDING, _FEW_SAMPLED_BOXES = 4, 6000
 # Numbers in the largest tensor of one chunk.
 _CHUNK_SIZE = 2**22
 
@@ -67,30 +69,19 @@ class BoxScorer:
         known = known[front_rows(known, ref)]
         uncertain = [X for X in (X_baseline, X_pending) if X is not None and len(X)]
         points = torch.cat(uncertain) if uncertain else None
-        if points is None or (
-            len(points) <= _FEW_PENDING
-            and X_baseline is None
-            and isinstance(settings.criterion, ExpectedExcess)
-        ):
-            self.stacks = [decompose_all([known], ref, settings.max_boxes)]
-            if points is not None:
-                self._pending = Companions(belief.solver, points)
-                mean = self._pending.mean.unsqueeze(-3)
-                std = safe_sqrt(variances(self._pending.covariance))
-                logs = self._singles(*_flatten(mean, std), self.stacks[0])
-                self._pending_logs = logs.view(*mean.shape[:-3], len(points))
-        else:
-            count = settings.count_fronts(belief, X_baseline)
-            self._scenarios = Scenarios(belief.solver, points, count, settings.seed)
-            draws = settings.possible_objectives(belief, self._scenarios.outcomes)
-            self.stacks = [
-                decompose_all(
-                    (np.concatenate([known, draw]) for draw in member),
-                    ref,
-                    settings.max_boxes,
-                )
-                for member in draws.reshape(-1, *draws.shape[-3:])
-            ]
+        self.stacks = [decompose_all([known], ref, settings.max_boxes)]
+        if points is not None:
+            num_baseline = 0 if X_baseline is None else len(X_baseline)
+            count = settings.count_fronts(belief, ref_point, points, num_baseline)
+            if (
+                len(points) <= _FEW_PENDING
+                and count * self.stacks[0].lower.shape[-1] > _FEW_SAMPLED_BOXES
+                and X_baseline is None
+                and isinstance(settings.criterion, ExpectedExcess)
+            ):
+                self._take_along(points)
+            else:
+                self._sample_fronts(points, count, known, ref)
         self._num_pending = self._pending_logs.shape[-1]
         self._overlaps = [
             BatchOverlap(settings, belief, boxes, self._num_pending)
@@ -116,6 +107,28 @@ class BoxScorer:
             (values,) = evaluate(self._single_points, solver.as_rows(X))
             return values.view(X.shape[:-2])
         return self._score(X)
+
+    def _take_along(self, points: Tensor) -> None:
+        self._pending = Companions(self.belief.solver, points)
+        mean = self._pending.mean.unsqueeze(-3)
+        std = safe_sqrt(variances(self._pending.covariance))
+        logs = self._singles(*_flatten(mean, std), self.stacks[0])
+        self._pending_logs = logs.view(*mean.shape[:-3], len(points))
+
+    def _sample_fronts(
+        self, points: Tensor, count: int, known: NDArray, ref_point: NDArray
+    ) -> None:
+        settings = self._settings
+        self._scenarios = Scenarios(self.belief.solver, points, count, settings.seed)
+        draws = settings.possible_objectives(self.belief, self._scenarios.outcomes)
+        self.stacks = [
+            decompose_all(
+                (np.concatenate([known, draw]) for draw in member),
+                ref_point,
+                settings.max_boxes,
+            )
+            for member in draws.reshape(-1, *draws.shape[-3:])
+        ]
 
     def _fuse(self, points: Tensor | None) -> SinglePoints | None:
         solver, criterion = self.belief.solver, self._criterion

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import as_count
+from botorch_ehvi3d.acquisition.extent import lead_and_spread
 from botorch_ehvi3d.acquisition.outcomes import Outcomes
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, TruncatedExcess
@@ -16,10 +17,14 @@ from botorch_ehvi3d.surrogate.sampling import Scenarios
 from botorch_ehvi3d.surrogate.tracking import Belief
 
 # Given a front the candidate is exact, so few fronts match the error of BoTorch's 128
-# samples. They double at each of these deviations of the baseline, over its spread.
-_NUM_FRONTS, _DOUBTS = 32, (0.05, 0.15)
-# Feasibility is a step, which takes more samples to resolve.
-_FOR_CONSTRAINTS = 4
+# samples. Their number goes by a deviation: the baseline's over its spread, or the
+# pending points' over their lead on the reference point.
+_FRONTS_PAST_DOUBT = {0.15: 128, 0.05: 64, 0.002: 32}
+_LEAST_FRONTS = 8
+# Feasibility is a step, which takes more samples unless it is this sure either way.
+# Beside a pending point, the value hangs on the few draws that part the two.
+_SETTLED, _FOR_CONSTRAINTS = 0.97, 4
+_LEAST_FOR_UNSETTLED_BASELINE, _FOR_UNSETTLED_PENDING = 128, 512
 _NUM_DRAWS, _NUM_CONSTRAINED_DRAWS = 128, 1024
 _MIN_PRUNING_SAMPLES = 512
 # Hardly any pruning draw strays this many standard deviations.
@@ -68,15 +73,35 @@ class BoxSettings:
             as_count(max_boxes, "max_boxes"),
         )
 
-    def count_fronts(self, belief: Belief, X_baseline: Tensor | None) -> int:
+    def count_fronts(
+        self, belief: Belief, ref_point: Tensor, points: Tensor, num_baseline: int
+    ) -> int:
+        """How many to draw for `points`: the baseline, and then the pending ones."""
         if self.num_samples is not None:
             return self.num_samples
-        count = _NUM_FRONTS * (_FOR_CONSTRAINTS if self.outcomes.constrained else 1)
-        if X_baseline is None or len(X_baseline) == 0:
+        outcomes, doubts = self.outcomes, []
+        mean, variance = belief.solver.marginals(points)
+        if num_baseline:
+            means, variances = (x[..., :num_baseline, :] for x in (mean, variance))
+            doubt = variances.mean(-2).sqrt() / means.std(-2, correction=0)
+            doubts.append(outcomes.select(doubt))
+        if len(points) > num_baseline:
+            pending = points[num_baseline:]
+            lead, spread = lead_and_spread(belief, outcomes, ref_point, pending)
+            doubts.append(spread.amax(0) / lead.amax(0).clamp_min(0.0))
+        largest = max(float(x.nan_to_num().max()) for x in doubts)
+        counts = (n for doubt, n in _FRONTS_PAST_DOUBT.items() if largest > doubt)
+        count = max(counts, default=_LEAST_FRONTS)
+        latent = outcomes.in_latent_terms(belief.warp)
+        logs = latent.log_feasibility(mean, variance.sqrt())
+        if logs is None:
             return count
-        mean, variance = map(self.outcomes.select, belief.solver.marginals(X_baseline))
-        std, spread = variance.mean(-2).sqrt(), mean.std(-2, correction=0)
-        return count * 2 ** sum(bool((std > x * spread).any()) for x in _DOUBTS)
+        is_unsettled = (logs.exp() - 0.5).abs() < _SETTLED - 0.5
+        if is_unsettled[..., num_baseline:].any():
+            return _FOR_UNSETTLED_PENDING
+        if is_unsettled.any():
+            return max(count * _FOR_CONSTRAINTS, _LEAST_FOR_UNSETTLED_BASELINE)
+        return count
 
     def possible_objectives(self, belief: Belief, draws: Tensor) -> NDArray:
         """Sampled latent outputs as objectives; infeasible ones are minus infinity."""

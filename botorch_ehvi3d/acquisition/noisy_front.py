@@ -51,8 +51,8 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
             X_baseline: `n x d` points that have been evaluated.
             prune_baseline: Whether to drop the points that are on the front in none
                 of at least 512 draws.
-            num_samples: Quasi-random draws of the front; by default 32 to 128, as
-                its uncertainty calls for, and four times that with constraints.
+            num_samples: Quasi-random draws of the front; by default 8 to 128, as
+                its uncertainty calls for, and up to 512 with constraints.
 
         The other arguments are those of `EHVI`.
         """

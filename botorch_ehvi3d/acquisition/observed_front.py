@@ -70,7 +70,7 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
                 end. The value is weighted by the probability of feasibility, and
                 infeasible rows of `Y` stay out of the front.
             num_samples: Sets the number of quasi-random draws of pending outcomes and
-                of a batch's. The default depends on whether there are constraints.
+                of a batch's. The default goes by the model's uncertainty.
             seed: Seeds those draws.
             fast_posterior: Whether recognised GPs may bypass `model.posterior`. See
                 `uses_fast_posterior`.

@@ -12,7 +12,8 @@ from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, excess_
 from botorch_ehvi3d.loop.modelling import Surrogate
 from botorch_ehvi3d.loop.predicted_front import Window
 
-_NUM_FRONTS, _NUM_DRAWS = 64, 128
+# Pending points need only steer the next one elsewhere, which few draws do.
+_NUM_FRONTS, _NUM_NOISY_FRONTS, _NUM_DRAWS = 16, 64, 128
 _NUM_DIRECTIONS = 128
 # Values this close, for the largest of their objective, are equal.
 _TIE = 1e-14
@@ -30,8 +31,9 @@ def exact_scorer(
     if (limits := surrogate.settings.objective_limits()) is not None:
         criterion = excess_within(outcomes.maximized_bounds(limits))
     ceiling = _find_ceiling(surrogate, ref_point)
+    num_fronts = _NUM_NOISY_FRONTS if surrogate.settings.noisy else _NUM_FRONTS
     options = BoxSettings(
-        outcomes, True, _NUM_FRONTS, _NUM_DRAWS, seed, MAX_BOXES, criterion, ceiling
+        outcomes, True, num_fronts, _NUM_DRAWS, seed, MAX_BOXES, criterion, ceiling
     )
     front, baseline = surrogate.feasible_objectives, None
     if surrogate.settings.noisy:

@@ -8,6 +8,9 @@ from torch.quasirandom import SobolEngine
 from botorch_ehvi3d.integrals.gradients import PullBack, Tensors
 from botorch_ehvi3d.surrogate.solver import Solver
 
+# Draws that are enough to be standardised, and dimensions that are cheap to whiten.
+_LEAST_TO_MATCH, _MOST_TO_WHITEN = 8, 64
+
 
 class Scenarios:
     """`s` quasi-random draws of the noise-free outputs at `p x d` points.
@@ -22,7 +25,7 @@ class Scenarios:
         mean, covariance = solver.joint(points)
         root, self._inverse_root = _symmetric_roots(covariance)
         o, p = mean.shape[-2:]
-        normals = sobol_normals(num_samples, p * o, seed, mean)
+        normals = _match_moments(sobol_normals(num_samples, p * o, seed, mean))
         self._normals = normals.view(num_samples, p, o).permute(2, 1, 0).contiguous()
         self.outcomes = (mean.unsqueeze(-1) + root @ self._normals).transpose(-1, -3)
         self._cross_moments = solver.against(points)
@@ -34,7 +37,7 @@ class Scenarios:
         shifts = torch.einsum("...oqp,ops->...soq", gain, self._normals)
         left = covariance - gain @ gain.mT
         # At one of the points themselves only rounding error is left.
-        rounding = _rounding_of(left) * variances(covariance)
+        rounding = torch.finfo(left.dtype).eps * variances(covariance)
         floored = left.diagonal(dim1=-2, dim2=-1).maximum(rounding)
         return mean.unsqueeze(-3) + shifts, left.diagonal_scatter(floored, 0, -2, -1)
 
@@ -44,10 +47,8 @@ class Scenarios:
         """`conditional` for single points, from and to moments with outputs first."""
         gain = torch.bmm(cross, self._inverse_root)
         means = torch.baddbmm(mean.unsqueeze(2), gain, self._normals)
-        left, rounding = (
-            variance - gain.square().sum(2),
-            variance * _rounding_of(variance),
-        )
+        left, eps = variance - gain.square().sum(2), torch.finfo(variance.dtype).eps
+        rounding = variance * eps
 
         def pull_back(by_means: Tensor, by_left: Tensor) -> Tensors:
             is_floored = left < rounding
@@ -57,7 +58,7 @@ class Scenarios:
                 self._normals.mT,
                 beta=-2,
             )
-            by_variance = by_left.where(~is_floored, by_left * _rounding_of(variance))
+            by_variance = by_left.where(~is_floored, by_left * eps)
             return by_means.sum(2), by_variance, by_gain @ self._inverse_root
 
         return means, left.maximum(rounding), pull_back
@@ -80,8 +81,19 @@ class Companions:
         )
 
 
-def _rounding_of(like: Tensor) -> float:
-    return torch.finfo(like.dtype).eps
+def _match_moments(normals: Tensor) -> Tensor:
+    """Give `n x d` draws their true mean, and covariance as far as `n` allows.
+
+    Where the posterior is narrow, that takes away most of the sampling error.
+    """
+    n, d = normals.shape
+    if n < _LEAST_TO_MATCH:
+        return normals
+    normals = normals - normals.mean(0)
+    if d >= min(n / 2, _MOST_TO_WHITEN):
+        return normals / normals.square().mean(0).sqrt()
+    left, _, right = torch.linalg.svd(normals, full_matrices=False)
+    return left @ right * n**0.5
 
 
 def variances(covariance: Tensor) -> Tensor:
@@ -101,7 +113,7 @@ def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tenso
         is_known, 1.0
     )
     matrix = correlation.where(~is_known, identity).nan_to_num().clamp(-1, 1)
-    jitter = std.new_full((*std.shape[:-1], 1, 1), _rounding_of(std) ** 0.75)
+    jitter = std.new_full((*std.shape[:-1], 1, 1), torch.finfo(std.dtype).eps ** 0.75)
     root, failed = torch.linalg.cholesky_ex(matrix + jitter * identity)
     if failed.any():
         least = torch.linalg.eigvalsh(matrix.detach())[..., :1, None]
@@ -116,7 +128,7 @@ def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tenso
 def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The square root and its pseudo-inverse; repeated points need no jitter."""
     values, vectors = torch.linalg.eigh(covariance)
-    cutoff = values[..., -1:].abs() * _rounding_of(values) ** (2 / 3)
+    cutoff = values[..., -1:].abs() * torch.finfo(values.dtype).eps ** (2 / 3)
     is_kept = values > cutoff
     roots = values.where(is_kept, 1.0).sqrt()
     return (

@@ -17,8 +17,10 @@ from botorch.utils.multi_objective.box_decompositions import (
 from torch.testing import assert_close
 
 from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogAEHVI
-from botorch_ehvi3d.integrals import box_sums
+from botorch_ehvi3d.acquisition import box_scoring
+from botorch_ehvi3d.integrals import box_sums, exact
 from botorch_ehvi3d.surrogate.fitting import fit_gp
+from botorch_ehvi3d.surrogate.sampling import _match_moments, sobol_normals
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has known numerical issues")
@@ -74,6 +76,31 @@ def test_the_value_is_qehvis_gain_over_the_pending_points(
         fast_posterior=fast,
     )
     assert_within_two_percent(acqf(probes), truth)
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_pending_points_are_worth_the_same_in_the_batch_and_in_sampled_fronts(
+    monkeypatch, fast
+):
+    model, _, Y = fitted()
+    probes, pending, results = rand(40, 1, 3), rand(3, 3), []
+    options = {"X_pending": pending, "num_samples": 1024, "fast_posterior": fast}
+    for limit in (0, math.inf):
+        monkeypatch.setattr(box_scoring, "_FEW_SAMPLED_BOXES", limit)
+        acqf = EHVI(model, [-1.0] * 3, Y=Y, **options)
+        results.append(value_and_gradient(acqf, probes))
+    (in_batch, by_batch), (sampled, by_samples) = results
+    assert not torch.equal(in_batch, sampled)
+    assert_within_two_percent(in_batch, sampled)
+    assert (by_batch - by_samples).norm() < 0.02 * by_samples.norm()
+
+
+@pytest.mark.parametrize(("count", "dim"), [(8, 3), (32, 12), (32, 100)])
+def test_draws_have_their_true_moments_as_far_as_their_number_allows(count, dim):
+    draws = _match_moments(sobol_normals(count, dim, 0, tensor([0.0])))
+    covariance, identity = draws.T @ draws / count, torch.eye(dim).double()
+    assert draws.mean(0).abs().max() < 1e-12
+    assert_close(covariance if dim < count else covariance * identity, identity)
 
 
 @pytest.mark.parametrize("constrained", [False, True])
@@ -214,6 +241,20 @@ def test_with_no_feasible_point_the_search_heads_for_feasibility(cls):
     z = (posterior.mean[:, 2] - 40) / posterior.variance[:, 2].sqrt()
     assert -math.inf < value < -800
     assert z[0] >= z.max()
+
+
+def test_infeasibility_alone_is_exact_without_log_space(monkeypatch):
+    model, _, Y = fitted()
+    probes = rand(10, 1, 3).requires_grad_()
+    monkeypatch.delattr(exact.Integral, "graph")
+    acqf = LogEHVI(model, REF, Y=Y, constraints={2: (40.0, None)})
+    free = LogEHVI(model, REF, Y=Y[:0], objective_indices=[0, 1])
+    posterior = model.posterior(probes)
+    z = (posterior.mean[:, 0, 2] - 40) / posterior.variance[:, 0, 2].sqrt()
+    truth = free(probes) + torch.special.log_ndtr(z)
+    assert truth.max() < -800
+    expected = truth.detach(), *torch.autograd.grad(truth.sum(), probes)
+    assert_close(value_and_gradient(acqf, probes), expected, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize(
