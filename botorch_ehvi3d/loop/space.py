@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
@@ -55,6 +56,7 @@ class SearchSpace:
             j: self.to_unit(values.unsqueeze(1).expand(-1, self.d))[:, j]
             for j, values in self.levels.items()
         }
+        self._unit_cuts = {j: _midpoints(x) for j, x in self._unit_levels.items()}
 
     def fixing(self, values: Mapping[int, float]) -> Self:
         twin = copy.copy(self)
@@ -119,14 +121,16 @@ class SearchSpace:
         if not (self.levels or self.pinned or self.polytope):
             return unit_X, is_found
         movable = self.movable(discrete=True)
-        unit_X = unit_X.where(movable, self.to_unit(self.from_unit(unit_X)))
+        unit_X = unit_X.clone()
+        if self.pinned:
+            unit_X = unit_X.where(movable, self.to_unit(self.from_unit(unit_X)))
+        for j in set(self.cat_dims) - self.pinned.keys():
+            unit_X[:, j] = self._unit_levels[j][self._ranks(unit_X, j)]
         unit_X = self.project(unit_X, movable)
         # One at a time, so that the columns that are left make up for the rounding.
         for j in [j for j in self.levels if movable[j]]:
-            unit_X[:, j], movable[j] = (
-                self._unit_levels[j][self._ranks(unit_X, j)],
-                False,
-            )
+            unit_X[:, j] = self._unit_levels[j][self._ranks(unit_X, j)]
+            movable[j] = False
             if self.polytope and self.polytope.involves[j]:
                 unit_X = self.project(unit_X, movable)
         if self.polytope:
@@ -235,13 +239,23 @@ class SearchSpace:
         return unit_X
 
     def _ranks(self, unit_X: Tensor, j: int) -> Tensor:
-        return _nearest(self._unit_levels[j], unit_X[:, j].detach())
+        return _bucket(self._unit_cuts[j], unit_X[:, j])
 
     def _logged(self, X: Tensor) -> Tensor:
         X = X.clone()
-        X[:, self._log_dims] = X[:, self._log_dims].clamp_min(1e-300).log()
+        if self._log_dims:
+            X[:, self._log_dims] = X[:, self._log_dims].clamp_min(1e-300).log()
         return X
 
 
 def _nearest(levels: Tensor, values: Tensor) -> Tensor:
-    return torch.bucketize(values.contiguous(), (levels[1:] + levels[:-1]) / 2)
+    return _bucket(_midpoints(levels), values)
+
+
+def _midpoints(levels: Tensor) -> NDArray:
+    return ((levels[1:] + levels[:-1]) / 2).numpy()
+
+
+def _bucket(cuts: NDArray, values: Tensor) -> Tensor:
+    # Several times faster than `torch.bucketize` on so few values.
+    return torch.from_numpy(cuts.searchsorted(values.detach().numpy()))

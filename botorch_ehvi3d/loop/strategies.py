@@ -77,9 +77,9 @@ class BatchSearch:
             batch = self._extend(batch, self._value(polar_scorer, batch, True, seed))
         if len(batch) == q:
             return batch
-        count = min(max(2 * q, _MIN_DIRECTIONS), _MAX_DIRECTIONS)
+        size = min(max(2 * q, _MIN_DIRECTIONS), _MAX_DIRECTIONS)
         pending = torch.cat([self.pending, batch])
-        scorer = polar_scorer(surrogate, front.window, pending, seed, count)
+        scorer = polar_scorer(surrogate, front.window, pending, seed, size)
 
         @torch.no_grad()
         def score(unit_X: Tensor) -> Tensor:
@@ -96,12 +96,14 @@ class BatchSearch:
             self.generator,
         )
         pool = self._new_points(space.valid(pool), batch)
-        # One point may win many directions, and leave too few for the batch.
-        if len(pool) < q:
-            children = space.valid(breed(front.unit_X, self.generator))
-            spread = space.sample(q, self.generator)
-            pool = self._new_points(torch.cat([pool, children, spread]), batch)
-        if len(pool) > (count := q - len(batch)):
+        # One point may win many directions, and leave too few for the batch. Children
+        # make up half of a large gap, and the caller fills the rest.
+        count = q - len(batch)
+        if len(pool) < count:
+            copies = max((count - len(pool)) // (2 * len(front.unit_X)), 1)
+            children = breed(front.unit_X.repeat(copies, 1), self.generator)
+            pool = self._new_points(torch.cat([pool, space.valid(children)]), batch)
+        if len(pool) > count:
             X = surrogate.encode(pool)
             pool = pool[bilevel_select(scorer, X, count, guarantee=False)]
         return torch.cat([pool, batch])

@@ -32,6 +32,14 @@ def test_too_large_a_batch_is_refused_and_changes_nothing():
     assert len(optimizer.X_pending) == 0
 
 
+def test_a_batch_far_larger_than_the_predicted_front_is_whole_and_distinct():
+    X, optimizer = rand(20, 3), Optimizer(BOUNDS, 2, seed=0)
+    optimizer.tell(X, bumps(X, 2))
+    batch = optimizer.ask(5000)
+    assert len(batch) == len(batch.unique(dim=0)) == 5000
+    assert ((batch >= BOUNDS[0]) & (batch <= BOUNDS[1])).all()
+
+
 @pytest.mark.parametrize("noisy", [False, True])
 def test_a_model_of_part_of_the_data_keeps_the_front_in_view(monkeypatch, noisy):
     monkeypatch.setattr(modelling, "_MAX_MODELLED", 60)
