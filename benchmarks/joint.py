@@ -18,7 +18,7 @@ from benchmarks.tables import table
 from benchmarks.timing import Timing, capped, in_turns, ratio, show, timed
 
 # DTLZ2 has a front of about 30 among this many Sobol points.
-_NUM_OBSERVED = 80
+_NUM_OBSERVED = 160
 
 
 def _near_the_front(case: Case, q: int) -> Tensor:

@@ -81,6 +81,8 @@ def gear_train(trial: Trial) -> list[float]:
 
 
 PROBLEMS = {f.__name__: f for f in (vessel, spring, cantilever, gear_train)}
+# On the gear train a run's luck matters more than its sampler.
+_SEEDS = {name: range(20 if name == "gear_train" else 5) for name in PROBLEMS}
 
 
 def solve(name: str, sampler: str, seed: int) -> dict:
@@ -99,12 +101,12 @@ def solve(name: str, sampler: str, seed: int) -> dict:
 
 
 def report(run: Run) -> Iterator[str]:
-    names, seeds = list(PROBLEMS)[: 4 if run.full else 1], range(5 if run.full else 2)
+    plan = _SEEDS if run.full else {"vessel": range(2)}
     results = run.study(
-        solve, [(n, s, i) for i in seeds for n in names for s in SAMPLERS]
+        solve, [(n, s, i) for n, seeds in plan.items() for i in seeds for s in SAMPLERS]
     )
     rows = []
-    for name in names:
+    for name, seeds in plan.items():
         runs = {s: [results[name, s, seed] for seed in seeds] for s in SAMPLERS}
         best = moocore.filter_dominated(
             np.array([y for arm in runs.values() for r in arm for y in r["Y"]])
