@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from unittest.mock import patch
 
 import torch
@@ -12,7 +11,6 @@ from loops import compile_botorchs_kernel
 from benchmarks.acquisition import Case
 from benchmarks.contenders import THEIR_BOXES
 from benchmarks.studies import Run
-from benchmarks.study import KEPT
 from benchmarks.tables import duration, significant, table
 from botorch_ehvi3d import LogNEHVI, SlicePartitioning
 
@@ -53,9 +51,7 @@ def report(run: Run) -> Iterator[str]:
     yield table(["noise", "`LogNEHVI`", "qNEHVI"], rows)
     if not run.full:
         return
-    (ours,) = run.study(five_objectives, [("LogNEHVI",)]).values()
-    kept = replace(run, folder=KEPT)
-    (theirs,) = kept.study(five_objectives, [("qLogNEHVI",)]).values()
+    ours, theirs = run.study(five_objectives, [("LogNEHVI",), ("qLogNEHVI",)]).values()
     yield (
         f"Five objectives: {duration(ours[0])} against {duration(theirs[0])}, "
         f"{significant(theirs[0] / ours[0])}x; EHVI {ours[1]:.4f}, {theirs[1]:.4f}.\n"

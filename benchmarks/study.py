@@ -1,6 +1,7 @@
 """The fronts that 60 evaluations buy on ten problems, ours beside the peers'.
 
-The peers take hours, so their runs are kept in `results/`. Delete one to repeat it.
+The peers take hours. Only the seeds that are timed run afresh; the rest are kept in
+`results/`. Delete one to repeat it.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,8 @@ from benchmarks.studies import Run
 from benchmarks.suite import SYNTHETIC, TITLES, best_hypervolume, make_task
 from benchmarks.tables import significant, spread, table
 
-KEPT = Path(__file__).with_name("results")
+_KEPT = Path(__file__).with_name("results")
+_TIMED_SEEDS = 2
 
 
 class Arm(NamedTuple):
@@ -34,7 +36,7 @@ _COLOURS = ["#b2182b", "#ef6548", "#e6a100", "#2166ac", "#67a9cf", "#1b7837", "#
 
 
 class Curves(NamedTuple):
-    """`seeds x evaluations` shares of the best hypervolume, and seconds spent."""
+    """`seeds x evaluations` shares of the best hypervolume; timed seeds' seconds."""
 
     shares: NDArray
     seconds: NDArray
@@ -48,7 +50,7 @@ Results = dict[tuple[str, Arm], Curves]
 
 
 def collect(run: Run, names: list[str], arms: list[Arm], num_seeds: int) -> Results:
-    kept = replace(run, folder=KEPT)
+    kept = replace(run, folder=_KEPT)
     best = kept.study(best_hypervolume, [(name,) for name in names])
     pairs = [
         (name, arm)
@@ -57,15 +59,16 @@ def collect(run: Run, names: list[str], arms: list[Arm], num_seeds: int) -> Resu
         if arm.method != "qLogEHVI" or name in SYNTHETIC
     ]
     cases = [(name, *arm, seed) for seed in range(num_seeds) for name, arm in pairs]
-    runs = run.study(solve, [case for case in cases if case[1:3] not in PEERS])
-    runs |= kept.study(solve, [case for case in cases if case[1:3] in PEERS])
+    old = [case for case in cases if case[1:3] in PEERS and case[3] >= _TIMED_SEEDS]
+    runs = run.study(solve, [case for case in cases if case not in old])
+    runs |= kept.study(solve, old)
     results = {}
     for name, arm in pairs:
         seeds = [runs[name, *arm, seed] for seed in range(num_seeds)]
         volumes = np.array([_volumes(name, np.array(one["Y"])) for one in seeds])
         # A run that met its time limit keeps what it had.
         seconds = [(one["seconds"] + one["seconds"][-1:] * BUDGET) for one in seeds]
-        times = np.array([row[:BUDGET] for row in seconds])
+        times = np.array([row[:BUDGET] for row in seconds[:_TIMED_SEEDS]])
         results[name, arm] = Curves(volumes / best[name,], times)
     return results
 
