@@ -13,14 +13,16 @@ from botorch_ehvi3d.integrals import overlaps
 from botorch_ehvi3d.integrals.criteria import Survival, TruncatedExcess
 from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.integrals.normal import truncated_quantile
-from botorch_ehvi3d.integrals.subsets import by_subsets
+from botorch_ehvi3d.integrals.subsets import SubsetSums
 from botorch_ehvi3d.surrogate.sampling import correlation_and_root, sobol_normals
 from botorch_ehvi3d.surrogate.tracking import Belief
 
 # Past this many terms of inclusion and exclusion, rays are cheaper.
 _MAX_SUBSETS = 128
 _MAX_SUBSET_BOXES = 2**21
-_MIN_DRAWS_ON_SAMPLED_FRONTS = 512
+# A share varies far less from front to front than a value does.
+_FRONTS_PER_ONE_KEPT, _LEAST_FRONTS = 4, 8
+_MIN_DRAWS_ON_SAMPLED_FRONTS = 256
 # Feasibility's draws per one of the objectives, which keep at least the second number.
 _FEASIBILITY_DRAWS, _LEAST_DRAWS = 4, 16
 _NUM_RAYS = 2**14
@@ -32,7 +34,9 @@ class BatchOverlap:
     def __init__(
         self, settings: BoxSettings, belief: Belief, boxes: BoxStack, num_pending: int
     ) -> None:
-        self._settings, self._belief, self._boxes = settings, belief, boxes
+        self._settings, self._belief = settings, belief
+        count = max(boxes.edges.shape[1] // _FRONTS_PER_ONE_KEPT, _LEAST_FRONTS)
+        self._boxes = boxes = boxes.fronts(0, count)
         self._first = num_pending
         self._outcomes = settings.outcomes.in_latent_terms(belief.warp)
         self._warp = settings.outcomes.objective_warp(belief.warp)
@@ -42,6 +46,7 @@ class BatchOverlap:
             total = max(2 * settings.num_draws, _MIN_DRAWS_ON_SAMPLED_FRONTS)
             self._num_draws = total // self._num_fronts
         self._normals: dict[int, Tensor] = {}
+        self._sums: dict[tuple, SubsetSums] = {}
 
     def size(self, q: int) -> int:
         """About how many numbers the largest tensor holds for one batch of `q`."""
@@ -65,6 +70,8 @@ class BatchOverlap:
             covariance: `b x o x q x q`.
         """
         outcomes, q = self._outcomes, mean.shape[-1]
+        if mean.shape[1] > self._num_fronts:
+            mean = mean[:, : self._num_fronts]
         correlation, root = correlation_and_root(covariance, std)
         base = self._base_normals(q).to(root)
         feasible = self._soft_feasibility(mean, std, root, base)
@@ -88,7 +95,7 @@ class BatchOverlap:
         else:
             draws = self._objectives(mean, std, normals).movedim(-1, 0)
             if by_sums:
-                sampled = by_subsets(draws, feasible, boxes, self._first)
+                sampled = self._subset_sums(mean).gains(draws, feasible)
             else:
                 steps, reach, volume = (x.to(draws) for x in self._rays)
                 draws = draws - boxes.edges[:, :1, :1, None, None]
@@ -99,6 +106,13 @@ class BatchOverlap:
         if not outcomes.all_objectives:
             correlation = correlation[:, outcomes.indices + outcomes.constrained]
         return overlaps.log_batch_value(logs, sampled[0].T, sampled[1].T, correlation)
+
+    def _subset_sums(self, like: Tensor) -> SubsetSums:
+        key = like.dtype, like.device
+        if key not in self._sums:
+            with constant():
+                self._sums[key] = SubsetSums(self._boxes.to(like), self._first)
+        return self._sums[key]
 
     def _has_few_subsets(self, q: int) -> bool:
         count = 2**q - 2**self._first
@@ -125,6 +139,8 @@ class BatchOverlap:
         self, mean: Tensor, std: Tensor, root: Tensor, base: Tensor
     ) -> Tensor | None:
         """`s x n x q x b` indicators that all constraints hold, if there are any."""
+        if not self._outcomes.constrained:
+            return None
         outputs, signs, limits = self._outcomes.finite_ends(mean)
         if not outputs:
             return None

@@ -13,7 +13,7 @@ from botorch_ehvi3d.acquisition.outcomes import Outcomes
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
-from botorch_ehvi3d.integrals.overlaps import orthant_volume
+from botorch_ehvi3d.integrals.overlaps import fat_tails, orthant_volume
 from botorch_ehvi3d.integrals.polar import log_polar_improvement
 from botorch_ehvi3d.surrogate.tracking import POINTS_PER_CHUNK, Belief
 
@@ -130,7 +130,10 @@ class DirectionScorer:
             best = self._log_gains(best, pending.squeeze(-2))
         if not self._log:
             return best.exp().mean(-1)
-        return safe_logsumexp(best, -1) - math.log(best.shape[-1]) + self._log_unit
+        values = safe_logsumexp(best, -1)
+        if self._polar and is_smooth:
+            values = values + fat_tails(values, safe_logsumexp(logs, -1)).sum(-1)
+        return values - math.log(best.shape[-1]) + self._log_unit
 
     def _log_gains(self, logs: Tensor, covered: Tensor) -> Tensor:
         lowest = torch.finfo(logs.dtype).min / 2

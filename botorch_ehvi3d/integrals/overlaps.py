@@ -18,6 +18,8 @@ from botorch_ehvi3d.integrals.normal import safe_logsumexp
 SOFTNESS = 0.05
 # A point that gains in no draw keeps this share, and with it a gradient.
 _LEAST_SHARE = 1e-6
+# The most that `fat_tails` lets a point add, for the value of its batch.
+_TAIL = 1e-3
 
 
 def along_rays(
@@ -84,7 +86,7 @@ def log_batch_value(
     info, first = torch.finfo(logs.dtype), logs.shape[1] - gains.shape[1]
     own, finite = logs[:, first:], logs.clamp_min(info.min / 4)
     # What no draw reaches is taken to overlap as far as the outputs are correlated.
-    likeness = correlation[:, :, first:].clamp(0, 1).pow(4).prod(1).tril(first - 1)
+    likeness = correlation[:, :, first:].clamp(0, 1).prod(1).pow(4).tril(first - 1)
     cover = (finite.unsqueeze(1) - finite[:, first:, None]).clamp_max(0.0).exp()
     guess = (1 - likeness * cover).prod(2)
 
@@ -93,7 +95,24 @@ def log_batch_value(
     unseen = (1 - seen).clamp_min(0.0) ** 4
     shares = (gains.clamp_min(0.0) / exact + unseen * guess) / (seen + unseen)
     shares = torch.lerp(shares, guess, _LEAST_SHARE) + info.eps**2
-    return safe_logsumexp(own + shares.log(), 1)
+    values = safe_logsumexp(own + shares.log(), 1)
+    if own.shape[1] == 1:
+        return values
+    # Where no draw improves nothing is sampled, and the value keeps its exact bounds.
+    is_sampled = (alone.sum(1) / exact.sum(1)).clamp_max(1.0)
+    return values.addcmul(is_sampled, (guess * fat_tails(values, own)).sum(1))
+
+
+def fat_tails(values: Tensor, logs: Tensor) -> Tensor:
+    """What each point, with `... x q` logs alone, adds to the log `values` of batches.
+
+    A point far behind the others has no gradient to speak of, so a joint search would
+    leave it there. This falls only with its distance, and vanishes once it counts.
+    """
+    lowest = torch.finfo(logs.dtype).min
+    gaps = (values.unsqueeze(-1) - logs.clamp_min(lowest)).clamp(0.0, 1e12)
+    tails = _TAIL * (1 + gaps).rsqrt()
+    return tails.square() / (tails + (-gaps).exp())
 
 
 def orthant_volume(m: int) -> float:

@@ -7,7 +7,6 @@ Subsets are in the order of their bit masks, so 2^i in a row end with point i.
 
 from collections.abc import Callable
 from functools import cache, reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,38 +16,37 @@ from botorch_ehvi3d.integrals.box_sums import at_corners
 from botorch_ehvi3d.integrals.gradients import PullBack, Tensors, evaluate
 
 
-def by_subsets(
-    draws: Tensor, feasible: Tensor | None, boxes: BoxStack, first: int
-) -> tuple[Tensor, Tensor]:
-    """The gains, and values alone, of the points from `first` on.
+class SubsetSums:
+    """Maps draws to `s x subsets x b` sums, for subsets that reach past `first`.
 
-    Args:
-        feasible: `s x n x q x b` indicators, with their own number of draws.
+    Inside, draws and edges are depths below the reference point. Edges go from the
+    best to the worst, so that a running sum holds the draws that beat each, and a last
+    row takes those that beat none.
     """
-    (terms,) = evaluate(_SubsetSums(boxes, first), draws)
-    if feasible is not None:
-        chances = _over_subsets(feasible.unsqueeze(0), _lesser)[0].mean(1)
-        terms = terms * chances[:, 2**first - 1 :]
-    coefficients = terms.new_tensor(_coefficients(draws.shape[3], first))
-    gains, alone = (coefficients @ terms.mean(0)).unbind()
-    return gains, alone
 
+    def __init__(self, boxes: BoxStack, first: int) -> None:
+        self._first, e = first, boxes.edges.shape[-1]
+        self._origin = boxes.edges[..., :1, None]
+        self._edges = (boxes.edges[..., :1] - boxes.edges).flip(2)
+        depths = torch.nn.functional.pad(self._edges.nan_to_num(neginf=0.0), (0, 1))
+        self._depths = depths.unsqueeze(2)
+        self._lower, self._upper = (
+            (corners // e * (e + 1) + e - 1 - corners % e).long()
+            for corners in (boxes.lower, boxes.upper)
+        )
 
-@cache
-def _coefficients(q: int, first: int) -> list[list[list[int]]]:
-    masks, points = range(2**first, 2**q), range(first, q)
-    gains = [
-        [-((-1) ** mask.bit_count()) * (mask >> i == 1) for mask in masks]
-        for i in points
-    ]
-    return [gains, [[int(mask == 1 << i) for mask in masks] for i in points]]
+    def gains(self, draws: Tensor, feasible: Tensor | None) -> Tensors:
+        """The gains, and values alone, of the points from `first` on.
 
-
-class _SubsetSums(NamedTuple):
-    """Maps draws to `s x subsets x b` sums, for subsets that reach past `first`."""
-
-    boxes: BoxStack
-    first: int
+        Args:
+            feasible: `s x n x q x b` indicators, with their own number of draws.
+        """
+        (terms,) = evaluate(self, draws)
+        if feasible is not None:
+            chances = _over_subsets(feasible.movedim(2, 0), _lesser).mean(2)
+            terms = terms * chances[2**self._first - 1 :].transpose(0, 1)
+        coefficients = terms.new_tensor(_coefficients(draws.shape[3], self._first))
+        return (coefficients @ terms.sum(0) / len(terms)).chunk(2)
 
     def graph(self, *inputs: Tensor) -> Tensors:
         return self.linearize(*inputs)[0]
@@ -57,55 +55,60 @@ class _SubsetSums(NamedTuple):
         return self.graph(*inputs)
 
     def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
-        boxes, (m, s, n, _, b) = self.boxes, inputs[0].shape
-        # From here on edges fall, so that a running sum holds the draws above each.
-        edges = (boxes.edges - boxes.edges[..., :1]).flip(2)
-        draws = (inputs[0] - boxes.edges[..., :1, None, None]).clamp_min(0.0)
-        draws = draws.contiguous()
-        bins = torch.searchsorted(-edges, -draws.detach().view(m, s, -1), right=True)
-        all_minima, e = _over_subsets(draws), edges.shape[-1]
-        minima, bins = (
-            x[:, :, :, 2**self.first - 1 :].flatten(3)
-            for x in (all_minima, _over_subsets(bins.view_as(draws), torch.maximum))
+        m, s, n, q, b = inputs[0].shape
+        # With points first and draws last, each step works on long contiguous rows.
+        draws = (self._origin - inputs[0].permute(3, 0, 1, 4, 2)).contiguous()
+        edges = self._edges.expand(q, -1, -1, -1).contiguous()
+        bins = torch.searchsorted(edges, draws.detach().flatten(3), right=True)
+        all_worst, skipped = _over_subsets(draws), 2**self._first - 1
+        worst, bins = all_worst[skipped:], _over_subsets(bins.view_as(draws))[skipped:]
+        totals, counts = (
+            x.new_zeros(*x.shape[:-1], self._depths.shape[-1])
+            .scatter_add_(4, bins, x)
+            .cumsum(4)
+            for x in (worst, worst.new_ones(()).expand_as(worst))
         )
-
-        empty = minima.new_zeros(m, s, e + 1, minima.shape[-1])
-        totals = empty.scatter_add(2, bins, minima)[:, :, :e].cumsum(2)
-        counts = empty.scatter_add(2, bins, minima.new_ones(()).expand_as(minima))
-        heights = edges.nan_to_num(posinf=0.0).unsqueeze(-1)
-        table = (
-            totals.addcmul(heights, counts[:, :, :e].cumsum(2), value=-1).flip(2) / n
-        )
-        sides = (
-            at_corners(table, boxes.lower) - at_corners(table, boxes.upper)
-        ).unbind()
+        table = totals.addcmul_(self._depths, counts, value=-1).div_(-n)
+        table = table.permute(1, 2, 4, 0, 3).contiguous().flatten(3)
+        lower, upper = self._lower, self._upper
+        sides = at_corners(table, lower).sub_(at_corners(table, upper)).unbind()
         sums = reduce(torch.mul, sides).sum(1).view(s, -1, b)
 
         def pull_back(by_sums: Tensor) -> Tensors:
-            share = by_sums.reshape(s, 1, -1).expand_as(sides[0]) / n
+            share = (by_sums.reshape(s, 1, -1) / n).expand_as(sides[0])
             faces = [
                 reduce(torch.mul, sides[:j] + sides[j + 1 :], share) for j in range(m)
             ]
             rows = torch.stack(faces).flatten(end_dim=-2)
             weights = torch.zeros_like(table)
-            flat = weights.flatten(end_dim=-2)
-            flat.index_add_(0, boxes.upper.flatten().long(), rows).neg_()
-            flat.index_add_(0, boxes.lower.flatten().long(), rows)
-            # A draw moves G at each edge below it.
-            below = torch.cat([empty[:, :, :1], weights.cumsum(2)], 2).flip(2)
-            by_minima = below.gather(2, bins).view(m, s, n, -1, b)
-            return (_to_points(by_minima, all_minima),)
+            # A draw moves G at all edges but those before its bin.
+            shifted = weights.flatten(end_dim=-2)[1:]
+            shifted.index_add_(0, upper.flatten(), rows).neg_()
+            shifted.index_add_(0, lower.flatten(), rows)
+            before = weights.unflatten(3, (-1, b)).permute(3, 0, 1, 4, 2).cumsum(4)
+            by_worst = (before[..., -1:] - before).gather(4, bins)
+            return (_to_points(by_worst, all_worst).permute(1, 2, 4, 0, 3),)
 
         return (sums,), pull_back
 
 
+@cache
+def _coefficients(q: int, first: int) -> list[list[int]]:
+    masks, points = range(2**first, 2**q), range(first, q)
+    gains = [
+        [-((-1) ** mask.bit_count()) * (mask >> i == 1) for mask in masks]
+        for i in points
+    ]
+    return gains + [[int(mask == 1 << i) for mask in masks] for i in points]
+
+
 def _over_subsets(
-    values: Tensor, join: Callable[[Tensor, Tensor], Tensor] = torch.minimum
+    values: Tensor, join: Callable[[Tensor, Tensor], Tensor] = torch.maximum
 ) -> Tensor:
-    """`join` along the points of each subset."""
-    joined, *points = values.split(1, dim=3)
+    """`join` along the points of each subset; both lie along the first axis."""
+    joined, *points = values.split(1)
     for point in points:
-        joined = torch.cat([joined, point, join(joined, point)], 3)
+        joined = torch.cat([joined, point, join(joined, point)])
     return joined
 
 
@@ -114,14 +117,15 @@ def _lesser(a: Tensor, b: Tensor) -> Tensor:
     return a.where(a < b, b)
 
 
-def _to_points(by_minima: Tensor, minima: Tensor) -> Tensor:
-    """Hand the slopes of the last subsets to the points that give their `minima`."""
-    count = minima.shape[3]
-    rest = torch.nn.functional.pad(by_minima, (0, 0, count - by_minima.shape[3], 0))
-    by_points = []
+def _to_points(by_worst: Tensor, worst: Tensor) -> Tensor:
+    """Hand the slopes of the last subsets to the points that are their `worst`."""
+    count, rest, by_points = len(worst), by_worst, []
+    if skipped := count - len(rest):
+        rest = torch.cat([rest.new_zeros(skipped, *rest.shape[1:]), rest])
     while count := count // 2:
-        rest, own, joint = rest.split_with_sizes([count, 1, count], 3)
-        passed = joint * (minima.narrow(3, 0, count) < minima.narrow(3, count, 1))
-        by_points.append(own + (joint - passed).sum(3, keepdim=True))
-        rest = rest + passed
-    return torch.cat([rest, *reversed(by_points)], 3)
+        rest, own, joint = rest.split_with_sizes([count, 1, count])
+        # A step in floats, as a product with booleans is several times slower.
+        passed = (worst[:count] - worst[count]).sign_().clamp_min_(0.0).mul_(joint)
+        by_points.append(joint.sub_(passed).sum(0, keepdim=True).add_(own))
+        rest.add_(passed)
+    return torch.cat([rest, *reversed(by_points)])

@@ -106,23 +106,19 @@ def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tenso
 
     A known output counts as fully correlated with itself at any other point.
     """
-    identity = torch.eye(std.shape[-1], dtype=std.dtype, device=std.device)
+    q, jitter = std.shape[-1], torch.finfo(std.dtype).eps ** 0.75
+    identity = torch.eye(q, dtype=std.dtype, device=std.device)
     scale = std.unsqueeze(-1) * std.unsqueeze(-2)
-    is_known = (scale == 0) | (identity == 1)
-    correlation = (covariance / scale.masked_fill(is_known, 1.0)).masked_fill(
-        is_known, 1.0
-    )
-    matrix = correlation.where(~is_known, identity).nan_to_num().clamp(-1, 1)
-    jitter = std.new_full((*std.shape[:-1], 1, 1), torch.finfo(std.dtype).eps ** 0.75)
-    root, failed = torch.linalg.cholesky_ex(matrix + jitter * identity)
+    is_known = scale == 0
+    correlation = covariance / (scale + is_known)
+    matrix = correlation.masked_fill(identity == 1, 1 + jitter)
+    root, failed = torch.linalg.cholesky_ex(matrix)
     if failed.any():
+        matrix = matrix.nan_to_num().clamp(-1 - jitter, 1 + jitter)
         least = torch.linalg.eigvalsh(matrix.detach())[..., :1, None]
-        jitter = (
-            jitter
-            + 2 * (len(identity) * jitter - least) * (failed > 0)[..., None, None]
-        )
-        root = torch.linalg.cholesky_ex(matrix + jitter * identity)[0]
-    return correlation, root / (1 + jitter).sqrt()
+        extra = 2 * (q * jitter - least).clamp_min(0.0) * (failed > 0)[..., None, None]
+        root = torch.linalg.cholesky_ex((matrix + extra * identity) / (1 + extra))[0]
+    return correlation + is_known, root
 
 
 def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
