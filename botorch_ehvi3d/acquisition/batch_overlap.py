@@ -10,8 +10,9 @@ from botorch_ehvi3d.acquisition.extent import posterior_extent
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.integrals import overlaps
+from botorch_ehvi3d.integrals.batch_value import LogBatchValue
 from botorch_ehvi3d.integrals.criteria import Survival, TruncatedExcess
-from botorch_ehvi3d.integrals.gradients import constant
+from botorch_ehvi3d.integrals.gradients import constant, evaluate
 from botorch_ehvi3d.integrals.normal import truncated_quantile
 from botorch_ehvi3d.integrals.subsets import SubsetSums
 from botorch_ehvi3d.surrogate.sampling import correlation_and_root, sobol_normals
@@ -53,7 +54,7 @@ class BatchOverlap:
         per_front = self._boxes.lower.numel()
         if isinstance(self._settings.criterion, Survival):
             return per_front * self._num_draws * q
-        if not self._has_few_subsets(q):
+        if not self.has_few_subsets(q):
             return max(_NUM_RAYS, self._num_draws) * q
         draws = self._outcomes.num_outputs * self._num_fronts * self._num_draws
         return 2**q * (per_front + draws)
@@ -73,10 +74,10 @@ class BatchOverlap:
         if mean.shape[1] > self._num_fronts:
             mean = mean[:, : self._num_fronts]
         correlation, root = correlation_and_root(covariance, std)
-        base = self._base_normals(q).to(root)
+        base = self.base_normals(q).to(root)
         feasible = self._soft_feasibility(mean, std, root, base)
         is_chance = isinstance(self._settings.criterion, Survival)
-        by_sums = not is_chance and self._has_few_subsets(q)
+        by_sums = not is_chance and self.has_few_subsets(q)
         if by_sums and feasible is not None:
             # In a sum over subsets the objectives need not share feasibility's draws.
             base = base[:, : max(base.shape[1] // _FEASIBILITY_DRAWS, _LEAST_DRAWS)]
@@ -95,7 +96,7 @@ class BatchOverlap:
         else:
             draws = self._objectives(mean, std, normals).movedim(-1, 0)
             if by_sums:
-                sampled = self._subset_sums(mean).gains(draws, feasible)
+                sampled = self.subset_sums(mean).gains(draws, feasible)
             else:
                 steps, reach, volume = (x.to(draws) for x in self._rays)
                 draws = draws - boxes.edges[:, :1, :1, None, None]
@@ -105,21 +106,22 @@ class BatchOverlap:
                 sampled = gains * volume, alone * volume
         if not outcomes.all_objectives:
             correlation = correlation[:, outcomes.indices + outcomes.constrained]
-        return overlaps.log_batch_value(logs, sampled[0].T, sampled[1].T, correlation)
+        gains, alone = (x.T for x in sampled)
+        return evaluate(LogBatchValue(), logs, gains, alone, correlation)[0]
 
-    def _subset_sums(self, like: Tensor) -> SubsetSums:
+    def subset_sums(self, like: Tensor) -> SubsetSums:
         key = like.dtype, like.device
         if key not in self._sums:
             with constant():
                 self._sums[key] = SubsetSums(self._boxes.to(like), self._first)
         return self._sums[key]
 
-    def _has_few_subsets(self, q: int) -> bool:
+    def has_few_subsets(self, q: int) -> bool:
         count = 2**q - 2**self._first
         is_affordable = count * self._boxes.lower[0].numel() <= _MAX_SUBSET_BOXES
         return q == self._first + 1 or (count <= _MAX_SUBSETS and is_affordable)
 
-    def _base_normals(self, q: int) -> Tensor:
+    def base_normals(self, q: int) -> Tensor:
         """`s x n x q x o` fixed draws."""
         if q not in self._normals:
             s, n, o = self._num_fronts, self._num_draws, self._outcomes.num_outputs

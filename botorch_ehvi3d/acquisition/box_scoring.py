@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_ehvi3d.acquisition.batch_overlap import BatchOverlap
 from botorch_ehvi3d.acquisition.box_settings import BoxSettings
 from botorch_ehvi3d.acquisition.single_points import SinglePoints
+from botorch_ehvi3d.acquisition.whole_batches import WholeBatches
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.integrals.criteria import (
@@ -17,7 +18,7 @@ from botorch_ehvi3d.integrals.criteria import (
     Survival,
 )
 from botorch_ehvi3d.integrals.exact import Integral, integrate
-from botorch_ehvi3d.integrals.gradients import evaluate
+from botorch_ehvi3d.integrals.gradients import Differentiable, constant, evaluate
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.integrals.warped_criteria import under_warp
 from botorch_ehvi3d.surrogate.fast import FastSolver
@@ -87,7 +88,9 @@ class BoxScorer:
             BatchOverlap(settings, belief, boxes, self._num_pending)
             for boxes in self.stacks
         ]
-        self._single_points = None if self._pending else self._fuse(points)
+        self._fused: dict[int, Differentiable | None] = {
+            1: None if self._pending else self._fuse_points(points)
+        }
 
     def batches_per_chunk(self, q: int) -> int:
         size, count = 1, q + self._num_pending
@@ -102,10 +105,13 @@ class BoxScorer:
         return min(POINTS_PER_CHUNK // q, _CHUNK_SIZE // (size * len(self.stacks)))
 
     def __call__(self, X: Tensor) -> Tensor:
-        solver = self.belief.solver
-        if X.shape[-2] == 1 and self._single_points and isinstance(solver, FastSolver):
-            (values,) = evaluate(self._single_points, solver.as_rows(X))
-            return values.view(X.shape[:-2])
+        solver, q = self.belief.solver, X.shape[-2]
+        if q not in self._fused:
+            with constant():
+                self._fused[q] = self._fuse_batches(q)
+        if (fused := self._fused[q]) and isinstance(solver, FastSolver) and X.numel():
+            values = evaluate(fused, solver.as_rows(X))[0].view(X.shape[:-2])
+            return values if q == 1 or self._settings.log else values.exp()
         return self._score(X)
 
     def _take_along(self, points: Tensor) -> None:
@@ -130,19 +136,40 @@ class BoxScorer:
             for member in draws.reshape(-1, *draws.shape[-3:])
         ]
 
-    def _fuse(self, points: Tensor | None) -> SinglePoints | None:
+    def _fuse_points(self, points: Tensor | None) -> SinglePoints | None:
         solver, criterion = self.belief.solver, self._criterion
         if (
             not isinstance(solver, FastSolver)
             or not isinstance(criterion, DirectCriterion)
             or not self._outcomes.has_open_limits
-            or (moments := solver.as_differentiable(points)) is None
+            or (moments := solver.as_differentiable(1, points)) is None
         ):
             return None
         boxes = self.stacks[0].to(solver.prior_std)
         integral = Integral(criterion, boxes, self._settings.log)
         return SinglePoints(
             moments, self._scenarios, self._outcomes, integral, self._score
+        )
+
+    def _fuse_batches(self, q: int) -> WholeBatches | None:
+        solver, overlap = self.belief.solver, self._overlaps[0]
+        if (
+            not isinstance(solver, FastSolver)
+            or type(self._criterion) is not ExpectedExcess
+            or self._scenarios
+            or self._pending
+            or not (self._outcomes.all_objectives and overlap.has_few_subsets(q))
+            or (moments := solver.as_differentiable(q, None)) is None
+        ):
+            return None
+        like = solver.prior_std
+        return WholeBatches(
+            moments,
+            self._outcomes.signs.to(like).unsqueeze(1),
+            overlap.base_normals(q).to(like).permute(3, 0, 2, 1).contiguous(),
+            Integral(self._criterion, self.stacks[0].to(like), log=True),
+            overlap.subset_sums(like),
+            self._log_values,
         )
 
     def _score(self, X: Tensor) -> Tensor:
@@ -158,7 +185,10 @@ class BoxScorer:
                 self._settings.log,
             )
             return values.view(mean.shape[:-2])
+        logs = self._log_values(X)
+        return logs if self._settings.log else logs.exp()
 
+    def _log_values(self, X: Tensor) -> Tensor:
         if self._scenarios is not None:
             mean, covariance = self._scenarios.conditional(X)
         else:
@@ -171,8 +201,7 @@ class BoxScorer:
             self._log_value(mean[:, i], covariance[:, i], i, shape)
             for i in range(count)
         ]
-        values = torch.stack(logs, -1).view(shape)
-        return values if self._settings.log else values.exp()
+        return torch.stack(logs, -1).view(shape)
 
     def _log_value(
         self, mean: Tensor, covariance: Tensor, member: int, shape: torch.Size

@@ -12,8 +12,9 @@ from torch import Tensor
 from botorch_ehvi3d.acquisition.outcomes import Outcomes
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
+from botorch_ehvi3d.integrals.batch_value import fat_tails
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
-from botorch_ehvi3d.integrals.overlaps import fat_tails, orthant_volume
+from botorch_ehvi3d.integrals.overlaps import orthant_volume
 from botorch_ehvi3d.integrals.polar import log_polar_improvement
 from botorch_ehvi3d.surrogate.tracking import POINTS_PER_CHUNK, Belief
 
@@ -132,7 +133,8 @@ class DirectionScorer:
             return best.exp().mean(-1)
         values = safe_logsumexp(best, -1)
         if self._polar and is_smooth:
-            values = values + fat_tails(values, safe_logsumexp(logs, -1)).sum(-1)
+            tails, _ = fat_tails(values.unsqueeze(-1), safe_logsumexp(logs, -1))
+            values = values + tails.sum(-1)
         return values - math.log(best.shape[-1]) + self._log_unit
 
     def _log_gains(self, logs: Tensor, covered: Tensor) -> Tensor:

@@ -2,9 +2,10 @@
 
 With ten candidates a call, recording and walking a graph of small operations takes
 longer than the operations do. So the posterior and the integrals are one node each,
-and for single points one together.
+and in the usual cases one together.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -28,6 +29,19 @@ class Differentiable(Protocol):
 
     def graph(self, *inputs: Tensor) -> Tensors:
         """The values from plain operations, differentiable to any order."""
+
+
+class Linearized(ABC):
+    """A `Differentiable` that needs one form only, as that uses plain operations."""
+
+    @abstractmethod
+    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]: ...
+
+    def graph(self, *inputs: Tensor) -> Tensors:
+        return self.linearize(*inputs)[0]
+
+    def values(self, *inputs: Tensor) -> Tensors:
+        return self.graph(*inputs)
 
 
 def evaluate(function: Differentiable, *inputs: Tensor) -> Tensors:

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.integrals.box_sums import at_corners
-from botorch_ehvi3d.integrals.gradients import PullBack, Tensors, evaluate
+from botorch_ehvi3d.integrals.gradients import Linearized, PullBack, Tensors, evaluate
 
 
-class SubsetSums:
+class SubsetSums(Linearized):
     """Maps draws to `s x subsets x b` sums, for subsets that reach past `first`.
 
     Inside, draws and edges are depths below the reference point. Edges go from the
@@ -35,7 +35,7 @@ class SubsetSums:
             for corners in (boxes.lower, boxes.upper)
         )
 
-    def gains(self, draws: Tensor, feasible: Tensor | None) -> Tensors:
+    def gains(self, draws: Tensor, feasible: Tensor | None) -> tuple[Tensor, Tensor]:
         """The gains, and values alone, of the points from `first` on.
 
         Args:
@@ -45,14 +45,9 @@ class SubsetSums:
         if feasible is not None:
             chances = _over_subsets(feasible.movedim(2, 0), _lesser).mean(2)
             terms = terms * chances[2**self._first - 1 :].transpose(0, 1)
-        coefficients = terms.new_tensor(_coefficients(draws.shape[3], self._first))
-        return (coefficients @ terms.sum(0) / len(terms)).chunk(2)
-
-    def graph(self, *inputs: Tensor) -> Tensors:
-        return self.linearize(*inputs)[0]
-
-    def values(self, *inputs: Tensor) -> Tensors:
-        return self.graph(*inputs)
+        weights = terms.new_tensor(coefficients(draws.shape[3], self._first))
+        gains, alone = (weights @ terms.sum(0) / len(terms)).chunk(2)
+        return gains, alone
 
     def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
         m, s, n, q, b = inputs[0].shape
@@ -93,7 +88,8 @@ class SubsetSums:
 
 
 @cache
-def _coefficients(q: int, first: int) -> list[list[int]]:
+def coefficients(q: int, first: int) -> list[list[int]]:
+    """A row of the subsets' weights for each point's gain, then for its value alone."""
     masks, points = range(2**first, 2**q), range(first, q)
     gains = [
         [-((-1) ** mask.bit_count()) * (mask >> i == 1) for mask in masks]

@@ -101,11 +101,13 @@ class FastSolver:
         means = map(FactorizedGPs.mean, self.groups, self._encode(X))
         return self._arrange(self.join(means), X.shape[:-1]).mT
 
-    def as_differentiable(self, anchors: Tensor | None) -> Differentiable | None:
-        """`FactorizedGPs.moments` of single points, if the model needs nothing more."""
+    def as_differentiable(
+        self, q: int, anchors: Tensor | None
+    ) -> Differentiable | None:
+        """`FactorizedGPs.moments` in runs of `q`, if the model needs nothing more."""
         if self._members or any(encoder is not None for encoder in self._encoders):
             return None
-        return _Moments(self, 1, None if anchors is None else self._project(anchors))
+        return _Moments(self, q, None if anchors is None else self._project(anchors))
 
     def as_rows(self, X: Tensor) -> Tensor:
         d = self.num_inputs

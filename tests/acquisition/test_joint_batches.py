@@ -21,7 +21,10 @@ from botorch_ehvi3d import (
     LogPoI,
     PoI,
     SlicePartitioning,
+    fit_gp,
+    qLogPolarEHVI,
 )
+from botorch_ehvi3d.acquisition import box_scoring
 from tests.acquisition.test_exact import build
 from tests.helpers import (
     BOUNDS,
@@ -144,6 +147,40 @@ def test_the_gradient_is_that_of_the_value(name, q):
     gradient = value_and_gradient(acqf, probes)[1]
     change = (acqf(probes + step) - acqf(probes - step)).detach() / 2
     assert_close((gradient * step).sum((1, 2)), change, rtol=0.02, atol=1e-10)
+
+
+@pytest.mark.parametrize("cls", [EHVI, LogEHVI])
+@pytest.mark.parametrize("q", [2, 5, 9])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"maximize": [True, False, True]}, {"constraints": {2: (None, 0.3)}}],
+)
+@pytest.mark.parametrize("num_pending", [0, 2])
+def test_slopes_in_closed_form_are_autograds(monkeypatch, cls, q, options, num_pending):
+    monkeypatch.setattr(box_scoring, "_FEW_SAMPLED_BOXES", 0)
+    model, _, Y = fitted()
+    ref = [-1.0, 2.0, -1.0] if "maximize" in options else [-1.0] * (3 - len(options))
+    acqf = cls(model, ref, Y=Y, X_pending=rand(num_pending, 3), **options)
+    probes = torch.cat([batches(4, q), rand(6, q, 3)])
+    values, gradient = value_and_gradient(acqf, probes)
+    truth, pull_back = torch.func.vjp(acqf, probes)
+    assert_close(values, truth, rtol=1e-9, atol=0)
+    assert_close(gradient, *pull_back(torch.ones_like(truth)), rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize("cls", [LogEHVI, qLogPolarEHVI])
+def test_a_hopeless_point_adds_little_but_is_led_to_the_front(cls):
+    X, pool = rand(60, 3), rand(200, 3)
+    Y = bumps(X, 2)
+    acqf = cls(fit_gp(X, Y, BOUNDS), REF, Y=Y)
+    singles = acqf(pool[:, None]).detach()
+    best, hopeless = pool[singles.argmax()], pool[singles < singles.max() - 100][:8]
+    pairs = torch.stack([best.expand_as(hopeless), hopeless], 1)
+    values, gradient = value_and_gradient(acqf, pairs)
+    assert_close(values, singles.max().expand(8), rtol=0, atol=1e-4)
+    _, alone = value_and_gradient(acqf, hopeless[:, None])
+    assert (torch.cosine_similarity(gradient[:, 1], alone[:, 0]) > 0.99).all()
+    assert (gradient[:, 1].norm(dim=1) > 1e-7).all()
 
 
 @pytest.mark.parametrize("cls", [LogEHVI, LogPoI])
