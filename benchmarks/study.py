@@ -19,7 +19,7 @@ from benchmarks.suite import SYNTHETIC, TITLES, best_hypervolume, make_task
 from benchmarks.tables import significant, spread, table
 
 _KEPT = Path(__file__).with_name("results")
-_TIMED_SEEDS = 2
+_TIMED_SEEDS = 1
 
 
 class Arm(NamedTuple):
