@@ -58,18 +58,16 @@ def report(run: Run) -> Iterator[str]:
     instances = list(PAPER) if run.full else [("zdt1", 2), ("zdt3", 2)]
     seeds = range(5 if run.full else 2)
     results = run.study(solve, [(*key, seed) for seed in seeds for key in instances])
-    rows, ratios = [], []
+    rows: dict[str, list[str]] = {}
     for name, m in instances:
-        runs = [results[name, m, seed] for seed in seeds]
-        ours, (mean, std) = [one["igd_plus"] for one in runs], PAPER[name, m]
-        ratios.append(np.mean(ours) / mean)
-        seconds = duration(np.mean([one["seconds"] for one in runs]))
-        theirs = f"{mean:.2e} ({std:.2e})"
-        rows.append(
-            [name.upper(), m, spread(ours, ".2e"), theirs, f"{ratios[-1]:.2f}", seconds]
-        )
-    yield table(["problem", "m", "IGD+, ours", "paper", "ratio", "time per run"], rows)
-    yield (
-        f"Of {len(ratios)} means, {sum(r <= 1.1 for r in ratios)} are at most 10% "
-        f"above the paper's and {sum(r < 1 for r in ratios)} are below it.\n"
+        ours = [results[name, m, seed]["igd_plus"] for seed in seeds]
+        mean, std = PAPER[name, m]
+        ratio = f"{np.mean(ours) / mean:.2f}"
+        cells = [spread(ours, ".1e"), f"{mean:.1e} ({std:.1e})", ratio]
+        rows.setdefault(name.upper(), []).extend(cells)
+    yield table(
+        ["IGD+", "m = 2, ours", "paper", "ratio", "m = 3, ours", "paper", "ratio"],
+        [[name, *cells, *"-" * (6 - len(cells))] for name, cells in rows.items()],
     )
+    seconds = [one["seconds"] for one in results.values()]
+    yield f"A run takes {duration(min(seconds))} to {duration(max(seconds))}.\n"

@@ -12,7 +12,7 @@ from problems import make_problem
 from benchmarks.studies import Run
 from benchmarks.study import Arm, collect
 from benchmarks.suite import TITLES
-from benchmarks.tables import significant, spread, table
+from benchmarks.tables import by_columns, duration, spread
 
 _ARMS = [Arm(method, 4) for method in ("LogEHVI", "qLogPolarEHVI", "qLogAEHVI")]
 _MANY, _DIM, _BUDGET = 8, 9, 60
@@ -41,18 +41,18 @@ def report(run: Run) -> Iterator[str]:
     names, seeds = list(TITLES)[: 10 if run.full else 1], range(3)
     results = collect(run, names, _ARMS, 2)
     finals = np.array([[results[name, arm].final for arm in _ARMS] for name in names])
-    rows = [
-        [TITLES[name], *map(spread, row)]
+    columns = [
+        [TITLES[name], *(f"{x:.3f}" for x in row.mean(1))]
         for name, row in zip(names, finals, strict=True)
     ]
-    rows.append(["mean", *(f"{x:.3f}" for x in finals.mean((0, 2)))])
-    yield table(["problem", *(arm.method for arm in _ARMS)], rows)
+    columns.append(["mean", *(f"{x:.3f}" for x in finals.mean((0, 2)))])
+    yield by_columns(["q = 4", *(arm.method for arm in _ARMS)], columns)
     if not run.full:
         return
     methods = ["qLogPolarEHVI", "qLogNParEGO", "Sobol"]
     many = run.study(solve_many, [(method, s) for s in seeds for method in methods])
-    rows = []
+    columns = []
     for method in methods:
         volumes, seconds = np.array([many[method, seed] for seed in seeds]).T
-        rows.append([method, spread(volumes), significant(seconds.mean(), 2)])
-    yield table(["DTLZ2, m = 8", "hypervolume", "seconds per run"], rows)
+        columns.append([method, f"{spread(volumes)}, {duration(seconds.mean())}"])
+    yield by_columns(["DTLZ2, m = 8", "hypervolume, time per run"], columns)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from benchmarks.studies import Run
 from benchmarks.suite import TITLES, Task, make_task
-from benchmarks.tables import significant, table
+from benchmarks.tables import by_columns, significant
 from benchmarks.timing import Timing, in_turns, ratio, show, timed
 from botorch_ehvi3d import fit_gp
 
@@ -49,21 +49,19 @@ def held_out_errors(name: str, n: int, seed: int) -> list[float]:
 
 
 def report(run: Run) -> Iterator[str]:
-    rows = []
-    for name in ["dtlz2", "dtlz7", "vehicle_safety", "penicillin"][
-        : 4 if run.full else 1
-    ]:
+    columns = []
+    timed_names = ["dtlz2", "dtlz7", "vehicle_safety", "penicillin"]
+    for name in timed_names[: 4 if run.full else 1]:
         ours, theirs = in_turns(time_fit, [(name, True), (name, False)])
-        rows.append([TITLES[name], show(ours), show(theirs), ratio(theirs, ours)])
-    yield table(["200 points, 3 outputs", "`fit_gp`", "BoTorch", "ratio"], rows)
+        columns.append([TITLES[name], show(ours), ratio(theirs, ours)])
+    yield by_columns(["200 points, 3 outputs", "`fit_gp`", "faster by"], columns)
 
     names, sizes, seeds = list(TITLES)[: 10 if run.full else 1], (40, 200), range(2)
     results = run.study(
         held_out_errors, [(name, n, s) for name in names for n in sizes for s in seeds]
     )
-    rows = []
+    columns = []
     for name in names:
         means = [np.mean([results[name, n, s] for s in seeds], 0) for n in sizes]
-        rows.append([TITLES[name], *(significant(x, 2) for x in np.ravel(means))])
-    columns = [f"n = {n}, {who}" for n in sizes for who in ("ours", "BoTorch")]
-    yield table(["held-out error", *columns], rows)
+        columns.append([TITLES[name], *(significant(a / b, 2) for a, b in means)])
+    yield by_columns(["error over BoTorch's", *(f"n = {n}" for n in sizes)], columns)

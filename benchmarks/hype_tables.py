@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, product
 
 import moocore
 import numpy as np
@@ -14,7 +14,7 @@ from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
 from benchmarks.studies import Run
-from benchmarks.tables import duration, spread, table
+from benchmarks.tables import by_columns, duration, spread, table
 from botorch_ehvi3d import hype
 
 TABLE_2 = {
@@ -85,15 +85,10 @@ def report(run: Run) -> Iterator[str]:
     found = run.study(find_optimum, [(trials, seed) for seed in range(blocks)])
     shares = np.mean(list(found.values()), axis=0)
     errors = np.sqrt(shares * (100 - shares) / (trials * blocks))
-    yield table(
+    yield by_columns(
+        [f"optimum found, {trials * blocks:,} trials", "ours", "paper"],
         [
-            f"optimum found, {trials * blocks:,} trials",
-            "ours",
-            "standard error",
-            "paper",
-        ],
-        [
-            [name, f"{share:.1f}%", f"{error:.1f}", f"{paper}%"]
+            [name, f"{share:.1f}% ± {error:.1f}", f"{paper}%"]
             for (name, paper), share, error in zip(
                 TABLE_2.items(), shares, errors, strict=True
             )
@@ -101,29 +96,22 @@ def report(run: Run) -> Iterator[str]:
     )
 
     sizes = [(count, min(trials, trials * 10**5 // count)) for count in TABLE_3]
-    rows: list[list[object]] = []
+    columns = []
     for (count, n), ranked in run.study(rank_pairs, sizes).items():
-        error = np.std(ranked, ddof=1) / np.sqrt(n)
-        rows.append(
-            [
-                f"{count:,}",
-                n,
-                f"{np.mean(ranked):.1f}%",
-                f"{error:.1f}",
-                f"{TABLE_3[count]}%",
-            ]
-        )
-    yield table(
-        ["samples", "trials", "pairs ranked right", "standard error", "paper"], rows
-    )
+        ours = f"{np.mean(ranked):.1f}% ± {np.std(ranked, ddof=1) / np.sqrt(n):.1f}"
+        columns.append([f"{count:,}", ours, f"{TABLE_3[count]}%"])
+    yield by_columns(["pairs ranked right, by samples", "ours", "paper"], columns)
 
     seeds, generations = (range(3), 200) if run.full else (range(2), 20)
-    arms = [
-        (who, m, generations) for m in (3, 5, 10, 50) for who in ("HypE", "NSGA-II")
-    ]
-    results = run.study(evolve, [(*arm, seed) for arm in arms for seed in seeds])
+    dimensions, algorithms = (3, 5, 10, 50), ("HypE", "NSGA-II")
+    results = run.study(evolve, product(algorithms, dimensions, [generations], seeds))
     rows = []
-    for arm in arms:
-        volumes, seconds = zip(*(results[*arm, seed] for seed in seeds), strict=True)
-        rows.append([arm[1], arm[0], spread(volumes), duration(np.mean(seconds))])
-    yield table(["m", "algorithm", "hypervolume", "time per run"], rows)
+    for who in algorithms:
+        cells = []
+        for m in dimensions:
+            volumes, seconds = np.array(
+                [results[who, m, generations, s] for s in seeds]
+            ).T
+            cells.append(f"{spread(volumes)}, {duration(seconds.mean())}")
+        rows.append([who, *cells])
+    yield table(["hypervolume, time", *(f"m = {m}" for m in dimensions)], rows)

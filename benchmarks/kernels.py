@@ -14,7 +14,7 @@ from torch import Tensor
 
 from benchmarks.fronts import botorch_ehvi, make_front, make_predictions
 from benchmarks.studies import Run
-from benchmarks.tables import table
+from benchmarks.tables import by_columns, table
 from benchmarks.timing import Timing, capped, in_turns, ratio, show, timed
 from botorch_ehvi3d import decompose, functional
 
@@ -75,18 +75,16 @@ def report(run: Run) -> Iterator[str]:
     rows = []
     for m, n in [(3, 1000), (6, 30), (8, 30)] if run.full else [(3, 1000)]:
         ours = capped(time_boxes, "ours", m, n)
+        cells = [m, n, f"{show(ours)}, {ours.result[0]:,}"]
         for peer in ("BoTorch", "Optuna"):
             theirs = capped(time_boxes, peer, m, n, seconds=25)
-            counts = f"{ours.result[0]:,}"
+            cell = show(theirs)
             if isinstance(theirs, Timing):
                 np.testing.assert_allclose(ours.result[1], theirs.result[1], rtol=1e-9)
-                counts += f" / {theirs.result[0]:,}"
-            rows.append(
-                [m, n, peer, show(ours), show(theirs), ratio(theirs, ours), counts]
-            )
-    yield table(
-        ["m", "n", "peer", "ours", "theirs", "ratio", "boxes, ours / theirs"], rows
-    )
+                cell += f" ({ratio(theirs, ours)}), {theirs.result[0]:,}"
+            cells.append(cell)
+        rows.append(cells)
+    yield table(["m", "n", "ours: time, boxes", "BoTorch", "Optuna"], rows)
 
     rounds = 3 if run.full else 1
     cliffs = [("ours", 3, n, "cliff") for n in (10**4, 10**5)]
@@ -111,7 +109,7 @@ def report(run: Run) -> Iterator[str]:
 
     names = "ehvi", "log_ehvi", "floor", "poi", "tehvi"
     times = in_turns(time_integrals, [(name, *sizes[0]) for name in names], rounds)
-    yield table(
+    yield by_columns(
         ["1000 candidates, n = 1000", "time", "over `ehvi`"],
         [
             [name, show(t), ratio(t, times[0])]

@@ -7,7 +7,7 @@ import numpy as np
 from problems import make_problem
 
 from benchmarks.studies import Run
-from benchmarks.tables import table
+from benchmarks.tables import by_columns
 from botorch_ehvi3d import Optimizer
 
 BUDGET = 120
@@ -32,11 +32,14 @@ def report(run: Run) -> Iterator[str]:
         range(20 if run.full else 2),
     )
     results = run.study(solve, [(*one, seed) for seed in seeds for one in settings])
-    rows = []
-    for name, q in settings:
-        runs = [results[name, q, seed] for seed in seeds]
-        errors = [one["igd_plus"] for one in runs]
-        whole = f"{sum(one['patches'] == 4 for one in runs)} of {len(runs)}"
-        figures = f"{np.mean(errors):.1e}", f"{max(errors):.1e}"
-        rows.append([name.upper(), q, *figures, whole if name == "dtlz7" else "-"])
-    yield table(["problem", "q", "mean IGD+", "worst", "runs with all patches"], rows)
+    columns = []
+    for name in names:
+        cells = [name.upper()]
+        for q in (1, 5):
+            runs = [results[name, q, seed] for seed in seeds]
+            errors = [one["igd_plus"] for one in runs]
+            cells.append(f"{np.mean(errors):.1e}, {max(errors):.1e}")
+            if name == "dtlz7":
+                cells[-1] += f"; all patches in {sum(r['patches'] == 4 for r in runs)}"
+        columns.append(cells)
+    yield by_columns(["mean IGD+, worst", "q = 1", "q = 5"], columns)

@@ -112,14 +112,11 @@ def report(run: Run) -> Iterator[str]:
             np.array([y for arm in runs.values() for r in arm for y in r["Y"]])
         )
         volume = moocore.Hypervolume(ref=best.max(0) + 0.1 * np.ptp(best, axis=0))
-        for sampler, arm in runs.items():
+        cells = []
+        for arm in runs.values():
             shares = [volume(r["Y"]) / volume(best) if r["Y"] else 0.0 for r in arm]
             seconds = duration(float(np.mean([r["seconds"] for r in arm])))
-            repeats = sum(r["repeats"] for r in arm)
-            title = name.replace("_", " ")
-            rows.append(
-                [title, sampler, spread(shares), f"{min(shares):.3f}", repeats, seconds]
-            )
-    yield table(
-        ["problem", "sampler", "hypervolume", "worst", "repeats", "per trial"], rows
-    )
+            cells.append(f"{spread(shares)}, {min(shares):.3f}, {seconds}")
+        repeats = [str(sum(r["repeats"] for r in arm)) for arm in runs.values()]
+        rows.append([name.replace("_", " "), *cells, ", ".join(repeats)])
+    yield table(["mean (std), worst, per trial", *SAMPLERS, "repeats"], rows)

@@ -11,7 +11,7 @@ from loops import compile_botorchs_kernel
 from benchmarks.acquisition import Case
 from benchmarks.contenders import THEIR_BOXES
 from benchmarks.studies import Run
-from benchmarks.tables import duration, significant, table
+from benchmarks.tables import by_columns, duration, significant
 from botorch_ehvi3d import LogNEHVI, SlicePartitioning
 
 
@@ -47,8 +47,8 @@ def five_objectives(method: str) -> list[float]:
 def report(run: Run) -> Iterator[str]:
     levels = [(0.0,), (0.05,), (0.2,)][: 3 if run.full else 1]
     errors = run.study(sampling_errors, levels)
-    rows = [[*key, *(f"{x:.1%}" for x in pair)] for key, pair in errors.items()]
-    yield table(["noise", "`LogNEHVI`", "qNEHVI"], rows)
+    columns = [[*key, *(f"{x:.1%}" for x in pair)] for key, pair in errors.items()]
+    yield by_columns(["noise", "`LogNEHVI`", "qNEHVI"], columns)
     if not run.full:
         return
     ours, theirs = run.study(five_objectives, [("LogNEHVI",), ("qLogNEHVI",)]).values()

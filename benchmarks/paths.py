@@ -22,7 +22,7 @@ from torch import Tensor
 
 from benchmarks.acquisition import RAW_SAMPLES, RESTARTS, Case
 from benchmarks.studies import Run
-from benchmarks.tables import duration, significant, table
+from benchmarks.tables import by_columns, duration, significant, table
 from botorch_ehvi3d import LogEHVI
 
 
@@ -106,7 +106,7 @@ def report(run: Run) -> Iterator[str]:
         ],
     )
 
-    X, Y, rows = case.X[:60], case.Y[:60], []
+    X, Y, columns = case.X[:60], case.Y[:60], []
     points = case.X[60:70, None].clone().requires_grad_()
 
     def step(acqf: LogEHVI) -> None:
@@ -120,5 +120,5 @@ def report(run: Run) -> Iterator[str]:
             {key: partial(step, acqf) for key, acqf in calls.items()}, rounds
         ).values()
         gain = f"{significant(general / fast, 2)}x"
-        rows.append([name, duration(fast / 10), duration(general / 10), gain])
-    yield table(["model", "fast posterior", "`model.posterior`", "ratio"], rows)
+        columns.append([name, duration(fast / 10), gain])
+    yield by_columns(["model", "fast posterior", "over `model.posterior`"], columns)

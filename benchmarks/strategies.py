@@ -32,25 +32,20 @@ def report(run: Run) -> Iterator[str]:
         ("dtlz7", 3),
         *(("dtlz2", m) for m in (3, 4, 5, 6)),
     ]
-    settings = [
-        (*p, q) for p in (problems if run.full else problems[:1]) for q in (1, 8)
-    ]
+    problems = problems if run.full else problems[:1]
+    arms = [(q, way) for q in (1, 8) for way in STRATEGIES]
     seeds = range(3 if run.full else 2)
     results = run.study(
-        solve,
-        [(*s, way, seed) for seed in seeds for s in settings for way in STRATEGIES],
+        solve, [(*p, *arm, seed) for seed in seeds for p in problems for arm in arms]
     )
     rows = []
-    for name, m, q in settings:
-        runs = [
-            [results[name, m, q, way, seed] for seed in seeds] for way in STRATEGIES
-        ]
-        volumes = [spread(volume for volume, _ in arm) for arm in runs]
-        times = [
-            duration(sum(seconds for _, seconds in arm) / len(arm)) for arm in runs
-        ]
-        rows.append([name.upper(), m, q, *volumes, *times])
-    columns = [
-        f"{what}, {way}" for what in ("hypervolume", "per point") for way in STRATEGIES
-    ]
-    yield table(["problem", "m", "q", *columns], rows)
+    for name, m in problems:
+        cells = []
+        for arm in arms:
+            volumes, times = zip(
+                *(results[name, m, *arm, s] for s in seeds), strict=True
+            )
+            cells.append(f"{spread(volumes)}, {duration(sum(times) / len(times))}")
+        rows.append([f"{name.upper()}, m = {m}", *cells])
+    columns = [f"q = {q}, {way}" for q, way in arms]
+    yield table(["hypervolume, time per point", *columns], rows)

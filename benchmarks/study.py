@@ -1,6 +1,6 @@
 """The fronts that 60 evaluations buy on ten problems, ours beside the peers'.
 
-The peers take hours. Only the seeds that are timed run afresh; the rest are kept in
+The peers take hours. Only the seed that is timed runs afresh; the rest are kept in
 `results/`. Delete one to repeat it.
 """
 
@@ -89,13 +89,6 @@ def report(run: Run) -> Iterator[str]:
     results = collect(run, names, arms, 5 if run.full else 2)
     yield _summary(results, names, arms)
     yield _verdicts(results, names)
-    yield table(
-        ["DTLZ2, evaluations", *map(str, range(30, BUDGET + 1, 10))],
-        [
-            [arm, *(f"{x:.3f}" for x in results["dtlz2", arm].shares.mean(0)[29::10])]
-            for arm in (*OURS, PEERS[-1])
-        ],
-    )
     _plot(results, names, arms).savefig(run.folder / "study.png", dpi=120)
 
 

@@ -5,9 +5,15 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def by_columns(labels: Sequence[str], columns: Iterable[Sequence[object]]) -> str:
+    """A table with `labels` down its side."""
+    header, *rows = zip(labels, *columns, strict=True)
+    return table(header, rows)
 
 
 def significant(value: float, digits: int = 3) -> str:

@@ -46,8 +46,12 @@ def report(run: Run) -> Iterator[str]:
     settings = [(name, mode) for name in names for mode in (False, True)]
     results = run.study(solve, [(*one, seed) for seed in seeds for one in settings])
     rows = []
-    for name, mode in settings:
-        busy, shares, seconds = np.array([results[name, mode, s] for s in seeds]).T
-        cells = f"{busy.mean():.0%}", spread(shares), duration(seconds.mean())
-        rows.append([name.upper(), str(mode), *cells])
-    yield table(["problem", "`asynchronous`", "busy", "hypervolume", "time"], rows)
+    for name in names:
+        cells = []
+        for mode in (False, True):
+            busy, shares, seconds = np.array([results[name, mode, s] for s in seeds]).T
+            cells.append(
+                f"{busy.mean():.0%}, {spread(shares)}, {duration(seconds.mean())}"
+            )
+        rows.append([name.upper(), *cells])
+    yield table(["busy, hypervolume, time", "in batches", "`asynchronous=True`"], rows)
