@@ -126,8 +126,7 @@ def as_bounds(
         remedy = "finite numbers" if finite else "numbers, or infinity for an open end"
         raise ValueError(f"`{name}` is {bounds.tolist()}. Use {remedy}.")
     is_inverted = bounds[0] >= bounds[1] if strict else bounds[0] > bounds[1]
-    inverted = is_inverted.nonzero().flatten().tolist()
-    if inverted:
+    if inverted := [i for i, flag in enumerate(is_inverted) if flag]:
         raise ValueError(
             f"`{name}` is inverted or empty in columns {inverted}. Put the lower "
             f"limits in the first row, {'strictly ' * strict}below the upper ones."

@@ -13,7 +13,6 @@ Example:
     1.0
 """
 
-import math
 
 from torch import Tensor
 
@@ -94,7 +93,7 @@ def _evaluate(
     stack = stack_of(boxes).to(mean)
     if (
         not isinstance(criterion, Survival)
-        and -math.inf in stack.edges[:, 0, 0].tolist()
+        and stack.edges[:, 0, 0].isneginf().any()
     ):
         raise ValueError(
             "`boxes` reach down to minus infinity, so the hypervolume is infinite. "

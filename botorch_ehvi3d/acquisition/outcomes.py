@@ -97,7 +97,7 @@ class Outcomes:
     def finite_ends(self, like: Tensor) -> tuple[list[int], Tensor, Tensor]:
         """Each finite limit's output, its sign (1 for a lower one) and its value."""
         rows, sides = self._limits.isfinite().nonzero().T
-        outputs = [self.constrained[i] for i in rows.tolist()]
+        outputs = [self.constrained[i] for i in rows]
         return outputs, (1 - 2 * sides).to(like), self._limits[rows, sides].to(like)
 
     def sizes(self, extent: Tensor) -> Tensor:

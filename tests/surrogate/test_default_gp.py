@@ -1,3 +1,4 @@
+import botorch
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -17,6 +18,10 @@ def log_density_after_fit(model, mll_class):
     return mll(model(*model.train_inputs), model.train_targets) * 25
 
 
+@pytest.mark.skipif(
+    botorch.__version__.startswith("0.17"),
+    reason="Only Ax uses this fit, and it needs the BoTorch that has `custom_fit`.",
+)
 @pytest.mark.parametrize("m", [1, 2])
 @pytest.mark.parametrize("known", [False, True])
 def test_the_fit_reaches_botorchs_own_optimum(m, known):
