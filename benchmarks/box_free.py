@@ -12,13 +12,14 @@ from problems import make_problem
 from benchmarks.studies import Run
 from benchmarks.study import Arm, collect
 from benchmarks.suite import TITLES
-from benchmarks.tables import by_columns, duration, spread
+from benchmarks.tables import by_columns, duration, spread, table
 
 _ARMS = [Arm(method, 4) for method in ("LogEHVI", "qLogPolarEHVI", "qLogAEHVI")]
-_MANY, _DIM, _BUDGET = 8, 9, 60
+_MANY, _DIM = 8, 9
+_SEEDS_BY_BUDGET = {60: range(8), 100: range(3)}
 
 
-def solve_many(method: str, seed: int) -> list[float]:
+def solve_many(method: str, budget: int, seed: int) -> list[float]:
     """The dominated share of the cube below 1.1, and the seconds taken."""
     problem, start = make_problem("dtlz2", _MANY, _DIM), time.process_time()
     ref_point = torch.full((_MANY,), 1.1, dtype=torch.float64)
@@ -29,7 +30,7 @@ def solve_many(method: str, seed: int) -> list[float]:
         method,
         q=4,
         num_initial=2 * (_DIM + 1),
-        budget=_BUDGET,
+        budget=budget,
         seed=seed,
     )
     seconds = time.process_time() - start
@@ -38,7 +39,7 @@ def solve_many(method: str, seed: int) -> list[float]:
 
 
 def report(run: Run) -> Iterator[str]:
-    names, seeds = list(TITLES)[: 10 if run.full else 1], range(3)
+    names = list(TITLES)[: 10 if run.full else 1]
     results = collect(run, names, _ARMS, 2)
     finals = np.array([[results[name, arm].final for arm in _ARMS] for name in names])
     columns = [
@@ -50,9 +51,11 @@ def report(run: Run) -> Iterator[str]:
     if not run.full:
         return
     methods = ["qLogPolarEHVI", "qLogNParEGO", "Sobol"]
-    many = run.study(solve_many, [(method, s) for s in seeds for method in methods])
-    columns = []
-    for method in methods:
-        volumes, seconds = np.array([many[method, seed] for seed in seeds]).T
-        columns.append([method, f"{spread(volumes)}, {duration(seconds.mean())}"])
-    yield by_columns(["DTLZ2, m = 8", "hypervolume, time per run"], columns)
+    rows = []
+    for budget, seeds in _SEEDS_BY_BUDGET.items():
+        many = run.study(solve_many, [(m, budget, s) for s in seeds for m in methods])
+        rows.append([f"{budget} evaluations, {len(seeds)} seeds"])
+        for method in methods:
+            volumes, seconds = np.array([many[method, budget, s] for s in seeds]).T
+            rows[-1].append(f"{spread(volumes)}, {duration(seconds.mean())}")
+    yield table(["hypervolume, time per run", *methods], rows)
