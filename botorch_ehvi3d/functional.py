@@ -13,7 +13,6 @@ Example:
     1.0
 """
 
-
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_bounds, as_gaussian
@@ -91,10 +90,7 @@ def _evaluate(
     m = _num_objectives(boxes)
     mean, std = as_gaussian(mean, std, m)
     stack = stack_of(boxes).to(mean)
-    if (
-        not isinstance(criterion, Survival)
-        and stack.edges[:, 0, 0].isneginf().any()
-    ):
+    if not isinstance(criterion, Survival) and stack.edges[:, 0, 0].isneginf().any():
         raise ValueError(
             "`boxes` reach down to minus infinity, so the hypervolume is infinite. "
             "Give `decompose` a finite `ref_point`."

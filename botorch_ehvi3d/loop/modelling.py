@@ -159,8 +159,9 @@ def _fit_outputs(history: History, X: Tensor, box: Tensor, Y: Tensor) -> list[Ou
     restart = history.num_asks % _RESTART_PERIOD == 0
     starts: Sequence[list[float] | None]
     starts = history.hyperparameters or [None for _ in outputs]
+    stepped = settings.space.stepped_features
     gps = [
-        fit_output(X, box, output, start, restart)
+        fit_output(X, box, output, start, restart, stepped=stepped)
         for output, start in zip(outputs, starts, strict=True)
     ]
     history.hyperparameters = [gp.fit.theta.tolist() for gp in gps]

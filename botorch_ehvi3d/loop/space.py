@@ -30,6 +30,7 @@ class SearchSpace:
     Attributes:
         levels: The sorted values of each discrete or categorical column.
         pinned: The value of each column that the search must leave alone.
+        stepped_features: The columns of `features` that have ordered levels.
     """
 
     def __init__(
@@ -46,6 +47,9 @@ class SearchSpace:
             j: box.new_tensor(values)
             for j, values in {**discrete, **categories}.items()
         }
+        self._wide = [j for j in self.cat_dims if len(self.levels[j]) > 2]
+        self._narrow = [j for j in range(self.d) if j not in self._wide]
+        self.stepped_features = [i for i, j in enumerate(self._narrow) if j in discrete]
         is_fixed = box[0] == box[1]
         self.pinned = {j: float(box[0, j]) for j in range(self.d) if is_fixed[j]}
         ends = self._logged(box)
@@ -92,11 +96,10 @@ class SearchSpace:
 
     def features(self, unit_X: Tensor) -> Tensor:
         """The unit cube with one column per category, all equally far apart."""
-        wide = [j for j in self.cat_dims if len(self.levels[j]) > 2]
-        if not wide:
+        if not self._wide:
             return unit_X
-        columns = [unit_X[:, [j for j in range(self.d) if j not in wide]]]
-        for j in wide:
+        columns = [unit_X[:, self._narrow]]
+        for j in self._wide:
             ranks = torch.arange(len(self.levels[j]))
             columns.append((self._ranks(unit_X, j).unsqueeze(1) == ranks).double())
         return torch.cat(columns, 1)

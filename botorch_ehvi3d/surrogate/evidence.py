@@ -6,6 +6,7 @@ share each factorisation, and the likeliest counts.
 """
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _LOG_KNOWN_NOISE_RANGE = (math.log(1e-9), math.log(1e3))
 # Log-normal priors, as (mean, deviation) of the log. The lengthscale's mean grows
 # with the square root of the dimension, as typical distances do.
 _LENGTHSCALE_PRIOR = (-0.75, 1.5)
+# With that one, a search on a grid can blame one input for all and creep along it.
+_STEPPED_LENGTHSCALE_PRIOR = (-0.25, 0.75)
 _NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
 _KNOWN_NOISE_PRIOR = (0.0, 4.0)
 # The prior variance of a trend's slope across the cube, over the signal variance.
@@ -65,15 +68,23 @@ class Prior(NamedTuple):
     has_unit_variance: bool = False
 
 
-def default_prior(d: int, noisy: bool, least_noise: float, is_known: bool) -> Prior:
-    centre, width = _LENGTHSCALE_PRIOR
-    rows = [(centre + 0.5 * math.log(d), width, *_LOG_LENGTHSCALE_RANGE)] * d
+def default_prior(
+    d: int,
+    noisy: bool,
+    least_noise: float,
+    is_known: bool,
+    stepped: Collection[int] = (),
+) -> Prior:
+    rows = []
+    for j in range(d):
+        mean, std = _STEPPED_LENGTHSCALE_PRIOR if j in stepped else _LENGTHSCALE_PRIOR
+        rows.append((mean + 0.5 * math.log(d), std, *_LOG_LENGTHSCALE_RANGE))
     if is_known:
         rows.append((*_KNOWN_NOISE_PRIOR, *_LOG_KNOWN_NOISE_RANGE))
     else:
         rows.append((*_NOISE_PRIOR[noisy], math.log(least_noise), _LOG_MOST_NOISE))
-    mean, std, lower, upper = np.array(rows).T
-    return Prior(mean, std, lower, upper)
+    means, stds, lower, upper = np.array(rows).T
+    return Prior(means, stds, lower, upper)
 
 
 class _Factorization(NamedTuple):

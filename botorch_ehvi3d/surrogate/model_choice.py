@@ -54,6 +54,7 @@ def fit_output(
     start: Sequence[float] | None = None,
     restart: bool = False,
     dtype: torch.dtype = torch.float64,
+    stepped: Sequence[int] = (),
 ) -> OutputGP:
     """Fit by maximum a posteriori; all tensors are float64 on the CPU.
 
@@ -61,6 +62,7 @@ def fit_output(
         start: The hyperparameters of an earlier fit.
         restart: Whether to try cold starts as well.
         dtype: The precision in which the model will be used.
+        stepped: The columns of `X` that take only some ordered values.
     """
     rows = ~output.y.isnan()
     X, y = X[rows], tame_penalties(output.y[rows].numpy(), output.bad_side)
@@ -82,7 +84,9 @@ def fit_output(
         targets = np.stack([version.targets[some] for version in choices], 1)
         costs = np.array([version.cost for version in choices]) * len(targets) / len(y)
         noisy = output.noisy or variance is not None
-        prior = default_prior(X.shape[1], noisy, least_noise, noise is not None)
+        prior = default_prior(
+            X.shape[1], noisy, least_noise, noise is not None, stepped
+        )
         noise = None if noise is None else noise[some]
         return Evidence(unit_X[some], targets, costs, prior, least_noise, noise)
 

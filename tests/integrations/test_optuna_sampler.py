@@ -100,9 +100,9 @@ def test_the_fit_stays_warm_and_a_stored_study_resumes(tmp_path, monkeypatch):
     pickle.loads(pickle.dumps(study(discrete, 10, **options).sampler))
     starts, fit = [], modelling.fit_output
 
-    def spy(X, box, output, start, restart):
+    def spy(X, box, output, start, restart, **kwargs):
         starts.append(start is not None)
-        return fit(X, box, output, start, restart)
+        return fit(X, box, output, start, restart, **kwargs)
 
     monkeypatch.setattr(modelling, "fit_output", spy)
     assert len(settings(study(discrete, 2, load_if_exists=True, **options))) == 12
