@@ -1,13 +1,12 @@
 """Table I of Li, He and Duan, with the paper's settings and our defaults."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 from problems import make_problem
 
 from benchmarks.studies import Run
-from benchmarks.tables import duration, spread, table
+from benchmarks.tables import spread, table
 from botorch_ehvi3d import Optimizer
 
 # The mean and standard deviation of IGD+ over the paper's 20 runs.
@@ -45,10 +44,8 @@ def solve(name: str, m: int, seed: int) -> dict[str, float]:
         seed=seed,
         num_initial=11 * problem.bounds.shape[1] - 1,
     )
-    start = time.perf_counter()
     optimizer.run(problem, 100 * m, BATCH_SIZE, progress=False)
     return {
-        "seconds": time.perf_counter() - start,
         "igd_plus": problem.igd_plus(optimizer.Y),
         "hypervolume": problem.hypervolume(optimizer.Y),
     }
@@ -69,5 +66,3 @@ def report(run: Run) -> Iterator[str]:
         ["IGD+", "m = 2, ours", "paper", "ratio", "m = 3, ours", "paper", "ratio"],
         [[name, *cells, *"-" * (6 - len(cells))] for name, cells in rows.items()],
     )
-    seconds = [one["seconds"] for one in results.values()]
-    yield f"A run takes {duration(min(seconds))} to {duration(max(seconds))}.\n"

@@ -16,7 +16,7 @@ from benchmarks.tables import by_columns, duration, spread, table
 
 _ARMS = [Arm(method, 4) for method in ("LogEHVI", "qLogPolarEHVI", "qLogAEHVI")]
 _MANY, _DIM = 8, 9
-_SEEDS_BY_BUDGET = {60: range(8), 100: range(3)}
+_BUDGETS, _SEEDS = (60, 100), range(8)
 
 
 def solve_many(method: str, budget: int, seed: int) -> list[float]:
@@ -52,10 +52,10 @@ def report(run: Run) -> Iterator[str]:
         return
     methods = ["qLogPolarEHVI", "qLogNParEGO", "Sobol"]
     rows = []
-    for budget, seeds in _SEEDS_BY_BUDGET.items():
-        many = run.study(solve_many, [(m, budget, s) for s in seeds for m in methods])
-        rows.append([f"{budget} evaluations, {len(seeds)} seeds"])
+    for budget in _BUDGETS:
+        many = run.study(solve_many, [(m, budget, s) for s in _SEEDS for m in methods])
+        rows.append([f"{budget} evaluations"])
         for method in methods:
-            volumes, seconds = np.array([many[method, budget, s] for s in seeds]).T
+            volumes, seconds = np.array([many[method, budget, s] for s in _SEEDS]).T
             rows[-1].append(f"{spread(volumes)}, {duration(seconds.mean())}")
     yield table(["hypervolume, time per run", *methods], rows)
