@@ -1,5 +1,6 @@
 """Thread limits, and other settings that overlapping calls must restore safely."""
 
+import ctypes
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -60,6 +61,22 @@ def _limited(user_api: str) -> Iterator[None]:
 _one_blas_thread = SharedSetting(lambda: _limited("blas"))
 
 
+@cache
+def _mkl_setter() -> Callable[[int], int] | None:
+    """Sets the calling thread's count in torch's own MKL, and returns the last one."""
+    return getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None)
+
+
+@contextmanager
+def _limited_torch() -> Iterator[None]:
+    with _limited("openmp"), ExitStack() as stack:
+        # MKL follows OpenMP only until `torch.set_num_threads` or `MKL_NUM_THREADS`
+        # gives it a count. It is linked into torch, where threadpoolctl cannot see it.
+        if set_count := _mkl_setter():
+            stack.callback(set_count, set_count(1))
+        yield
+
+
 def one_torch_thread() -> AbstractContextManager[None]:
     """Keep torch on the calling thread, and leave all other threads as they are.
 
@@ -68,7 +85,7 @@ def one_torch_thread() -> AbstractContextManager[None]:
     would also change it for threads that start meanwhile.
     """
     # Asking also makes torch set this thread's count now, and not inside the limit.
-    return nullcontext() if torch.get_num_threads() == 1 else _limited("openmp")
+    return nullcontext() if torch.get_num_threads() == 1 else _limited_torch()
 
 
 @contextmanager

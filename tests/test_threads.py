@@ -1,3 +1,4 @@
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import gpytorch
@@ -34,6 +35,18 @@ def test_the_limit_holds_for_the_calling_thread_alone():
         assert torch.get_num_threads() == 1
         assert newcomer.submit(torch.get_num_threads).result() == 2
     assert torch.get_num_threads() == 2
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or not torch.backends.mkl.is_available(),
+    reason="needs torch's own MKL",
+)
+def test_the_limit_holds_for_mkl_after_the_user_has_set_a_count():
+    before = torch.__config__.parallel_info()
+    assert "mkl_get_max_threads() : 2" in before
+    with one_thread():
+        assert "mkl_get_max_threads() : 1" in torch.__config__.parallel_info()
+    assert torch.__config__.parallel_info() == before
 
 
 def test_overlapping_calls_leave_all_counts_as_they_were():
