@@ -82,7 +82,7 @@ def gear_train(trial: Trial) -> list[float]:
 
 PROBLEMS = {f.__name__: f for f in (vessel, spring, cantilever, gear_train)}
 # On the gear train a run's luck matters more than its sampler.
-_SEEDS = {name: range(20 if name == "gear_train" else 5) for name in PROBLEMS}
+_SEEDS = {name: range(100 if name == "gear_train" else 5) for name in PROBLEMS}
 
 
 def solve(name: str, sampler: str, seed: int) -> dict:
