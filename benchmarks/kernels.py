@@ -108,7 +108,7 @@ def report(run: Run) -> Iterator[str]:
     yield table(["n", "candidates", "work", "ours", "BoTorch", "ratio"], rows)
 
     names = "ehvi", "log_ehvi", "floor", "poi", "tehvi"
-    times = in_turns(time_integrals, [(name, *sizes[0]) for name in names], rounds)
+    times = in_turns(time_integrals, [(name, *sizes[0]) for name in names], 3 * rounds)
     yield by_columns(
         ["1000 candidates, n = 1000", "time", "over `ehvi`"],
         [
