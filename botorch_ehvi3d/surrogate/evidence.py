@@ -22,7 +22,7 @@ _LOG_KNOWN_NOISE_RANGE = (math.log(1e-9), math.log(1e3))
 # Log-normal priors, as (mean, deviation) of the log. The lengthscale's mean grows
 # with the square root of the dimension, as typical distances do.
 _LENGTHSCALE_PRIOR = (-0.75, 1.5)
-# With that one, a search on a grid can blame one input for all and creep along it.
+# Narrower, or a search on a grid may blame one input for all and creep along it.
 _STEPPED_LENGTHSCALE_PRIOR = (-0.25, 0.75)
 _NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
 _KNOWN_NOISE_PRIOR = (0.0, 4.0)
