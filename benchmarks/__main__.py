@@ -7,31 +7,16 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.studies import Run
+from benchmarks.runner import Run
 
-SPEED = [
-    "kernels",
-    "yang",
-    "acquisition",
-    "joint",
-    "paths",
-    "ax_trial",
-    "fitting",
-    "busy",
-    "memory",
-]
-STUDIES = [
-    "study",
-    "noisy_fronts",
-    "lost_fronts",
-    "hard_outputs",
-    "box_free",
-    "aehviego",
-    "strategies",
-    "mixed",
-    "workers",
-    "hype_tables",
-]
+# Each benchmark's name, and the folder that holds it.
+FOLDERS = {
+    path.stem: path.parent.name
+    for folder in ("speed", "studies", "papers")
+    for path in sorted(Path(__file__).with_name(folder).glob("*.py"))
+    if "\ndef report(" in path.read_text("utf-8")
+}
+SPEED = [name for name, folder in FOLDERS.items() if folder == "speed"]
 
 
 def main() -> None:
@@ -39,8 +24,8 @@ def main() -> None:
     parser.add_argument(
         "names",
         nargs="*",
-        help=f"any of {', '.join(SPEED + STUDIES)}; by default the first "
-        f"{len(SPEED)}, or all with --full",
+        help=f"any of {', '.join(FOLDERS)}; by default the first {len(SPEED)}, "
+        "or all with --full",
     )
     parser.add_argument("--full", action="store_true", help="the published sizes")
     parser.add_argument("--workers", type=int, default=os.cpu_count() or 1)
@@ -51,19 +36,20 @@ def main() -> None:
         help="for tables, plots and finished runs, from which a study resumes",
     )
     args = parser.parse_args()
-    if unknown := set(args.names) - {*SPEED, *STUDIES}:
+    if unknown := set(args.names) - FOLDERS.keys():
         parser.error(f"there is no benchmark {sorted(unknown)}; see --help")
-    run = Run(args.full, args.output / ("full" if args.full else "quick"), args.workers)
-    run.folder.mkdir(parents=True, exist_ok=True)
+    folder = args.output / ("full" if args.full else "quick")
+    folder.mkdir(parents=True, exist_ok=True)
     packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "botorch"))
     print(f"Python {platform.python_version()}, {packages}, {os.cpu_count()} CPUs")
-    for name in args.names or (SPEED + STUDIES if args.full else SPEED):
+    for name in args.names or (FOLDERS if args.full else SPEED):
         print(f"\n## {name}\n", flush=True)
         tables = []
-        for table in importlib.import_module(f"benchmarks.{name}").report(run):
+        module = importlib.import_module(f"benchmarks.{FOLDERS[name]}.{name}")
+        for table in module.report(Run(name, args.full, folder, args.workers)):
             print(table, flush=True)
             tables.append(table)
-            (run.folder / f"{name}.md").write_text("\n".join(tables), encoding="utf-8")
+            (folder / f"{name}.md").write_text("\n".join(tables), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -9,11 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from loops import run_loop
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from problems import DTLZ, ZDT, make_problem
+from problems import DTLZ, ZDT, make_problem, run_loop
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 

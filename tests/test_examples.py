@@ -6,8 +6,8 @@ import sys
 
 import pytest
 from botorch.acquisition.multi_objective import logei
-from problems import NAMES, make_problem
 
+from benchmarks.problems import NAMES, make_problem
 from tests.helpers import ROOT, rand
 
 

@@ -4,9 +4,9 @@ from itertools import combinations, pairwise, product
 import moocore
 import pytest
 import torch
-from problems import make_problem
 from torch.testing import assert_close
 
+from benchmarks.problems import make_problem
 from botorch_ehvi3d import hype
 from botorch_ehvi3d.search import shared_fitness
 from tests.helpers import hypervolume, rand, sphere, tensor, tied

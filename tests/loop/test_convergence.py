@@ -1,7 +1,7 @@
 import pytest
 import torch
-from problems import make_problem
 
+from benchmarks.problems import make_problem
 from botorch_ehvi3d import Optimizer
 from tests.functions import UNIT_SQUARE, fragile, two_hills
 from tests.helpers import hypervolume, tensor

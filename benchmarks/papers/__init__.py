@@ -1,0 +1,1 @@
+"""The tables of the source papers, repeated with this package."""

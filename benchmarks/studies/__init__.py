@@ -1,0 +1,1 @@
+"""What a budget of evaluations buys, over many problems and seeds."""

@@ -1,0 +1,61 @@
+"""The criteria without boxes in the study's plain loop, and on eight objectives."""
+
+import time
+from collections.abc import Iterator
+
+import moocore
+import numpy as np
+import torch
+
+from benchmarks.loops import run_loop
+from benchmarks.problems import make_problem
+from benchmarks.runner import Run
+from benchmarks.studies.study import Arm, collect
+from benchmarks.studies.suite import TITLES
+from benchmarks.tables import by_columns, duration, spread, table
+
+_ARMS = [Arm(method, 4) for method in ("LogEHVI", "qLogPolarEHVI", "qLogAEHVI")]
+_MANY, _DIM = 8, 9
+_BUDGETS, _SEEDS = (60, 100), range(8)
+
+
+def solve_many(method: str, budget: int, seed: int) -> list[float]:
+    """The dominated share of the cube below 1.1, and the seconds taken."""
+    problem, start = make_problem("dtlz2", _MANY, _DIM), time.process_time()
+    ref_point = torch.full((_MANY,), 1.1, dtype=torch.float64)
+    *_, last = run_loop(
+        lambda X: -problem(X),
+        problem.bounds,
+        -ref_point,
+        method,
+        q=4,
+        num_initial=2 * (_DIM + 1),
+        budget=budget,
+        seed=seed,
+    )
+    seconds = time.process_time() - start
+    volume = moocore.hypervolume(-last.Y.numpy(), ref=ref_point.numpy())
+    return [volume / 1.1**_MANY, seconds]
+
+
+def report(run: Run) -> Iterator[str]:
+    names = list(TITLES)[: 10 if run.full else 1]
+    results = collect(run, names, _ARMS, 2)
+    finals = np.array([[results[name, arm].final for arm in _ARMS] for name in names])
+    columns = [
+        [TITLES[name], *(f"{x:.3f}" for x in row.mean(1))]
+        for name, row in zip(names, finals, strict=True)
+    ]
+    columns.append(["mean", *(f"{x:.3f}" for x in finals.mean((0, 2)))])
+    yield by_columns(["q = 4", *(arm.method for arm in _ARMS)], columns)
+    if not run.full:
+        return
+    methods = ["qLogPolarEHVI", "qLogNParEGO", "Sobol"]
+    rows = []
+    for budget in _BUDGETS:
+        many = run.study(solve_many, [(m, budget, s) for s in _SEEDS for m in methods])
+        rows.append([f"{budget} evaluations"])
+        for method in methods:
+            volumes, seconds = np.array([many[method, budget, s] for s in _SEEDS]).T
+            rows[-1].append(f"{spread(volumes)}, {duration(seconds.mean())}")
+    yield table(["hypervolume, time per run", *methods], rows)

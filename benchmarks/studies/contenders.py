@@ -1,0 +1,117 @@
+"""One seeded run of one method on one of the study's problems."""
+
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from unittest.mock import patch
+
+import optuna
+import torch
+from botorch.utils.sampling import draw_sobol_samples
+from torch import Tensor
+
+from benchmarks.loops import compile_botorchs_kernel, run_loop
+from benchmarks.studies.suite import Task, make_task
+from botorch_ehvi3d import Optimizer, SlicePartitioning
+
+BUDGET = 60
+# No batch starts after this many seconds.
+TIME_LIMIT = 1200
+# Here qLogNEHVI would spend most of that limit on BoTorch's box decomposition. It is
+# lent ours, which covers the same region.
+ON_OUR_BOXES = ["dtlz7", "vehicle_safety", "car_side_impact", "penicillin"]
+THEIR_BOXES = "botorch.utils.multi_objective.hypervolume.FastNondominatedPartitioning"
+
+
+class _OutOfTime(BaseException):
+    """Not an `Exception`, which an optimiser might take for a failed evaluation."""
+
+
+class Recorder:
+    """Evaluates a task, and notes the true outputs and the time spent outside it."""
+
+    def __init__(self, task: Task, seed: int) -> None:
+        self._task, self._noise = task, torch.Generator().manual_seed(seed)
+        self._start = time.process_time()
+        self.outputs: list[list[float]] = []
+        self.seconds: list[float] = []
+
+    def __call__(self, X: Tensor) -> Tensor:
+        now = time.process_time()
+        Y = self._task.evaluate(X)
+        self.outputs += [[float(f"{y:.7g}") for y in row] for row in Y.tolist()]
+        self.seconds += [round(now - self._start, 2)] * len(X)
+        if now - self._start > TIME_LIMIT:
+            raise _OutOfTime
+        self._start += time.process_time() - now
+        if self._task.noise_std is None:
+            return Y
+        draws = torch.randn(Y.shape, generator=self._noise, dtype=Y.dtype)
+        return Y + draws * Y.new_tensor(self._task.noise_std)
+
+
+Function = Callable[[Tensor], Tensor]
+
+
+def solve(name: str, method: str, q: int, seed: int) -> dict[str, list]:
+    """Per evaluation, the noise-free outputs and the method's seconds until then."""
+    if method in ("qLogEHVI", "qLogNEHVI"):
+        compile_botorchs_kernel()
+    task = make_task(name)
+    recorder = Recorder(task, seed)
+    own_loops = {"Optimizer": run_optimizer, "GPSampler": _run_optuna}
+    run = own_loops.get(method, partial(run_plain_loop, method))
+    with suppress(_OutOfTime), ExitStack() as patches:
+        if method == "qLogNEHVI" and name in ON_OUR_BOXES:
+            patches.enter_context(patch(THEIR_BOXES, SlicePartitioning))
+        run(task, recorder, q, seed)
+    return {"Y": recorder.outputs, "seconds": recorder.seconds}
+
+
+def run_optimizer(task: Task, f: Function, q: int, seed: int) -> None:
+    m = task.num_objectives
+    Optimizer(
+        task.bounds,
+        m,
+        maximize=False,
+        seed=seed,
+        constraints=dict.fromkeys(range(m, m + task.num_constraints), (0.0, None)),
+        noisy=task.noise_std is not None,
+    ).run(lambda x: f(x[None]), BUDGET, q, progress=False)
+
+
+def run_plain_loop(method: str, task: Task, f: Function, q: int, seed: int) -> None:
+    signs = torch.tensor([-1] * task.num_objectives + [1] * task.num_constraints)
+    for _ in run_loop(
+        lambda X: signs * f(X),
+        task.bounds,
+        -task.ref_point,
+        method,
+        q=q,
+        num_initial=task.num_initial,
+        budget=BUDGET,
+        seed=seed,
+        noisy=task.noise_std is not None,
+    ):
+        pass
+
+
+def _run_optuna(task: Task, f: Function, q: int, seed: int) -> None:
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+    m, ranges = task.num_objectives, task.bounds.T.tolist()
+
+    def objective(trial: optuna.Trial) -> list[float]:
+        x = [trial.suggest_float(f"x{i}", *ends) for i, ends in enumerate(ranges)]
+        y = f(task.bounds.new_tensor([x]))[0].tolist()
+        for i, slack in enumerate(y[m:]):
+            trial.set_constraint(f"c{i}", -slack)
+        return y[:m]
+
+    sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=task.num_initial)
+    study = optuna.create_study(directions=["minimize"] * m, sampler=sampler)
+    for x in draw_sobol_samples(task.bounds, task.num_initial, 1, seed=seed)[:, 0]:
+        study.enqueue_trial({f"x{i}": value for i, value in enumerate(x.tolist())})
+    study.optimize(objective, BUDGET)
