@@ -6,7 +6,7 @@ from pathlib import Path
 # A script's path holds only its own folder.
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from benchmarks.loops import PEERS, Round, run_loop
-from benchmarks.problems import NAMES, Problem, make_problem
+from benchmarks.loops import run_loop
+from benchmarks.problems import DTLZ, NAMES, ZDT, make_problem
 
-__all__ = ["NAMES", "PEERS", "Problem", "Round", "make_problem", "run_loop"]
+__all__ = ["DTLZ", "NAMES", "ZDT", "make_problem", "run_loop"]
