@@ -4,7 +4,7 @@ A reference point lies about a tenth of the true front's extent past its nadir.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -44,13 +44,24 @@ _NOISE = {"branin_currin": [15.19, 0.63]}
 
 @dataclass(frozen=True)
 class Task:
-    """`evaluate` maps `n x d` points to noise-free objectives, then constraints."""
+    """`evaluate` maps `n x d` points to noise-free objectives, then constraints.
+
+    Attributes:
+        categories: The values of each input that has no order.
+        steps: The values of each input that takes only some ordered ones.
+        report: Distorts what a method is told. It takes the points, their outputs and
+            the number of earlier evaluations.
+    """
 
     bounds: Tensor
     ref_point: Tensor
     evaluate: Callable[[Tensor], Tensor]
     num_constraints: int = 0
     noise_std: list[float] | None = None
+    budget: int = 60
+    categories: dict[int, list[float]] = field(default_factory=dict)
+    steps: dict[int, list[float]] = field(default_factory=dict)
+    report: Callable[[Tensor, Tensor, int], Tensor] | None = None
 
     @property
     def num_objectives(self) -> int:
@@ -58,7 +69,9 @@ class Task:
 
     @property
     def num_initial(self) -> int:
-        return 2 * (self.bounds.shape[1] + 1)
+        """The peers' start: 2 (d + 1) points, or with many inputs Optuna's ten."""
+        d = self.bounds.shape[1]
+        return 2 * (d + 1) if d < 20 else 10
 
     def is_feasible(self, Y: NDArray) -> NDArray:
         return np.all(Y[:, self.num_objectives :] >= 0, axis=1)
@@ -85,7 +98,7 @@ def make_task(name: str) -> Task:
     return Task(
         source.bounds,
         vector(ref_point),
-        partial(_from_botorch, source),
+        partial(from_botorch, source),
         getattr(source, "num_constraints", 0),
         _NOISE.get(name),
     )
@@ -96,7 +109,7 @@ def _from_pymoo(problem: Any, X: Tensor) -> Tensor:
     return torch.from_numpy(np.hstack([objectives, -violations]))
 
 
-def _from_botorch(problem: Any, X: Tensor) -> Tensor:
+def from_botorch(problem: Any, X: Tensor) -> Tensor:
     X = X.clamp(*problem.bounds)
     if hasattr(problem, "num_constraints"):
         return torch.cat([problem.evaluate_true(X), problem.evaluate_slack_true(X)], -1)
