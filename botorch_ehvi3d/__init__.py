@@ -16,10 +16,10 @@ from botorch_ehvi3d.acquisition.observed_front import (
     LogTEHVI,
     PoI,
 )
+from botorch_ehvi3d.fitting.fit_gp import fit_gp
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
 from botorch_ehvi3d.loop.optimizer import Optimizer
-from botorch_ehvi3d.surrogate.fitting import fit_gp
 
 __all__ = [
     "EHVI",

@@ -2,12 +2,18 @@ import ast
 import re
 import sys
 from functools import cache
+from pathlib import Path
 
 import pytest
 
 from tests.helpers import ROOT, run_python
 
-LAYERS = ["geometry", "integrals", "surrogate", "search", "acquisition", "loop"]
+# A folder imports only from itself and from those before it.
+LAYERS = [
+    *("geometry", "integrals", "search", "posterior", "fitting", "scoring"),
+    *("acquisition", "loop/problem", "loop/state", "loop/proposal", "loop/report"),
+    *("loop/running", "loop", "integrations"),
+]
 SOURCES = sorted((ROOT / "botorch_ehvi3d").rglob("*.py"))
 
 
@@ -41,18 +47,36 @@ def test_a_missing_extra_is_named_with_its_install_command(module, extra, monkey
 
 
 def imported_parts(folder):
-    sources = (ROOT / "botorch_ehvi3d" / folder).glob("*.py")
-    text = "".join(path.read_text("utf-8") for path in sources)
-    return set(re.findall(r"from botorch_ehvi3d\.(\w+)", text)) - {
-        "_inputs",
-        "_threads",
-        "_extras",
-    }
+    """The folders of the package from which the modules in `folder` import."""
+    modules = set()
+    for path in (ROOT / "botorch_ehvi3d" / folder).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, "Relative imports would escape this test."
+                modules |= {f"{node.module}.{name.name}" for name in node.names}
+            elif isinstance(node, ast.Import):
+                modules |= {name.name for name in node.names}
+    paths = [ROOT / name.replace(".", "/") for name in modules if "_ehvi3d." in name]
+    homes = {next(filter(Path.is_dir, (path, *path.parents))) for path in paths}
+    return {x.relative_to(ROOT / "botorch_ehvi3d").as_posix() for x in homes} - {"."}
+
+
+def test_every_folder_has_a_place_in_the_import_order():
+    package = ROOT / "botorch_ehvi3d"
+    folders = {path.parent.relative_to(package).as_posix() for path in SOURCES}
+    assert folders == {*LAYERS, "reference", "."}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     assert imported_parts(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_the_benchmarks_import_nothing_from_the_examples():
+    names = "|".join(path.stem for path in (ROOT / "examples").glob("*.py"))
+    for path in (ROOT / "benchmarks").rglob("*.py"):
+        pattern = rf"^\s*(from|import) (examples|{names})\b"
+        assert not re.search(pattern, path.read_text("utf-8"), re.M), path
 
 
 def test_the_reference_schemes_share_no_code_with_the_fast_path():

@@ -1,1 +1,1 @@
-"""BoTorch classes that join geometry, integrals and surrogate. Internal."""
+"""The classes that BoTorch sees. Internal."""

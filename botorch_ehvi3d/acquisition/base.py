@@ -18,13 +18,13 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_ref_point, as_rows
 from botorch_ehvi3d._threads import one_torch_thread
-from botorch_ehvi3d.acquisition.dead_ends import DeadEnds
-from botorch_ehvi3d.acquisition.outcomes import Constraints, Outcomes
-from botorch_ehvi3d.acquisition.scoring import Scorer, score_batches
 from botorch_ehvi3d.integrals.gradients import constant
-from botorch_ehvi3d.surrogate.assumptions import training_inputs, warn_if_approximate
-from botorch_ehvi3d.surrogate.fast import FastSolver
-from botorch_ehvi3d.surrogate.tracking import Belief, ModelTracker
+from botorch_ehvi3d.posterior.assumptions import training_inputs, warn_if_approximate
+from botorch_ehvi3d.posterior.fast import FastSolver
+from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
+from botorch_ehvi3d.scoring.dead_ends import DeadEnds
+from botorch_ehvi3d.scoring.outcomes import Constraints, Outcomes
+from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
 
 ScorerT = TypeVar("ScorerT", bound=Scorer)
 

@@ -12,9 +12,6 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
-from botorch_ehvi3d.acquisition.direction_scoring import DirectionScorer
-from botorch_ehvi3d.acquisition.extent import lead_and_spread, posterior_extent
-from botorch_ehvi3d.acquisition.outcomes import Constraints
 from botorch_ehvi3d.geometry.directions import (
     NUM_DIRECTIONS,
     as_directions,
@@ -22,7 +19,10 @@ from botorch_ehvi3d.geometry.directions import (
     uniform_directions,
 )
 from botorch_ehvi3d.geometry.fronts import front_rows
-from botorch_ehvi3d.surrogate.tracking import Belief
+from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
+from botorch_ehvi3d.scoring.extent import lead_and_spread, posterior_extent
+from botorch_ehvi3d.scoring.outcomes import Constraints
 
 # By the number of objectives: enough for an error of 10%. Past five no affordable
 # number is, and a few hundred rank the candidates well.

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
-from botorch_ehvi3d.acquisition.box_scoring import BoxScorer
-from botorch_ehvi3d.acquisition.box_settings import BoxSettings
-from botorch_ehvi3d.acquisition.outcomes import Constraints
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
-from botorch_ehvi3d.surrogate.tracking import Belief
+from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.scoring.box_scoring import BoxScorer
+from botorch_ehvi3d.scoring.box_settings import BoxSettings
+from botorch_ehvi3d.scoring.outcomes import Constraints
 
 
 class LogNEHVI(HypervolumeAcquisition[BoxScorer]):

@@ -17,9 +17,6 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_rows
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
-from botorch_ehvi3d.acquisition.box_scoring import BoxScorer
-from botorch_ehvi3d.acquisition.box_settings import BoxSettings
-from botorch_ehvi3d.acquisition.outcomes import Constraints, check_room
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
 from botorch_ehvi3d.integrals.criteria import (
@@ -28,7 +25,10 @@ from botorch_ehvi3d.integrals.criteria import (
     Survival,
     excess_within,
 )
-from botorch_ehvi3d.surrogate.tracking import Belief
+from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.scoring.box_scoring import BoxScorer
+from botorch_ehvi3d.scoring.box_settings import BoxSettings
+from botorch_ehvi3d.scoring.outcomes import Constraints, check_room
 
 
 class _ObservedFront(HypervolumeAcquisition[BoxScorer]):

@@ -35,8 +35,8 @@ from botorch_ehvi3d.acquisition.observed_front import (
     LogTEHVI,
     PoI,
 )
-from botorch_ehvi3d.acquisition.outcomes import Constraints, Outcomes
 from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.scoring.outcomes import Constraints, Outcomes
 
 
 def _constructor(

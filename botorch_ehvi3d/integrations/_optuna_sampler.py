@@ -16,9 +16,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d.integrations._optuna_space import Columns
-from botorch_ehvi3d.loop.history import History, Trial
-from botorch_ehvi3d.loop.proposal import ExhaustedError, propose
-from botorch_ehvi3d.loop.settings import Settings, check_strategy
+from botorch_ehvi3d.loop.problem.settings import Settings, check_strategy
+from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
+from botorch_ehvi3d.loop.state.history import History, Trial
 
 # A trial shows a parameter only once it asks for it, so the proposal is stored too.
 _PROPOSAL = "botorch_ehvi3d:"

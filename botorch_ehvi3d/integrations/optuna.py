@@ -5,9 +5,9 @@ from torch import Tensor
 
 from botorch_ehvi3d._extras import require
 from botorch_ehvi3d._inputs import as_bounds
-from botorch_ehvi3d.loop.history import History, Trial
-from botorch_ehvi3d.loop.proposal import propose
-from botorch_ehvi3d.loop.settings import Settings
+from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.proposal.batch import propose
+from botorch_ehvi3d.loop.state.history import History, Trial
 
 require("optuna", extra="optuna")
 require("optuna_integration", extra="optuna")

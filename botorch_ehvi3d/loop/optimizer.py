@@ -12,20 +12,24 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_count
-from botorch_ehvi3d.acquisition.outcomes import Constraints
-from botorch_ehvi3d.loop import checkpoint as checkpoints
-from botorch_ehvi3d.loop import plotting, results
-from botorch_ehvi3d.loop.campaign import Campaign
-from botorch_ehvi3d.loop.evaluation import Evaluator, Function
-from botorch_ehvi3d.loop.history import History, Trial
-from botorch_ehvi3d.loop.modelling import ModelFactory
-from botorch_ehvi3d.loop.polytope import LinearConstraints
-from botorch_ehvi3d.loop.prediction import Predictor
-from botorch_ehvi3d.loop.proposal import propose
-from botorch_ehvi3d.loop.settings import Settings
-from botorch_ehvi3d.loop.slips import warn_of_slips
-from botorch_ehvi3d.loop.space_arguments import Levels, with_fixed_features
-from botorch_ehvi3d.loop.tables import read_table, split_names, warn_if_misaligned
+from botorch_ehvi3d.loop.problem.polytope import LinearConstraints
+from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.problem.space_arguments import Levels, with_fixed_features
+from botorch_ehvi3d.loop.problem.tables import (
+    read_table,
+    split_names,
+    warn_if_misaligned,
+)
+from botorch_ehvi3d.loop.proposal.batch import propose
+from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
+from botorch_ehvi3d.loop.report import plotting, results
+from botorch_ehvi3d.loop.report.prediction import Predictor
+from botorch_ehvi3d.loop.report.slips import warn_of_slips
+from botorch_ehvi3d.loop.running.evaluation import Evaluator, Function
+from botorch_ehvi3d.loop.running.run_loop import RunLoop
+from botorch_ehvi3d.loop.state import checkpoint as checkpoints
+from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.scoring.outcomes import Constraints
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -308,8 +312,8 @@ class Optimizer:
                 self._history, path, any_seed=self._any_seed
             )
         evaluator = Evaluator(f, self._like, self._history, executor, path)
-        campaign = Campaign(self._history, evaluator, self.ask, q, asynchronous)
-        campaign.spend(budget, progress)
+        loop = RunLoop(self._history, evaluator, self.ask, q, asynchronous)
+        loop.spend(budget, progress)
         return self
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -24,7 +24,7 @@ from torch.testing import assert_close
 from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, fit_gp
 from tests.acquisition import test_exact
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
-from tests.surrogate.test_other_models import fully_bayesian, multi_task
+from tests.posterior.test_other_models import fully_bayesian, multi_task
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*value is an approximation"),

@@ -24,7 +24,7 @@ from botorch_ehvi3d import (
     fit_gp,
     qLogPolarEHVI,
 )
-from botorch_ehvi3d.acquisition import box_scoring
+from botorch_ehvi3d.scoring import box_scoring
 from tests.acquisition.test_exact import build
 from tests.helpers import (
     BOUNDS,
@@ -35,7 +35,7 @@ from tests.helpers import (
     tensor,
     value_and_gradient,
 )
-from tests.surrogate.test_other_models import fully_bayesian
+from tests.posterior.test_other_models import fully_bayesian
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has known numerical issues")
 

@@ -12,7 +12,7 @@ from optuna.testing import pytest_samplers
 from optuna_integration import BoTorchSampler
 
 from botorch_ehvi3d.integrations.optuna import EHVISampler, candidates_func
-from botorch_ehvi3d.loop import modelling, predicted_front, strategies
+from botorch_ehvi3d.loop.proposal import modelling, predicted_front, strategies
 from tests.integrations.test_optuna import last, objective
 
 pytestmark = pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")

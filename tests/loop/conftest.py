@@ -1,6 +1,6 @@
 import pytest
 
-from botorch_ehvi3d.loop import predicted_front, strategies
+from botorch_ehvi3d.loop.proposal import predicted_front, strategies
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from botorch.models import SingleTaskGP
 from gpytorch.kernels import RQKernel
 
 from botorch_ehvi3d import Optimizer
-from botorch_ehvi3d.loop import modelling, scorers
+from botorch_ehvi3d.loop.proposal import modelling, scorers
 from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import fit, rand
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from botorch_ehvi3d import Optimizer, fit_gp
-from botorch_ehvi3d.loop import modelling
+from botorch_ehvi3d.loop.proposal import modelling
 from tests.helpers import BOUNDS, bumps, rand
 
 

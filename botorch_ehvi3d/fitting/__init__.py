@@ -1,0 +1,1 @@
+"""Fits this package's own GP. Internal."""

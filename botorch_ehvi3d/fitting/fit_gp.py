@@ -1,0 +1,150 @@
+"""The public way to the loop's model."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from botorch.models import ModelListGP
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    Maximize,
+    as_bounds,
+    as_float,
+    as_rows,
+    as_signs,
+    check_model_size,
+)
+from botorch_ehvi3d._threads import one_thread
+from botorch_ehvi3d.fitting.model_choice import Output, fit_output
+from botorch_ehvi3d.fitting.output_gp import read_hyperparameters
+
+# A warm start can stay in a poor optimum, so cold ones are tried too whenever the
+# data pass a power of this.
+_RESTART_GROWTH = 1.1
+
+
+def fit_gp(
+    X: ArrayLike,
+    Y: ArrayLike,
+    bounds: ArrayLike | None = None,
+    *,
+    noisy: bool = False,
+    Y_var: ArrayLike | None = None,
+    maximize: Maximize = True,
+    start: Model | None = None,
+) -> ModelListGP:
+    """Fit one GP per output, each with the kernel and the warp that suit it best.
+
+    An output chooses between an RBF and a Matern 5/2 kernel, and whether to compress
+    a long tail with a shifted log. Penalty values such as 1e10 count as a little worse
+    than the worst real one. The posterior is in the units of `Y`.
+
+    Args:
+        X: `n x d` inputs. The model takes their device, and is float32 if `X` and `Y`
+            both are; the fit itself is in float64 on the CPU.
+        Y: `n x o` outputs, with NaN for a value that was not measured.
+        bounds: `2 x d` limits of the search; by default those of `X`.
+        noisy: Whether repeating an evaluation gives different values.
+        Y_var: The known variances of that noise: `n x o`, one per output, or one.
+        maximize: Whether larger is better, for all outputs or for each. For a
+            constrained output, say whether larger is on the feasible side.
+        start: An earlier result of `fit_gp`, from which the fit is faster.
+
+    Returns:
+        A `ModelListGP` of `SingleTaskGP`s, in evaluation mode.
+
+    Example:
+        >>> model = fit_gp(train_X, train_Y, bounds, maximize=False)
+        >>> acqf = LogEHVI(model, ref_point, Y=train_Y, maximize=False)
+    """
+    X = as_rows(X, "X")
+    check_model_size(len(X), X.shape[1], "`X`")
+    Y = _as_outputs(Y, len(X))
+    like = X.new_empty(0, dtype=torch.promote_types(X.dtype, Y.dtype))
+    X, Y = X.cpu().double(), Y.cpu().double()
+    box = _span(X) if bounds is None else as_bounds(bounds, "bounds", X.shape[1])
+    box = box.cpu().double()
+    variances = [None] * Y.shape[1] if Y_var is None else _as_variances(Y_var, Y).T
+    starts, restart = _as_starts(start, box, Y)
+    signs = as_signs(maximize, Y.shape[1], "outputs").tolist()
+    with one_thread():
+        gps = [
+            fit_output(
+                X,
+                box,
+                Output(y, -sign, bool(noisy), variance),
+                theta,
+                restart,
+                like.dtype,
+            )
+            for y, sign, variance, theta in zip(
+                Y.T, signs, variances, starts, strict=True
+            )
+        ]
+    with torch.inference_mode(False):
+        return ModelListGP(*(gp.as_model() for gp in gps)).eval().to(like)
+
+
+def _as_outputs(Y: ArrayLike, n: int) -> Tensor:
+    Y = as_float(Y, "Y")
+    Y = as_rows(Y.unsqueeze(1) if Y.shape == (n,) else Y, "Y", finite=False)
+    if len(Y) != n or n == 0:
+        raise ValueError(
+            f"`X` has {n} rows and `Y` has {len(Y)}. Pass one row of outputs per "
+            "point, for at least one point."
+        )
+    if Y.isinf().any():
+        raise ValueError(
+            f"`Y` holds infinity, first in row {int(Y.isinf().nonzero()[0, 0])}. Use "
+            "NaN for a value that was not measured, or a large finite penalty."
+        )
+    if empty := Y.isnan().all(0).nonzero().flatten().tolist():
+        raise ValueError(
+            f"`Y` holds only NaN in columns {empty}. Measure each output at least "
+            "once, or leave it out."
+        )
+    return Y
+
+
+def _span(X: Tensor) -> Tensor:
+    lower, upper = X.aminmax(dim=0)
+    width = lower.abs().where(lower != 0, 1.0)
+    return torch.stack([lower, upper.where(upper > lower, lower + width)])
+
+
+def _as_variances(Y_var: ArrayLike, Y: Tensor) -> Tensor:
+    variances = as_float(Y_var, "Y_var").detach().to(Y)
+    if variances.shape == (len(Y),) and Y.shape[1] == 1:
+        variances = variances.unsqueeze(1)
+    if variances.shape not in ((), Y.shape[1:], Y.shape):
+        raise ValueError(
+            f"`Y_var` has shape {tuple(variances.shape)}. Pass one variance per entry "
+            f"of `Y`, which is {tuple(Y.shape)}, one per output, or one for all."
+        )
+    variances = variances.expand_as(Y)
+    if not (Y.isnan() | (variances.isfinite() & (variances >= 0))).all():
+        raise ValueError(
+            "`Y_var` holds a negative value, NaN or infinity where `Y` was measured. "
+            "Pass finite variances of at least 0, or use `noisy=True` in its place."
+        )
+    return variances
+
+
+def _as_starts(
+    start: Model | None, bounds: Tensor, Y: Tensor
+) -> tuple[Sequence[Sequence[float] | None], bool]:
+    """Each output's earlier hyperparameters, and whether to try cold starts too."""
+    if start is None:
+        return [None] * Y.shape[1], True
+    earlier = read_hyperparameters(start, bounds)
+    if earlier is None or len(earlier[0]) != Y.shape[1]:
+        raise ValueError(
+            f"`start` must be a result of `fit_gp` with {bounds.shape[1]} inputs and "
+            f"{Y.shape[1]} outputs. Pass one, or leave it out."
+        )
+    sizes = earlier[1], int((~Y.isnan()).sum(0).max())
+    before, now = (int(math.log(size, _RESTART_GROWTH)) for size in sizes)
+    return earlier[0], before != now

@@ -1,0 +1,131 @@
+"""One output's fitted GP, as a BoTorch model or as the fast solver's numbers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from botorch.models.transforms import ChainedOutcomeTransform, Normalize, Standardize
+from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_ehvi3d.fitting.evidence import Fit
+from botorch_ehvi3d.fitting.tails import MIN_STD, Version
+from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.posterior.factorized import GPTensors
+from botorch_ehvi3d.posterior.fast import FastSolver, Part
+from botorch_ehvi3d.posterior.kernels import RBF, Stationary
+from botorch_ehvi3d.posterior.recognition import recognize
+from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.posterior.trend import Trend
+from botorch_ehvi3d.posterior.warping import ShiftedLog, unwarp
+
+
+@dataclass(frozen=True)
+class OutputGP:
+    """The result of a fit to `n` values `y` at the points `X`.
+
+    Attributes:
+        slopes: Those of the targets' prior mean across the box, around its centre.
+        noise: The noise-to-signal ratio that was inferred, or `n` known ones.
+    """
+
+    X: Tensor
+    y: NDArray
+    bounds: Tensor
+    version: Version
+    fit: Fit
+    slopes: NDArray
+    noise: NDArray | float
+
+    def as_model(self) -> SingleTaskGP:
+        fit, d = self.fit, self.X.shape[1]
+        transform: OutcomeTransform = Standardize(1, min_stdv=MIN_STD)
+        if self.version.sign:
+            log = ShiftedLog(self.version.sign, self.version.offset)
+            transform = ChainedOutcomeTransform(log=log, standardize=transform)
+        kernel = (RBFKernel if fit.family.smoothness == RBF else MaternKernel)(
+            ard_num_dims=d, lengthscale_constraint=_as_given()
+        )
+        noise = torch.as_tensor(self.noise * fit.variance, dtype=torch.float64)
+        if noise.ndim == 0:
+            likelihood = GaussianLikelihood(noise_constraint=_as_given())
+        else:
+            # The constructor would round small variances up.
+            likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
+        slopes = torch.tensor(self.slopes)
+        model = SingleTaskGP(
+            self.X.clone(),
+            torch.from_numpy(self.y).unsqueeze(1),
+            likelihood=likelihood,
+            covar_module=ScaleKernel(kernel, outputscale_constraint=_as_given()),
+            mean_module=Trend(fit.constant - 0.5 * slopes.sum(), slopes),
+            outcome_transform=transform,
+            input_transform=Normalize(d, bounds=self.bounds.clone()),
+        )
+        with torch.no_grad():
+            kernel.raw_lengthscale.copy_(torch.from_numpy(np.exp(fit.theta[:-1])))
+            model.covar_module.raw_outputscale.fill_(fit.variance)
+            if noise.ndim == 0:
+                likelihood.raw_noise.copy_(noise)
+            else:
+                likelihood.noise = noise
+        return model.eval()
+
+    def as_tensors(self) -> GPTensors:
+        fit, version = self.fit, self.version
+        shift = self.X.mean(0)
+        scale = torch.from_numpy(np.exp(-fit.theta[:-1])) / self.bounds.diff(dim=0)[0]
+        std, inputs = math.sqrt(fit.variance), (self.X - shift) * scale
+        slopes = torch.from_numpy(self.slopes * np.exp(fit.theta[:-1]))
+        constant = fit.constant + ((shift - self.bounds.mean(0)) * scale) @ slopes
+        fields = (
+            shift[None],
+            scale[None],
+            inputs,
+            (version.mean + version.std * constant)[None],
+            version.std * slopes[:, None],
+            shift.new_tensor([version.std * std]),
+            (torch.from_numpy(version.targets) - constant - inputs @ slopes) / std,
+            shift.new_tensor(self.noise).expand(len(self.X)),
+        )
+        return GPTensors(*(field[None] for field in fields))
+
+
+def as_belief(gps: Sequence[OutputGP]) -> Belief:
+    """What `read_model` would make of their models, at a fraction of the cost."""
+    parts = [Part(Stationary(gp.fit.family.smoothness), gp.as_tensors()) for gp in gps]
+    ends = [(gp.version.sign, gp.version.offset) for gp in gps]
+    warp = Warp(*torch.tensor(ends, dtype=torch.float64).T.contiguous())
+    solver = FastSolver(parts)
+    return Belief(solver, warp if warp.sign.any() else None, False, 0, gps[0].X)
+
+
+def read_hyperparameters(
+    model: Model, bounds: Tensor
+) -> tuple[list[list[float]], int] | None:
+    """Each output's `Fit.theta` for the box `bounds`, and the most rows of any."""
+    with torch.no_grad():
+        parts = recognize(unwarp(model.eval())[0]) if isinstance(model, Model) else None
+    if parts is None or any(
+        part.is_ensemble or part.gp.scale.shape[-1] != bounds.shape[1] for part in parts
+    ):
+        return None
+    thetas = []
+    for _, gp, *_ in parts:
+        lengthscales = 1 / (gp.scale[:, 0].to(bounds) * bounds.diff(dim=0))
+        rows = torch.cat([lengthscales, gp.noise.mean(1, keepdim=True).to(bounds)], 1)
+        thetas += rows.log().tolist()
+    return thetas, max(part.gp.inputs.shape[1] for part in parts)
+
+
+def _as_given() -> GreaterThan:
+    """The raw parameter is the value itself, to the last digit."""
+    return GreaterThan(0.0, transform=None)

@@ -1,0 +1,1 @@
+"""What is optimised: the search space and the settings. Internal."""

@@ -1,0 +1,193 @@
+"""Decides where the next batch comes from: the design, a strategy or a fallback."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from botorch.exceptions import BotorchWarning
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Generator, Tensor
+
+from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
+from botorch_ehvi3d._threads import one_thread
+from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
+from botorch_ehvi3d.geometry.rows import distinct_rows
+from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, can_fit, fit_surrogate
+from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
+from botorch_ehvi3d.loop.proposal.strategies import BatchSearch, choose_strategy
+from botorch_ehvi3d.loop.state.history import History
+
+# A discrete space is scored point by point up to the first size. Up to the second it
+# is listed once random points keep turning out to be known.
+_SMALL_SPACE, _LISTABLE_SPACE = 4096, 200_000
+_NUMERICAL_ERRORS = (
+    NanError,
+    NotPSDError,
+    np.linalg.LinAlgError,
+    torch.linalg.LinAlgError,
+)
+
+
+class ExhaustedError(ValueError):
+    """Fewer new points are left than were asked for."""
+
+    def __init__(self, q: int, num_left: int, where: str) -> None:
+        remedy = "Ask for that many" if num_left else "Widen it, or stop"
+        super().__init__(
+            f"`q` is {q} but {where} is exhausted: it has {num_left} points left that "
+            f"are neither evaluated nor pending. {remedy}; `noisy=True` allows repeats."
+        )
+        self.num_left = num_left
+
+
+def propose(
+    history: History,
+    q: int,
+    factory: ModelFactory | None = None,
+    space: SearchSpace | None = None,
+    candidates: Tensor | None = None,
+) -> Tensor:
+    """The next `q x d` points in the user's units; advances `history`'s counters.
+
+    Args:
+        space: A part of the settings' space.
+        candidates: `n x d` points of it to choose from.
+    """
+    if q > MAX_BATCH_SIZE:
+        raise ValueError(
+            f"`q` is {q:,}, past the limit of {MAX_BATCH_SIZE:,}. Ask in rounds."
+        )
+    settings = history.settings
+    proposal = _Proposal(history, space or settings.space, q, candidates)
+    missing = settings.num_initial - len(history.succeeded) - len(history.pending)
+    num_designed = proposal.add_from_design(min(q, max(missing, 0)))
+    if len(proposal.batch) < q and can_fit(history, factory):
+        try:
+            with one_thread(), _seeded(factory, proposal.generator):
+                proposal.add_from_model(q - len(proposal.batch), factory)
+        except _NUMERICAL_ERRORS as error:
+            history.hyperparameters = None
+            warnings.warn(
+                f"The model could not be fitted or used ({error}). This batch is "
+                "space-filling instead.",
+                BotorchWarning,
+                stacklevel=3,
+            )
+    proposal.fill(q)
+    history.num_asks += 1
+    history.num_designed += num_designed
+    return proposal.batch
+
+
+class _Proposal:
+    """One batch as it grows, in the user's units."""
+
+    def __init__(
+        self, history: History, space: SearchSpace, q: int, candidates: Tensor | None
+    ) -> None:
+        self._history, self._space = history, space
+        self.generator = _generator(history.settings.seed, history.num_asks + 1)
+        self.batch = history.inputs([])
+        self._is_given = candidates is not None
+        self._where = "`candidates`" if self._is_given else "the search space"
+        pool = space.all_points(_SMALL_SPACE) if candidates is None else candidates
+        self._pool = None if pool is None else pool[distinct_rows(pool, pool[:0])]
+        if self._pool is not None:
+            self._check_room(self._pool, q)
+
+    def add_from_design(self, count: int) -> int:
+        """Returns how many of the design's points that used up."""
+        history, space = self._history, self._space
+        if self._is_given:
+            self.fill(count)
+        if self._is_given or count == 0:
+            return 0
+        settings = history.settings
+        design = space.sample(settings.num_initial, _generator(settings.seed, 0))
+        unit_X = design[history.num_designed :][:count]
+        self._add(space.from_unit(space.new_points(unit_X, self._known())))
+        return len(unit_X)
+
+    def add_from_model(self, count: int, factory: ModelFactory | None) -> None:
+        history, space, settings = self._history, self._space, self._history.settings
+        surrogate = fit_surrogate(history, factory)
+        pending = space.to_unit(
+            torch.cat([history.inputs(history.pending), self.batch])
+        )
+        pool = self._pool
+        if pool is not None and not settings.noisy:
+            pool = self._unused(pool)
+        unit_pool = None if pool is None else space.to_unit(pool)
+        front = predict_front(surrogate, space, unit_pool, self.generator)
+        search = BatchSearch(
+            surrogate, space, front, self._known(), pending, self.generator
+        )
+
+        def choose(exact: bool) -> Tensor:
+            if pool is not None and unit_pool is not None:
+                return pool[search.among(unit_pool, count, exact=exact)]
+            method = search.point_by_point if exact else search.by_decomposition
+            return space.from_unit(method(count))
+
+        try:
+            self._add(choose(choose_strategy(settings, count, len(pending)) == "ehvi"))
+        except TooManyBoxesError as error:
+            if settings.strategy != "auto" or settings.objective_bounds is not None:
+                raise ValueError(
+                    "The front needs too many boxes for the exact criterion. Tell "
+                    'the results to an `Optimizer` with `strategy="aehvi"`.'
+                ) from error
+            self._add(choose(exact=False))
+
+    def fill(self, q: int) -> None:
+        """Bring the batch to `q` points, at random."""
+        space, pool = self._space, self._pool
+        for spare in (0, 16, 1024) if pool is None else ():
+            if (count := q - len(self.batch)) > 0:
+                unit_X = space.sample(count + spare, self.generator)
+                self._add(
+                    space.from_unit(space.new_points(unit_X, self._known())[:count])
+                )
+        if (count := q - len(self.batch)) == 0:
+            return
+        if pool is None and (pool := space.all_points(_LISTABLE_SPACE)) is None:
+            pool = space.from_unit(space.sample(q, self.generator))
+        self._check_room(pool, q)
+        unused = self._unused(pool)
+        self._add(unused[torch.randperm(len(unused), generator=self.generator)[:count]])
+        if (count := q - len(self.batch)) > 0:
+            self._add(
+                pool[torch.randint(len(pool), (count,), generator=self.generator)]
+            )
+
+    def _check_room(self, pool: Tensor, q: int) -> None:
+        num_left = len(self._unused(pool)) + len(self.batch)
+        if num_left < q and not (self._history.settings.noisy and len(pool)):
+            raise ExhaustedError(q, num_left, self._where)
+
+    def _unused(self, pool: Tensor) -> Tensor:
+        return pool[~self._space.is_known(self._space.to_unit(pool), self._known())]
+
+    def _known(self) -> Tensor:
+        X = torch.cat([self._history.inputs(self._history.trials), self.batch])
+        return self._space.to_unit(X)
+
+    def _add(self, X: Tensor) -> None:
+        self.batch = torch.cat([self.batch, X])
+
+
+@contextmanager
+def _seeded(factory: ModelFactory | None, generator: Generator) -> Iterator[None]:
+    """A user's factory may draw from the global generator. Nothing else here does."""
+    with torch.random.fork_rng([], enabled=factory is not None):
+        if factory is not None:
+            torch.default_generator.manual_seed(generator.initial_seed())
+        yield
+
+
+def _generator(seed: int, stream: int) -> Generator:
+    state = np.random.SeedSequence([seed, stream]).generate_state(1)
+    return Generator().manual_seed(int(state[0]))

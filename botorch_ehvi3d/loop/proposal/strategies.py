@@ -1,0 +1,201 @@
+"""The ways of choosing a batch from a model. They work in the unit cube."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal.modelling import Surrogate
+from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront, Window
+from botorch_ehvi3d.loop.proposal.scorers import exact_scorer, polar_scorer
+from botorch_ehvi3d.scoring.bilevel import bilevel_select
+from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
+from botorch_ehvi3d.search.ascent import ascend
+from botorch_ehvi3d.search.moead import moead
+from botorch_ehvi3d.search.variation import breed, jump
+
+_MOEAD_GENERATIONS = 20
+_MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 256
+_RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 20
+_NEIGHBOUR_STEPS = 3
+# A large pool is scored once; the later points of a batch come from so many best.
+_SHORTLIST = 2048
+# One point in so many is a scout, which is scored from the wide reference point.
+_SCOUT_PERIOD = 4
+# What a corner of the cube loses in log value against its centre. A GP is least sure
+# on the faces, and would spend its first dozens of points there. Many fronts do lie on
+# faces, so the penalty ends after so many points per input, and fades sooner once the
+# front is known to better than `_FULL_DOUBT` of its extent.
+_CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
+
+MakeScorer = Callable[[Surrogate, Window, Tensor, int], Scorer]
+Value = Callable[[Tensor], Tensor]
+
+
+def choose_strategy(settings: Settings, q: int, num_pending: int) -> str:
+    """The strategy for a batch of `q`. `docs/benchmarks.md` has the evidence."""
+    if settings.strategy != "auto":
+        return settings.strategy
+    if settings.objective_bounds is not None:
+        return "ehvi"
+    # Pending points multiply the boxes by their subsets, or by the number of samples.
+    most_objectives = 6 if q + num_pending == 1 else 4
+    return "ehvi" if q <= 4 and settings.num_objectives <= most_objectives else "aehvi"
+
+
+@dataclass
+class BatchSearch:
+    """Builds one round's batch. It is short if too few new points were found."""
+
+    surrogate: Surrogate
+    space: SearchSpace
+    front: PredictedFront
+    known: Tensor
+    pending: Tensor
+    generator: Generator
+
+    def point_by_point(self, q: int) -> Tensor:
+        """Maximise an exact criterion `q` times, with the earlier picks pending."""
+        batch, seed = self.known[:0], self._draw_seed()
+        for is_scout in self._scouts(q):
+            batch = self._extend(
+                batch, self._value(exact_scorer, batch, is_scout, seed)
+            )
+        return batch
+
+    def by_decomposition(self, q: int) -> Tensor:
+        """AEHVIEGO on `qLogPolarEHVI`: solve each direction, then pick the batch."""
+        surrogate, space, front = self.surrogate, self.space, self.front
+        # Fresh directions each round: a fixed set cannot resolve a denser front.
+        batch, seed = self.known[:0], self._draw_seed()
+        # The selector below shortlists by predicted means, and so never explores.
+        if any(self._scouts(q)):
+            batch = self._extend(batch, self._value(polar_scorer, batch, True, seed))
+        if len(batch) == q:
+            return batch
+        size = min(max(2 * q, _MIN_DIRECTIONS), _MAX_DIRECTIONS)
+        pending = torch.cat([self.pending, batch])
+        scorer = polar_scorer(surrogate, front.window, pending, seed, size)
+
+        @torch.no_grad()
+        def score(unit_X: Tensor) -> Tensor:
+            unit_X, is_found = space.repair(unit_X)
+            logs = scorer.log_improvements(surrogate.encode(unit_X).unsqueeze(1))
+            penalty = self._corner_penalty(unit_X).where(is_found, torch.inf)
+            return logs.flatten(1, -2).logsumexp(1) - penalty.unsqueeze(1)
+
+        pool = moead(
+            score,
+            self._near_the_front(),
+            scorer.directions,
+            _MOEAD_GENERATIONS,
+            self.generator,
+        )
+        pool = self._new_points(space.valid(pool), batch)
+        # One point may win many directions, and leave too few for the batch. Children
+        # make up half of a large gap, and the caller fills the rest.
+        count = q - len(batch)
+        if len(pool) < count:
+            copies = max((count - len(pool)) // (2 * len(front.unit_X)), 1)
+            children = breed(front.unit_X.repeat(copies, 1), self.generator)
+            pool = self._new_points(torch.cat([pool, space.valid(children)]), batch)
+        if len(pool) > count:
+            X = surrogate.encode(pool)
+            pool = pool[bilevel_select(scorer, X, count, guarantee=False)]
+        return torch.cat([pool, batch])
+
+    @torch.no_grad()
+    def among(self, pool: Tensor, q: int, *, exact: bool) -> list[int]:
+        """The rows of `q` points of `pool`, all different unless it is too small."""
+        make_scorer: MakeScorer = exact_scorer if exact else polar_scorer
+        rows, seed = torch.arange(len(pool)), self._draw_seed()
+        chosen: list[int] = []
+        for is_scout in self._scouts(q):
+            if len(rows) == 0:
+                rows = torch.arange(len(pool))
+            scores = self._value(make_scorer, pool[chosen], is_scout, seed)(pool[rows])
+            best, *rest = scores.topk(min(len(rows), _SHORTLIST + q)).indices.tolist()
+            chosen.append(int(rows[best]))
+            rows = rows[rest]
+        return chosen
+
+    def _extend(self, batch: Tensor, value: Value) -> Tensor:
+        space = self.space
+        # Some starts come from off the predicted front, where the model may be wrong.
+        near, far = self._near_the_front(), space.sample(_RAW_SAMPLES, self.generator)
+        with torch.no_grad():
+            scores = value(torch.cat([near, far])).split([len(near), len(far)])
+        tops = [x.topk(min(_RESTARTS // 2, len(x))).indices for x in scores]
+        starts = torch.cat([near[tops[0]], far[tops[1]]])
+        ends = space.valid(self._ascend(value, starts, discrete=True))
+        pool = self._new_points(torch.cat([ends, starts, far[:_RESTARTS]]), batch)
+        if space.levels:
+            pool = self._try_neighbours(value, torch.cat([pool, ends]), batch)
+        return torch.cat([batch, _best(value, pool, 1)])
+
+    def _try_neighbours(self, value: Value, pool: Tensor, batch: Tensor) -> Tensor:
+        """Change one level at a time, then fit the continuous inputs to the best."""
+        for _ in range(_NEIGHBOUR_STEPS):
+            pool = torch.cat([pool, self.space.neighbours(pool)])
+            pool = _best(value, self._new_points(pool, batch), _RESTARTS // 2)
+        ends = self.space.valid(self._ascend(value, pool, discrete=False))
+        return self._new_points(torch.cat([ends, pool]), batch)
+
+    def _ascend(self, value: Value, starts: Tensor, *, discrete: bool) -> Tensor:
+        movable = self.space.movable(discrete=discrete)
+        if len(starts) == 0 or not movable.any():
+            return starts
+        project = partial(self.space.project, movable=movable)
+        return ascend(
+            value, starts, _MAX_STEPS, movable, project if self.space.polytope else None
+        )
+
+    def _value(
+        self, make_scorer: MakeScorer, batch: Tensor, is_scout: bool, seed: int
+    ) -> Value:
+        surrogate, window = (
+            self.surrogate,
+            self.front.wide if is_scout else self.front.window,
+        )
+        scorer = make_scorer(surrogate, window, torch.cat([self.pending, batch]), seed)
+
+        def value(unit_X: Tensor) -> Tensor:
+            logs = score_batches(
+                scorer, surrogate.encode(unit_X).unsqueeze(1), log=True
+            )
+            return logs - self._corner_penalty(unit_X)
+
+        return value
+
+    def _corner_penalty(self, unit_X: Tensor) -> Tensor:
+        age = len(self.known) / (_PENALIZED_POINTS * (self.space.d + 1))
+        weight = (
+            _CORNER_PENALTY * max(1 - age, 0) * min(self.front.doubt / _FULL_DOUBT, 1)
+        )
+        movable = self.space.movable(discrete=True).double()
+        return (2 * unit_X - 1).square() @ (
+            weight * movable / movable.sum().clamp_min(1)
+        )
+
+    def _near_the_front(self) -> Tensor:
+        best = self.front.unit_X
+        jumps = self.space.valid(jump(best, _RAW_SAMPLES, self.generator))
+        return torch.cat([best, jumps])
+
+    def _scouts(self, q: int) -> list[bool]:
+        return [(len(self.known) + i) % _SCOUT_PERIOD == 1 for i in range(q)]
+
+    def _draw_seed(self) -> int:
+        return int(torch.randint(2**31, (), generator=self.generator))
+
+    def _new_points(self, pool: Tensor, batch: Tensor) -> Tensor:
+        return self.space.new_points(pool, torch.cat([self.known, batch]))
+
+
+@torch.no_grad()
+def _best(value: Value, pool: Tensor, count: int) -> Tensor:
+    return pool if len(pool) <= count else pool[value(pool).topk(count).indices]

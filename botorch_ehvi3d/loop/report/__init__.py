@@ -1,0 +1,1 @@
+"""Shows what has been found. Internal."""

@@ -1,0 +1,51 @@
+"""Predictions for the user, from a fit that leaves later proposals as they are."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d._threads import one_thread
+from botorch_ehvi3d.loop.proposal.modelling import (
+    ModelFactory,
+    Surrogate,
+    can_fit,
+    fit_surrogate,
+)
+from botorch_ehvi3d.loop.report.results import pareto_rows
+from botorch_ehvi3d.loop.state.history import History
+
+
+class Predictor:
+    """Keeps its fit until there are other results."""
+
+    def __init__(self, factory: ModelFactory | None) -> None:
+        self._factory = factory
+        self._last: tuple[list, Surrogate] | None = None
+
+    def __getstate__(self) -> dict:
+        return {**vars(self), "_last": None}
+
+    def predict(self, history: History, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs' mean and std, `n x o`, in the user's units."""
+        if not can_fit(history, self._factory):
+            raise ValueError(
+                "There is no model yet. `tell` at least two values of each output."
+            )
+        if self._last is None or self._last[0] != history.succeeded:
+            with one_thread():
+                surrogate = fit_surrogate(copy.copy(history), self._factory)
+            self._last = history.succeeded, surrogate
+        surrogate, settings = self._last[1], history.settings
+        mean, std = surrogate.predict(settings.space.to_unit(X))
+        if (warp := surrogate.belief.warp) is not None:
+            mean = warp.to_outputs(mean + 0.5 * warp.sign * std.square())
+            spread = (mean - warp.offset).abs() * torch.expm1(std.square()).sqrt()
+            std = std.where(warp.sign == 0, spread)
+        return mean[:, : settings.num_outputs], std[:, : settings.num_outputs]
+
+    def front(self, history: History) -> tuple[Tensor, Tensor]:
+        """The successful trials that are best by their means: rows and objectives."""
+        mean, _ = self.predict(history, history.inputs(history.succeeded))
+        rows = pareto_rows(history.settings, mean)
+        return rows, mean[rows, : history.settings.num_objectives]

@@ -1,0 +1,30 @@
+"""Warns of told results that are allowed, but look like mistakes."""
+
+import warnings
+
+from botorch.exceptions import BotorchWarning
+from torch import Tensor
+
+from botorch_ehvi3d.loop.problem.space import SearchSpace
+
+# As a share of the range between the bounds.
+_FAR_OUTSIDE = 0.5
+
+
+def warn_of_slips(space: SearchSpace, X: Tensor, Y: Tensor, partial: bool) -> None:
+    is_far = (space.to_unit(X) - 0.5).abs() > 0.5 + _FAR_OUTSIDE
+    if is_far.any():
+        row, column = is_far.nonzero()[0].tolist()
+        warnings.warn(
+            f"Row {row} of `X` has {float(X[row, column]):g} in column {column}, far "
+            "outside the `bounds`. It is kept; check the units and the column order.",
+            BotorchWarning,
+            stacklevel=3,
+        )
+    if not partial and (count := int((Y.isnan().any(1) & Y.isfinite().any(1)).sum())):
+        warnings.warn(
+            f"{count} rows of `Y` are partly NaN and count as failed. If those values "
+            "were only not measured, pass `partial=True`.",
+            BotorchWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""Evaluates points until a budget is spent. Internal."""

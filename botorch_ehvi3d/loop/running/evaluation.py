@@ -1,0 +1,179 @@
+"""Evaluates trials, here or on an executor, and saves each result."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from queue import Empty, SimpleQueue
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d._inputs import ArrayLike, as_float
+from botorch_ehvi3d.loop.problem.tables import in_known_order, split_names
+from botorch_ehvi3d.loop.state import checkpoint
+from botorch_ehvi3d.loop.state.history import History, Trial
+
+Function = Callable[[Tensor], ArrayLike]
+# The outputs' names, if they have any, and their values.
+_Outputs = tuple[list[str], list[float]]
+
+# Results that arrive after an interrupt are saved from the executor's threads.
+_SAVING = threading.Lock()
+_LONGEST_QUOTE = 2000
+
+
+def _call(
+    f: Function, dtype: torch.dtype, device: torch.device, x: list[float]
+) -> _Outputs:
+    """Runs on the worker. Plain lists travel, as tensors would share file handles."""
+    outputs = f(torch.tensor(x, dtype=dtype, device=device))
+    names, values = split_names(outputs)
+    try:
+        if outputs is None:
+            raise ValueError
+        return names, as_float(values, "f(x)").flatten().tolist()
+    except ValueError:
+        raise ValueError(
+            f"`f` returned {repr(outputs)[:_LONGEST_QUOTE]}, which cannot be read. "
+            "Return one number per output, as a sequence or a mapping."
+        ) from None
+
+
+class Evaluator:
+    """Fills in pending trials of `history`, and writes it to `path` after each.
+
+    Attributes:
+        first_error: The first exception that an evaluation raised.
+        stop: Why the executor takes no more work, if so.
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        like: Tensor,
+        history: History,
+        executor: Executor | None,
+        path: Path | None,
+    ) -> None:
+        self._call = partial(_call, f, like.dtype, like.device)
+        self._history, self._executor, self._path = history, executor, path
+        # Without an executor, a trial waits here until its result is asked for.
+        self.in_flight: dict[Trial, Future | None] = {}
+        # `wait` and `as_completed` never see a future that a shutdown cancels.
+        self._ended: SimpleQueue[Trial] = SimpleQueue()
+        self._lost: list[Trial] = []
+        self.first_error: BaseException | None = None
+        self.stop: BaseException | None = None
+
+    def save(self) -> None:
+        if self._path is not None:
+            with _SAVING:
+                checkpoint.write(self._history, self._path)
+
+    def start(self, trial: Trial) -> None:
+        if self._executor is None:
+            self.in_flight[trial] = None
+            self._ended.put(trial)
+            return
+        try:
+            future = self.in_flight[trial] = self._executor.submit(self._call, trial.x)
+        except RuntimeError as error:
+            self.stop = self.stop or error
+        else:
+            future.add_done_callback(lambda _: self._ended.put(trial))
+
+    def collect(self) -> Iterator[Trial]:
+        """Wait for one evaluation to end; yields all that have, once they are saved."""
+        trial = self._ended.get()
+        while True:
+            future = self.in_flight[trial]
+            if future is not None and future.cancelled():
+                self.stop = self.stop or CancelledError()
+            elif future is not None and isinstance(future.exception(), BrokenExecutor):
+                self.stop = future.exception()
+                self._lost.append(trial)
+            else:
+                self._record(
+                    trial, future.result if future else partial(self._call, trial.x)
+                )
+                self.save()
+                yield trial
+            del self.in_flight[trial]
+            try:
+                trial = self._ended.get_nowait()
+            except Empty:
+                return
+
+    def raise_if_stopped(self) -> None:
+        if self.stop is None:
+            return
+        # Any one of several may have killed the worker, so they are tried again alone.
+        for trial in self._lost:
+            trial.is_suspect = len(self._lost) > 1
+            trial.error = None if trial.is_suspect else _describe(self.stop)
+        self.save()
+        what = "was shut down or cancelled"
+        if isinstance(self.stop, BrokenExecutor):
+            what = "broke down, probably because a worker died"
+        raise RuntimeError(
+            f"The `executor` {what}. All results are kept; call `run` again with a new "
+            "executor."
+        ) from self.stop
+
+    @contextmanager
+    def keeping_late_results(self) -> Iterator[None]:
+        """On an interrupt, cancel what has not started and let the rest report back."""
+        try:
+            yield
+        except BaseException:
+            for trial, future in self.in_flight.items():
+                if (
+                    future
+                    and trial.is_pending
+                    and (future.done() or not future.cancel())
+                ):
+                    future.add_done_callback(partial(self._record_late, trial))
+            # The interrupt may have come between a result and its saving.
+            with suppress(OSError):
+                self.save()
+            raise
+
+    def _record(self, trial: Trial, get_outputs: Callable[[], _Outputs]) -> None:
+        history, expected = self._history, self._history.settings.num_outputs
+        try:
+            names, outputs = get_outputs()
+            if len(names) == len(outputs) and (
+                order := in_known_order(
+                    names, history.output_names, "The result of `f`"
+                )
+            ):
+                outputs = [outputs[i] for i in order]
+            if len(outputs) != expected:
+                shown = dict(zip(names, outputs, strict=False)) if names else outputs
+                raise ValueError(
+                    f"`f` returned {shown}, but must return {expected} values: the "
+                    "objectives, then any constrained outputs."
+                )
+        except Exception as error:
+            trial.error, trial.is_suspect = _describe(error), False
+            self.first_error = self.first_error or error
+        else:
+            if len(names) == expected:
+                history.output_names = history.output_names or names
+            trial.finish(outputs)
+
+    def _record_late(self, trial: Trial, future: Future) -> None:
+        """Keep the result of an evaluation that outlived an interrupted run."""
+        # A failure now may be the interrupt's doing, so that point stays pending.
+        with _SAVING, suppress(CancelledError, OSError, ValueError):
+            if trial.is_pending and future.exception() is None:
+                self._record(trial, future.result)
+                if self._path is not None:
+                    checkpoint.write_if_ahead(self._history, self._path)
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,1 @@
+"""What has been asked and told, in memory and on disk. Internal."""

@@ -1,0 +1,1 @@
+"""Reads the posterior of any BoTorch model; knows no front. Internal."""

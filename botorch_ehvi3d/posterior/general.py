@@ -1,0 +1,154 @@
+"""The posterior of any model, through `model.posterior`."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import gpytorch
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models import KroneckerMultiTaskGP, ModelList
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import Model
+from botorch.posteriors import (
+    GPyTorchPosterior,
+    HigherOrderGPPosterior,
+    MultitaskGPPosterior,
+    Posterior,
+    PosteriorList,
+    TransformedPosterior,
+)
+from botorch.posteriors.ensemble import EnsemblePosterior
+from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
+from gpytorch.distributions import MultitaskMultivariateNormal
+from torch import Tensor
+from torch.nn import Module
+
+from botorch_ehvi3d.integrals.normal import safe_sqrt
+from botorch_ehvi3d.posterior.solver import CrossMoments
+
+# Their outputs are correlated, but their `distribution` holds only the variances.
+KRONECKER_POSTERIORS = (HigherOrderGPPosterior, MultitaskGPPosterior)
+
+
+# GPyTorch's settings are process-wide, and `posterior` saves and restores several. Two
+# calls at once would leave them changed.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+@contextmanager
+def _gpytorch_settings() -> Iterator[None]:
+    # GPyTorch's floor is absolute, and so wrong for objectives in small units.
+    with _ONE_AT_A_TIME, gpytorch.settings.min_variance(*[-math.inf] * 3):
+        yield
+
+
+class GeneralSolver:
+    """A `Solver` that asks the model every time."""
+
+    def __init__(self, model: Model, transform: PosteriorTransform | None) -> None:
+        self._model, self._transform = model, transform
+
+    # BoTorch's `Posterior` declares no mean or variance, though its subclasses do.
+    def posterior(self, X: Tensor) -> Any:
+        with _gpytorch_settings():
+            posterior: Any = _posterior(self._model, X, self._transform)
+            shape = posterior.mean.shape
+        if shape[-2] != X.shape[-2] or (
+            isinstance(posterior, HigherOrderGPPosterior) and len(shape) > X.ndim
+        ):
+            raise UnsupportedError(
+                f"`model` gives a posterior of shape {tuple(shape)} at points of shape "
+                f"{tuple(X.shape)}, and not one row of outputs per point. For input "
+                "perturbations, appended features or array outputs, use BoTorch's "
+                "qLogNEHVI with an `objective` that reduces them."
+            )
+        return posterior
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.posterior(X)
+        with _gpytorch_settings():
+            # A negative variance is rounding error, and its size says how much.
+            return posterior.mean, posterior.variance.abs()
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.posterior(X)
+        with _gpytorch_settings():
+            return posterior.mean.mT, _covariances(posterior)
+
+    def against(self, anchors: Tensor) -> CrossMoments:
+        return partial(self._cross_moments, anchors)
+
+    def _cross_moments(
+        self, anchors: Tensor, X: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        q, anchors = X.shape[-2], anchors.to(X).expand(*X.shape[:-2], *anchors.shape)
+        mean, covariance = self.joint(torch.cat([X, anchors], dim=-2))
+        return mean[..., :q], covariance[..., :q, :q], covariance[..., :q, q:]
+
+
+def _posterior(model: Any, X: Tensor, transform: PosteriorTransform | None) -> Any:
+    """`model.posterior`, except where its mean has a wrong gradient for a batch."""
+    if _is_kronecker(model):
+        return GPyTorchModel.posterior(model, X, posterior_transform=transform)
+    if type(model) is ModelList and any(map(_is_kronecker, model.modules())):
+        joined = PosteriorList(*(_posterior(one, X, None) for one in model.models))
+        return joined if transform is None else transform(posterior=joined, X=X)
+    return model.posterior(X, posterior_transform=transform)
+
+
+def _is_kronecker(module: Module) -> bool:
+    return getattr(type(module), "posterior", None) is KroneckerMultiTaskGP.posterior
+
+
+def full_covariance(posterior: GPyTorchPosterior) -> Tensor:
+    """The `... x q x o x q x o` covariance between all points and outputs."""
+    distribution = posterior.distribution
+    matrix = distribution.covariance_matrix
+    q, o = posterior.mean.shape[-2:]
+    batch = matrix.shape[:-2]
+    if isinstance(distribution, MultitaskMultivariateNormal) and (
+        not distribution._interleaved
+    ):
+        return matrix.reshape(*batch, o, q, o, q).transpose(-1, -2).transpose(-3, -4)
+    return matrix.reshape(*batch, q, o, q, o)
+
+
+def _covariances(posterior: Posterior) -> Tensor:
+    """Each output's covariance between points, `... x o x q x q`."""
+    if isinstance(posterior, GPyTorchPosterior) and not isinstance(
+        posterior, KRONECKER_POSTERIORS
+    ):
+        return full_covariance(posterior).diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
+    if isinstance(posterior, PosteriorList):
+        batch = posterior.mean.shape[:-2]
+        parts = []
+        for member in posterior.posteriors:
+            part = _covariances(member)
+            if posterior._is_gaussian_mixture and (
+                not isinstance(member, GaussianMixturePosterior)
+            ):
+                part = part.unsqueeze(MCMC_DIM - 1)
+            parts.append(part.expand(*batch, *part.shape[-3:]))
+        return torch.cat(parts, dim=-3)
+
+    # What is not Gaussian keeps its own variances and borrows a correlation.
+    if isinstance(posterior, TransformedPosterior):
+        source = _covariances(posterior._posterior)
+    elif isinstance(posterior, EnsemblePosterior):
+        deviations = (posterior.values - posterior.mean.unsqueeze(-3)).movedim(-1, -3)
+        source = deviations.mT @ (deviations * posterior.weights.unsqueeze(-1))
+    else:
+        raise UnsupportedError(
+            f"A {type(posterior).__name__} gives no covariance between points, which "
+            "q > 1, `X_pending` and `X_baseline` need here. Use `qLogPolarEHVI`, "
+            "which needs none."
+        )
+    source_variance = source.diagonal(dim1=-1, dim2=-2).abs()
+    source_variance = source_variance.masked_fill(source_variance == 0, 1.0)
+    rescale = safe_sqrt(posterior.variance.mT.abs() / source_variance)
+    return source * rescale.unsqueeze(-1) * rescale.unsqueeze(-2)

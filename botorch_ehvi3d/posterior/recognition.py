@@ -1,0 +1,162 @@
+"""Reads the numbers out of ordinary exact GPs, and turns all other models down.
+
+Types must match exactly: a subclass may compute anything.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any, cast
+
+import torch
+from botorch.models import MixedSingleTaskGP, ModelList, ModelListGP, SingleTaskGP
+from botorch.models.fully_bayesian import (
+    FullyBayesianSingleTaskGP,
+    SaasFullyBayesianSingleTaskGP,
+)
+from botorch.models.kernels import CategoricalKernel
+from botorch.models.map_saas import (
+    AdditiveMapSaasSingleTaskGP,
+    EnsembleMapSaasSingleTaskGP,
+)
+from botorch.models.model import Model
+from botorch.models.transforms import Standardize
+from gpytorch.kernels import (
+    AdditiveKernel,
+    MaternKernel,
+    ProductKernel,
+    RBFKernel,
+    ScaleKernel,
+)
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import ConstantMean, ZeroMean
+from torch import Tensor
+
+from botorch_ehvi3d.posterior.factorized import GPTensors
+from botorch_ehvi3d.posterior.fast import Part
+from botorch_ehvi3d.posterior.input_maps import UnknownPartError, read_input_transform
+from botorch_ehvi3d.posterior.kernels import (
+    RBF,
+    Factor,
+    Kernel,
+    Stationary,
+    SumOfProducts,
+)
+from botorch_ehvi3d.posterior.trend import Trend
+
+_ENSEMBLES = (
+    FullyBayesianSingleTaskGP,
+    SaasFullyBayesianSingleTaskGP,
+    EnsembleMapSaasSingleTaskGP,
+)
+_WITH_COMPOUND_KERNELS = (MixedSingleTaskGP, AdditiveMapSaasSingleTaskGP)
+_SINGLE = (SingleTaskGP, *_WITH_COMPOUND_KERNELS)
+
+
+def members(model: Model) -> list[Model]:
+    """The models that make up a plain list, in output order, or `model` alone."""
+    if type(model) in (ModelList, ModelListGP):
+        parts = cast(Iterable[Model], model.models)
+        return [leaf for member in parts for leaf in members(member)]
+    return [model]
+
+
+def recognize(model: Model) -> list[Part] | None:
+    """The numbers of `model`, which must be in evaluation mode, or `None`."""
+    try:
+        parts = [_read(member) for member in members(model)]
+    except UnknownPartError:
+        return None
+    sizes = {len(part.gp.inputs) for part in parts if part.is_ensemble}
+    return parts if len(sizes) <= 1 else None
+
+
+def _read(model: Any) -> Part:
+    is_ensemble = type(model) in _ENSEMBLES
+    if not is_ensemble and (type(model) not in _SINGLE or model.batch_shape):
+        raise UnknownPartError
+    mean, likelihood = model.mean_module, model.likelihood
+    outcome = getattr(model, "outcome_transform", None)
+    if (
+        model.train_targets.numel() == 0
+        or type(mean) not in (ConstantMean, ZeroMean, Trend)
+        or type(likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
+        or type(outcome) not in (Standardize, type(None))
+    ):
+        raise UnknownPartError
+    o = model.batch_shape[0] if is_ensemble else model.num_outputs
+    n, d = model.train_inputs[0].shape[-2:]
+    inputs = model.train_inputs[0].expand(o, n, d)
+    is_compound = type(model) in _WITH_COMPOUND_KERNELS
+    kernel, lengthscale, variance = _read_kernel(
+        model.covar_module, inputs, is_compound
+    )
+    # Categories are compared exactly, so they take the training points' own route.
+    offset, width, encoder = read_input_transform(
+        getattr(model, "input_transform", None),
+        inputs,
+        fold=type(model) is not MixedSingleTaskGP,
+    )
+
+    # Centred inputs keep expanded squared distances accurate.
+    centre = inputs.mean(1, keepdim=True)
+    prior_mean, prior_std = mean(centre).expand(o, 1), variance.sqrt()
+    slopes = (lengthscale * (mean.slopes if type(mean) is Trend else 0.0)).mT
+    targets = (model.train_targets.expand(o, n) - mean(inputs)) / prior_std
+    if outcome is not None:
+        location, unit = outcome.means.reshape(-1, 1), outcome.stdvs.reshape(-1, 1)
+        prior_mean, prior_std = location + unit * prior_mean, unit * prior_std
+        slopes = unit.unsqueeze(-1) * slopes
+    gp = GPTensors(
+        shift=offset + width * centre,
+        scale=1 / (width * lengthscale),
+        inputs=(inputs - centre) / lengthscale,
+        prior_mean=prior_mean,
+        slopes=slopes,
+        prior_std=prior_std,
+        targets=targets,
+        noise=likelihood.noise.expand(o, n) / variance,
+    )
+    return Part(kernel, gp, encoder, is_ensemble)
+
+
+def _read_kernel(
+    module: Any, inputs: Tensor, is_compound: bool
+) -> tuple[Kernel, Tensor, Tensor]:
+    """Its correlation, `o x 1 x d` lengthscales outside that, and `o x 1` variances."""
+    terms = _read_terms(module, inputs)
+    variance = torch.stack([weight for weight, _ in terms]).sum(0)
+    if is_compound:
+        shares = [(weight / variance, factors) for weight, factors in terms]
+        return SumOfProducts(shares), torch.ones_like(inputs[:, :1]), variance[:, 0]
+    first, *others = [factor for _, factors in terms for factor in factors]
+    if others or first.kernel is None or module.active_dims is not None:
+        raise UnknownPartError
+    return first.kernel, 1 / first.scale, variance[:, 0]
+
+
+def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Factor]]]:
+    (o, _, d), kind, columns = inputs.shape, type(module), module.active_dims
+    if kind in (RBFKernel, MaternKernel, CategoricalKernel):
+        columns = torch.arange(d) if columns is None else columns % d
+        scale = module.lengthscale.reciprocal().expand(o, 1, len(columns))
+        smoothness = module.nu if kind is MaternKernel else RBF
+        kernel = None if kind is CategoricalKernel else Stationary(smoothness)
+        factor = Factor(kernel, columns.to(inputs.device), scale)
+        return [(inputs.new_ones(o, 1, 1), [factor])]
+    if kind is ScaleKernel:
+        scale = module.outputscale.reshape(-1, 1, 1)
+        terms = _read_terms(module.base_kernel, inputs)
+        return [(scale * weight, factors) for weight, factors in terms]
+    if kind not in (AdditiveKernel, ProductKernel) or columns is not None:
+        raise UnknownPartError
+    parts = [_read_terms(part, inputs) for part in module.kernels]
+    if kind is AdditiveKernel:
+        return [term for part in parts for term in part]
+    return [
+        (
+            math.prod((weight for weight, _ in chosen), start=inputs.new_ones(())),
+            [factor for _, factors in chosen for factor in factors],
+        )
+        for chosen in itertools.product(*parts)
+    ]

@@ -1,0 +1,142 @@
+"""Joint samples of the outputs at uncertain points, and the posterior given each."""
+
+import torch
+from botorch.utils.sampling import draw_sobol_normal_samples
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_ehvi3d.integrals.gradients import PullBack, Tensors
+from botorch_ehvi3d.posterior.solver import Solver
+
+# Draws that are enough to be standardised, and dimensions that are cheap to whiten.
+_LEAST_TO_MATCH, _MOST_TO_WHITEN = 8, 64
+
+
+class Scenarios:
+    """`s` quasi-random draws of the noise-free outputs at `p x d` points.
+
+    Attributes:
+        outcomes: `... x s x p x o`, where `...` are the model's own batch dimensions.
+    """
+
+    def __init__(
+        self, solver: Solver, points: Tensor, num_samples: int, seed: int
+    ) -> None:
+        mean, covariance = solver.joint(points)
+        root, self._inverse_root = _symmetric_roots(covariance)
+        o, p = mean.shape[-2:]
+        normals = _match_moments(sobol_normals(num_samples, p * o, seed, mean))
+        self._normals = normals.view(num_samples, p, o).permute(2, 1, 0).contiguous()
+        self.outcomes = (mean.unsqueeze(-1) + root @ self._normals).transpose(-1, -3)
+        self._cross_moments = solver.against(points)
+
+    def conditional(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Each draw's mean (`... x s x o x q`), and their one covariance, at `X`."""
+        mean, covariance, cross = self._cross_moments(X)
+        gain = torch.einsum("...oqp,...opr->...oqr", cross, self._inverse_root)
+        shifts = torch.einsum("...oqp,ops->...soq", gain, self._normals)
+        left = covariance - gain @ gain.mT
+        # At one of the points themselves only rounding error is left.
+        rounding = torch.finfo(left.dtype).eps * variances(covariance)
+        floored = left.diagonal(dim1=-2, dim2=-1).maximum(rounding)
+        return mean.unsqueeze(-3) + shifts, left.diagonal_scatter(floored, 0, -2, -1)
+
+    def linearize(
+        self, mean: Tensor, variance: Tensor, cross: Tensor
+    ) -> tuple[Tensor, Tensor, PullBack]:
+        """`conditional` for single points, from and to moments with outputs first."""
+        gain = torch.bmm(cross, self._inverse_root)
+        means = torch.baddbmm(mean.unsqueeze(2), gain, self._normals)
+        left, eps = variance - gain.square().sum(2), torch.finfo(variance.dtype).eps
+        rounding = variance * eps
+
+        def pull_back(by_means: Tensor, by_left: Tensor) -> Tensors:
+            is_floored = left < rounding
+            by_gain = torch.baddbmm(
+                gain * by_left.masked_fill(is_floored, 0.0).unsqueeze(2),
+                by_means,
+                self._normals.mT,
+                beta=-2,
+            )
+            by_variance = by_left.where(~is_floored, by_left * eps)
+            return by_means.sum(2), by_variance, by_gain @ self._inverse_root
+
+        return means, left.maximum(rounding), pull_back
+
+
+class Companions:
+    """`p x d` points that come first in every batch, and are computed only once."""
+
+    def __init__(self, solver: Solver, points: Tensor) -> None:
+        self.mean, self.covariance = solver.joint(points)
+        self._cross_moments = solver.against(points)
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, covariance, cross = self._cross_moments(X)
+        batch = mean.shape[:-1]
+        top = torch.cat([self.covariance.expand(*batch, -1, -1), cross.mT], -1)
+        return (
+            torch.cat([self.mean.expand(*batch, -1), mean], -1),
+            torch.cat([top, torch.cat([cross, covariance], -1)], -2),
+        )
+
+
+def _match_moments(normals: Tensor) -> Tensor:
+    """Give `n x d` draws their true mean, and covariance as far as `n` allows.
+
+    Where the posterior is narrow, that takes away most of the sampling error.
+    """
+    n, d = normals.shape
+    if n < _LEAST_TO_MATCH:
+        return normals
+    normals = normals - normals.mean(0)
+    if d >= min(n / 2, _MOST_TO_WHITEN):
+        return normals / normals.square().mean(0).sqrt()
+    left, _, right = torch.linalg.svd(normals, full_matrices=False)
+    return left @ right * n**0.5
+
+
+def variances(covariance: Tensor) -> Tensor:
+    # A negative variance is rounding error, and its size says how much.
+    return covariance.diagonal(dim1=-2, dim2=-1).abs()
+
+
+def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """`... x q x q` correlations and their Cholesky factor, also for repeated points.
+
+    A known output counts as fully correlated with itself at any other point.
+    """
+    q, jitter = std.shape[-1], torch.finfo(std.dtype).eps ** 0.75
+    identity = torch.eye(q, dtype=std.dtype, device=std.device)
+    scale = std.unsqueeze(-1) * std.unsqueeze(-2)
+    is_known = scale == 0
+    correlation = covariance / (scale + is_known)
+    matrix = correlation.masked_fill(identity == 1, 1 + jitter)
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    if failed.any():
+        matrix = matrix.nan_to_num().clamp(-1 - jitter, 1 + jitter)
+        least = torch.linalg.eigvalsh(matrix.detach())[..., :1, None]
+        extra = 2 * (q * jitter - least).clamp_min(0.0) * (failed > 0)[..., None, None]
+        root = torch.linalg.cholesky_ex((matrix + extra * identity) / (1 + extra))[0]
+    return correlation + is_known, root
+
+
+def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The square root and its pseudo-inverse; repeated points need no jitter."""
+    values, vectors = torch.linalg.eigh(covariance)
+    cutoff = values[..., -1:].abs() * torch.finfo(values.dtype).eps ** (2 / 3)
+    is_kept = values > cutoff
+    roots = values.where(is_kept, 1.0).sqrt()
+    return (
+        (vectors * (roots * is_kept).unsqueeze(-2)) @ vectors.mT,
+        (vectors * (is_kept / roots).unsqueeze(-2)) @ vectors.mT,
+    )
+
+
+def sobol_normals(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
+    if dim <= SobolEngine.MAXDIM:
+        return draw_sobol_normal_samples(
+            dim, count, like.device, torch.float64, seed
+        ).to(like)
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(count, dim, generator=generator, dtype=like.dtype).to(like)

@@ -1,0 +1,1 @@
+"""The plain objects that score points, for one posterior and front. Internal."""

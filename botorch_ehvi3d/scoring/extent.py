@@ -1,0 +1,42 @@
+"""A length per objective, in whose units directions are spread."""
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
+from botorch_ehvi3d.scoring.outcomes import Outcomes
+
+_NUM_PROBES = 128
+
+
+def posterior_extent(
+    belief: Belief, outcomes: Outcomes, ref_point: Tensor, observed: Tensor
+) -> Tensor:
+    """How far past `ref_point` the objectives may get, and at least `observed`.
+
+    Directions scaled to the observed front alone would hardly see past its ends.
+    """
+    X = belief.train_X
+    if X is None:
+        return observed.where(observed > 0, 1.0)
+    unit = SobolEngine(X.shape[1]).draw(_NUM_PROBES, dtype=torch.float64).to(X)
+    # Coordinates are drawn from the data's own, which are valid for any kind of input.
+    probes = X.sort(0).values.gather(0, (unit * len(X)).long())
+    lead, spread = lead_and_spread(belief, outcomes, ref_point, probes)
+    best = (lead + spread).amax(0)
+    # With nothing ahead, any gain is a few deviations deep.
+    extent = observed.maximum(best).maximum(spread.median(0).values)
+    return extent.where(extent > 0, best.abs().where(best != 0, 1.0))
+
+
+def lead_and_spread(
+    belief: Belief, outcomes: Outcomes, ref_point: Tensor, X: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The medians' lead over `ref_point`, and what one deviation adds; `n x m` each."""
+    mean, variance = belief.solver.marginals(X[:POINTS_PER_CHUNK])
+    mean, std = outcomes.objectives(mean), outcomes.select(variance).sqrt()
+    ends = torch.stack([mean, mean + std]).flatten(1, -2).cpu()
+    warp = outcomes.objective_warp(belief.warp)
+    median, high = ends if warp is None else warp.to_outputs(ends)
+    return median - ref_point, (high - median).to(ref_point)

@@ -1,1 +1,0 @@
-"""GP fitting and fast posterior moments; knows no front. Internal."""
