@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -22,6 +22,8 @@ def as_float(value: ArrayLike, name: str) -> Tensor:
     """Keep float32 and float64, widen half to float32, make all else float64."""
     if not isinstance(value, Tensor):
         value = _to_tensor(value, name)
+    elif isinstance(value, torch.masked.MaskedTensor):
+        value = as_float(value.get_data(), name).where(value.get_mask(), math.nan)
     if value.dtype in (torch.float32, torch.float64):
         return value
     if value.is_complex():
@@ -31,8 +33,12 @@ def as_float(value: ArrayLike, name: str) -> Tensor:
 
 def _to_tensor(value: ArrayLike, name: str) -> Tensor:
     try:
-        if isinstance(value, list | tuple) and any(map(torch.is_tensor, value)):
+        if is_list_of_records(value):
+            value = list(zip(*as_columns(value, name).values(), strict=True))
+        if isinstance(value, list | tuple) and any(map(_needs_care, value)):
             return torch.stack([as_float(row, name) for row in value])
+        if np.ma.isMaskedArray(value):
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         array = np.asarray(value)
         if array.dtype == object and (pandas := sys.modules.get("pandas")):
             array = np.where(pandas.isna(array), np.nan, array)
@@ -43,6 +49,39 @@ def _to_tensor(value: ArrayLike, name: str) -> Tensor:
         raise ValueError(
             f"`{name}` must hold only numbers, in rows of equal length ({error})."
         ) from error
+
+
+def _needs_care(item: Any) -> bool:
+    """Whether NumPy would drop its graph or its mask."""
+    if isinstance(item, list | tuple):
+        return any(map(np.ma.isMaskedArray, item))
+    return isinstance(item, Tensor | np.ma.MaskedArray)
+
+
+def is_list_of_records(value: ArrayLike) -> bool:
+    """Whether it is a list of mappings, or of Series with names for their entries."""
+
+    def is_record(row: Any) -> bool:
+        is_series = hasattr(row, "iloc") and row.ndim == 1 and row.index.is_unique
+        return isinstance(row, Mapping) or (
+            is_series and all(isinstance(key, str) for key in row.index)
+        )
+
+    return (
+        isinstance(value, list | tuple) and bool(value) and all(map(is_record, value))
+    )
+
+
+def as_columns(records: Sequence[Any], name: str, keys: Sequence = ()) -> dict:
+    """A column for each of `keys`, by default those of the first record."""
+    keys = keys or list(records[0].keys())
+    for i, record in enumerate(records):
+        if missing := [key for key in keys if key not in record]:
+            raise ValueError(
+                f"Row {i} of `{name}` has no entry {missing[0]!r}. Give every row the "
+                "same names, with NaN for a missing value."
+            )
+    return {key: [record[key] for record in records] for key in keys}
 
 
 def as_rows(
@@ -137,7 +176,11 @@ def as_bounds(
 def as_signs(maximize: Maximize, num_objectives: int, of: str = "objectives") -> Tensor:
     """Return +1 for each maximised objective and -1 for each minimised one."""
     flags = np.asarray(maximize)
-    if flags.dtype != bool or flags.shape not in ((), (num_objectives,)):
+    if (
+        np.ma.is_masked(maximize)
+        or flags.dtype != bool
+        or flags.shape not in ((), (num_objectives,))
+    ):
         raise ValueError(
             f"`maximize` is {maximize!r}. Pass True, False, or one of them for each "
             f"of the {num_objectives} {of}."

@@ -51,11 +51,18 @@ def _limited(user_api: str) -> Iterator[None]:
     counts = [library.get_num_threads() for library in libraries]
     try:
         for library in libraries:
-            library.set_num_threads(1)
+            _set_count(library, 1)
         yield
     finally:
         for library, count in zip(libraries, counts, strict=True):
-            library.set_num_threads(count)
+            _set_count(library, count)
+
+
+def _set_count(library: LibController, count: int) -> None:
+    # From version 3.8, threadpoolctl lets only one thread set OpenBLAS's count and
+    # ignores all others. Here the thread that restores it need not be the one that set
+    # it, and `SharedSetting` keeps them from setting it at once.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 _one_blas_thread = SharedSetting(lambda: _limited("blas"))

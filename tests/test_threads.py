@@ -1,4 +1,5 @@
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import gpytorch
@@ -63,3 +64,19 @@ def test_overlapping_calls_leave_all_counts_as_they_were():
         assert list(pool.map(work, range(4))) == [2] * 4
     assert counts() == before
     assert gpytorchs_settings() == settings
+
+
+def test_the_counts_come_back_when_another_thread_is_the_last_to_leave():
+    before, has_entered, may_leave = counts(), threading.Event(), threading.Event()
+
+    def stay():
+        with one_thread():
+            has_entered.set()
+            may_leave.wait(30)
+
+    with ThreadPoolExecutor(1) as other:
+        with one_thread():
+            other.submit(stay)
+            has_entered.wait(30)
+        may_leave.set()
+    assert counts() == before

@@ -1,6 +1,5 @@
 """The public way to the loop's model."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -20,10 +19,10 @@ from botorch_ehvi3d._inputs import (
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import read_hyperparameters
-
-# A warm start can stay in a poor optimum, so cold ones are tried too whenever the
-# data pass a power of this.
-_RESTART_GROWTH = 1.1
+from botorch_ehvi3d.fitting.penalties import tame_penalties
+from botorch_ehvi3d.fitting.warm_start import is_restart_due
+from botorch_ehvi3d.geometry.ranges import or_magnitude
+from botorch_ehvi3d.posterior.own_models import FittedModelList
 
 
 def fit_gp(
@@ -75,7 +74,12 @@ def fit_gp(
             fit_output(
                 X,
                 box,
-                Output(y, -sign, bool(noisy), variance),
+                Output(
+                    torch.from_numpy(tame_penalties(y.numpy(), -sign)),
+                    -sign,
+                    bool(noisy),
+                    variance,
+                ),
                 theta,
                 restart,
                 like.dtype,
@@ -85,7 +89,7 @@ def fit_gp(
             )
         ]
     with torch.inference_mode(False):
-        return ModelListGP(*(gp.as_model() for gp in gps)).eval().to(like)
+        return FittedModelList(*(gp.as_model() for gp in gps)).eval().to(like)
 
 
 def _as_outputs(Y: ArrayLike, n: int) -> Tensor:
@@ -111,7 +115,7 @@ def _as_outputs(Y: ArrayLike, n: int) -> Tensor:
 
 def _span(X: Tensor) -> Tensor:
     lower, upper = X.aminmax(dim=0)
-    width = lower.abs().where(lower != 0, 1.0)
+    width = or_magnitude(upper - lower, lower)
     return torch.stack([lower, upper.where(upper > lower, lower + width)])
 
 
@@ -145,6 +149,4 @@ def _as_starts(
             f"`start` must be a result of `fit_gp` with {bounds.shape[1]} inputs and "
             f"{Y.shape[1]} outputs. Pass one, or leave it out."
         )
-    sizes = earlier[1], int((~Y.isnan()).sum(0).max())
-    before, now = (int(math.log(size, _RESTART_GROWTH)) for size in sizes)
-    return earlier[0], before != now
+    return earlier[0], is_restart_due(earlier[1], int((~Y.isnan()).sum(0).max()))

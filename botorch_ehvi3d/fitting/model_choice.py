@@ -18,7 +18,7 @@ from botorch_ehvi3d.fitting.evidence import (
     noise_ratio,
 )
 from botorch_ehvi3d.fitting.output_gp import OutputGP
-from botorch_ehvi3d.fitting.tails import Version, list_versions, tame_penalties
+from botorch_ehvi3d.fitting.tails import Version, list_versions
 from botorch_ehvi3d.posterior.kernels import RBF
 
 _LOG_SHORT_LENGTHSCALE = math.log(0.13)
@@ -65,7 +65,7 @@ def fit_output(
         stepped: The columns of `X` that take only some ordered values.
     """
     rows = ~output.y.isnan()
-    X, y = X[rows], tame_penalties(output.y[rows].numpy(), output.bad_side)
+    X, y = X[rows], output.y[rows].numpy()
     unit_X = ((X - bounds[0]) / (bounds[1] - bounds[0])).numpy() - 0.5
     eps = torch.finfo(dtype).eps
     least_noise = max(1e-9, 4 * eps * max(len(y), 100))

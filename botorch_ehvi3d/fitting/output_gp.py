@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +11,10 @@ from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import ChainedOutcomeTransform, Normalize, Standardize
 from botorch.models.transforms.outcome import OutcomeTransform
-from gpytorch.constraints import GreaterThan
+from gpytorch.constraints import Positive
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.priors import LogNormalPrior
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -22,9 +24,9 @@ from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.posterior.factorized import GPTensors
 from botorch_ehvi3d.posterior.fast import FastSolver, Part
 from botorch_ehvi3d.posterior.kernels import RBF, Stationary
+from botorch_ehvi3d.posterior.own_models import Trend, remember_smoothness
 from botorch_ehvi3d.posterior.recognition import recognize
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.posterior.trend import Trend
 from botorch_ehvi3d.posterior.warping import ShiftedLog, unwarp
 
 
@@ -52,11 +54,11 @@ class OutputGP:
             log = ShiftedLog(self.version.sign, self.version.offset)
             transform = ChainedOutcomeTransform(log=log, standardize=transform)
         kernel = (RBFKernel if fit.family.smoothness == RBF else MaternKernel)(
-            ard_num_dims=d, lengthscale_constraint=_as_given()
+            ard_num_dims=d, **_parameter("lengthscale", np.exp(fit.theta[:-1]))
         )
         noise = torch.as_tensor(self.noise * fit.variance, dtype=torch.float64)
         if noise.ndim == 0:
-            likelihood = GaussianLikelihood(noise_constraint=_as_given())
+            likelihood = GaussianLikelihood(**_parameter("noise", noise))
         else:
             # The constructor would round small variances up.
             likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
@@ -65,16 +67,17 @@ class OutputGP:
             self.X.clone(),
             torch.from_numpy(self.y).unsqueeze(1),
             likelihood=likelihood,
-            covar_module=ScaleKernel(kernel, outputscale_constraint=_as_given()),
+            covar_module=ScaleKernel(kernel, **_parameter("outputscale", fit.variance)),
             mean_module=Trend(fit.constant - 0.5 * slopes.sum(), slopes),
             outcome_transform=transform,
             input_transform=Normalize(d, bounds=self.bounds.clone()),
         )
+        remember_smoothness(model.covar_module)
         with torch.no_grad():
-            kernel.raw_lengthscale.copy_(torch.from_numpy(np.exp(fit.theta[:-1])))
-            model.covar_module.raw_outputscale.fill_(fit.variance)
+            kernel.raw_lengthscale.copy_(torch.from_numpy(fit.theta[:-1]))
+            model.covar_module.raw_outputscale.fill_(math.log(fit.variance))
             if noise.ndim == 0:
-                likelihood.raw_noise.copy_(noise)
+                likelihood.raw_noise.copy_(noise.log())
             else:
                 likelihood.noise = noise
         return model.eval()
@@ -126,6 +129,14 @@ def read_hyperparameters(
     return thetas, max(part.gp.inputs.shape[1] for part in parts)
 
 
-def _as_given() -> GreaterThan:
-    """The raw parameter is the value itself, to the last digit."""
-    return GreaterThan(0.0, transform=None)
+def _parameter(name: str, value: Any) -> dict[str, Any]:
+    """The keywords for a parameter that `fit_gpytorch_mll` can fit again.
+
+    It is searched in logs, under a wide prior around its present `value`.
+    """
+    centre = torch.as_tensor(value, dtype=torch.float64).log()
+    return {
+        f"{name}_constraint": Positive(transform=torch.exp, inv_transform=torch.log),
+        # A log-normal density peaks one variance below the mean of its log.
+        f"{name}_prior": LogNormalPrior(centre + 1, torch.ones_like(centre)),
+    }

@@ -15,8 +15,6 @@ _TIE = 16
 _BAD_TAIL_HURDLE, _GOOD_TAIL_HURDLE = 2.0, 10.0
 _GAP_RATIO, _NEAREST_QUANTILE = 2.5, 0.1
 _MIN_VALUES_TO_WARP = 4
-# A penalty lies this many times as far from the best value as all others do.
-_PENALTY_RATIO, _PENALTY_MARGIN = 1e3, 0.1
 
 
 class Version(NamedTuple):
@@ -92,30 +90,3 @@ def _floors(values: NDArray, end: float, eps: float) -> list[float]:
     # A positive output may be a product, which the plain log turns into a sum.
     is_positive = _TIE * eps * most < end < most
     return [*floors, 0.0] if is_positive else floors
-
-
-def find_penalties(y: NDArray, bad_side: float) -> NDArray:
-    """Which values are stand-ins such as 1e10: alike, and far worse than the rest."""
-    badness = bad_side * y
-    levels = np.unique(badness[~np.isnan(y)])
-    limit = math.inf
-    while len(levels) > 2:
-        # Halved first, as the difference of two floats may overflow.
-        distances = levels / 2 - levels[0] / 2
-        near = distances[-1] / _PENALTY_RATIO
-        rest = levels[distances < distances[-1] - near]
-        if len(rest) < 2 or distances[len(rest) - 1] > near:
-            break
-        levels, limit = rest, rest[-1]
-    return badness > limit
-
-
-def tame_penalties(y: NDArray, bad_side: float) -> NDArray:
-    """`y` with its penalties moved to a little past the worst real value."""
-    is_penalty = find_penalties(y, bad_side)
-    if not is_penalty.any():
-        return y
-    real = bad_side * y[~is_penalty]
-    return np.where(
-        is_penalty, bad_side * (real.max() + _PENALTY_MARGIN * np.ptp(real)), y
-    )

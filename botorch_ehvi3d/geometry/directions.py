@@ -1,5 +1,7 @@
 """Unit directions from the reference point into the positive orthant."""
 
+import math
+
 import torch
 from botorch.utils.sampling import draw_sobol_normal_samples
 from scipy.special import betaincinv
@@ -39,6 +41,11 @@ def uniform_directions(num_objectives: int, count: int, seed: int) -> Tensor:
         squares.append(left * torch.from_numpy(betaincinv(0.5, rest / 2, level)))
         left = left - squares[-1]
     return _to_unit_length(torch.stack([*squares, left], 1).sqrt())
+
+
+def orthant_volume(m: int) -> float:
+    """The volume of the positive part of the unit ball in `m` dimensions."""
+    return math.exp(m / 2 * math.log(math.pi / 4) - math.lgamma(m / 2 + 1))
 
 
 def as_directions(directions: ArrayLike, num_objectives: int) -> Tensor:

@@ -6,6 +6,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+_MAX_MOOCORE_OBJECTIVES = 255
+
 
 def to_numpy(values: Tensor) -> NDArray[np.float64]:
     return values.detach().cpu().double().numpy()
@@ -16,19 +18,14 @@ def front_rows(Y: NDArray, ref_point: NDArray) -> NDArray[np.intp]:
     rows = np.flatnonzero((ref_point < Y).all(axis=1))
     if len(rows) < 2:
         return rows
-    if Y.shape[1] == 1:
-        return rows[Y[rows].argmax(axis=0)]
-    return rows[moocore.is_nondominated(Y[rows], maximise=True)]
+    return rows[_undominated(Y[rows], keep_repeats=False)]
 
 
 def is_nondominated(Y: Tensor) -> Tensor:
     """Which rows no other row dominates. Duplicates do not dominate each other."""
     if len(Y) < 2:
         return torch.ones(len(Y), dtype=torch.bool, device=Y.device)
-    if Y.shape[1] == 1:
-        return Y[:, 0] == Y.max()
-    mask = moocore.is_nondominated(to_numpy(Y), maximise=True, keep_weakly=True)
-    return torch.from_numpy(mask).to(Y.device)
+    return torch.from_numpy(_undominated(to_numpy(Y), keep_repeats=True)).to(Y.device)
 
 
 def split_fronts(Y: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -45,7 +42,17 @@ def split_fronts(Y: Tensor, size: int) -> tuple[Tensor, Tensor]:
         earlier, rest = torch.cat([earlier, rest[on_front]]), rest[~on_front]
 
 
-def hypervolume(Y: Tensor, ref_point: Tensor) -> float:
-    if len(Y) == 0:
-        return 0.0
-    return moocore.hypervolume(to_numpy(Y), ref=to_numpy(ref_point), maximise=True)
+def _undominated(Y: NDArray, keep_repeats: bool) -> NDArray[np.bool_]:
+    """Takes NaN for the worst value. moocore can crash on what is not finite."""
+    if not np.isfinite(Y).all():
+        Y = np.nan_to_num(Y, nan=np.finfo(Y.dtype).min)
+    if 1 < Y.shape[1] <= _MAX_MOOCORE_OBJECTIVES:
+        return moocore.is_nondominated(Y, maximise=True, keep_weakly=keep_repeats)
+    if Y.shape[1] == 1:
+        is_kept = Y[:, 0] == Y.max()
+    else:
+        is_kept = np.array([not ((y <= Y).all(1) & (y < Y).any(1)).any() for y in Y])
+    if keep_repeats:
+        return is_kept
+    first = np.unique(Y, axis=0, return_index=True)[1]
+    return is_kept & np.isin(np.arange(len(Y)), first)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float, as_ref_point, as_rows
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES, decompose
-from botorch_ehvi3d.geometry.fronts import hypervolume
+from botorch_ehvi3d.geometry.volume import hypervolume
 
 
 class SlicePartitioning(BoxDecomposition):

@@ -5,8 +5,6 @@ Draws come as `m x s x n x q x b`: `n` for each of `s` fronts, of `q` points in 
 point's gain over the earlier ones, and its value alone.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -64,8 +62,3 @@ def _over_running_best(values: Tensor, first: int) -> tuple[Tensor, Tensor]:
     best = values.cummax(1).values.mean(0)
     gains = best.diff(dim=0, prepend=torch.zeros_like(best[:1]))
     return gains[first:], values[:, first:].mean(0)
-
-
-def orthant_volume(m: int) -> float:
-    """That of the unit ball's positive part."""
-    return math.pi ** (m / 2) / math.gamma(m / 2 + 1) / 2**m

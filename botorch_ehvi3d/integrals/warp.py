@@ -36,6 +36,14 @@ class Warp(NamedTuple):
         sign, offset = self.to(latent)
         return latent.where(sign == 0, offset + sign * (sign * latent).exp())
 
+    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs' mean and variance, from those of the Gaussians."""
+        sign = self.sign.to(mean)
+        spread = (sign.abs() * variance).expm1()
+        spread = spread * (2 * sign * mean + sign.abs() * variance).exp()
+        mean = self.to_outputs(mean + 0.5 * sign * variance)
+        return mean, variance.where(sign == 0, spread)
+
     def to_latent(self, values: Tensor) -> Tensor:
         """The inverse. What lies past an offset goes far out, but not to infinity.
 

@@ -24,8 +24,9 @@ from botorch_ehvi3d.loop.proposal.batch import propose
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
 from botorch_ehvi3d.loop.report import plotting, results
 from botorch_ehvi3d.loop.report.prediction import Predictor
-from botorch_ehvi3d.loop.report.slips import warn_of_slips
-from botorch_ehvi3d.loop.running.evaluation import Evaluator, Function
+from botorch_ehvi3d.loop.report.slips import warn_of_slips, warn_of_stale_points
+from botorch_ehvi3d.loop.running.evaluation import Evaluator
+from botorch_ehvi3d.loop.running.outputs import Function
 from botorch_ehvi3d.loop.running.run_loop import RunLoop
 from botorch_ehvi3d.loop.state import checkpoint as checkpoints
 from botorch_ehvi3d.loop.state.history import History, Trial
@@ -123,6 +124,7 @@ class Optimizer:
         self._like = bounds.new_empty(0)
         self._factory = model_factory
         self._any_seed = seed is None
+        self._has_warned_of_stale_points = False
         self._predictor = Predictor(model_factory)
 
     def __repr__(self) -> str:
@@ -240,10 +242,15 @@ class Optimizer:
             )
         settings.space.check(points, "X")
         answered = None if asked is None else self._as_points(asked, "asked")
+        num_pending, has_stale_points = len(history.pending), history.has_stale_points
         history.record(points, values, answered, partial)
         history.input_names, history.output_names = input_names, output_names
         warn_if_misaligned(X, Y)
         warn_of_slips(settings.space, points, values, partial)
+        is_unasked = asked is None and num_pending - len(history.pending) < len(points)
+        if is_unasked and has_stale_points and not self._has_warned_of_stale_points:
+            self._has_warned_of_stale_points = True
+            warn_of_stale_points(len(history.pending))
 
     def withdraw(self, X: ArrayLike) -> None:
         """Forget pending points that will not be evaluated."""
@@ -255,7 +262,11 @@ class Optimizer:
         return mean.to(self._like), std.to(self._like)
 
     def to_dataframe(self) -> "DataFrame":
-        """Each trial's inputs, outputs, `status`, `feasible`, `pareto` and `error`."""
+        """Each trial's inputs and outputs, and notes on it.
+
+        The notes are `status`, `feasible`, `pareto`, `error` and `in_space`. One whose
+        name an input or output has taken gets an underscore at its end.
+        """
         return results.to_dataframe(self._history)
 
     def plot(self) -> "Figure":

@@ -42,8 +42,9 @@ from botorch_ehvi3d.posterior.kernels import (
     Stationary,
     SumOfProducts,
 )
-from botorch_ehvi3d.posterior.trend import Trend
+from botorch_ehvi3d.posterior.own_models import FittedModelList, Trend
 
+PLAIN_LISTS = (ModelList, ModelListGP, FittedModelList)
 _ENSEMBLES = (
     FullyBayesianSingleTaskGP,
     SaasFullyBayesianSingleTaskGP,
@@ -55,7 +56,7 @@ _SINGLE = (SingleTaskGP, *_WITH_COMPOUND_KERNELS)
 
 def members(model: Model) -> list[Model]:
     """The models that make up a plain list, in output order, or `model` alone."""
-    if type(model) in (ModelList, ModelListGP):
+    if type(model) in PLAIN_LISTS:
         parts = cast(Iterable[Model], model.models)
         return [leaf for member in parts for leaf in members(member)]
     return [model]

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, cast
 
 import torch
-from botorch.models import ModelList, ModelListGP
 from botorch.models.model import Model
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.nn import Module, ModuleList
 
 from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.posterior.recognition import PLAIN_LISTS
 
 _Module = TypeVar("_Module", bound=Module)
 
@@ -62,10 +62,10 @@ class ShiftedLog(OutcomeTransform):
         return Warp(self.sign, self.offset).to_outputs(latent)
 
     def _mean(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return self._to_outputs(mean + 0.5 * self.sign * variance)
+        return Warp(self.sign, self.offset).moments(mean, variance)[0]
 
     def _variance(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return variance.expm1() * (2 * self.sign * mean + variance).exp()
+        return Warp(self.sign, self.offset).moments(mean, variance)[1]
 
 
 def unwarp(model: Model) -> tuple[Model, Warp | None]:
@@ -75,7 +75,7 @@ def unwarp(model: Model) -> tuple[Model, Warp | None]:
     """
     if "posterior" in vars(model):
         return model, None
-    if type(model) in (ModelList, ModelListGP):
+    if type(model) in PLAIN_LISTS:
         members = list(cast(Iterable[Model], model.models))
         views, warps = zip(*map(unwarp, members), strict=True)
         if all(warp is None for warp in warps):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack
-from botorch_ehvi3d.geometry.directions import uniform_directions
+from botorch_ehvi3d.geometry.directions import orthant_volume, uniform_directions
 from botorch_ehvi3d.integrals import overlaps
 from botorch_ehvi3d.integrals.batch_value import LogBatchValue
 from botorch_ehvi3d.integrals.criteria import Survival, TruncatedExcess
@@ -183,4 +183,4 @@ class BatchOverlap:
             reach = steps.new_full((s, n, w), torch.inf)
             for some in corners[:, :, None, None].split(64, dim=-1):
                 reach = reach.minimum((some / steps.unsqueeze(-1)).amax(0).amin(-1))
-            return steps, reach, overlaps.orthant_volume(len(edges)) * extent.prod()
+            return steps, reach, orthant_volume(len(edges)) * extent.prod()

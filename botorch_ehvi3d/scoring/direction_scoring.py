@@ -9,11 +9,11 @@ import torch
 from botorch.utils.safe_math import fatmax
 from torch import Tensor
 
+from botorch_ehvi3d.geometry.directions import orthant_volume
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
 from botorch_ehvi3d.integrals.batch_value import fat_tails
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
-from botorch_ehvi3d.integrals.overlaps import orthant_volume
 from botorch_ehvi3d.integrals.polar import log_polar_improvement
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import Outcomes

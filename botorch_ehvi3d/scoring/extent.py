@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import Outcomes
 
@@ -27,7 +28,7 @@ def posterior_extent(
     best = (lead + spread).amax(0)
     # With nothing ahead, any gain is a few deviations deep.
     extent = observed.maximum(best).maximum(spread.median(0).values)
-    return extent.where(extent > 0, best.abs().where(best != 0, 1.0))
+    return or_magnitude(extent, best)
 
 
 def lead_and_spread(

@@ -13,7 +13,8 @@ from botorch_ehvi3d import LogEHVI, fit_gp
 from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Family, default_prior
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import as_belief
-from botorch_ehvi3d.fitting.tails import find_penalties
+from botorch_ehvi3d.fitting.penalties import find_penalties
+from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.posterior.kernels import RBF
 from botorch_ehvi3d.posterior.tracking import read_model
 from tests.helpers import BOUNDS, bumps, rand, tensor
@@ -33,7 +34,6 @@ def test_the_loss_and_gradient_are_those_of_a_gaussian_likelihood(
     noise, family = rand(12).numpy() if known else None, Family(smoothness, has_trend)
     prior = default_prior(3, True, 1e-12, known)
     evidence = Evidence(X, y[:, None], np.zeros(1), prior, 1e-12, noise)
-    prior_std = np.array([1.5] * 3 + [4 if known else 2])
 
     def truth(theta):
         fit = evidence.fit_at(theta, family)
@@ -42,7 +42,7 @@ def test_the_loss_and_gradient_are_those_of_a_gaussian_likelihood(
         gram = np.exp(-0.5 * r**2) if smoothness == RBF else gram
         gram += 5 * has_trend * X @ X.T
         gram += np.exp(theta[3]) * np.diag(noise if known else np.ones(12))
-        deviations = (theta - evidence.prior_mean) / prior_std
+        deviations = (theta - prior.mean) / prior.std
         density = multivariate_normal.logpdf(y - fit.constant, cov=fit.variance * gram)
         return 0.5 / fit.variance - density + 0.5 * deviations @ deviations
 
@@ -186,10 +186,17 @@ def test_the_loop_and_the_model_have_one_posterior():
         )
 
 
-def test_a_warm_start_reaches_the_cold_fit():
-    X, probes = rand(61, 3), rand(20, 3)
-    warm = fit_gp(X, bumps(X), BOUNDS, start=fit_gp(X[:60], bumps(X[:60]), BOUNDS))
-    assert_close(predict(warm, probes), bumps(probes), rtol=0, atol=0.05)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_start_reaches_the_cold_fit(seed):
+    torch.manual_seed(seed)
+    X, probes = rand(63, 3), rand(50, 3)
+    warm = fit_gp(X, bumps(X), BOUNDS, start=fit_gp(X[:61], bumps(X[:61]), BOUNDS))
+    cold = fit_gp(X, bumps(X), BOUNDS).posterior(probes)
+    assert not is_restart_due(61, 63)
+    assert (
+        (predict(warm, probes) - cold.mean).abs() < 0.25 * cold.variance.sqrt()
+    ).all()
+    assert_close(warm.posterior(probes).variance, cold.variance, rtol=0.3, atol=0)
 
 
 @pytest.mark.filterwarnings("ignore:Optimization failed", "ignore:A not p.d.")

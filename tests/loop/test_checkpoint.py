@@ -189,3 +189,17 @@ def test_a_failed_write_leaves_the_old_file_and_the_results(path, monkeypatch):
     assert len(Optimizer.load(path).X) == 2
     assert path.read_bytes() != data
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_saving_keeps_permissions_and_links_and_flushes_the_folder(path, monkeypatch):
+    optimizer, link, flushed = fresh(), path.with_name("link.json"), []
+    optimizer.save(path)
+    path.chmod(0o640)
+    link.symlink_to(path)
+    optimizer.ask()
+    monkeypatch.setattr(os, "fsync", lambda fd: flushed.append(os.fstat(fd).st_ino))
+    optimizer.save(link)
+    assert link.is_symlink()
+    assert path.stat().st_mode & 0o777 == 0o640
+    assert len(Optimizer.load(path).X_pending) == 1
+    assert flushed == [path.stat().st_ino, path.parent.stat().st_ino]

@@ -13,8 +13,11 @@ from botorch_ehvi3d._inputs import ArrayLike, as_float
 # BoTorch's form: the sum of `X[indices] * coefficients` is at least, or is, `rhs`.
 LinearConstraints: TypeAlias = Iterable[tuple[ArrayLike, ArrayLike, float]]
 
-# As a share of the largest value that a constraint's terms can take.
+# As a share of the size of a constraint's terms at the point.
 _TOLERANCE = 1e-10
+# An input on a linear scale is only as precise as its bounds are, so near 0 it counts
+# as this share of them.
+_LEAST_SIZE = 1e-3
 _ATTEMPTS = 4
 
 
@@ -55,6 +58,7 @@ class Polytope:
         box: Tensor,
         inequalities: Sequence[Sequence[float]],
         equalities: Sequence[Sequence[float]],
+        log_dims: Sequence[int],
     ) -> None:
         rows = box.new_tensor([*inequalities, *equalities])
         sizes = rows[:, :-1].abs() @ box.abs().amax(0)
@@ -62,9 +66,18 @@ class Polytope:
         self._box, self._matrix, self._rhs = box, rows[:, :-1], rows[:, -1]
         self._is_equality = torch.arange(len(rows)) >= len(inequalities)
         self.involves = self._matrix.any(0)
+        self._least = _LEAST_SIZE * box.abs().amax(0)
+        self._least[list(log_dims)] = 0.0
 
     def holds(self, X: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
-        return ~self._is_broken(self._rhs - X @ self._matrix.T, tolerance).any(1)
+        return ~self._is_broken(X, tolerance * self._sizes(X)).any(1)
+
+    def roughly_holds(self, X: Tensor, share: float) -> Tensor:
+        """To within a `share` of each constraint's range, for points as measured."""
+        ranges = self._matrix.abs() @ self._box.diff(dim=0)[0]
+        # Rounding breaks an equality whichever way it goes.
+        slack = share * (1 + self._is_equality) * self._sizes(X).minimum(ranges)
+        return ~self._is_broken(X, slack + _TOLERANCE * self._sizes(X)).any(1)
 
     def may_hold(self, first: Tensor, least: Tensor, most: Tensor) -> Tensor:
         """For `n x j` first columns, with the others between `least` and `most`."""
@@ -86,11 +99,15 @@ class Polytope:
             is_active = self._is_equality.expand(len(X), -1)
             for _ in range(sum(self._matrix.shape)):
                 missing = self._rhs - X @ self._matrix.T
-                is_broken = self._is_broken(missing, _TOLERANCE / 100)
+                is_broken = self._is_broken(X, _TOLERANCE / 100 * self._sizes(X))
                 if not is_broken.any():
                     return X
                 is_active = is_active | is_broken
                 rows = self._matrix * is_active.unsqueeze(2)
+                # Rows of equal length, or the inverse would drop the short ones.
+                lengths = (rows.square() * weights.unsqueeze(1)).sum(2).sqrt()
+                lengths = lengths.where(lengths > 0, 1.0)
+                rows, missing = rows / lengths.unsqueeze(2), missing / lengths
                 pulls = rows * weights.unsqueeze(1)
                 inverse = torch.linalg.pinv(pulls @ rows.mT, rtol=1e-13, hermitian=True)
                 moved = X + ((missing * is_active).unsqueeze(1) @ inverse @ pulls)[:, 0]
@@ -111,30 +128,41 @@ class Polytope:
         lower, upper = self._box.numpy().copy()
         for j, value in pinned.items():
             lower[j] = upper[j] = value
+        # The solver has absolute tolerances, so it works in the unit cube.
+        width = upper - lower
+        own = self._matrix.numpy() * width
+        rhs = self._rhs.numpy() - self._matrix.numpy() @ lower
+        sizes = np.abs(own).sum(1) + 1e-6 * np.abs(self._rhs.numpy())
+        sizes[sizes == 0] = 1.0
+        own, rhs = own / sizes[:, None], rhs / sizes
         # One binary variable per level; exactly one is set, and gives the column.
         count = sum(map(len, choices.values()))
         links: Any = sparse.lil_array((2 * len(choices), d + count))
         start = d
         for i, (j, values) in enumerate(choices.items()):
             span = slice(start, start := start + len(values))
-            links[2 * i, span], links[2 * i + 1, span] = 1.0, values.numpy()
+            shares = (values.numpy() - lower[j]) / (width[j] or 1.0)
+            links[2 * i, span], links[2 * i + 1, span] = 1.0, shares.clip(0, 1)
             links[2 * i + 1, j] = -1.0
-        rhs, sums = self._rhs.numpy(), np.tile([1.0, 0.0], len(choices))
-        own = np.pad(self._matrix.numpy(), ((0, 0), (0, count)))
+        sums = np.tile([1.0, 0.0], len(choices))
+        own = np.pad(own, ((0, 0), (0, count)))
         result = optimize.milp(
             np.zeros(d + count),
             integrality=np.arange(d + count) >= d,
-            bounds=(
-                np.append(lower, np.zeros(count)),
-                np.append(upper, np.ones(count)),
-            ),
+            bounds=(0, 1),
             constraints=optimize.LinearConstraint(
                 sparse.vstack([sparse.csr_array(own), links.tocsr()]),
                 np.append(rhs, sums),
                 np.append(np.where(self._is_equality.numpy(), rhs, np.inf), sums),
             ),
         )
-        return None if result.x is None else torch.from_numpy(result.x[:d])
+        if result.x is None:
+            return None
+        return torch.from_numpy(lower + width * result.x[:d])
 
-    def _is_broken(self, missing: Tensor, tolerance: float) -> Tensor:
-        return missing.abs().where(self._is_equality, missing) > tolerance
+    def _sizes(self, X: Tensor) -> Tensor:
+        return (X.abs() + self._least) @ self._matrix.abs().T + self._rhs.abs()
+
+    def _is_broken(self, X: Tensor, slack: Tensor) -> Tensor:
+        missing = self._rhs - X @ self._matrix.T
+        return missing.abs().where(self._is_equality, missing) > slack

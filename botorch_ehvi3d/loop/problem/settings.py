@@ -1,35 +1,29 @@
 """What defines an optimisation, checked and in a form that JSON can hold."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import (
-    ArrayLike,
-    Maximize,
     as_bounds,
     as_count,
     as_ref_point,
     as_signs,
 )
 from botorch_ehvi3d.loop.problem.polytope import (
-    LinearConstraints,
     Polytope,
     parse_linear,
 )
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.problem.space_arguments import (
-    Levels,
     parse_levels,
     parse_log_dims,
 )
 from botorch_ehvi3d.scoring.outcomes import (
-    Constraints,
     Outcomes,
     check_room,
     parse_constraints,
@@ -50,16 +44,16 @@ class Settings:
     bounds: list[list[float]]
     dtype: str
     num_objectives: int
-    strategy: str
-    maximize: list[bool]
-    ref_point: list[float] | None
     seed: int
-    num_initial: int
-    constraints: list[Limits]
-    noisy: bool
-    objective_bounds: list[Limits] | None
-    surrogate_search: str
-    custom_model: bool
+    strategy: str = "auto"
+    maximize: list[bool] = field(default_factory=list)
+    ref_point: list[float] | None = None
+    num_initial: int = 0
+    constraints: list[Limits] = field(default_factory=list)
+    noisy: bool = False
+    objective_bounds: list[Limits] | None = None
+    surrogate_search: str = "vaea"
+    custom_model: bool = False
     discrete_dims: list[list[float] | None] = field(default_factory=list)
     cat_dims: list[list[float] | None] = field(default_factory=list)
     log_dims: list[int] = field(default_factory=list)
@@ -68,96 +62,47 @@ class Settings:
 
     @classmethod
     def checked(
-        cls,
-        bounds: Tensor,
-        num_objectives: int,
-        *,
-        strategy: str = "auto",
-        maximize: Maximize = True,
-        ref_point: ArrayLike | None = None,
-        seed: int,
-        num_initial: int | None = None,
-        constraints: Constraints | None = None,
-        noisy: bool = False,
-        objective_bounds: ArrayLike | None = None,
-        surrogate_search: str = "vaea",
-        custom_model: bool = False,
-        discrete_dims: Levels | None = None,
-        cat_dims: Levels | None = None,
-        log_dims: Iterable[int] | None = None,
-        inequality_constraints: LinearConstraints | None = None,
-        equality_constraints: LinearConstraints | None = None,
+        cls, bounds: Tensor, num_objectives: int, seed: int, **options: Any
     ) -> Self:
-        m = as_count(num_objectives, "num_objectives")
-        check_strategy(strategy)
-        _check_choice(surrogate_search, "surrogate_search", ("vaea", "hype"))
-        signs = as_signs(maximize, m)
-        limits = parse_constraints(constraints)
-        if set(limits) != set(range(m, m + len(limits))):
-            raise ValueError(
-                f"`constraints` refers to outputs {list(limits)}. Let `f` return the "
-                f"{m} objectives first, and number the constrained outputs from {m} on."
-            )
-        if ref_point is not None:
-            ref_point = as_ref_point(ref_point, m).cpu()
-        if objective_bounds is not None:
-            ends = as_bounds(
-                objective_bounds, "objective_bounds", m, finite=False
-            ).cpu()
-            if strategy == "aehvi" or noisy:
-                raise ValueError(
-                    "`objective_bounds` needs the exact, noise-free criterion. Use "
-                    '`strategy="ehvi"` and `noisy=False`, or leave the bounds out.'
-                )
-            if ref_point is not None:
-                check_room(ends * signs, ref_point * signs)
-            objective_bounds = [_open_ends(row) for row in ends.tolist()]
-        box, d = bounds.cpu().double(), bounds.shape[1]
-        if num_initial is None:
+        """From `Optimizer`'s keywords, as users give them. Any may be left out."""
+        box, m = bounds.cpu().double(), as_count(num_objectives, "num_objectives")
+        options |= _read_outputs(m, options) | _read_inputs(box, options)
+        if (num_initial := options.get("num_initial")) is None:
             num_initial = 2 * (int((box[0] < box[1]).sum()) + 1)
-        settings = cls(
-            bounds=bounds.tolist(),
-            dtype=str(bounds.dtype).removeprefix("torch."),
-            num_objectives=m,
-            strategy=strategy,
-            maximize=(signs > 0).tolist(),
-            ref_point=None if ref_point is None else ref_point.tolist(),
-            seed=as_count(seed, "seed", minimum=0),
-            num_initial=as_count(num_initial, "num_initial", minimum=0),
-            constraints=[_open_ends(list(limits[i])) for i in sorted(limits)],
-            noisy=bool(noisy),
-            objective_bounds=objective_bounds,
-            surrogate_search=surrogate_search,
-            custom_model=custom_model,
-            discrete_dims=parse_levels(discrete_dims, "discrete_dims", box),
-            cat_dims=parse_levels(cat_dims, "cat_dims", box),
-            log_dims=parse_log_dims(log_dims, box),
-            inequality_constraints=parse_linear(
-                inequality_constraints, "inequality_constraints", d
-            ),
-            equality_constraints=parse_linear(
-                equality_constraints, "equality_constraints", d
-            ),
-        )
-        others = {*_by_column(settings.discrete_dims), *settings.log_dims}
-        if both := sorted(others & _by_column(settings.cat_dims).keys()):
+        options["num_initial"] = as_count(num_initial, "num_initial", minimum=0)
+        dtype = str(bounds.dtype).removeprefix("torch.")
+        settings = cls(bounds.tolist(), dtype, m, as_count(seed, "seed", 0), **options)
+        settings._check()
+        return settings
+
+    def _check(self) -> None:
+        check_strategy(self.strategy)
+        _check_choice(self.surrogate_search, "surrogate_search", ("vaea", "hype"))
+        if self.objective_bounds and (self.strategy == "aehvi" or self.noisy):
+            raise ValueError(
+                "`objective_bounds` needs the exact, noise-free criterion. Use "
+                '`strategy="ehvi"` and `noisy=False`, or leave the bounds out.'
+            )
+        others = {*_by_column(self.discrete_dims), *self.log_dims}
+        if both := sorted(others & _by_column(self.cat_dims).keys()):
             raise ValueError(
                 f"Columns {both} are in `cat_dims` and in `discrete_dims` or "
                 "`log_dims`. A category has no order or scale, so keep one of the two."
             )
-        if settings.space.is_empty():
+        if self.space.is_empty():
             raise ValueError(
                 "The search space is empty: no point within `bounds` and the allowed "
                 "values meets `inequality_constraints` and `equality_constraints`. "
                 "Loosen them; an inequality means that the sum is at least its rhs."
             )
-        return settings
 
     @property
     def num_outputs(self) -> int:
         return self.num_objectives + len(self.constraints)
 
+    # What is cached must work with autograd, whatever mode the first caller is in.
     @cached_property
+    @torch.inference_mode(False)
     def space(self) -> SearchSpace:
         box = torch.tensor(self.bounds, dtype=torch.float64)
         rows = self.inequality_constraints, self.equality_constraints
@@ -166,10 +111,11 @@ class Settings:
             _by_column(self.discrete_dims),
             _by_column(self.cat_dims),
             self.log_dims,
-            Polytope(box, *rows) if any(rows) else None,
+            Polytope(box, *rows, self.log_dims) if any(rows) else None,
         )
 
     @cached_property
+    @torch.inference_mode(False)
     def outcomes(self) -> Outcomes:
         return Outcomes(self.num_outputs, None, self.maximize, self.constraint_limits())
 
@@ -183,6 +129,39 @@ class Settings:
         rows = zip(self.objective_bounds, (-math.inf, math.inf), strict=True)
         filled = [[end if x is None else x for x in row] for row, end in rows]
         return torch.tensor(filled, dtype=torch.float64)
+
+
+def _read_outputs(m: int, options: dict[str, Any]) -> dict[str, Any]:
+    signs = as_signs(options.get("maximize", True), m)
+    limits = parse_constraints(options.get("constraints"))
+    if set(limits) != set(range(m, m + len(limits))):
+        raise ValueError(
+            f"`constraints` refers to outputs {list(limits)}. Let `f` return the "
+            f"{m} objectives first, and number the constrained outputs from {m} on."
+        )
+    if (ref_point := options.get("ref_point")) is not None:
+        ref_point = as_ref_point(ref_point, m).cpu()
+    if (ends := options.get("objective_bounds")) is not None:
+        ends = as_bounds(ends, "objective_bounds", m, finite=False).cpu()
+        if ref_point is not None:
+            check_room(ends * signs, ref_point * signs)
+        ends = [_open_ends(row) for row in ends.tolist()]
+    return {
+        "maximize": (signs > 0).tolist(),
+        "ref_point": None if ref_point is None else ref_point.tolist(),
+        "constraints": [_open_ends(list(limits[i])) for i in sorted(limits)],
+        "objective_bounds": ends,
+        "noisy": bool(options.get("noisy")),
+    }
+
+
+def _read_inputs(box: Tensor, options: dict[str, Any]) -> dict[str, Any]:
+    fields: dict[str, Any] = {"log_dims": parse_log_dims(options.get("log_dims"), box)}
+    for name in ("discrete_dims", "cat_dims"):
+        fields[name] = parse_levels(options.get(name), name, box)
+    for name in ("inequality_constraints", "equality_constraints"):
+        fields[name] = parse_linear(options.get(name), name, box.shape[1])
+    return fields
 
 
 def _by_column(levels: list[list[float] | None]) -> dict[int, list[float]]:

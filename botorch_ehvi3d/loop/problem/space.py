@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
+from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
 from botorch_ehvi3d.loop.problem.polytope import Polytope
 from botorch_ehvi3d.search.variation import latin_hypercube, uniform
@@ -21,6 +22,8 @@ from botorch_ehvi3d.search.variation import latin_hypercube, uniform
 _MIN_CLEARANCE = 1e-5
 # The user's values may have been through float32.
 _ROUNDING = 1e-6
+# A result this share of a range past a limit is taken to be on it.
+_MEASURING = 0.005
 _OVERSAMPLING = 8
 
 
@@ -54,7 +57,7 @@ class SearchSpace:
         self.pinned = {j: float(box[0, j]) for j in range(self.d) if is_fixed[j]}
         ends = self._logged(box)
         # A fixed input sits at the centre, in case other values of it are told.
-        half = ends[0].abs().where(ends[0] != 0, 1.0) * is_fixed
+        half = or_magnitude(ends[1] - ends[0], ends[0]) * is_fixed
         self._ends = ends + torch.stack([-half, half])
         self._unit_levels = {
             j: self.to_unit(values.unsqueeze(1).expand(-1, self.d))[:, j]
@@ -190,6 +193,7 @@ class SearchSpace:
             last = values.repeat(len(X)).unsqueeze(1)
             X = torch.cat([X.repeat_interleave(len(values), 0), last], 1)
             X = X if self.polytope is None else X[self.polytope.may_hold(X, *ends)]
+        X = X if self.polytope is None else X[self.polytope.holds(X)]
         return X if len(X) <= limit else None
 
     def is_empty(self) -> bool:
@@ -206,6 +210,18 @@ class SearchSpace:
         if self.polytope is None:
             return is_inside
         return is_inside & self.polytope.holds(X, _ROUNDING)
+
+    def reaches(self, X: Tensor) -> Tensor:
+        """Which results lie within the bounds and limits, as nearly as people measure.
+
+        A value between two steps does, as the search can come close to it.
+        """
+        lower, upper = self.to_unit(self.box)
+        unit_X, slack = self.to_unit(X), _MEASURING * (upper - lower) + _ROUNDING
+        is_inside = ((lower - slack <= unit_X) & (unit_X <= upper + slack)).all(1)
+        if self.polytope is None:
+            return is_inside
+        return is_inside & self.polytope.roughly_holds(X, _MEASURING)
 
     def check(self, X: Tensor, name: str) -> None:
         """Refuse points that have no place in the unit cube."""

@@ -7,7 +7,13 @@ from typing import Any
 from botorch.exceptions import BotorchWarning
 from torch import Tensor
 
-from botorch_ehvi3d._inputs import ArrayLike, as_float, as_rows
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    as_columns,
+    as_float,
+    as_rows,
+    is_list_of_records,
+)
 
 
 def split_names(table: ArrayLike) -> tuple[list[str], ArrayLike]:
@@ -20,6 +26,39 @@ def split_names(table: ArrayLike) -> tuple[list[str], ArrayLike]:
     names = list(keys)
     has_names = all(isinstance(x, str) for x in names) and len({*names}) == len(names)
     return names if has_names else [], table
+
+
+def without_extras(table: Any, width: int, known: list[str]) -> Any:
+    """A table or a row without the text that it has beside its `width` numbers."""
+    is_sequence = isinstance(table, list | tuple)
+    entries = dict(enumerate(table) if is_sequence else table.items())
+    if len(entries) <= width:
+        return table
+    if known and all(name in entries for name in known):
+        keys = list(known)
+    else:
+        keys = [k for k, value in entries.items() if k in known or not _is_text(value)]
+    # Text among a sequence's outputs stands for one of them, and is no extra.
+    if len(keys) != width or (is_sequence and keys != list(range(width))):
+        return table
+    if is_sequence:
+        return table[:width]
+    return (
+        {key: table[key] for key in keys} if isinstance(table, Mapping) else table[keys]
+    )
+
+
+def _is_text(value: Any) -> bool:
+    """Whether an entry or a column is anything but numbers, such as a path."""
+    first = value.iloc[0] if hasattr(value, "iloc") and len(value) else value
+    first = first[0] if isinstance(first, list | tuple) and first else first
+    if first is None or isinstance(first, str | bytes):
+        return True
+    try:
+        as_float(value, "")
+    except ValueError:
+        return True
+    return False
 
 
 def in_known_order(names: list[str], known: list[str], what: str) -> list[int] | None:
@@ -41,6 +80,11 @@ def read_table(
     table: ArrayLike, name: str, width: int, known: list[str], *, finite: bool = True
 ) -> tuple[Tensor, list[str]]:
     """`n x width` float64 rows in the `known` order, and the names that now hold."""
+    if is_list_of_records(table):
+        has_known = any(all(key in row for key in known) for row in table)
+        table = as_columns(table, name, known if has_known else ())
+    if isinstance(table, Mapping) or hasattr(table, "iloc"):
+        table = without_extras(table, width, known)
     names, values = split_names(table)
     if (order := in_known_order(names, known, f"`{name}`")) is not None:
         is_mapping = isinstance(table, Mapping)

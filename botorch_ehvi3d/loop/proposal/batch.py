@@ -1,7 +1,7 @@
 """Decides where the next batch comes from: the design, a strategy or a fallback."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,13 +12,12 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
-from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, can_fit, fit_surrogate
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
-from botorch_ehvi3d.loop.proposal.strategies import BatchSearch, choose_strategy
-from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
+from botorch_ehvi3d.loop.state.history import History, Trial
 
 # A discrete space is scored point by point up to the first size. Up to the second it
 # is listed once random points keep turning out to be known.
@@ -43,25 +42,29 @@ class ExhaustedError(ValueError):
         self.num_left = num_left
 
 
+@torch.inference_mode(False)
 def propose(
     history: History,
     q: int,
     factory: ModelFactory | None = None,
     space: SearchSpace | None = None,
     candidates: Tensor | None = None,
+    repeatable: Collection[Trial] | None = None,
 ) -> Tensor:
     """The next `q x d` points in the user's units; advances `history`'s counters.
 
     Args:
         space: A part of the settings' space.
         candidates: `n x d` points of it to choose from.
+        repeatable: The trials whose points may come again. By default that is all of
+            them if the outputs are noisy, and otherwise none.
     """
     if q > MAX_BATCH_SIZE:
         raise ValueError(
             f"`q` is {q:,}, past the limit of {MAX_BATCH_SIZE:,}. Ask in rounds."
         )
     settings = history.settings
-    proposal = _Proposal(history, space or settings.space, q, candidates)
+    proposal = _Proposal(history, space or settings.space, q, candidates, repeatable)
     missing = settings.num_initial - len(history.succeeded) - len(history.pending)
     num_designed = proposal.add_from_design(min(q, max(missing, 0)))
     if len(proposal.batch) < q and can_fit(history, factory):
@@ -86,11 +89,25 @@ class _Proposal:
     """One batch as it grows, in the user's units."""
 
     def __init__(
-        self, history: History, space: SearchSpace, q: int, candidates: Tensor | None
+        self,
+        history: History,
+        space: SearchSpace,
+        q: int,
+        candidates: Tensor | None,
+        repeatable: Collection[Trial] | None,
     ) -> None:
         self._history, self._space = history, space
         self.generator = _generator(history.settings.seed, history.num_asks + 1)
         self.batch = history.inputs([])
+        self._may_repeat = bool(
+            history.settings.noisy if repeatable is None else repeatable
+        )
+        barred = (
+            []
+            if repeatable is None
+            else [t for t in history.trials if t not in repeatable]
+        )
+        self._barred = space.to_unit(history.inputs(barred))
         self._is_given = candidates is not None
         self._where = "`candidates`" if self._is_given else "the search space"
         pool = space.all_points(_SMALL_SPACE) if candidates is None else candidates
@@ -112,35 +129,23 @@ class _Proposal:
         return len(unit_X)
 
     def add_from_model(self, count: int, factory: ModelFactory | None) -> None:
-        history, space, settings = self._history, self._space, self._history.settings
+        history, space = self._history, self._space
         surrogate = fit_surrogate(history, factory)
+        if surrogate.gps:
+            history.hyperparameters = [gp.fit.theta.tolist() for gp in surrogate.gps]
+            history.num_fitted = len(history.succeeded)
         pending = space.to_unit(
             torch.cat([history.inputs(history.pending), self.batch])
         )
-        pool = self._pool
-        if pool is not None and not settings.noisy:
-            pool = self._unused(pool)
+        pool = None if self._pool is None else self._allowed(self._pool)
         unit_pool = None if pool is None else space.to_unit(pool)
         front = predict_front(surrogate, space, unit_pool, self.generator)
         search = BatchSearch(
             surrogate, space, front, self._known(), pending, self.generator
         )
 
-        def choose(exact: bool) -> Tensor:
-            if pool is not None and unit_pool is not None:
-                return pool[search.among(unit_pool, count, exact=exact)]
-            method = search.point_by_point if exact else search.by_decomposition
-            return space.from_unit(method(count))
-
-        try:
-            self._add(choose(choose_strategy(settings, count, len(pending)) == "ehvi"))
-        except TooManyBoxesError as error:
-            if settings.strategy != "auto" or settings.objective_bounds is not None:
-                raise ValueError(
-                    "The front needs too many boxes for the exact criterion. Tell "
-                    'the results to an `Optimizer` with `strategy="aehvi"`.'
-                ) from error
-            self._add(choose(exact=False))
+        chosen = search.choose(count, unit_pool)
+        self._add(space.from_unit(chosen) if pool is None else pool[chosen])
 
     def fill(self, q: int) -> None:
         """Bring the batch to `q` points, at random."""
@@ -159,14 +164,20 @@ class _Proposal:
         unused = self._unused(pool)
         self._add(unused[torch.randperm(len(unused), generator=self.generator)[:count]])
         if (count := q - len(self.batch)) > 0:
+            pool = self._allowed(pool)
             self._add(
                 pool[torch.randint(len(pool), (count,), generator=self.generator)]
             )
 
     def _check_room(self, pool: Tensor, q: int) -> None:
         num_left = len(self._unused(pool)) + len(self.batch)
-        if num_left < q and not (self._history.settings.noisy and len(pool)):
+        if num_left < q and not (self._may_repeat and len(self._allowed(pool))):
             raise ExhaustedError(q, num_left, self._where)
+
+    def _allowed(self, pool: Tensor) -> Tensor:
+        if not self._may_repeat:
+            return self._unused(pool)
+        return pool[~self._space.is_known(self._space.to_unit(pool), self._barred)]
 
     def _unused(self, pool: Tensor) -> Tensor:
         return pool[~self._space.is_known(self._space.to_unit(pool), self._known())]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,20 +17,19 @@ from torch import Tensor
 from botorch_ehvi3d._inputs import check_model_size
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
-from botorch_ehvi3d.fitting.tails import find_penalties
+from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE, find_penalties
+from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.posterior.assumptions import warn_if_approximate
-from botorch_ehvi3d.posterior.fast import FastSolver
+from botorch_ehvi3d.posterior.fast import Encoder, FastSolver
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief, read_model
 from botorch_ehvi3d.scoring.outcomes import Outcomes
 
 ModelFactory = Callable[[Tensor, Tensor], Model]
 
 _MIN_RESULTS_TO_FIT = 2
-# A warm start can stay in a poor optimum, so every so many rounds try cold ones too.
-_RESTART_PERIOD = 3
 # The built-in GPs see at most so many rows: the best half, and a sample of the rest.
 _MAX_MODELLED = 2000
 # So many of the best rows seed the search and may be on a noisy front.
@@ -46,30 +46,52 @@ class Surrogate:
     Attributes:
         encode: Maps the unit cube to the inputs of `belief`.
         Y: The outputs at `unit_X`, with NaN where they were not measured.
+        gps: The built-in fit of each of the user's outputs; none for a factory.
     """
 
     settings: Settings
     belief: Belief
-    encode: Callable[[Tensor], Tensor]
+    encode: Encoder
     outcomes: Outcomes
     unit_X: Tensor
     Y: Tensor
+    gps: list[OutputGP]
 
     @cached_property
-    def is_complete(self) -> Tensor:
-        return ~self.Y.isnan().any(1)
+    def is_inside(self) -> Tensor:
+        """Rows beyond the space teach the model, but new points need not beat them."""
+        space = self.settings.space
+        return space.reaches(space.relaxed(self.unit_X))
+
+    @cached_property
+    def may_lead(self) -> Tensor:
+        """Which rows may be on the front: those inside, with every output measured."""
+        return self.is_inside & ~self.Y.isnan().any(1)
+
+    @cached_property
+    def objective_limits(self) -> Tensor | None:
+        """The `2 x m` `objective_bounds`, maximised."""
+        limits = self.settings.objective_limits()
+        return None if limits is None else self.outcomes.maximized_bounds(limits)
+
+    @cached_property
+    def observed_objectives(self) -> Tensor:
+        """Those of the rows inside the space or, if they are too few, of all."""
+        Y = self.denoised_Y
+        is_enough = self.is_inside.sum() >= _MIN_RESULTS_TO_FIT
+        return self.outcomes.objectives(Y[self.is_inside] if is_enough else Y)
 
     @cached_property
     def denoised_Y(self) -> Tensor:
         """`Y`, with predictions in place of what is noisy or missing."""
-        if not self.settings.noisy and self.is_complete.all():
+        if not self.settings.noisy and not self.Y.isnan().any():
             return self.Y
         predicted = self.belief.to_outputs(self.predict_mean(self.unit_X))
         return predicted.where(self.Y.isnan() | self.settings.noisy, self.Y)
 
     @cached_property
     def feasible_objectives(self) -> Tensor:
-        Y = self.denoised_Y[self.is_complete]
+        Y = self.denoised_Y[self.may_lead]
         return self.outcomes.objectives(Y[self.outcomes.is_feasible(Y)])
 
     @cached_property
@@ -77,7 +99,13 @@ class Surrogate:
         """The rows that are nearest to the front; all, unless they are very many."""
         if len(self.Y) <= _MAX_LEADERS:
             return torch.arange(len(self.Y))
-        return _best_rows(self.outcomes, self.denoised_Y, _MAX_LEADERS)
+        Y = self.denoised_Y.where(self.is_inside.unsqueeze(1), torch.nan)
+        return _best_rows(self.outcomes, Y, _MAX_LEADERS)
+
+    @property
+    def contenders(self) -> Tensor:
+        """The `leaders` that may be on the front."""
+        return self.leaders[self.may_lead[self.leaders]]
 
     @torch.no_grad()
     def predict_mean(self, unit_X: Tensor) -> Tensor:
@@ -99,73 +127,101 @@ class Surrogate:
         return torch.cat(means), torch.cat(variances).sqrt()
 
 
+class _Data(NamedTuple):
+    """The results at points of the unit cube, and the points that failed."""
+
+    unit_X: Tensor
+    Y: Tensor
+    failed: Tensor
+
+
 def can_fit(history: History, factory: ModelFactory | None) -> bool:
-    is_measured = ~history.outputs(history.succeeded).isnan()
+    is_measured = history.outputs(history.succeeded).abs() <= LARGEST_VALUE
     counts = is_measured.sum(0) if factory is None else is_measured.all(1).sum()
     return bool(counts.min() >= _MIN_RESULTS_TO_FIT)
 
 
 def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
-    """Fit to all results so far, and keep the hyperparameters in `history`."""
+    """Fit to all results so far. `history` is left as it is."""
     settings, space = history.settings, history.settings.space
     # Sorted, so that the order in which results came in changes nothing.
     succeeded = sorted(history.succeeded, key=lambda trial: (trial.x, repr(trial.y)))
-    if factory is None:
-        check_model_size(len(succeeded), space.d, "This `Optimizer`")
     X, Y = history.inputs(succeeded), history.outputs(succeeded)
     failed = history.inputs(sorted(history.failed, key=lambda trial: trial.x))
-    is_complete = ~Y.isnan().any(1)
-    model = factory and _call_factory(factory, X[is_complete], Y[is_complete])
-    unit_X, failed = space.to_unit(X), space.to_unit(failed)
-    encode = space.features if model is None else space.relaxed
-    corners = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
-    box = corners.expand(2, encode(unit_X[:1]).shape[1])
-    gps: list[OutputGP] = []
-    if model is None:
-        # A penalty says that the evaluation failed, and nothing about the value.
-        is_penalty = _find_penalties(settings, Y)
-        real_Y = Y.masked_fill(is_penalty, torch.nan)
-        gps = _fit_outputs(history, encode(unit_X), box, real_Y)
-        if (is_real := ~is_penalty.any(1)).any():
-            failed = torch.cat([failed, unit_X[~is_real]])
-            unit_X, Y = unit_X[is_real], Y[is_real]
-    else:
-        box = space.box + corners * (space.box[0] == space.box[1])
+    data = _Data(space.to_unit(X), Y, space.to_unit(failed))
+    if factory is None:
+        check_model_size(len(succeeded), space.d, "This `Optimizer`")
+    elif (model := _call_factory(factory, X, Y)) is not None:
+        return _around_model(settings, data, model)
+    return _built_in(history, data)
 
-    constraints = settings.constraint_limits()
+
+def _built_in(history: History, data: _Data) -> Surrogate:
+    settings, encode = history.settings, history.settings.space.features
+    unit_X, Y, failed = data
+    features = encode(unit_X)
+    box = Y.new_tensor([[0.0], [1.0]]).expand(2, features.shape[1])
+    # A penalty says that the evaluation failed, and nothing about the value.
+    is_penalty = _find_penalties(settings, Y)
+    Y = Y.masked_fill(is_penalty, torch.nan).clamp(-LARGEST_VALUE, LARGEST_VALUE)
+    gps = _fit_outputs(history, features, box, Y)
+    is_real = ~is_penalty.any(1)
+    is_real |= ~is_real.any()
+    data = _Data(unit_X[is_real], Y[is_real], torch.cat([failed, unit_X[~is_real]]))
+    belief = as_belief([*gps, *_fit_success(data, encode, box)])
+    return _as_surrogate(settings, belief, encode, data, gps)
+
+
+def _around_model(settings: Settings, data: _Data, model: Model) -> Surrogate:
+    space = settings.space
+    box = torch.stack([space.box[0], space.box[1] + (space.box[0] == space.box[1])])
+    extra = [gp.as_model() for gp in _fit_success(data, space.relaxed, box)]
+    belief = read_model(ModelList(model, *extra) if extra else model)
+    warn_if_approximate(
+        belief.solver, space.relaxed(data.unit_X[:1]), model, "Optimizer"
+    )
+    return _as_surrogate(settings, belief, space.relaxed, data, [])
+
+
+def _fit_success(data: _Data, encode: Encoder, box: Tensor) -> list[OutputGP]:
+    """After any failure, a GP that is positive where evaluations tend to succeed."""
+    unit_X, Y, failed = data
+    if len(failed) == 0:
+        return []
+    success = torch.cat([Y.new_ones(len(Y)), -Y.new_ones(len(failed))])
+    some = np.s_[:: math.ceil(len(success) / _MAX_MODELLED)]
+    output = Output(success[some], bad_side=0.0, noisy=True)
+    return [fit_output(encode(torch.cat([unit_X, failed])[some]), box, output)]
+
+
+def _as_surrogate(
+    settings: Settings,
+    belief: Belief,
+    encode: Encoder,
+    data: _Data,
+    gps: list[OutputGP],
+) -> Surrogate:
+    (unit_X, Y, failed), constraints = data, settings.constraint_limits()
     if len(failed):
-        success = torch.cat([Y.new_ones(len(Y)), -Y.new_ones(len(failed))])
-        some = np.s_[:: math.ceil(len(success) / _MAX_MODELLED)]
-        output = Output(success[some], bad_side=0.0, noisy=True)
-        gps.append(fit_output(encode(torch.cat([unit_X, failed])[some]), box, output))
         constraints[Y.shape[1]] = (0.0, None)
-        Y = torch.cat([Y, success[: len(Y), None]], dim=1)
-    if model is None:
-        belief = as_belief(gps)
-    else:
-        belief = read_model(ModelList(model, gps[0].as_model()) if gps else model)
-        warn_if_approximate(belief.solver, X[:1], model, "Optimizer")
+        Y = torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1)
     outcomes = Outcomes(Y.shape[1], None, settings.maximize, constraints)
-    return Surrogate(settings, belief, encode, outcomes, unit_X, Y)
+    return Surrogate(settings, belief, encode, outcomes, unit_X, Y, gps)
 
 
 def _fit_outputs(history: History, X: Tensor, box: Tensor, Y: Tensor) -> list[OutputGP]:
     settings = history.settings
+    restart = is_restart_due(history.num_fitted, len(Y))
     if len(Y) > _MAX_MODELLED:
-        limits = settings.constraint_limits()
-        outcomes = Outcomes(Y.shape[1], None, settings.maximize, limits)
-        Y = _thin(Y, _best_rows(outcomes, Y, _MAX_MODELLED // 2))
+        Y = _thin(Y, _best_rows(settings.outcomes, Y, _MAX_MODELLED // 2))
     outputs = _describe_outputs(settings, Y)
-    restart = history.num_asks % _RESTART_PERIOD == 0
     starts: Sequence[list[float] | None]
     starts = history.hyperparameters or [None for _ in outputs]
     stepped = settings.space.stepped_features
-    gps = [
+    return [
         fit_output(X, box, output, start, restart, stepped=stepped)
         for output, start in zip(outputs, starts, strict=True)
     ]
-    history.hyperparameters = [gp.fit.theta.tolist() for gp in gps]
-    return gps
 
 
 def _best_rows(outcomes: Outcomes, Y: Tensor, count: int) -> Tensor:
@@ -218,9 +274,10 @@ def _describe_outputs(settings: Settings, Y: Tensor) -> list[Output]:
 
 
 def _call_factory(factory: ModelFactory, X: Tensor, Y: Tensor) -> Model | None:
+    is_complete = ~Y.isnan().any(1)
     try:
         with torch.enable_grad():
-            model = factory(X.clone(), Y.clone())
+            model = factory(X[is_complete], Y[is_complete])
     except Exception as error:
         warnings.warn(
             f"`model_factory` failed ({type(error).__name__}: {error}). This batch "

@@ -7,7 +7,7 @@ from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, excess_within
 from botorch_ehvi3d.loop.proposal.modelling import Surrogate
-from botorch_ehvi3d.loop.proposal.predicted_front import Window
+from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
 from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
@@ -28,8 +28,8 @@ def exact_scorer(
     """`LogEHVI`, `LogTEHVI` or `LogNEHVI`, as the settings call for."""
     outcomes, belief, ref_point = surrogate.outcomes, surrogate.belief, window.ref_point
     criterion: Criterion = ExpectedExcess()
-    if (limits := surrogate.settings.objective_limits()) is not None:
-        criterion = excess_within(outcomes.maximized_bounds(limits))
+    if (limits := surrogate.objective_limits) is not None:
+        criterion = excess_within(limits)
     ceiling = _find_ceiling(surrogate, ref_point)
     num_fronts = _NUM_NOISY_FRONTS if surrogate.settings.noisy else _NUM_FRONTS
     options = BoxSettings(
@@ -37,8 +37,7 @@ def exact_scorer(
     )
     front, baseline = surrogate.feasible_objectives, None
     if surrogate.settings.noisy:
-        rows = surrogate.leaders[surrogate.is_complete[surrogate.leaders]]
-        X, front = surrogate.encode(surrogate.unit_X[rows]), front[:0]
+        X, front = surrogate.encode(surrogate.unit_X[surrogate.contenders]), front[:0]
         baseline = options.contenders(belief, X, ref_point) if len(X) else X
     return BoxScorer(
         options, belief, ref_point, front, surrogate.encode(pending), baseline

@@ -7,11 +7,13 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
+from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.modelling import Surrogate
-from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront, Window
+from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront
 from botorch_ehvi3d.loop.proposal.scorers import exact_scorer, polar_scorer
+from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.scoring.bilevel import bilevel_select
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
 from botorch_ehvi3d.search.ascent import ascend
@@ -58,7 +60,25 @@ class BatchSearch:
     pending: Tensor
     generator: Generator
 
-    def point_by_point(self, q: int) -> Tensor:
+    def choose(self, q: int, pool: Tensor | None) -> Tensor:
+        """`q` points of the unit cube or, given a `pool` of such, `q` of its rows."""
+        settings = self.surrogate.settings
+        if choose_strategy(settings, q, len(self.pending)) == "ehvi":
+            try:
+                if pool is None:
+                    return self._point_by_point(q)
+                return self._among(pool, q, exact_scorer)
+            except TooManyBoxesError as error:
+                if settings.strategy != "auto" or settings.objective_bounds is not None:
+                    raise ValueError(
+                        "The front needs too many boxes for the exact criterion. Tell "
+                        'the results to an `Optimizer` with `strategy="aehvi"`.'
+                    ) from error
+        if pool is None:
+            return self._by_decomposition(q)
+        return self._among(pool, q, polar_scorer)
+
+    def _point_by_point(self, q: int) -> Tensor:
         """Maximise an exact criterion `q` times, with the earlier picks pending."""
         batch, seed = self.known[:0], self._draw_seed()
         for is_scout in self._scouts(q):
@@ -67,7 +87,7 @@ class BatchSearch:
             )
         return batch
 
-    def by_decomposition(self, q: int) -> Tensor:
+    def _by_decomposition(self, q: int) -> Tensor:
         """AEHVIEGO on `qLogPolarEHVI`: solve each direction, then pick the batch."""
         surrogate, space, front = self.surrogate, self.space, self.front
         # Fresh directions each round: a fixed set cannot resolve a denser front.
@@ -109,9 +129,8 @@ class BatchSearch:
         return torch.cat([pool, batch])
 
     @torch.no_grad()
-    def among(self, pool: Tensor, q: int, *, exact: bool) -> list[int]:
+    def _among(self, pool: Tensor, q: int, make_scorer: MakeScorer) -> Tensor:
         """The rows of `q` points of `pool`, all different unless it is too small."""
-        make_scorer: MakeScorer = exact_scorer if exact else polar_scorer
         rows, seed = torch.arange(len(pool)), self._draw_seed()
         chosen: list[int] = []
         for is_scout in self._scouts(q):
@@ -121,7 +140,7 @@ class BatchSearch:
             best, *rest = scores.topk(min(len(rows), _SHORTLIST + q)).indices.tolist()
             chosen.append(int(rows[best]))
             rows = rows[rest]
-        return chosen
+        return torch.tensor(chosen)
 
     def _extend(self, batch: Tensor, value: Value) -> Tensor:
         space = self.space

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._extras import require
+from botorch_ehvi3d.geometry.volume import hypervolume
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.state.history import History
 
@@ -98,8 +99,8 @@ def _curve(
         basis = objectives[front if len(front) > 1 else feasible]
         ref_point = results.reference_point(history.settings, basis)
         for i, count in enumerate(counts):
-            volumes[i] = results.hypervolume(
-                objectives[feasible[feasible < count]], ref_point
+            volumes[i] = hypervolume(
+                objectives[feasible[feasible < count]], ref_point, quick=True
             )
         values = ", ".join(f"{x:.3g}" for x in (ref_point * outcomes.signs).tolist())
         axes.set_title(f"reference point ({values})", fontsize="small", wrap=True)

@@ -1,7 +1,5 @@
 """Predictions for the user, from a fit that leaves later proposals as they are."""
 
-import copy
-
 import torch
 from torch import Tensor
 
@@ -33,15 +31,14 @@ class Predictor:
                 "There is no model yet. `tell` at least two values of each output."
             )
         if self._last is None or self._last[0] != history.succeeded:
-            with one_thread():
-                surrogate = fit_surrogate(copy.copy(history), self._factory)
+            with torch.inference_mode(False), one_thread():
+                surrogate = fit_surrogate(history, self._factory)
             self._last = history.succeeded, surrogate
         surrogate, settings = self._last[1], history.settings
         mean, std = surrogate.predict(settings.space.to_unit(X))
         if (warp := surrogate.belief.warp) is not None:
-            mean = warp.to_outputs(mean + 0.5 * warp.sign * std.square())
-            spread = (mean - warp.offset).abs() * torch.expm1(std.square()).sqrt()
-            std = std.where(warp.sign == 0, spread)
+            mean, variance = warp.moments(mean, std.square())
+            std = variance.sqrt()
         return mean[:, : settings.num_outputs], std[:, : settings.num_outputs]
 
     def front(self, history: History) -> tuple[Tensor, Tensor]:

@@ -2,21 +2,20 @@
 
 from typing import TYPE_CHECKING
 
-import moocore
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d._extras import require
+from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE, find_penalties
 from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.geometry.ranges import past_the_worst
+from botorch_ehvi3d.geometry.volume import hypervolume
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.history import History
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_MARGIN = 0.1
-# With more objectives the exact hypervolume can take minutes.
-_MAX_EXACT_OBJECTIVES, _NUM_SAMPLES = 6, 2**14
 
 
 def feasible_rows(settings: Settings, Y: Tensor) -> Tensor:
@@ -33,20 +32,11 @@ def reference_point(settings: Settings, objectives: Tensor) -> Tensor:
     """The user's or else one past the worst of `n x m` objectives; both maximised."""
     if settings.ref_point is not None:
         return objectives.new_tensor(settings.ref_point) * settings.outcomes.signs
-    worst, best = objectives.aminmax(dim=0)
-    extent = (best - worst).where(best > worst, worst.abs().where(worst != 0, 1.0))
-    return worst - _MARGIN * extent
-
-
-def hypervolume(objectives: Tensor, ref_point: Tensor) -> float:
-    points, ref = objectives[(objectives > ref_point).all(1)].numpy(), ref_point.numpy()
-    if len(points) == 0:
-        return 0.0
-    if len(ref) == 1:
-        return float(points.max() - ref[0])
-    if len(ref) <= _MAX_EXACT_OBJECTIVES:
-        return moocore.hypervolume(points, ref=ref, maximise=True)
-    return moocore.hv_approx(points, ref=ref, maximise=True, nsamples=_NUM_SAMPLES)
+    # A penalty would leave the real values no volume to speak of.
+    is_penalty = np.any([find_penalties(y, -1.0) for y in objectives.T.numpy()], 0)
+    objectives = objectives if is_penalty.all() else objectives[~is_penalty]
+    ends = objectives.clamp(-LARGEST_VALUE, LARGEST_VALUE).aminmax(dim=0)
+    return past_the_worst(*ends)
 
 
 def progress_figures(history: History) -> dict[str, float]:
@@ -57,7 +47,7 @@ def progress_figures(history: History) -> dict[str, float]:
         ref_point = reference_point(
             settings, objectives[: max(settings.num_initial, 2)]
         )
-        figures["hypervolume"] = hypervolume(objectives, ref_point)
+        figures["hypervolume"] = hypervolume(objectives, ref_point, quick=True)
     return figures | {"failed": len(history.failed)}
 
 
@@ -81,7 +71,19 @@ def to_dataframe(history: History) -> "DataFrame":
         "feasible": torch.isin(rows, feasible_rows(settings, Y)).numpy(),
         "pareto": torch.isin(rows, pareto_rows(settings, Y)).numpy(),
         "error": [trial.error for trial in trials],
+        "in_space": settings.space.reaches(X).numpy(),
     }
     values = torch.cat([X, Y], 1).numpy()
-    table = pandas.DataFrame(values, columns=names + output_names(history))
-    return pandas.concat([table, pandas.DataFrame(notes)], axis=1).rename_axis("trial")
+    table = pandas.concat([pandas.DataFrame(values), pandas.DataFrame(notes)], axis=1)
+    table.columns = _made_distinct([*names, *output_names(history), *notes])
+    return table.rename_axis("trial")
+
+
+def _made_distinct(names: list[str]) -> list[str]:
+    """A name that an earlier column has taken gets an underscore at its end."""
+    distinct: list[str] = []
+    for name in names:
+        while name in distinct:
+            name += "_"
+        distinct.append(name)
+    return distinct

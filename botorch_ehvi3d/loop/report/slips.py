@@ -28,3 +28,13 @@ def warn_of_slips(space: SearchSpace, X: Tensor, Y: Tensor, partial: bool) -> No
             BotorchWarning,
             stacklevel=3,
         )
+
+
+def warn_of_stale_points(num_pending: int) -> None:
+    warnings.warn(
+        f"These results answer no pending point, and {num_pending} points are still "
+        "pending, some from before the last `ask`. If you ran rounded or changed "
+        "settings in their place, say which with `asked=`; otherwise `withdraw` them.",
+        BotorchWarning,
+        stacklevel=3,
+    )

@@ -8,38 +8,17 @@ from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
-import torch
 from torch import Tensor
 
-from botorch_ehvi3d._inputs import ArrayLike, as_float
-from botorch_ehvi3d.loop.problem.tables import in_known_order, split_names
+from botorch_ehvi3d.loop.problem.tables import in_known_order
+from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
+from botorch_ehvi3d.loop.running.outputs import Call, Function, Outputs
 from botorch_ehvi3d.loop.state import checkpoint
 from botorch_ehvi3d.loop.state.history import History, Trial
 
-Function = Callable[[Tensor], ArrayLike]
-# The outputs' names, if they have any, and their values.
-_Outputs = tuple[list[str], list[float]]
-
 # Results that arrive after an interrupt are saved from the executor's threads.
 _SAVING = threading.Lock()
-_LONGEST_QUOTE = 2000
-
-
-def _call(
-    f: Function, dtype: torch.dtype, device: torch.device, x: list[float]
-) -> _Outputs:
-    """Runs on the worker. Plain lists travel, as tensors would share file handles."""
-    outputs = f(torch.tensor(x, dtype=dtype, device=device))
-    names, values = split_names(outputs)
-    try:
-        if outputs is None:
-            raise ValueError
-        return names, as_float(values, "f(x)").flatten().tolist()
-    except ValueError:
-        raise ValueError(
-            f"`f` returned {repr(outputs)[:_LONGEST_QUOTE]}, which cannot be read. "
-            "Return one number per output, as a sequence or a mapping."
-        ) from None
+_SECONDS_BETWEEN_CHECKS = 0.5
 
 
 class Evaluator:
@@ -58,7 +37,8 @@ class Evaluator:
         executor: Executor | None,
         path: Path | None,
     ) -> None:
-        self._call = partial(_call, f, like.dtype, like.device)
+        self._call = Call(f, like.dtype, like.device, history.settings.num_outputs)
+        self._dask = dask_tasks(executor)
         self._history, self._executor, self._path = history, executor, path
         # Without an executor, a trial waits here until its result is asked for.
         self.in_flight: dict[Trial, Future | None] = {}
@@ -78,27 +58,28 @@ class Evaluator:
             self.in_flight[trial] = None
             self._ended.put(trial)
             return
+        submit = self._dask.submit if self._dask else self._executor.submit
         try:
-            future = self.in_flight[trial] = self._executor.submit(self._call, trial.x)
+            future = submit(self._call, trial.x, self._history.output_names)
         except RuntimeError as error:
             self.stop = self.stop or error
         else:
+            self.in_flight[trial] = future
             future.add_done_callback(lambda _: self._ended.put(trial))
 
     def collect(self) -> Iterator[Trial]:
         """Wait for one evaluation to end; yields all that have, once they are saved."""
-        trial = self._ended.get()
+        trial = self._wait()
         while True:
             future = self.in_flight[trial]
             if future is not None and future.cancelled():
                 self.stop = self.stop or CancelledError()
-            elif future is not None and isinstance(future.exception(), BrokenExecutor):
+            elif future is not None and _is_lost(future.exception()):
                 self.stop = future.exception()
                 self._lost.append(trial)
             else:
-                self._record(
-                    trial, future.result if future else partial(self._call, trial.x)
-                )
+                here = partial(self._call, trial.x, self._history.output_names)
+                self._record(trial, future.result if future else here)
                 self.save()
                 yield trial
             del self.in_flight[trial]
@@ -116,7 +97,7 @@ class Evaluator:
             trial.error = None if trial.is_suspect else _describe(self.stop)
         self.save()
         what = "was shut down or cancelled"
-        if isinstance(self.stop, BrokenExecutor):
+        if _is_lost(self.stop):
             what = "broke down, probably because a worker died"
         raise RuntimeError(
             f"The `executor` {what}. All results are kept; call `run` again with a new "
@@ -129,19 +110,25 @@ class Evaluator:
         try:
             yield
         except BaseException:
-            for trial, future in self.in_flight.items():
-                if (
-                    future
-                    and trial.is_pending
-                    and (future.done() or not future.cancel())
-                ):
+            futures = {f: t for t, f in self.in_flight.items() if f and t.is_pending}
+            running = self._dask.running(futures) if self._dask else set()
+            for future, trial in futures.items():
+                if future.done() or future in running or not future.cancel():
                     future.add_done_callback(partial(self._record_late, trial))
             # The interrupt may have come between a result and its saving.
             with suppress(OSError):
                 self.save()
             raise
 
-    def _record(self, trial: Trial, get_outputs: Callable[[], _Outputs]) -> None:
+    def _wait(self) -> Trial:
+        while True:
+            with suppress(Empty):
+                return self._ended.get(timeout=_SECONDS_BETWEEN_CHECKS)
+            if self._dask and self._dask.is_closed:
+                for future in filter(None, self.in_flight.values()):
+                    future.cancel()
+
+    def _record(self, trial: Trial, get_outputs: Callable[[], Outputs]) -> None:
         history, expected = self._history, self._history.settings.num_outputs
         try:
             names, outputs = get_outputs()
@@ -173,6 +160,10 @@ class Evaluator:
                 self._record(trial, future.result)
                 if self._path is not None:
                     checkpoint.write_if_ahead(self._history, self._path)
+
+
+def _is_lost(error: BaseException | None) -> bool:
+    return isinstance(error, BrokenExecutor) or is_killed_worker(error)
 
 
 def _describe(error: BaseException) -> str:

@@ -1,58 +1,29 @@
-"""Reads and atomically writes the JSON format of `docs/checkpoints.md`."""
+"""Reads and writes checkpoints, and refuses to write over other results."""
 
 import hashlib
 import json
-import os
-import uuid
-from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from botorch_ehvi3d.loop.problem.settings import Settings
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state.files import replace_text
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.schema import VERSION, decode, encode, with_floats
 
 FORMAT = "botorch_ehvi3d.Optimizer"
-VERSION = 2
-# What version 2 added. Each is left out while it is empty, and a file without any of
-# them, or a partial result, is written as version 1.
-_OPTIONAL = frozenset(
-    {"discrete_dims", "cat_dims", "log_dims", "input_names", "output_names"}
-    | {"inequality_constraints", "equality_constraints", "is_suspect"}
-)
-# The keys under which all numbers are floats.
-_FLOATS = frozenset(
-    {"bounds", "ref_point", "constraints", "objective_bounds", "x", "y"}
-    | {"discrete_dims", "cat_dims", "inequality_constraints", "equality_constraints"}
-    | {"hyperparameters"}
-)
 _UNTOUCHED = "It was left as it is."
 
 
 def write(history: History, path: Path) -> None:
-    """Replace `path` in one step, so that a crash leaves the old file or the new."""
-    settings, trials = _saved(history.settings), list(map(_saved, history.trials))
-    state = _saved(history) | {"settings": settings, "trials": trials}
-    state = _with_floats(state, lambda number: number + 0.0)
-    is_new = any(_OPTIONAL & part.keys() for part in (state, settings, *trials))
-    is_new |= any(trial.status == "partial" for trial in history.trials)
+    version, state = encode(history)
     document = {
         "format": FORMAT,
-        "version": VERSION if is_new else 1,
+        "version": version,
         "sha256": _digest(state),
         "state": state,
     }
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(json.dumps(document, allow_nan=False) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    replace_text(path, json.dumps(document, allow_nan=False) + "\n")
 
 
 def read(path: Path) -> History:
@@ -73,11 +44,10 @@ def read(path: Path) -> History:
             "botorch_ehvi3d."
         )
     try:
-        state = _with_floats(document["state"], float)
+        state = with_floats(document["state"], float)
         if document["sha256"] != _digest(state):
             raise ValueError("its contents do not match their checksum")
-        settings, trials = Settings(**state.pop("settings")), state.pop("trials")
-        return History(settings, [Trial(**trial) for trial in trials], **state)
+        return decode(state)
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise ValueError(
             f"The checkpoint {path} is damaged: {error}. {remedy}"
@@ -122,23 +92,8 @@ def write_if_ahead(history: History, path: Path) -> None:
     write(history, path)
 
 
-def _as_dict(record: Settings | Trial | History) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in fields(record)}
-
-
-def _saved(record: Settings | Trial | History) -> dict[str, Any]:
-    return {k: v for k, v in _as_dict(record).items() if v or k not in _OPTIONAL}
-
-
-def _with_floats(
-    value: Any, convert: Callable[[float], float], is_float: bool = False
-) -> Any:
-    """JSON has one kind of number, so a tool may write 1.0 as 1 and -0.0 as 0."""
-    if isinstance(value, dict):
-        return {k: _with_floats(v, convert, k in _FLOATS) for k, v in value.items()}
-    if isinstance(value, list):
-        return [_with_floats(item, convert, is_float) for item in value]
-    return convert(value) if is_float and type(value) in (int, float) else value
+def _as_dict(settings: Settings) -> dict[str, Any]:
+    return {field.name: getattr(settings, field.name) for field in fields(settings)}
 
 
 def _parse_int(text: str) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -56,6 +57,7 @@ class History:
         num_asks: Calls of `ask` so far; it keys the next call's random numbers.
         num_designed: Points of the initial design that have been handed out.
         hyperparameters: Those of the last built-in fit, to start the next from.
+        num_fitted: The number of results in that fit.
         input_names: From the first table that had any; so are `output_names`.
     """
 
@@ -64,6 +66,7 @@ class History:
     num_asks: int = 0
     num_designed: int = 0
     hyperparameters: list[list[float]] | None = None
+    num_fitted: int = 0
     input_names: list[str] = field(default_factory=list)
     output_names: list[str] = field(default_factory=list)
 
@@ -78,6 +81,12 @@ class History:
     @property
     def pending(self) -> list[Trial]:
         return [trial for trial in self.trials if trial.is_pending]
+
+    @property
+    def has_stale_points(self) -> bool:
+        """Whether a point has stayed pending through results and a later `ask`."""
+        runs = groupby(trial.is_pending for trial in self.trials)
+        return sum(is_pending for is_pending, _ in runs) > 1
 
     def inputs(self, trials: list[Trial]) -> Tensor:
         X = torch.tensor([trial.x for trial in trials], dtype=torch.float64)

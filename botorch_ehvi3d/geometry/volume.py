@@ -1,0 +1,48 @@
+"""The hypervolume of maximised objective vectors."""
+
+import math
+
+import moocore
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_ehvi3d.geometry.directions import orthant_volume, uniform_directions
+from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
+
+# With more objectives the exact value can take minutes, and moocore refuses it.
+_MAX_QUICK_OBJECTIVES, _MAX_OBJECTIVES = 6, 31
+_NUM_SAMPLES, _NUM_DIRECTIONS = 2**14, 2**10
+
+
+def hypervolume(Y: Tensor, ref_point: Tensor, *, quick: bool = False) -> float:
+    """The volume that `n x m` points dominate; if `quick`, an estimate for large m."""
+    points, ref = to_numpy(Y), to_numpy(ref_point)
+    # Halved first, as the difference of two floats may overflow.
+    points = points[front_rows(points, ref)] / 2 - ref / 2
+    if len(points) == 0:
+        return 0.0
+    if not np.isfinite(points).all():
+        return math.inf
+    # A power of two changes no digit, and keeps every partial product in range.
+    exponents = np.frexp(points.max(0))[1]
+    volume = _from_the_origin(np.ldexp(points, -exponents), quick)
+    with np.errstate(over="ignore"):
+        return float(np.ldexp(volume, exponents.sum() + len(ref)))
+
+
+def _from_the_origin(points: NDArray, quick: bool) -> float:
+    m = points.shape[1]
+    if len(points) == 1:
+        return float(points.prod())
+    if m <= _MAX_QUICK_OBJECTIVES or not quick:
+        return moocore.hypervolume(-points, ref=np.zeros(m))
+    if m <= _MAX_OBJECTIVES:
+        return moocore.hv_approx(-points, ref=np.zeros(m), nsamples=_NUM_SAMPLES)
+    directions = uniform_directions(m, _NUM_DIRECTIONS, seed=0)
+    reach = torch.stack([(y / directions).amin(1) for y in torch.from_numpy(points)])
+    estimate = orthant_volume(m) * float(reach.amax(0).pow(m).mean())
+    # The volume lies between that of the largest box and that of all boxes together.
+    boxes = points.prod(1)
+    return float(np.clip(estimate, boxes.max(), boxes.sum()))

@@ -1,0 +1,82 @@
+"""Sets the reference point from a predicted front."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.geometry.ranges import MARGIN, or_magnitude, past_the_worst
+from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.loop.proposal.modelling import Surrogate
+
+# Noise hides the ends of a front, so they need a wider margin.
+_NOISY_MARGIN = 0.3
+# A point does not stretch the front if it gains less than this per unit lost.
+_MIN_TRADE_OFF = 0.05
+# A front narrower than this share of the observed range has collapsed.
+_COLLAPSED = 0.01
+# The wide reference point lies past the worst value seen, but by at most this many
+# extents: a long tail would leave only the front's ends worth anything.
+_MAX_WIDENING = 3
+
+
+class Window(NamedTuple):
+    """A reference point, and the front's extent from it, in maximised objectives."""
+
+    ref_point: Tensor
+    extent: Tensor
+
+
+def observed_range(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
+    """Each objective's worst value so far, and the positive width of its range."""
+    worst, best = surrogate.observed_objectives.aminmax(dim=0)
+    return worst, or_magnitude(best - worst, worst)
+
+
+def find_window(surrogate: Surrogate, front: Tensor) -> Window:
+    """For `n x m` likely objectives, of which only the non-dominated ones count."""
+    settings, outcomes = surrogate.settings, surrogate.outcomes
+    observed, span = surrogate.observed_objectives, observed_range(surrogate)[1]
+    warp = outcomes.objective_warp(surrogate.belief.warp)
+    front = front if len(front) else observed
+    nadir, ideal = _nadir_and_ideal(front, observed, span, warp)
+    if settings.ref_point is None:
+        margin = _NOISY_MARGIN if settings.noisy else MARGIN
+        ref_point = past_the_worst(nadir, ideal, margin)
+        if (limits := surrogate.objective_limits) is not None:
+            ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
+    else:
+        ref_point = span.new_tensor(settings.ref_point) * outcomes.signs
+    return Window(ref_point, (ideal - ref_point).where(ideal > ref_point, span))
+
+
+def widen(surrogate: Surrogate, window: Window) -> Window:
+    """The window from past the worst value seen, unless the user has set it."""
+    if surrogate.settings.ref_point is not None:
+        return window
+    worst, span = observed_range(surrogate)
+    widening = (window.ref_point - past_the_worst(worst, worst + span)).clamp_min(0.0)
+    widening = widening.minimum(_MAX_WIDENING * window.extent)
+    return Window(window.ref_point - widening, window.extent + widening)
+
+
+def _nadir_and_ideal(
+    Y: Tensor, observed: Tensor, span: Tensor, warp: Warp | None
+) -> tuple[Tensor, Tensor]:
+    """Those of the outcomes `Y`, where `span` is the range of all `observed` ones."""
+    # Beside a long tail any front looks narrow, so widths are judged under the warp.
+    latent, ends = Y, torch.stack(observed.aminmax(dim=0))
+    if warp is not None:
+        latent, ends = warp.to_latent(Y), warp.to_latent(ends)
+    scale = (ends[1] - ends[0]).where(ends[1] > ends[0], span)
+    rows = _trim(latent, scale)
+    nadir, ideal = Y[rows].aminmax(dim=0)
+    is_collapsed = latent[rows].amax(0) - latent[rows].amin(0) < _COLLAPSED * scale
+    return nadir.where(~is_collapsed, observed.amin(0).minimum(ideal - span)), ideal
+
+
+def _trim(Y: Tensor, span: Tensor) -> Tensor:
+    """Which rows are on the front by more than a hair."""
+    scaled = (Y - Y.amax(0)) / span
+    return is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))

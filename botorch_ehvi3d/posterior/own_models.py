@@ -1,0 +1,92 @@
+"""The parts of `fit_gp`'s model that BoTorch and GPyTorch do not provide."""
+
+import math
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError
+from botorch.models import ModelListGP
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+
+class Trend(Mean):
+    """`constant + x @ slopes`. `LinearMean` would draw from the global generator."""
+
+    constant: Tensor
+    slopes: Tensor
+
+    def __init__(self, constant: Tensor, slopes: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("constant", constant)
+        self.register_buffer("slopes", slopes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.constant + x @ self.slopes
+
+
+class FittedModelList(ModelListGP):
+    """A `ModelListGP` that respects its members' transforms when it is changed."""
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: list[Tensor] | Tensor, Y: Tensor, **kwargs: Any
+    ) -> Self:
+        """As in the base class, which would skip the members' input transforms.
+
+        `X` may also be one tensor of points for all outputs. `noise` is in the units
+        of `Y`.
+        """
+        inputs = [X] * self.num_outputs if isinstance(X, Tensor) else X
+        if not len(inputs) == Y.shape[-1] == self.num_outputs:
+            raise BotorchTensorDimensionError(
+                f"`X` has {len(inputs)} entries and `Y` has {Y.shape[-1]} columns. "
+                f"Pass one of each for the model's {self.num_outputs} outputs."
+            )
+        noise, members = kwargs.pop("noise", None), []
+        model: Any
+        for j, (model, points) in enumerate(zip(self.models, inputs, strict=True)):
+            y, variance = Y[..., j : j + 1], None
+            if noise is not None:
+                variance = noise[..., j : j + 1].expand_as(y)
+                variance = model.outcome_transform(y, variance, X=points)[1]
+            if model.prediction_strategy is None:
+                # GPyTorch updates the caches of an earlier prediction.
+                model.posterior(points.detach().flatten(end_dim=-2)[:1])
+            members.append(
+                model.condition_on_observations(points, y, noise=variance, **kwargs)
+            )
+        return type(self)(*members)
+
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        """Refuses the state of a model with other parts, before anything changes."""
+        strict = args[0] if args else kwargs.get("strict", True)
+        if strict and (odd := sorted(state_dict.keys() ^ self.state_dict().keys())):
+            raise RuntimeError(
+                f"`state_dict` is from a fit with other parts, such as {odd[0]}. Call "
+                "`fit_gp` on the data, with the earlier model as `start` if you like."
+            )
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
+
+def remember_smoothness(kernel: ScaleKernel) -> None:
+    """Make the choice between RBF and Matern a part of the `state_dict`."""
+    smoothness = getattr(kernel.base_kernel, "nu", math.inf)
+    kernel.register_buffer("smoothness", torch.tensor(smoothness))
+    kernel.register_load_state_dict_pre_hook(_restore_smoothness)
+
+
+def _restore_smoothness(kernel: Any, state: dict, prefix: str, *_: Any) -> None:
+    smoothness = float(state.get(prefix + "smoothness", kernel.smoothness))
+    if smoothness == float(kernel.smoothness):
+        return
+    old = kernel.base_kernel
+    options = {
+        "ard_num_dims": old.ard_num_dims,
+        "lengthscale_constraint": old.raw_lengthscale_constraint,
+        "lengthscale_prior": old.lengthscale_prior,
+    }
+    is_rbf = smoothness == math.inf
+    new: Kernel = RBFKernel(**options) if is_rbf else MaternKernel(**options)
+    new.raw_lengthscale = old.raw_lengthscale
+    kernel.base_kernel = new.train(old.training)

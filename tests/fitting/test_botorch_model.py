@@ -1,0 +1,91 @@
+"""What BoTorch's users do with any model also works with that of `fit_gp`."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.sampling import ListSampler, SobolQMCNormalSampler
+from gpytorch.mlls import SumMarginalLogLikelihood
+from torch.testing import assert_close
+
+from botorch_ehvi3d import LogEHVI, fit_gp
+from botorch_ehvi3d.posterior.tracking import read_model
+from tests.helpers import BOUNDS, bumps, rand
+
+
+def moments(model, X):
+    posterior = model.posterior(X)
+    return posterior.mean.detach(), posterior.variance.detach()
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_conditioning_follows_the_gaussian_formulas(known):
+    X, points = 10 * rand(12, 3), 10 * rand(4, 3)
+    Y, noise = 50 * bumps(X / 10, 2), torch.full((1, 2), 4.0, dtype=X.dtype)
+    model = fit_gp(X, Y, 10 * BOUNDS, noisy=True, Y_var=9 if known else None)
+    assert read_model(model).warp is None
+    y, options = Y.mean(0, keepdim=True), {"noise": noise} if known else {}
+    after = model.condition_on_observations([points[:1]] * 2, y, **options)
+    for j, member in enumerate(model.models):
+        before = member.posterior(points).distribution
+        total = before.variance[0] + noise[0, j]
+        if not known:
+            total = member.posterior(points[:1], observation_noise=True).variance[0, 0]
+        gain = before.covariance_matrix[0] / total
+        mean, variance = (x[:, j] for x in moments(after, points))
+        assert_close(mean, before.mean + gain * (y[0, j] - before.mean[0]))
+        assert_close(variance, before.variance - gain**2 * total)
+    assert LogEHVI(after, [-50] * 2, Y=Y).uses_fast_posterior
+
+
+def test_conditioning_and_fantasies_of_a_warped_output():
+    X, x = 10 * rand(30, 3), 10 * rand(1, 3)
+    model = fit_gp(X, (6 * bumps(X / 10, 1)).exp(), 10 * BOUNDS, maximize=False)
+    assert read_model(model).warp is not None
+    mean, variance = moments(model, x)
+    y = mean + variance.sqrt()
+    assert_close(
+        moments(model.condition_on_observations(x, y), x)[0], y, rtol=0.01, atol=0
+    )
+    fantasies = model.fantasize(x, ListSampler(SobolQMCNormalSampler(torch.Size([4]))))
+    assert (moments(fantasies, x)[1] < 0.1 * variance).all()
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("options", [{}, {"noisy": True}, {"Y_var": 0.0025}])
+def test_botorch_can_fit_it_again(seed, options):
+    torch.manual_seed(seed)
+    X, probes = rand(40, 3), rand(50, 3)
+    model = fit_gp(
+        X, bumps(X, 2) + 0.05 * bool(options) * torch.randn(40, 2), **options
+    )
+    before = (moments(model, probes)[0] - bumps(probes, 2)).abs().mean()
+    fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
+    assert (moments(model, probes)[0] - bumps(probes, 2)).abs().mean() < 1.5 * before
+
+
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+def test_a_state_dict_brings_its_kernel(clone):
+    X, probes = rand(60, 3), rand(9, 3)
+    smooth, rough = fit_gp(X, X.sum(1).sin()), fit_gp(X, (X - 0.5).abs().sum(1))
+    kinds = [type(x.models[0].covar_module.base_kernel) for x in (smooth, rough)]
+    assert kinds[0] is not kinds[1]
+    for source, target in (smooth, clone(rough)), (rough, clone(smooth)):
+        target.load_state_dict(source.state_dict())
+        data = source.models[0].train_inputs[0], source.models[0].train_targets
+        target.models[0].set_train_data(*data)
+        assert_close(moments(target, probes), moments(source, probes))
+
+
+def test_a_state_dict_with_another_warp_is_refused_and_changes_nothing():
+    X = rand(30, 3)
+    plain = fit_gp(X, bumps(X, 2))
+    warped = fit_gp(X, torch.stack([X[:, 0], -(6 * bumps(X)[:, 0]).exp()], 1))
+    before = moments(plain, X / 2)
+    with pytest.raises(RuntimeError, match="`state_dict` is from a fit with other"):
+        plain.load_state_dict(warped.state_dict())
+    assert_close(moments(plain, X / 2), before)
