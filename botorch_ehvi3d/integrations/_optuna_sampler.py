@@ -1,35 +1,45 @@
 """An Optuna sampler on the loop of `Optimizer`."""
 
-import math
 import secrets
 import threading
+import time
 import warnings
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
-from optuna.search_space import intersection_search_space
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ehvi3d._inputs import as_count
-from botorch_ehvi3d.integrations._optuna_space import Columns
+from botorch_ehvi3d.integrations._optuna_space import Columns, modelled_distributions
+from botorch_ehvi3d.integrations._optuna_trials import (
+    as_trial,
+    claim,
+    count_alike,
+    has_hidden,
+    other_trials,
+    setting_of,
+    unset_constraints,
+)
 from botorch_ehvi3d.loop.problem.settings import Settings, check_strategy
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state.history import History
 
-# A trial shows a parameter only once it asks for it, so the proposal is stored too.
-_PROPOSAL = "botorch_ehvi3d:"
+# How often a trial looks for a setting that no other has, and the seconds that it may
+# wait so that two workers fall out of step.
+_ATTEMPTS, _LONGEST_PAUSE = 30, 0.05
 
 
 class EHVISampler(BaseSampler):
     """Proposes trials as `Optimizer` would, for one objective or several.
 
-    The parameters that all completed trials share are modelled; conditional ones are
-    drawn at random. Failed and pruned trials are steered away from, running ones count
-    as pending, and constraints come from `trial.set_constraint`.
+    A parameter is modelled if every trial since its first has it, also when its range
+    changes. Conditional ones are drawn at random, with a warning. Failed and pruned
+    trials are steered away from, running ones count as pending, and constraints come
+    from `trial.set_constraint`.
 
     Example:
         >>> sampler = EHVISampler(seed=0)
@@ -60,8 +70,9 @@ class EHVISampler(BaseSampler):
             noisy,
             strategy,
         )
-        self._random, self._lock = RandomSampler(self._seed % 2**32), threading.Lock()
-        self._last: History | None = None
+        self._lock = threading.Lock()
+        self._last: tuple[tuple, History] | None = None
+        self._warned_of: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_lock": None}
@@ -70,15 +81,12 @@ class EHVISampler(BaseSampler):
         vars(self).update(state, _lock=threading.Lock())
 
     def reseed_rng(self) -> None:
-        # Workers keep one seed, and so one design; they see each other's trials.
-        self._random.reseed_rng()
+        """Workers may share a seed: each trial has its own random numbers."""
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        space = intersection_search_space(
-            study.get_trials(deepcopy=False), include_pruned=False
-        )
+        space = modelled_distributions(other_trials(study, trial))
         return {name: one for name, one in space.items() if not one.single()}
 
     def sample_independent(
@@ -88,9 +96,23 @@ class EHVISampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        return self._random.sample_independent(
-            study, trial, param_name, param_distribution
-        )
+        others = other_trials(study, trial)
+        if any(t.state == TrialState.COMPLETE for t in others):
+            self._warn_of_random(param_name, trial)
+        key = [self._seed, trial.number, *param_name.encode()]
+        random = RandomSampler(int(np.random.SeedSequence(key).generate_state(1)[0]))
+        for _ in range(_ATTEMPTS):
+            value = random.sample_independent(
+                study, trial, param_name, param_distribution
+            )
+            internal = param_distribution.to_internal_repr(value)
+            claim(study, trial, {param_name: internal})
+            if self._noisy:
+                break
+            setting = setting_of(trial) | {param_name: internal}
+            if setting not in map(setting_of, other_trials(study, trial)):
+                break
+        return value
 
     def sample_relative(
         self,
@@ -100,43 +122,35 @@ class EHVISampler(BaseSampler):
     ) -> dict[str, Any]:
         if not search_space:
             return {}
-        columns = Columns(search_space)
         with self._lock:
-            history = self._read(study, trial, columns)
-            given = columns.to_row(trial.system_attrs.get("fixed_params", {}))
-            fixed = {j: value for j, value in enumerate(given) if value is not None}
-            space = history.settings.space.fixing(fixed)
-            try:
-                X = propose(history, 1, space=space)
-            except ExhaustedError:
-                if not fixed:
-                    warnings.warn(
-                        "Every setting of the parameters has been tried, so this trial "
-                        "repeats one. Stop the study, or pass `noisy=True`.",
-                        stacklevel=2,
-                    )
-                history.settings = replace(history.settings, noisy=True)
-                X = propose(history, 1, space=space)
-            self._last, row = history, X[0].tolist()
-            for name, value in zip(columns.distributions, row, strict=True):
-                # Optuna gives samplers no public way to do this; its own do the same.
-                study._storage.set_trial_system_attr(
-                    trial._trial_id, _PROPOSAL + name, value
+            for attempt in range(_ATTEMPTS):
+                others = other_trials(study, trial)
+                values, columns = self._propose(study, trial, search_space, others)
+                claim(study, trial, values)
+                # Another worker may have claimed the same meanwhile. Of any two, at
+                # least one sees the other here, as each writes before it reads.
+                now = other_trials(study, trial)
+                if count_alike(now, values) <= count_alike(others, values):
+                    break
+                claim(study, trial, dict.fromkeys(values))
+                time.sleep(
+                    _LONGEST_PAUSE * secrets.randbelow(100) / 100 * min(attempt + 1, 4)
                 )
-        return columns.to_params(row)
+        return columns.to_params(list(values.values()))
 
-    def _read(self, study: Study, current: FrozenTrial, columns: Columns) -> History:
-        others = [
-            t for t in study.get_trials(deepcopy=False) if t.number != current.number
-        ]
+    def _propose(
+        self,
+        study: Study,
+        current: FrozenTrial,
+        search_space: dict[str, BaseDistribution],
+        others: list[FrozenTrial],
+    ) -> tuple[dict[str, float], Columns]:
         completed = [t for t in others if t.state == TrialState.COMPLETE]
-        keys = sorted({key for trial in completed for key in trial.constraints})
-        # What a conditional parameter changes is noise to a model that lacks it.
-        has_hidden = any(
-            name not in columns.distributions and not one.single()
-            for trial in completed
-            for name, one in trial.distributions.items()
-        )
+        columns, unset = Columns(search_space, completed), unset_constraints(completed)
+        trials = {one: t for t in others if (one := as_trial(t, columns, unset))}
+        # What a conditional parameter changes is noise to a model that lacks it, and
+        # the same shared values can make a new setting.
+        partly_hidden = {one for one, t in trials.items() if has_hidden(t, columns)}
         m = len(study.directions)
         settings = Settings.checked(
             num_objectives=m,
@@ -144,30 +158,39 @@ class EHVISampler(BaseSampler):
             maximize=[way == StudyDirection.MAXIMIZE for way in study.directions],
             seed=self._seed,
             num_initial=self._num_initial,
-            constraints=dict.fromkeys(range(m, m + len(keys)), (None, 0.0)),
-            noisy=self._noisy or has_hidden,
-            **columns.arguments(),
+            constraints=dict.fromkeys(range(m, m + len(unset)), (None, 0.0)),
+            noisy=self._noisy or bool(partly_hidden),
+            **columns.arguments(current.number),
         )
-        trials = [one for t in others if (one := _as_trial(t, columns, keys))]
-        history = History(settings, trials, current.number, num_designed=len(trials))
-        if self._last is not None and self._last.settings == settings:
-            history.hyperparameters = self._last.hyperparameters
-        return history
+        history = History(settings, [*trials], current.number, num_designed=len(trials))
+        layout = columns.distributions, columns.added, settings.num_outputs
+        if self._last is not None and self._last[0] == layout:
+            history.hyperparameters = self._last[1].hyperparameters
+            history.num_fitted = self._last[1].num_fitted
+        given = columns.to_row(current.system_attrs.get("fixed_params", {}))
+        fixed = {j: value for j, value in enumerate(given) if value is not None}
+        space = settings.space.fixing(fixed)
+        repeatable = trials if self._noisy else partly_hidden
+        try:
+            X = propose(history, 1, space=space, repeatable=repeatable)
+        except ExhaustedError:
+            if not fixed:
+                warnings.warn(
+                    "Every setting of the parameters has been tried, so this trial "
+                    "repeats one. Stop the study, or pass `noisy=True`.",
+                    stacklevel=2,
+                )
+            X = propose(history, 1, space=space, repeatable=trials)
+        self._last = layout, history
+        return dict(zip(columns.distributions, X[0].tolist(), strict=False)), columns
 
-
-def _as_trial(trial: FrozenTrial, columns: Columns, keys: list[str]) -> Trial | None:
-    x = [
-        trial.system_attrs.get(_PROPOSAL + name) if value is None else value
-        for name, value in zip(
-            columns.distributions, columns.to_row(trial.params), strict=True
+    def _warn_of_random(self, name: str, trial: FrozenTrial) -> None:
+        if name in self._warned_of:
+            return
+        self._warned_of.add(name)
+        warnings.warn(
+            f"The parameter {name!r} of trial {trial.number} is drawn at random, "
+            "because it is new, its range has changed, or only some trials have it. "
+            "`EHVISampler` models a parameter for as long as every trial suggests it.",
+            stacklevel=2,
         )
-    ]
-    if None in x:
-        return None
-    result = Trial([value for value in x if value is not None])
-    if trial.state == TrialState.COMPLETE:
-        slacks = [trial.constraints.get(key, math.nan) for key in keys]
-        result.finish([*trial.values, *slacks], partial=True)
-    elif trial.state.is_finished():
-        result.error = trial.state.name
-    return result

@@ -1,24 +1,64 @@
 """Optuna's distributions as a search space of the loop."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.trial import FrozenTrial, TrialState
 
-# With more steps than this, a parameter is searched as continuous and then rounded.
+# A parameter with more values offers so many to each trial, and others to the next.
 _MAX_LEVELS = 10_000
 
 
+def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
+    """The parameters that no completed trial has lacked since they first appeared."""
+    completed = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+    space = {}
+    for name in completed[-1].distributions if completed else ():
+        presence = [name in trial.distributions for trial in completed]
+        if presence == sorted(presence):
+            seen = [t.distributions[name] for t in trials if name in t.distributions]
+            space[name] = _current(seen)
+    return space
+
+
+def _current(seen: list[Any]) -> BaseDistribution:
+    """The latest range or, if it changes from trial to trial, one that spans all."""
+    last = seen[-1]
+    if sum(a != b for a, b in pairwise(seen[-4:])) < 2:
+        return last
+    alike = [one for one in seen if (one.step, one.log) == (last.step, last.log)]
+    low, high = min(one.low for one in alike), max(one.high for one in alike)
+    return type(last)(low, high, last.log, last.step)
+
+
 class Columns:
-    """One column per parameter, in Optuna's internal representation."""
+    """One column per parameter, in Optuna's internal representation.
 
-    def __init__(self, distributions: Mapping[str, BaseDistribution]) -> None:
+    A parameter that was added midway has a second column, after all others. It is 1
+    from then on and 0 before, so the model can learn what the earlier trials, with
+    their unknown value, have in common with the later ones.
+    """
+
+    def __init__(
+        self,
+        distributions: Mapping[str, BaseDistribution],
+        completed: Sequence[FrozenTrial],
+    ) -> None:
         self.distributions: dict[str, Any] = dict(sorted(distributions.items()))
+        self.added = [
+            name
+            for name in self.distributions
+            if any(name not in trial.params for trial in completed)
+        ]
 
-    def arguments(self) -> dict[str, Any]:
-        """The keywords of `Settings.checked` that describe the space."""
+    def arguments(self, number: int) -> dict[str, Any]:
+        """The keywords of `Settings.checked` that describe trial `number`'s space."""
         ends, discrete, categories, logs = [], {}, {}, []
         for j, one in enumerate(self.distributions.values()):
             if isinstance(one, CategoricalDistribution):
@@ -27,8 +67,9 @@ class Columns:
                 continue
             ends.append([one.low, one.high])
             logs += [j] * one.log
-            if one.step and (count := _steps(one, one.high) + 1) <= _MAX_LEVELS:
-                discrete[j] = [_level(one, i) for i in range(count)]
+            if one.step:
+                discrete[j] = _levels(one, number)
+        ends += [[1, 1] for _ in self.added]
         return {
             "bounds": torch.tensor(ends, dtype=torch.float64).T,
             "discrete_dims": discrete,
@@ -46,6 +87,16 @@ class Columns:
                 row.append(None)
         return row
 
+    def to_point(self, row: list[float | None]) -> list[float] | None:
+        """A trial's `row` with the second columns, unless it lacks an older value."""
+        values = dict(zip(self.distributions, row, strict=True))
+        flags = [float(values[name] is not None) for name in self.added]
+        for name in self.added:
+            if values[name] is None:
+                values[name] = _middle(self.distributions[name])
+        point = [value for value in values.values() if value is not None]
+        return point + flags if len(point) == len(values) else None
+
     def to_params(self, row: list[float]) -> dict[str, Any]:
         params = {}
         for (name, one), value in zip(self.distributions.items(), row, strict=True):
@@ -53,6 +104,25 @@ class Columns:
                 value = _level(one, _steps(one, value))
             params[name] = one.to_external_repr(value)
         return params
+
+
+def _middle(one: Any) -> float:
+    if isinstance(one, CategoricalDistribution):
+        return 0.0
+    return math.sqrt(one.low * one.high) if one.log else (one.low + one.high) / 2
+
+
+def _levels(one: Any, number: int) -> NDArray:
+    last = _steps(one, one.high)
+    steps = np.arange(min(last + 1, _MAX_LEVELS), dtype=float)
+    if last >= _MAX_LEVELS:
+        shift = np.random.default_rng(number).random()
+        shares = np.append(steps + shift, [0, _MAX_LEVELS]) / _MAX_LEVELS
+        if one.log:
+            steps = (one.low * (one.high / one.low) ** shares - one.low).round()
+        else:
+            steps = (shares * last).round()
+    return np.minimum(one.low + steps * one.step, one.high)
 
 
 def _steps(distribution: Any, value: float) -> int:

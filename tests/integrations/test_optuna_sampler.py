@@ -15,7 +15,9 @@ from botorch_ehvi3d.integrations.optuna import EHVISampler, candidates_func
 from botorch_ehvi3d.loop.proposal import modelling, predicted_front, strategies
 from tests.integrations.test_optuna import last, objective
 
-pytestmark = pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::optuna.exceptions.ExperimentalWarning", "ignore:.*is drawn at random"
+)
 
 
 @pytest.mark.filterwarnings("ignore:Every setting", "ignore:The distribution is spec")

@@ -1,0 +1,84 @@
+"""Reads a study's trials, and claims a setting for one before it is evaluated.
+
+Optuna gives samplers no public way to the storage. Its own use it as we do.
+"""
+
+import statistics
+from collections.abc import Mapping, Sequence
+
+from optuna import Study
+from optuna.trial import FrozenTrial, TrialState
+
+from botorch_ehvi3d.integrations._optuna_space import Columns
+from botorch_ehvi3d.loop.state.history import Trial
+
+# A trial shows a parameter only once it asks for it, so the proposal is stored too.
+_CLAIM = "botorch_ehvi3d:"
+
+
+def other_trials(study: Study, current: FrozenTrial) -> list[FrozenTrial]:
+    """From the storage: under Hyperband, `study` shows only one bracket's trials."""
+    trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
+    return [trial for trial in trials if trial.number != current.number]
+
+
+def claim(study: Study, trial: FrozenTrial, values: Mapping[str, float | None]) -> None:
+    """Show other workers the values that `trial` will take; `None` takes one back."""
+    if study._storage.get_trial(trial._trial_id).state == TrialState.RUNNING:
+        for name, value in values.items():
+            study._storage.set_trial_system_attr(trial._trial_id, _CLAIM + name, value)
+
+
+def setting_of(trial: FrozenTrial) -> dict[str, float]:
+    """The values that it has asked for or claimed, as Optuna holds them inside."""
+    values = {} if trial.state.is_finished() else _claims(trial)
+    for name, value in trial.params.items():
+        values[name] = trial.distributions[name].to_internal_repr(value)
+    return values
+
+
+def count_alike(trials: Sequence[FrozenTrial], values: Mapping[str, float]) -> int:
+    settings = (_claims(trial) | setting_of(trial) for trial in trials)
+    return sum(values.items() <= setting.items() for setting in settings)
+
+
+def has_hidden(trial: FrozenTrial, columns: Columns) -> bool:
+    return any(
+        name not in columns.distributions and not one.single()
+        for name, one in trial.distributions.items()
+    )
+
+
+def unset_constraints(completed: Sequence[FrozenTrial]) -> dict[str, float]:
+    """Each constraint's value for a trial that did not set it, and so meets it."""
+    met: dict[str, list[float]] = {}
+    for trial in completed:
+        for key, value in trial.constraints.items():
+            met.setdefault(key, []).extend([value] * (value <= 0))
+    return {key: statistics.median(met[key] or [0.0]) for key in sorted(met)}
+
+
+def as_trial(
+    trial: FrozenTrial, columns: Columns, unset: Mapping[str, float]
+) -> Trial | None:
+    claims, row = _claims(trial), columns.to_row(trial.params)
+    if trial.state != TrialState.COMPLETE:
+        names = zip(columns.distributions, row, strict=True)
+        row = [claims.get(name) if value is None else value for name, value in names]
+    if (x := columns.to_point(row)) is None:
+        return None
+    result = Trial(x)
+    if trial.state == TrialState.COMPLETE:
+        slacks = [trial.constraints.get(key, value) for key, value in unset.items()]
+        result.finish([*trial.values, *slacks], partial=True)
+    elif trial.state.is_finished():
+        result.error = trial.state.name
+    return result
+
+
+def _claims(trial: FrozenTrial) -> dict[str, float]:
+    return {
+        key.removeprefix(_CLAIM): value
+        for key, value in trial.system_attrs.items()
+        if key.startswith(_CLAIM) and value is not None
+    }

@@ -1,0 +1,135 @@
+"""Studies as people run them: pruned, resumed, changed midway and shared."""
+
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import optuna
+import pytest
+from optuna.storages.journal import JournalFileBackend
+
+from botorch_ehvi3d.integrations.optuna import EHVISampler
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::optuna.exceptions.ExperimentalWarning", "ignore:.*is drawn at random"
+)
+
+WORKER = """
+import sys, time, optuna
+from optuna.storages.journal import JournalFileBackend
+from botorch_ehvi3d.integrations.optuna import EHVISampler
+
+place = sys.argv[1]
+if not place.startswith("sqlite"):
+    place = optuna.storages.JournalStorage(JournalFileBackend(place))
+sampler = EHVISampler(seed=0, n_startup_trials=4)
+study = optuna.load_study(study_name="a", storage=place, sampler=sampler)
+while sys.stdin.readline():
+    trial = study.ask()
+    a, b = (trial.suggest_int(name, 0, 5) for name in "ab")
+    study.tell(trial, (a - 2) ** 2 + (b - 3) ** 2)
+    print(flush=True)
+"""
+
+
+def count_settings(study):
+    return len({tuple(sorted(trial.params.items())) for trial in study.trials})
+
+
+def run(f, count, m=1, **options):
+    options.setdefault("sampler", EHVISampler(seed=0))
+    study = optuna.create_study(directions=["minimize"] * m, **options)
+    study.optimize(f, count)
+    return study
+
+
+@pytest.mark.parametrize(
+    ("high", "log"), [(10**5, True), (10**12, True), (20_000, False)]
+)
+def test_no_integer_is_tried_twice_whatever_its_range(high, log):
+    study = run(lambda t: np.log(t.suggest_int("n", 1, high, log=log)), 12)
+    assert count_settings(study) == 12
+    assert study.best_params["n"] == 1
+
+
+def test_hyperbands_brackets_do_not_repeat_each_other():
+    def f(trial):
+        y = sum(trial.suggest_float(name, 0, 1) ** 2 for name in "abc")
+        for step in range(1, 28):
+            trial.report(y + 1 / step, step)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return y
+
+    pruner = optuna.pruners.HyperbandPruner(1, 27)
+    assert count_settings(run(f, 16, pruner=pruner, study_name="a")) == 16
+
+
+def test_a_new_sampler_for_each_job_repeats_no_conditional_setting():
+    def f(trial):
+        kind = trial.suggest_categorical("kind", ["u", "v", "plain"])
+        return 0 if kind == "plain" else 1 + trial.suggest_int(kind, 0, 9)
+
+    options = {"storage": optuna.storages.InMemoryStorage(), "study_name": "a"}
+    studies = [run(f, 1, load_if_exists=True, **options) for _ in range(11)]
+    assert count_settings(studies[-1]) == 11
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "journal"])
+def test_worker_processes_that_ask_at_once_take_different_settings(kind, tmp_path):
+    place = storage = f"sqlite:///{tmp_path}/a.db"
+    if kind == "journal":
+        place = str(tmp_path / "a.log")
+        storage = optuna.storages.JournalStorage(JournalFileBackend(place))
+    study = optuna.create_study(storage=storage, study_name="a")
+    command = [sys.executable, "-W", "ignore", "-c", WORKER, place]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with (
+        subprocess.Popen(command, cwd=ROOT, **pipes) as first,
+        subprocess.Popen(command, cwd=ROOT, **pipes) as second,
+    ):
+        for _ in range(8):
+            for worker in first, second:
+                worker.stdin.write(b"\n")
+            assert [worker.stdout.readline() for worker in (first, second)] == [
+                b"\n"
+            ] * 2
+    assert count_settings(study) == len(study.trials) == 16
+
+
+@pytest.mark.parametrize("change", ["wider", "narrower", "added"])
+def test_a_changed_space_goes_on_being_modelled(change):
+    def f(trial):
+        is_late = trial.number >= 10
+        high = {"wider": 1.2, "narrower": 0.8, "added": 1}[change] if is_late else 1
+        x = [trial.suggest_float(name, 0, high) for name in "ab"]
+        x += [
+            trial.suggest_float("c", 0, high) if is_late or change != "added" else 0.1
+        ]
+        return [((np.array(x) - centre) ** 2).sum() for centre in (0.25, 0.75)]
+
+    late = run(f, 32, 2).trials[-8:]
+    assert np.median([np.std(list(trial.params.values())) for trial in late]) < 0.05
+
+
+def test_only_what_is_drawn_at_random_warns_and_only_once():
+    def f(trial):
+        y = trial.suggest_float("always", 0, 1)
+        return y + (trial.suggest_float("sometimes", 0, 1) if trial.number % 2 else 0)
+
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        run(f, 8)
+    assert [str(one.message)[:25] for one in heard] == ["The parameter 'sometimes'"]
+
+
+def test_a_trial_that_sets_no_constraint_is_feasible():
+    def f(trial):
+        x = np.array([trial.suggest_float(name, 0, 1) for name in "ab"])
+        if x[0] > 0.7:
+            trial.set_constraint("limit", x[0] - 0.7)
+        return ((x - 0.3) ** 2).sum()
+
+    assert run(f, 18).best_value < 1e-3
