@@ -40,6 +40,10 @@ class Recorder:
         self.outputs: list[list[float]] = []
         self.seconds: list[float] = []
 
+    def discount(self, seconds: float) -> None:
+        """Do not count time that was spent on something other than the method."""
+        self._start += seconds
+
     def __call__(self, X: Tensor) -> Tensor:
         now = time.process_time()
         Y = self._task.evaluate(X)
@@ -47,7 +51,7 @@ class Recorder:
         self.seconds += [round(now - self._start, 2)] * len(X)
         if now - self._start > self._time_limit:
             raise _OutOfTime
-        self._start += time.process_time() - now
+        self.discount(time.process_time() - now)
         if self._task.report is not None:
             Y = self._task.report(X, Y, len(self.outputs) - len(X))
         if self._task.noise_std is None:

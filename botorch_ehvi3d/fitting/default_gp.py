@@ -13,7 +13,8 @@ from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from botorch_ehvi3d._threads import one_thread
-from botorch_ehvi3d.fitting.evidence import Evidence, Family, Prior
+from botorch_ehvi3d.fitting.evidence import Evidence, Family, Noise
+from botorch_ehvi3d.fitting.hyperparameters import Hyperparameters, Inputs, Prior
 from botorch_ehvi3d.posterior.kernels import RBF
 
 _MAX_STEPS = 50
@@ -61,14 +62,15 @@ def _fit(mll: NewtonMLL, **_: Any) -> NewtonMLL:
     X = model.transform_inputs(model.train_inputs[0]).expand(o, n, d)
     is_known = type(model.likelihood) is FixedNoiseGaussianLikelihood
     rows = [_in_logs(kernel.lengthscale_prior, kernel.raw_lengthscale_constraint)] * d
+    held_at_one = [0.0, 1.0, 0.0, 0.0]
     if is_known:
-        rows.append([0.0, 1.0, 0.0, 0.0])
+        rows.append(held_at_one)
         last = X.new_ones(o, 1)
     else:
         rows.append(_in_logs(noise.noise_prior, noise.raw_noise_constraint))
         last = noise.noise.view(o, 1)
-    prior = Prior(*np.array(rows).T)._replace(has_unit_variance=True)
-    starts = torch.cat([kernel.lengthscale.view(o, d), last], 1).log()
+    prior = Prior(*np.array([*rows, held_at_one]).T)._replace(has_unit_variance=True)
+    starts = torch.cat([kernel.lengthscale.view(o, d), last, X.new_ones(o, 1)], 1).log()
     data = X - X.mean(1, keepdim=True), model.train_targets.expand(o, n), noise.noise
     X, Y, variances = (x.cpu().double().numpy() for x in data)
 
@@ -76,9 +78,13 @@ def _fit(mll: NewtonMLL, **_: Any) -> NewtonMLL:
     with one_thread():
         for j, start in enumerate(starts.cpu().double().numpy()):
             known = variances.reshape(o, n)[j] if is_known else None
-            evidence = Evidence(X[j], Y[j, :, None], np.zeros(1), prior, _JITTER, known)
-            fits.append(evidence.descend(start, Family(RBF, False), _MAX_STEPS))
-    values = starts.new_tensor(np.exp([fit.theta for fit in fits]))
+            given = Noise(_JITTER, known, is_inferred=not is_known)
+            evidence = Evidence(
+                X[j], Inputs(d), Y[j, :, None], np.zeros(1), prior, given
+            )
+            first = Hyperparameters.from_vector(start, Inputs(d))
+            fits.append(evidence.descend(first, Family(RBF, False), _MAX_STEPS))
+    values = starts.new_tensor(np.exp([fit.hyperparameters.as_start() for fit in fits]))
     kernel.lengthscale = values[:, :-1].reshape_as(kernel.lengthscale)
     if not is_known:
         noise.noise = values[:, -1].reshape_as(noise.noise)

@@ -1,33 +1,23 @@
 """One output's marginal likelihood, and a Newton search for its maximum.
 
 The prior mean and the signal variance have closed forms, so the search is over the
-log lengthscales and the log noise-to-signal ratio. Several versions of the output
-share each factorisation, and the likeliest counts.
+other `Hyperparameters`. Several versions of the output share each factorisation, and
+the likeliest counts.
 """
 
 import math
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from botorch_ehvi3d.fitting.hyperparameters import Hyperparameters, Inputs, Prior
 from botorch_ehvi3d.posterior.kernels import RBF
 
 MATERN = 2.5
-_LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(100.0))
-_LOG_MOST_NOISE = math.log(10.0)
-_LOG_KNOWN_NOISE_RANGE = (math.log(1e-9), math.log(1e3))
-# Log-normal priors, as (mean, deviation) of the log. The lengthscale's mean grows
-# with the square root of the dimension, as typical distances do.
-_LENGTHSCALE_PRIOR = (-0.75, 1.5)
-# Narrower, or a search on a grid may blame one input for all and creep along it.
-_STEPPED_LENGTHSCALE_PRIOR = (-0.25, 0.75)
-_NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
-_KNOWN_NOISE_PRIOR = (0.0, 4.0)
 # The prior variance of a trend's slope across the cube, over the signal variance.
-_SLOPE_VARIANCE = 5.0
+SLOPE_VARIANCE = 5.0
 _MAX_STEP = 1.5
 # A step that promises less log likelihood than this is not taken.
 _TOLERANCE = 0.03
@@ -46,45 +36,39 @@ class Fit(NamedTuple):
     """Hyperparameters for one version of the output, and their loss.
 
     Attributes:
-        theta: `d` log lengthscales, then the log noise-to-signal ratio.
         version: The column of the targets that is the likeliest.
     """
 
     loss: float
     family: Family
-    theta: NDArray
+    hyperparameters: Hyperparameters
     version: int
     constant: float
     variance: float
 
 
-class Prior(NamedTuple):
-    """A normal density on each entry of `Fit.theta`, and the range that it keeps to."""
+class Noise(NamedTuple):
+    """What is known of the noise in `n` targets.
 
-    mean: NDArray
-    std: NDArray
-    lower: NDArray
-    upper: NDArray
-    has_unit_variance: bool = False
+    Attributes:
+        least: The noise-to-signal ratio that keeps the Gram matrix positive definite.
+        known: `n` variances, which add to any that is inferred.
+        is_inferred: Which rows have the common variance that the fit infers.
+    """
 
+    least: float
+    known: NDArray | None = None
+    is_inferred: NDArray | bool = True
 
-def default_prior(
-    d: int,
-    noisy: bool,
-    least_noise: float,
-    is_known: bool,
-    stepped: Collection[int] = (),
-) -> Prior:
-    rows = []
-    for j in range(d):
-        mean, std = _STEPPED_LENGTHSCALE_PRIOR if j in stepped else _LENGTHSCALE_PRIOR
-        rows.append((mean + 0.5 * math.log(d), std, *_LOG_LENGTHSCALE_RANGE))
-    if is_known:
-        rows.append((*_KNOWN_NOISE_PRIOR, *_LOG_KNOWN_NOISE_RANGE))
-    else:
-        rows.append((*_NOISE_PRIOR[noisy], math.log(least_noise), _LOG_MOST_NOISE))
-    means, stds, lower, upper = np.array(rows).T
-    return Prior(means, stds, lower, upper)
+    def parts(self, hyperparameters: Hyperparameters) -> tuple[NDArray, NDArray]:
+        """The inferred and the known noise-to-signal ratios."""
+        inferred = np.exp(hyperparameters.log_noise) * self.is_inferred
+        known = 0.0 if self.known is None else self.known
+        return inferred, np.exp(hyperparameters.log_precision) * known
+
+    def ratios(self, hyperparameters: Hyperparameters) -> NDArray:
+        inferred, known = self.parts(hyperparameters)
+        return known + np.maximum(inferred, self.least)
 
 
 class _Factorization(NamedTuple):
@@ -100,44 +84,53 @@ class Evidence:
     def __init__(
         self,
         X: NDArray,
+        inputs: Inputs,
         targets: NDArray,
         costs: NDArray,
         prior: Prior,
-        least_noise: float,
-        known_noise: NDArray | None = None,
+        noise: Noise,
     ) -> None:
         """
         Args:
             X: `n x d` points in a unit cube around the origin.
             targets: `n x v` standardised versions of the output.
             costs: `v` terms to add to their losses.
-            least_noise: Added to the noise-to-signal ratios, if those are known.
-            known_noise: `n` variances of the targets. The last hyperparameter is then
-                minus the log of the signal variance.
         """
-        n = len(X)
-        self._X, self._costs, self._known_noise = X, costs, known_noise
-        self._least_noise = least_noise
-        self._trend_gram = _SLOPE_VARIANCE * X @ X.T.copy()
-        self._columns = np.asfortranarray(np.column_stack([np.ones(n), targets]))
-        self.prior_mean, self._precision = prior.mean, np.diag(prior.std**-2)
-        self._lower, self._upper = prior.lower, prior.upper
-        self._solves_variance = known_noise is None and not prior.has_unit_variance
+        self._X, self._inputs, self._costs, self._noise = X, inputs, costs, noise
+        self._owners, self._prior = inputs.owners, prior
+        self._first_columns = np.unique(self._owners, return_index=True)[1]
+        ordered = X[:, : inputs.num_ordered]
+        self._trend_gram = SLOPE_VARIANCE * ordered @ ordered.T.copy()
+        factors = range(inputs.num_ordered, inputs.count)
+        codes = [X[:, self._owners == j].argmax(1) for j in factors]
+        self._same_category = [1.0 * (code[:, None] == code) for code in codes]
+        self._columns = np.asfortranarray(np.column_stack([np.ones(len(X)), targets]))
+        self._precision = prior.std**-2
+        self._solves_variance = noise.known is None and not prior.has_unit_variance
 
-    def fit_at(self, theta: NDArray, family: Family) -> Fit:
-        return self._factorize(theta.clip(self._lower, self._upper), family)[0]
+    @property
+    def prior_mean(self) -> Hyperparameters:
+        return Hyperparameters.from_vector(self._prior.mean.copy(), self._inputs)
+
+    def fit_at(self, hyperparameters: Hyperparameters, family: Family) -> Fit:
+        return self._factorize(hyperparameters.as_vector(), family)[0]
 
     def slopes(self, fit: Fit) -> NDArray:
-        """The posterior mean of the trend's `d` slopes."""
-        if not fit.family.has_trend:
-            return np.zeros(self._X.shape[1])
-        parts = self._factorize(fit.theta, fit.family)[1]
-        alpha = lapack.dtrtrs(parts.factor, parts.whitened, lower=True, trans=1)[0]
-        return _SLOPE_VARIANCE * alpha @ self._X
+        """The posterior mean of the trend's slope along each column."""
+        slopes, d = np.zeros(self._X.shape[1]), self._inputs.num_ordered
+        if fit.family.has_trend:
+            parts = self._factorize(fit.hyperparameters.as_vector(), fit.family)[1]
+            alpha = lapack.dtrtrs(parts.factor, parts.whitened, lower=True, trans=1)[0]
+            slopes[:d] = SLOPE_VARIANCE * alpha @ self._X[:, :d]
+        return slopes
+
+    def covariance(self, fit: Fit) -> NDArray:
+        """That of the targets under the prior, noise included."""
+        return fit.variance * self._gram(fit.hyperparameters, fit.family)[0]
 
     def descend(
         self,
-        theta: NDArray,
+        start: Hyperparameters,
         family: Family,
         max_steps: int,
         to_beat: float = math.inf,
@@ -146,13 +139,13 @@ class Evidence:
 
         The search gives up once it gains too slowly to reach a loss of `to_beat`.
         """
-        fit, parts = self._factorize(theta.clip(self._lower, self._upper), family)
+        fit, parts = self._factorize(start.as_vector(), family)
         for _ in range(max_steps):
+            vector = fit.hyperparameters.as_vector()
             gradient, curvature = self._derivatives(fit, parts)
-            step = self._newton_step(fit.theta, gradient, curvature)
+            step = self._newton_step(vector, gradient, curvature)
             while -gradient @ step > 2 * _TOLERANCE:
-                theta = (fit.theta + step).clip(self._lower, self._upper)
-                trial, trial_parts = self._factorize(theta, family)
+                trial, trial_parts = self._factorize(vector + step, family)
                 if trial.loss < fit.loss:
                     break
                 step /= 3
@@ -163,29 +156,45 @@ class Evidence:
                 break
         return fit
 
-    def gradient(self, theta: NDArray, family: Family) -> NDArray:
-        return self._derivatives(*self._factorize(theta, family))[0]
+    def gradient(self, hyperparameters: Hyperparameters, family: Family) -> NDArray:
+        fit, parts = self._factorize(hyperparameters.as_vector(), family)
+        return self._derivatives(fit, parts)[0]
 
     def _newton_step(
-        self, theta: NDArray, gradient: NDArray, curvature: NDArray
+        self, vector: NDArray, gradient: NDArray, curvature: NDArray
     ) -> NDArray:
-        is_free = np.where(gradient > 0, theta > self._lower, theta < self._upper)
+        lower, upper = self._prior.lower, self._prior.upper
+        is_free = np.where(gradient > 0, vector > lower, vector < upper)
         gradient = gradient * is_free
         # Where the slope is steep for the curvature, this damping shortens the step.
-        curvature = curvature * np.outer(is_free, is_free)
-        curvature += np.diag(np.abs(gradient) / (2 * _MAX_STEP) + ~is_free)
+        curvature = curvature * (is_free[:, None] & is_free)
+        curvature.flat[:: len(vector) + 1] += (
+            np.abs(gradient) / (2 * _MAX_STEP) + ~is_free
+        )
         step = -np.linalg.solve(curvature, gradient)
         return step / max(np.abs(step).max() / (2 * _MAX_STEP), 1.0)
 
-    def _noise(self, theta: NDArray) -> NDArray | float:
-        return noise_ratio(theta, self._known_noise, self._least_noise)
-
-    def _factorize(self, theta: NDArray, family: Family) -> tuple[Fit, _Factorization]:
-        n = len(self._X)
-        scaled = self._X * np.exp(-theta[:-1])
+    def _gram(
+        self, values: Hyperparameters, family: Family
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """The Gram matrix, the scaled points, and the kernel's rate of decay."""
+        scaled = self._X * np.exp(-values.log_lengthscales)[self._owners]
         gram, decay = _gram_and_decay(scaled, family.smoothness)
-        gram.flat[:: n + 1] = 1 + self._noise(theta)
+        gram.flat[:: len(gram) + 1] = 1 + self._noise.ratios(values)
         gram = gram + self._trend_gram if family.has_trend else gram
+        for log_effect, is_same in zip(
+            values.log_effects, self._same_category, strict=True
+        ):
+            gram = gram + math.exp(log_effect) * is_same
+        return gram, scaled, decay
+
+    def _factorize(self, vector: NDArray, family: Family) -> tuple[Fit, _Factorization]:
+        n, prior = len(self._X), self._prior
+        vector = np.minimum(np.maximum(vector, prior.lower), prior.upper)
+        if self._noise.known is None:
+            vector[-1] = prior.mean[-1]
+        values = Hyperparameters.from_vector(vector, self._inputs)
+        gram, scaled, decay = self._gram(values, family)
         factor, failed = lapack.dpotrf(gram.T, lower=True)
         if failed:
             raise np.linalg.LinAlgError(
@@ -197,60 +206,60 @@ class Evidence:
         whitened -= ones * constants
         # One pseudo-observation of unit variance keeps a constant output proper.
         squares = np.einsum("ij,ij->j", whitened, whitened) + 1
-        if self._solves_variance:
-            variances = squares / n
-        elif self._known_noise is None:
-            variances = np.ones_like(squares)
-        else:
-            variances = np.full_like(squares, math.exp(-theta[-1]))
+        variances = squares / n
+        if not self._solves_variance:
+            variances = np.full_like(squares, math.exp(-values.log_precision))
         losses = 0.5 * (n * np.log(variances) + squares / variances) + self._costs
         best = int(losses.argmin())
-        deviation = theta - self.prior_mean
         loss = losses[best] + np.log(factor.diagonal()).sum()
-        loss += 0.5 * deviation @ self._precision @ deviation
+        loss += 0.5 * self._precision @ (vector - prior.mean) ** 2
         return (
-            Fit(loss, family, theta, best, constants[best], variances[best]),
+            Fit(loss, family, values, best, constants[best], variances[best]),
             _Factorization(scaled, decay, factor, whitened[:, best]),
         )
 
     def _derivatives(self, fit: Fit, parts: _Factorization) -> tuple[NDArray, NDArray]:
         """The gradient, and a positive definite stand-in for the Hessian."""
         scaled, decay, factor, whitened = parts
-        n, d = scaled.shape
+        values, (n, d) = fit.hyperparameters, scaled.shape
         whitened = whitened / math.sqrt(fit.variance)
-        alpha = lapack.dtrtrs(factor, whitened, lower=True, trans=1)[0][:, None]
-        noise, squares = self._noise(fit.theta), scaled**2
-        if self._known_noise is not None:
-            noise = noise - self._least_noise
-
-        # Column i is (d gram / d theta_i) alpha, from expanding the squared distance.
-        sums = decay @ (alpha * np.hstack([np.ones((n, 1)), scaled, squares]))
-        pushed = squares * sums[:, :1] - 2 * scaled * sums[:, 1 : d + 1]
-        pushed = np.column_stack([pushed + sums[:, d + 1 :], noise * alpha[:, 0]])
-        if self._known_noise is not None:
-            pushed[:, -1] -= factor @ whitened
-        pushed = lapack.dtrtrs(factor, pushed, lower=True)[0]
-        along = whitened @ pushed
-        information = pushed.T @ pushed
-        if self._solves_variance:
-            information -= np.outer(along, along) / n
-
-        # `dpotri` fills one triangle, which counts twice; the diagonal has no distance.
+        alpha = lapack.dtrtrs(factor, whitened, lower=True, trans=1)[0]
+        # `dpotri` fills one triangle, which counts twice, but for the diagonal.
         inverse = lapack.dpotri(factor, lower=True)[0].T
-        noise_trace = (noise * inverse.diagonal()).sum()
-        if self._known_noise is not None:
-            noise_trace += 1 / fit.variance - n
+        diagonal, squares = inverse.diagonal().copy(), scaled**2
+
+        # Per hyperparameter, with G the slope of the Gram matrix by it, `pushed` gets
+        # G alpha and `traces` half the trace of G times the inverse.
+        pushed, traces = [], []
+        for log_effect, is_same in zip(
+            values.log_effects, self._same_category, strict=True
+        ):
+            effect = math.exp(log_effect)
+            pushed.append(effect * (is_same @ alpha))
+            traces.append(effect * (np.vdot(inverse, is_same) - 0.5 * diagonal.sum()))
+        for noise in self._noise.parts(values):
+            pushed.append(noise * alpha)
+            traces.append(0.5 * (noise * diagonal).sum())
+        if self._noise.known is not None:
+            pushed[-1] -= factor @ whitened
+            traces[-1] += 0.5 * (1 / fit.variance - n)
+        # For the lengthscales, both follow from expanding the squared distance.
+        sums = decay @ (alpha[:, None] * np.hstack([np.ones((n, 1)), scaled, squares]))
+        by_column = squares * sums[:, :1] - 2 * scaled * sums[:, 1 : d + 1]
+        by_input = np.add.reduceat(by_column + sums[:, d + 1 :], self._first_columns, 1)
         inverse *= decay
-        traces = (inverse.sum(0) + inverse.sum(1)) @ squares
-        traces -= 2 * (scaled * (inverse @ scaled)).sum(0)
-        gradient = np.append(traces, 0.5 * noise_trace) - 0.5 * along
-        gradient += self._precision @ (fit.theta - self.prior_mean)
-        return gradient, 0.5 * information + self._precision
+        own = (inverse.sum(0) + inverse.sum(1)) @ squares
+        own -= 2 * (scaled * (inverse @ scaled)).sum(0)
 
-
-def noise_ratio(theta: NDArray, known: NDArray | None, least: float) -> NDArray | float:
-    """The noise-to-signal ratio of all observations or, if it is `known`, of each."""
-    return math.exp(theta[-1]) if known is None else known * math.exp(theta[-1]) + least
+        solved = lapack.dtrtrs(
+            factor, np.column_stack([by_input, *pushed]), lower=True
+        )[0]
+        along, information = whitened @ solved, solved.T @ solved
+        if self._solves_variance:
+            information -= along[:, None] * along / n
+        gradient = np.append(np.add.reduceat(own, self._first_columns), traces)
+        gradient += self._precision * (values.as_vector() - self._prior.mean)
+        return gradient - 0.5 * along, 0.5 * information + np.diag(self._precision)
 
 
 def _gram_and_decay(scaled: NDArray, smoothness: float) -> tuple[NDArray, NDArray]:

@@ -20,6 +20,7 @@ from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import read_hyperparameters
 from botorch_ehvi3d.fitting.penalties import tame_penalties
+from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.posterior.own_models import FittedModelList
@@ -48,6 +49,7 @@ def fit_gp(
         bounds: `2 x d` limits of the search; by default those of `X`.
         noisy: Whether repeating an evaluation gives different values.
         Y_var: The known variances of that noise: `n x o`, one per output, or one.
+            Where one is NaN, the noise is inferred.
         maximize: Whether larger is better, for all outputs or for each. For a
             constrained output, say whether larger is on the feasible side.
         start: An earlier result of `fit_gp`, from which the fit is faster.
@@ -66,7 +68,7 @@ def fit_gp(
     X, Y = X.cpu().double(), Y.cpu().double()
     box = _span(X) if bounds is None else as_bounds(bounds, "bounds", X.shape[1])
     box = box.cpu().double()
-    variances = [None] * Y.shape[1] if Y_var is None else _as_variances(Y_var, Y).T
+    variances = [None] * Y.shape[1] if Y_var is None else as_variances(Y_var, Y).T
     starts, restart = _as_starts(start, box, Y)
     signs = as_signs(maximize, Y.shape[1], "outputs").tolist()
     with one_thread():
@@ -117,24 +119,6 @@ def _span(X: Tensor) -> Tensor:
     lower, upper = X.aminmax(dim=0)
     width = or_magnitude(upper - lower, lower)
     return torch.stack([lower, upper.where(upper > lower, lower + width)])
-
-
-def _as_variances(Y_var: ArrayLike, Y: Tensor) -> Tensor:
-    variances = as_float(Y_var, "Y_var").detach().to(Y)
-    if variances.shape == (len(Y),) and Y.shape[1] == 1:
-        variances = variances.unsqueeze(1)
-    if variances.shape not in ((), Y.shape[1:], Y.shape):
-        raise ValueError(
-            f"`Y_var` has shape {tuple(variances.shape)}. Pass one variance per entry "
-            f"of `Y`, which is {tuple(Y.shape)}, one per output, or one for all."
-        )
-    variances = variances.expand_as(Y)
-    if not (Y.isnan() | (variances.isfinite() & (variances >= 0))).all():
-        raise ValueError(
-            "`Y_var` holds a negative value, NaN or infinity where `Y` was measured. "
-            "Pass finite variances of at least 0, or use `noisy=True` in its place."
-        )
-    return variances
 
 
 def _as_starts(

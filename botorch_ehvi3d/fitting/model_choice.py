@@ -1,32 +1,38 @@
-"""Chooses one output's kernel, warp and hyperparameters by their evidence."""
+"""Fits one output: its warp, its kernel, its censored values and its glitches."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.fitting.evidence import (
-    MATERN,
-    Evidence,
-    Family,
-    Fit,
+from botorch_ehvi3d.fitting import glitches
+from botorch_ehvi3d.fitting.censoring import find_censored, propagate
+from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Fit, Noise
+from botorch_ehvi3d.fitting.hyperparameters import (
+    Hyperparameters,
+    Inputs,
     default_prior,
-    noise_ratio,
 )
 from botorch_ehvi3d.fitting.output_gp import OutputGP
+from botorch_ehvi3d.fitting.search import COLD_STEPS, WARM_STEPS, best_of, search
 from botorch_ehvi3d.fitting.tails import Version, list_versions
 from botorch_ehvi3d.posterior.kernels import RBF
 
-_LOG_SHORT_LENGTHSCALE = math.log(0.13)
-_COLD_STEPS, _WARM_STEPS = 20, 6
-_FAMILIES = [Family(k, trend) for trend in (False, True) for k in (RBF, MATERN)]
 # With more rows, the starts compete on a sample of them and the winner is refined on a
-# larger one. A few hyperparameters need no more.
-_MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE = 400, 700
+# larger one. A few hyperparameters need no more. Past the second size no value is
+# censored or discounted, as that takes the whole Gram matrix.
+_MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE, _MAX_ROWS_TO_SCREEN = 400, 700, 2000
+_CENSORING_ROUNDS = 2
+_MIN_ROWS_FOR_A_GLITCH, _MAX_GLITCHES = 8, 4
+# A fit that bent itself around a glitch hides about this much of its surprise.
+_HIDDEN_SURPRISE = 5.0
+# In deviations of the other values.
+_FAR_OFF = 2.0
 
 
 @dataclass(frozen=True)
@@ -35,9 +41,12 @@ class Output:
 
     Attributes:
         y: `n` values, NaN where not measured.
-        bad_side: 1 if large values are bad, -1 if small ones are, 0 for no warp.
-        variance: `n` known variances of the noise.
-        reachable: Values, such as a constraint's limits, that no warp may rule out.
+        bad_side: 1 if large values are bad, -1 if small ones are, and 0 to take all
+            values as they are.
+        variance: `n` variances of the noise, NaN where not known.
+        reachable: Values, such as a constraint's limits, that the model must allow.
+        will_repeat: Whether a suspiciously good reading will be measured again. If not,
+            it is discounted only once a replicate contradicts it.
     """
 
     y: Tensor
@@ -45,6 +54,7 @@ class Output:
     noisy: bool = False
     variance: Tensor | None = None
     reachable: Sequence[float] = ()
+    will_repeat: bool = False
 
 
 def fit_output(
@@ -54,93 +64,189 @@ def fit_output(
     start: Sequence[float] | None = None,
     restart: bool = False,
     dtype: torch.dtype = torch.float64,
-    stepped: Sequence[int] = (),
+    inputs: Inputs | None = None,
 ) -> OutputGP:
     """Fit by maximum a posteriori; all tensors are float64 on the CPU.
 
     Args:
-        start: The hyperparameters of an earlier fit.
+        start: `Hyperparameters.as_start` of an earlier fit.
         restart: Whether to try cold starts as well.
         dtype: The precision in which the model will be used.
-        stepped: The columns of `X` that take only some ordered values.
+        inputs: What the columns of `X` are; by default, continuous inputs.
     """
-    rows = ~output.y.isnan()
-    X, y = X[rows], output.y[rows].numpy()
-    unit_X = ((X - bounds[0]) / (bounds[1] - bounds[0])).numpy() - 0.5
-    eps = torch.finfo(dtype).eps
-    least_noise = max(1e-9, 4 * eps * max(len(y), 100))
-    reachable = np.array(output.reachable)
-    variance = None if output.variance is None else output.variance[rows].numpy()
-    if variance is not None:
-        # Noise carries over to the log only where it is small for the value.
-        margin = 3 * np.sqrt(variance)
-        reachable = np.concatenate([reachable, y - margin, y + margin])
-    versions = list_versions(y, output.bad_side, reachable, eps)
+    inputs = inputs or Inputs(X.shape[1])
+    rows = np.flatnonzero(~output.y.isnan().numpy())
+    data = _Data(X, bounds, output, inputs, torch.finfo(dtype).eps, rows)
+    first = Hyperparameters.from_start(start, inputs)
+    fit, dropped = data.compare(first, restart), []
+    while len(dropped) < _MAX_GLITCHES and (suspect := data.find_suspect(fit)):
+        row, cost = suspect
+        rest = data.without(row)
+        refit = rest.compare(first or fit.hyperparameters, restart or not dropped)
+        if refit.loss + cost >= fit.loss:
+            break
+        dropped.append(int(data.rows[row]))
+        data, fit = rest, refit
+    return replace(data.finish(fit), glitches=tuple(dropped))
 
-    def evidence(
-        choices: list[Version], size: int, noise: NDArray | None = None
-    ) -> Evidence:
-        some = np.s_[:: math.ceil(len(y) / size)]
-        targets = np.stack([version.targets[some] for version in choices], 1)
-        costs = np.array([version.cost for version in choices]) * len(targets) / len(y)
-        noisy = output.noisy or variance is not None
-        prior = default_prior(
-            X.shape[1], noisy, least_noise, noise is not None, stepped
+
+class _Data:
+    """The `rows` of one output that a fit sees."""
+
+    def __init__(
+        self,
+        X: Tensor,
+        bounds: Tensor,
+        output: Output,
+        inputs: Inputs,
+        eps: float,
+        rows: NDArray,
+    ) -> None:
+        self._arguments = X, bounds, output, inputs, eps
+        self._bounds, self._output, self._inputs, self.rows = (
+            bounds,
+            output,
+            inputs,
+            rows,
         )
-        noise = None if noise is None else noise[some]
-        return Evidence(unit_X[some], targets, costs, prior, least_noise, noise)
+        self._X, self._y = X[rows], output.y.numpy()[rows]
+        self._unit_X = ((self._X - bounds[0]) / (bounds[1] - bounds[0])).numpy() - 0.5
+        self._least_noise = max(1e-9, 4 * eps * max(len(rows), 100))
+        self._variance = (
+            None if output.variance is None else output.variance.numpy()[rows]
+        )
+        reachable, y = np.array(output.reachable), self._y
+        self._sides = np.zeros(len(y))
+        if len(y) <= _MAX_ROWS_TO_SCREEN:
+            ordered = self._unit_X[:, : inputs.num_ordered]
+            self._sides = find_censored(ordered, y, output.bad_side, reachable)
+        self._exact = np.flatnonzero(self._sides == 0)
+        if len(self._exact) < 2:
+            self._exact = np.arange(len(y))
+        if self._variance is not None and np.isnan(self._variance).all():
+            self._variance = None
+        if self._variance is not None:
+            # Noise carries over to the log only where it is small for the value.
+            margin = 3 * np.sqrt(np.nan_to_num(self._variance))
+            reachable = np.concatenate([reachable, y - margin, y + margin])
+        self._versions = list_versions(y, output.bad_side, reachable, eps)
+        self._places = np.unique(self._unit_X, axis=0, return_inverse=True)[1].ravel()
+        do_replicates_differ = (
+            len({*zip(self._places, y, strict=True)}) > self._places.max() + 1
+        )
+        noisy = output.noisy or self._variance is not None or do_replicates_differ
+        self._prior = default_prior(inputs, noisy, self._least_noise)
 
-    data = evidence(versions, _MAX_ROWS_TO_COMPARE)
-    fit = _search(data, None if start is None else np.array(start), restart)
-    if len(y) > _MAX_ROWS_TO_COMPARE:
-        data = evidence(versions, _MAX_ROWS_TO_REFINE)
-        fit = data.descend(fit.theta, fit.family, _WARM_STEPS)
-    version, known = versions[fit.version], None
-    if variance is not None:
-        known = version.latent_variance(y, variance)
-        data = evidence([version], _MAX_ROWS_TO_REFINE, known)
-        theta = np.append(fit.theta[:-1], -math.log(fit.variance))
-        families = [fit.family._replace(smoothness=k) for k in (RBF, MATERN)]
-        fit = _best([data.descend(theta, f, _COLD_STEPS) for f in families])
-    noise = noise_ratio(fit.theta, known, least_noise)
-    return OutputGP(X, y, bounds, version, fit, data.slopes(fit), noise)
+    def without(self, row: int) -> Self:
+        return type(self)(*self._arguments, np.delete(self.rows, row))
 
+    def compare(self, start: Hyperparameters | None, restart: bool) -> Fit:
+        """The best version and kernel for the exact values, under a common noise."""
+        evidence = self._evidence(self._versions, _MAX_ROWS_TO_COMPARE, self._exact)
+        fit = search(evidence, start, restart)
+        if len(self._exact) > _MAX_ROWS_TO_COMPARE:
+            evidence = self._evidence(self._versions, _MAX_ROWS_TO_REFINE, self._exact)
+            fit = evidence.descend(fit.hyperparameters, fit.family, WARM_STEPS)
+        return fit
 
-def _search(evidence: Evidence, start: NDArray | None, restart: bool) -> Fit:
-    fits: list[Fit] = []
+    def find_suspect(self, fit: Fit) -> tuple[int, float] | None:
+        """The row that may be a glitch, and what it would add to the loss as one."""
+        rows, output, version = self._exact, self._output, self._versions[fit.version]
+        y, count = self._y[rows], int((self._sides == 0).sum())
+        if not (
+            output.bad_side and _MIN_ROWS_FOR_A_GLITCH <= count <= _MAX_ROWS_TO_REFINE
+        ):
+            return None
+        residuals = version.targets[rows] - fit.constant
+        covariance = self._evidence([version], len(y), rows).covariance(fit)
+        left_out = glitches.leave_one_out(covariance, residuals)
+        surprises = glitches.surprises(left_out, residuals)
+        surprises -= 0.5 * np.log(version.latent_variance(y, np.ones(len(y))))
+        is_replicated = np.bincount(self._places)[self._places[rows]] > 1
+        may_go = (
+            (output.bad_side * left_out.errors > 0) | is_replicated | output.will_repeat
+        )
+        if self._variance is not None:
+            may_go &= np.isnan(self._variance[rows])
+        i = int(np.where(may_go, surprises, -np.inf).argmax())
+        others = np.delete(y, i)
+        if not may_go[i] or others.std() == 0:
+            return None
+        # A value among the others is a feature of the function, or noise.
+        if abs(y[i] - others.mean()) < _FAR_OFF * others.std():
+            return None
+        cost = glitches.glitch_cost(y[i], others)
+        if surprises[i] + _HIDDEN_SURPRISE < cost:
+            return None
+        # The losses leave out this constant for each of their rows.
+        return int(rows[i]), cost - 0.5 * math.log(2 * math.pi)
 
-    def attempt(theta: NDArray, family: Family, steps: int) -> None:
-        to_beat = min((fit.loss for fit in fits), default=math.inf)
-        fits.append(evidence.descend(theta, family, steps, to_beat))
+    def finish(self, fit: Fit) -> OutputGP:
+        """Allow for the known noise and the censored values."""
+        y, version, sides = self._y, self._versions[fit.version], self._sides
+        noise, chosen = Noise(self._least_noise), fit.version
+        start = fit.hyperparameters._replace(log_precision=-math.log(fit.variance))
+        fit = fit._replace(hyperparameters=start, version=0)
+        if self._variance is not None:
+            known = version.latent_variance(y, np.nan_to_num(self._variance))
+            noise = Noise(self._least_noise, known, np.isnan(self._variance))
+            evidence = self._evidence(
+                [version], _MAX_ROWS_TO_REFINE, self._exact, noise
+            )
+            families = [fit.family._replace(smoothness=k) for k in (RBF, MATERN)]
+            fit = best_of([evidence.descend(start, f, COLD_STEPS) for f in families])
+        if sides.any():
+            fit, targets = self._uncensor(fit, version, noise)
+            version = version._replace(targets=targets)
+        floor = float(y.min()) if (sides < 0).any() else -math.inf
+        ceiling = float(y.max()) if (sides > 0).any() else math.inf
+        return OutputGP(
+            self._X,
+            y,
+            self._bounds,
+            self._inputs,
+            self._versions[chosen],
+            version.targets,
+            fit,
+            self._evidence([version], _MAX_ROWS_TO_REFINE, noise=noise).slopes(fit),
+            noise.ratios(fit.hyperparameters),
+            (floor, ceiling),
+        )
 
-    def attempt_likeliest(theta: NDArray, families: list[Family], steps: int) -> None:
-        ranked = sorted(families, key=lambda f: evidence.fit_at(theta, f).loss)
-        for family in ranked[:2]:
-            attempt(theta, family, steps)
+    def _uncensor(
+        self, fit: Fit, version: Version, noise: Noise
+    ) -> tuple[Fit, NDArray]:
+        """Alternates between sites and hyperparameters; also gives expected targets."""
+        whole = self._evidence([version], len(self._y), noise=noise)
+        for is_last in [False] * _CENSORING_ROUNDS + [True]:
+            residuals = version.targets - fit.constant
+            sites = propagate(whole.covariance(fit), residuals, self._sides)
+            if is_last:
+                break
+            known = sites.variances + (0.0 if noise.known is None else noise.known)
+            as_sites = version._replace(targets=fit.constant + sites.values)
+            evidence = self._evidence(
+                [as_sites], _MAX_ROWS_TO_REFINE, noise=noise._replace(known=known)
+            )
+            fit = search(evidence, fit.hyperparameters, restart=False)
+        return fit, fit.constant + sites.expected
 
-    if start is not None:
-        attempt_likeliest(start, _FAMILIES, _WARM_STEPS)
-        if not restart:
-            return _best(fits)
-    # Ripples can pass for noise on a smooth trend, and the search does not cross from
-    # that reading to the other. So it also starts from short lengthscales: in all
-    # inputs, and in the most promising one alone.
-    smooth, rough = evidence.prior_mean.copy(), evidence.prior_mean.copy()
-    smooth[:-1] -= 0.5
-    smooth[-1] = max(smooth[-1], math.log(1e-3))
-    rough[:-1] = _LOG_SHORT_LENGTHSCALE
-    attempt(smooth, Family(RBF, False), _COLD_STEPS)
-    attempt(rough, Family(MATERN, True), _COLD_STEPS)
-    rippled = np.tile(_best(fits).theta, (len(rough) - 1, 1))
-    np.fill_diagonal(rippled, _LOG_SHORT_LENGTHSCALE)
-    rippled[:, -1] = rough[-1]
-    ripple = _best([evidence.fit_at(x, Family(RBF, True)) for x in rippled])
-    attempt(ripple.theta, ripple.family, _COLD_STEPS)
-    best = _best(fits)
-    others = [family for family in _FAMILIES if family != best.family]
-    attempt_likeliest(best.theta, others, _COLD_STEPS)
-    return _best(fits)
-
-
-def _best(fits: list[Fit]) -> Fit:
-    return min(fits, key=lambda fit: fit.loss)
+    def _evidence(
+        self,
+        versions: list[Version],
+        size: int,
+        rows: NDArray | None = None,
+        noise: Noise | None = None,
+    ) -> Evidence:
+        """On at most `size` of the `rows`, which are all by default."""
+        n, noise = len(self._y), noise or Noise(self._least_noise)
+        rows = np.arange(n) if rows is None else rows
+        some = rows[:: math.ceil(len(rows) / size)]
+        targets = np.stack([version.targets[some] for version in versions], 1)
+        costs = np.array([version.cost for version in versions]) * len(targets) / n
+        if noise.known is not None:
+            is_inferred = np.broadcast_to(noise.is_inferred, n)[some]
+            noise = Noise(noise.least, noise.known[some], is_inferred)
+        return Evidence(
+            self._unit_X[some], self._inputs, targets, costs, self._prior, noise
+        )

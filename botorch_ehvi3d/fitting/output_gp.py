@@ -19,15 +19,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.fitting.evidence import Fit
+from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.tails import MIN_STD, Version
-from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.integrals.warp import Clamp, Warp
 from botorch_ehvi3d.posterior.factorized import GPTensors
 from botorch_ehvi3d.posterior.fast import FastSolver, Part
-from botorch_ehvi3d.posterior.kernels import RBF, Stationary
+from botorch_ehvi3d.posterior.kernels import RBF, Kernel, Stationary, WithMainEffects
 from botorch_ehvi3d.posterior.own_models import Trend, remember_smoothness
 from botorch_ehvi3d.posterior.recognition import recognize
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.posterior.warping import ShiftedLog, unwarp
+from botorch_ehvi3d.posterior.warping import Bend, unwarp
 
 
 @dataclass(frozen=True)
@@ -35,26 +36,35 @@ class OutputGP:
     """The result of a fit to `n` values `y` at the points `X`.
 
     Attributes:
+        targets: Those of the `version`, with expected values for the censored ones.
         slopes: Those of the targets' prior mean across the box, around its centre.
-        noise: The noise-to-signal ratio that was inferred, or `n` known ones.
+        noise: The noise-to-signal ratio that was inferred, or one for each row.
+        limits: The floor and the ceiling of the output, infinite where it has none.
+        glitches: The rows of the data, before any was left out, that were discounted.
     """
 
     X: Tensor
     y: NDArray
     bounds: Tensor
+    inputs: Inputs
     version: Version
+    targets: NDArray
     fit: Fit
     slopes: NDArray
-    noise: NDArray | float
+    noise: NDArray
+    limits: tuple[float, float]
+    glitches: tuple[int, ...] = ()
 
     def as_model(self) -> SingleTaskGP:
-        fit, d = self.fit, self.X.shape[1]
+        """For inputs that all have an order."""
+        fit, version, d = self.fit, self.version, self.X.shape[1]
+        log_lengthscales = fit.hyperparameters.log_lengthscales
         transform: OutcomeTransform = Standardize(1, min_stdv=MIN_STD)
-        if self.version.sign:
-            log = ShiftedLog(self.version.sign, self.version.offset)
-            transform = ChainedOutcomeTransform(log=log, standardize=transform)
+        if version.sign or np.isfinite(self.limits).any():
+            bend = Bend(version.sign, version.offset, *self.limits)
+            transform = ChainedOutcomeTransform(log=bend, standardize=transform)
         kernel = (RBFKernel if fit.family.smoothness == RBF else MaternKernel)(
-            ard_num_dims=d, **_parameter("lengthscale", np.exp(fit.theta[:-1]))
+            ard_num_dims=d, **_parameter("lengthscale", np.exp(log_lengthscales))
         )
         noise = torch.as_tensor(self.noise * fit.variance, dtype=torch.float64)
         if noise.ndim == 0:
@@ -72,9 +82,10 @@ class OutputGP:
             outcome_transform=transform,
             input_transform=Normalize(d, bounds=self.bounds.clone()),
         )
+        model.set_train_data(targets=torch.from_numpy(self.targets), strict=False)
         remember_smoothness(model.covar_module)
         with torch.no_grad():
-            kernel.raw_lengthscale.copy_(torch.from_numpy(fit.theta[:-1]))
+            kernel.raw_lengthscale.copy_(torch.from_numpy(log_lengthscales))
             model.covar_module.raw_outputscale.fill_(math.log(fit.variance))
             if noise.ndim == 0:
                 likelihood.raw_noise.copy_(noise.log())
@@ -82,41 +93,57 @@ class OutputGP:
                 likelihood.noise = noise
         return model.eval()
 
-    def as_tensors(self) -> GPTensors:
-        fit, version = self.fit, self.version
-        shift = self.X.mean(0)
-        scale = torch.from_numpy(np.exp(-fit.theta[:-1])) / self.bounds.diff(dim=0)[0]
-        std, inputs = math.sqrt(fit.variance), (self.X - shift) * scale
-        slopes = torch.from_numpy(self.slopes * np.exp(fit.theta[:-1]))
+    def as_part(self) -> Part:
+        fit, version, inputs = self.fit, self.version, self.inputs
+        values, d = fit.hyperparameters, inputs.num_ordered
+        lengthscales = torch.from_numpy(np.exp(values.log_lengthscales)[inputs.owners])
+        # The columns of categories stay 0 where a point has another category.
+        shift = self.X.mean(0) * (torch.arange(self.X.shape[1]) < d)
+        scale = 1 / (lengthscales * self.bounds.diff(dim=0)[0])
+        points, effects = (self.X - shift) * scale, np.exp(values.log_effects)
+        total = 1 + effects.sum()
+        kernel: Kernel = Stationary(fit.family.smoothness)
+        if len(effects):
+            weights = torch.zeros_like(scale)
+            weights[d:] = torch.from_numpy(effects[inputs.owners[d:] - d])
+            kernel = WithMainEffects(
+                fit.family.smoothness, 1 / total, weights / (total * scale**2)
+            )
+        std, slopes = (
+            math.sqrt(fit.variance * total),
+            lengthscales * torch.from_numpy(self.slopes),
+        )
         constant = fit.constant + ((shift - self.bounds.mean(0)) * scale) @ slopes
         fields = (
             shift[None],
             scale[None],
-            inputs,
+            points,
             (version.mean + version.std * constant)[None],
             version.std * slopes[:, None],
             shift.new_tensor([version.std * std]),
-            (torch.from_numpy(version.targets) - constant - inputs @ slopes) / std,
-            shift.new_tensor(self.noise).expand(len(self.X)),
+            (torch.from_numpy(self.targets) - constant - points @ slopes) / std,
+            shift.new_tensor(self.noise / total).expand(len(self.X)),
         )
-        return GPTensors(*(field[None] for field in fields))
+        return Part(kernel, GPTensors(*(field[None] for field in fields)))
 
 
 def as_belief(gps: Sequence[OutputGP]) -> Belief:
     """What `read_model` would make of their models, at a fraction of the cost."""
-    parts = [Part(Stationary(gp.fit.family.smoothness), gp.as_tensors()) for gp in gps]
-    ends = [(gp.version.sign, gp.version.offset) for gp in gps]
-    warp = Warp(*torch.tensor(ends, dtype=torch.float64).T.contiguous())
-    solver = FastSolver(parts)
-    return Belief(solver, warp if warp.sign.any() else None, False, 0, gps[0].X)
+    rows = [(gp.version.sign, gp.version.offset, *gp.limits) for gp in gps]
+    sign, offset, *limits = torch.tensor(rows, dtype=torch.float64).T.contiguous()
+    solver, warp = FastSolver([gp.as_part() for gp in gps]), Warp(sign, offset)
+    clamp = Clamp(*limits).or_none()
+    return Belief(solver, warp if sign.any() else None, clamp, False, 0, gps[0].X)
 
 
 def read_hyperparameters(
     model: Model, bounds: Tensor
 ) -> tuple[list[list[float]], int] | None:
-    """Each output's `Fit.theta` for the box `bounds`, and the most rows of any."""
+    """Each output's start for a fit in the box `bounds`, and the most rows of any."""
     with torch.no_grad():
-        parts = recognize(unwarp(model.eval())[0]) if isinstance(model, Model) else None
+        parts = (
+            recognize(unwarp(model.eval()).model) if isinstance(model, Model) else None
+        )
     if parts is None or any(
         part.is_ensemble or part.gp.scale.shape[-1] != bounds.shape[1] for part in parts
     ):

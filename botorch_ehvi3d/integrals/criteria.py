@@ -17,7 +17,6 @@ from botorch_ehvi3d.integrals.log_tails import (
     log_survival,
     log_truncated_excess,
 )
-from botorch_ehvi3d.integrals.normal import safe_log
 from botorch_ehvi3d.integrals.scratch import Scratch
 
 SQRT_HALF = math.sqrt(0.5)
@@ -86,30 +85,6 @@ class ExpectedExcess(DirectCriterion):
 
     def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
         return (mean - ref_point).abs() + std
-
-
-class CappedExcess(DirectCriterion):
-    """G(t) = E[(min(Y, ceiling) - t)+], from the factor `excess` without the cap."""
-
-    def __init__(self, excess: ExpectedExcess, ceiling: Tensor) -> None:
-        self._excess, self._ceiling = excess, ceiling.view(-1, 1, 1, 1)
-
-    def log_table(self, mean: Tensor, std: Tensor, t: Tensor) -> Tensor:
-        logs = self._excess.log_table(mean, std, t.minimum(self._ceiling.to(t)))
-        logs = logs.clamp_min(torch.finfo(logs.dtype).min / 2)
-        return logs + safe_log(-(logs[:, :, -1:] - logs).clamp_max(0.0).expm1())
-
-    def table(
-        self, mean: Tensor, std: Tensor, t: Tensor, with_slopes: bool, scratch: Scratch
-    ) -> Table:
-        t = t.minimum(self._ceiling.to(t))
-        table, slopes = self._excess.table(mean, std, t, with_slopes, scratch)
-        for values in (table, *(slope for slope, _ in slopes)):
-            values.sub_(values[:, :, -1:].clone())
-        return table.clamp_min_(0.0), slopes
-
-    def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
-        return self._excess.magnitude(mean, std, ref_point)
 
 
 class Survival(DirectCriterion):

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.integrals.asf import Rays
-from botorch_ehvi3d.integrals.normal import safe_sqrt
+from botorch_ehvi3d.integrals.normal import safe_logsumexp, safe_sqrt
+from botorch_ehvi3d.integrals.warp import Clamp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # An objective is sure to reach this many deviations short of its mean.
@@ -23,9 +24,34 @@ _FALL = 6.5
 
 
 def log_polar_improvement(
-    mean: Tensor, variance: Tensor, rays: Rays, ends: Tensor | None = None
+    mean: Tensor, variance: Tensor, rays: Rays, clamp: Clamp | None = None
 ) -> Tensor:
-    """The log of each ray's integral, up to any `ends`; `... x m` in, `... x w` out."""
+    """The log of each ray's integral; `... x m` moments give `... x w` logs."""
+    if clamp is None:
+        return _log_stretch(mean, variance, rays)
+    floors, ceilings = ((end.to(mean) - rays.origin) / rays.steps for end in clamp)
+    ends = ceilings.amin(1)
+    if not (floors.amax(1) > rays.reach).any():
+        return _log_stretch(mean, variance, rays, ends)
+    # Below its floor an objective cannot fall short, so each floor starts a stretch.
+    cuts = floors[:, clamp.floor.isfinite()].sort(1).values.T.clamp(rays.reach, ends)
+    logs = []
+    for start, end in zip([rays.reach, *cuts], [*cuts, ends], strict=True):
+        start, is_sure = start.maximum(rays.reach), floors > start.unsqueeze(1)
+        part = _log_stretch(mean, variance, rays._replace(reach=start), end, is_sure)
+        is_empty = (end <= start) & (len(logs) < len(cuts))
+        logs.append(part.masked_fill(is_empty, -math.inf))
+    return safe_logsumexp(torch.stack(logs), 0)
+
+
+def _log_stretch(
+    mean: Tensor,
+    variance: Tensor,
+    rays: Rays,
+    ends: Tensor | None = None,
+    is_sure: Tensor | None = None,
+) -> Tensor:
+    """Up to any `w` `ends`, and without the `w x m` objectives that are sure."""
     # Objectives come first and rays last, so that every pass is over long rows.
     m, shape, info = mean.shape[-1], mean.shape[:-1], torch.finfo(mean.dtype)
     mean, std = (x.reshape(-1, m).T[..., None] for x in (mean, safe_sqrt(variance)))
@@ -38,12 +64,17 @@ def log_polar_improvement(
     def first_to_reach(z: Tensor | float) -> Tensor:
         values = mean + std * z
         values = values if warp is None else warp.to_outputs(values)
-        lengths = ((values - origin) / steps).min(0).values
+        lengths = (values - origin) / steps
+        if is_sure is not None:
+            lengths = lengths.masked_fill(is_sure.T.unsqueeze(1), math.inf)
+        lengths = lengths.min(0).values
         return lengths if ends is None else lengths.clamp_max(ends)
 
     start = first_to_reach(-_SURE).clamp_min(rays.reach)
     points = torch.addcmul(origin, steps, start)
     z = ((points if warp is None else warp.to_latent(points)) - mean) / std
+    if is_sure is not None:
+        z = z.masked_fill(is_sure.T.unsqueeze(1), -8 * info.max**0.25)
     end = first_to_reach((z.clamp_min(0.0).square() + (2 * _FALL + m)).sqrt())
     width = (end - start).clamp_min(info.eps * start.detach() + info.tiny**0.25)
     end, nodes = start + width, mean.new_tensor((_NODES + 1) / 2).view(-1, 1, 1)

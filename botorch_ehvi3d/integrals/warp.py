@@ -1,10 +1,15 @@
-"""The rising map from a Gaussian variable to an output with one long tail."""
+"""The rising maps from a Gaussian variable to an output: a warp, and then a clamp."""
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+# A normal has no mass to speak of past this many deviations.
+_REACH = 8.5
 
 
 class Warp(NamedTuple):
@@ -16,10 +21,6 @@ class Warp(NamedTuple):
 
     sign: Tensor
     offset: Tensor
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
     def to(self, like: Tensor) -> Self:
         return type(self)(self.sign.to(like), self.offset.to(like))
@@ -54,3 +55,68 @@ class Warp(NamedTuple):
         reach = (sign * (values - offset)).where(sign != 0, 1.0)
         reach = reach.clamp_min(torch.finfo(values.dtype).tiny)
         return values.where((sign == 0) | values.isinf(), sign * reach.log())
+
+
+class Clamp(NamedTuple):
+    """Per output, the values at which it stops, such as yields of 0% and 100%.
+
+    An end is infinite where the output has none.
+    """
+
+    floor: Tensor
+    ceiling: Tensor
+
+    def or_none(self) -> Self | None:
+        return self if any(end.isfinite().any() for end in self) else None
+
+    def view(self, *shape: int) -> Self:
+        return type(self)(self.floor.view(shape), self.ceiling.view(shape))
+
+    def select(self, outputs: list[int], turn: Tensor | float = 1.0) -> Self | None:
+        """The clamp of `turn * y`; `None` if none of these outputs has an end."""
+        first, second = (turn * end[outputs] for end in self)
+        return type(self)(first.minimum(second), first.maximum(second)).or_none()
+
+    def apply(self, values: Tensor) -> Tensor:
+        return values.clamp(self.floor.to(values), self.ceiling.to(values))
+
+    def thresholds(self, edges: Tensor) -> Tensor:
+        """What the unclamped value must exceed for the output to exceed `edges`."""
+        edges = edges.masked_fill(edges < self.floor.to(edges), -math.inf)
+        return edges.masked_fill(edges >= self.ceiling.to(edges), math.inf)
+
+
+def output_moments(
+    mean: Tensor, variance: Tensor, warp: Warp | None, clamp: Clamp | None
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance of `... x o` outputs, from those of their Gaussians."""
+    plain = (mean, variance) if warp is None else warp.moments(mean, variance)
+    if clamp is None:
+        return plain
+    floor, ceiling = (end.to(mean) for end in clamp)
+    std = variance.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
+    reach = (
+        _REACH if warp is None else _REACH + 2 * warp.sign.to(std).abs() * std.detach()
+    )
+    low, high = (
+        ((x.nan_to_num(0.0, 0.0, 0.0) - mean) / std)
+        .where(x.isfinite(), x)
+        .clamp(-reach, reach)
+        for x in (
+            end if warp is None else warp.to_latent(end) for end in (floor, ceiling)
+        )
+    )
+    # Between the two ends the output is smooth, and quadrature is all but exact.
+    nodes, weights = (
+        mean.new_tensor(x).view(-1, *[1] * mean.ndim) for x in (_NODES, _WEIGHTS)
+    )
+    z = torch.lerp(low, high, (nodes + 1) / 2)
+    masses = weights * (high - low) * (-0.5 * z.square()).exp() / math.sqrt(8 * math.pi)
+    masses = torch.cat([masses, torch.special.ndtr(torch.stack([low, -high]))])
+    latent = mean + std * torch.cat([z, low[None], high[None]])
+    values = clamp.apply(latent if warp is None else warp.to_outputs(latent))
+    masses = masses / masses.sum(0)
+    centre = (masses * values).sum(0)
+    spread = (masses * (values - centre).square()).sum(0)
+    has_end = floor.isfinite() | ceiling.isfinite()
+    return clamp.apply(centre).where(has_end, plain[0]), spread.where(has_end, plain[1])

@@ -57,7 +57,7 @@ class EHVISampler(BaseSampler):
         """
         Args:
             seed: Makes a study with one job repeatable.
-            n_startup_trials: Space-filling trials, `2 (d + 1)` by default.
+            n_startup_trials: Space-filling trials, as `num_initial` of `Optimizer`.
             noisy: Whether repeating a trial gives different values, and is allowed.
             strategy: As for `Optimizer`.
         """
@@ -172,7 +172,7 @@ class EHVISampler(BaseSampler):
         space = settings.space.fixing(fixed)
         repeatable = trials if self._noisy else partly_hidden
         try:
-            X = propose(history, 1, space=space, repeatable=repeatable)
+            [new] = propose(history, 1, space=space, repeatable=repeatable)
         except ExhaustedError:
             if not fixed:
                 warnings.warn(
@@ -180,9 +180,9 @@ class EHVISampler(BaseSampler):
                     "repeats one. Stop the study, or pass `noisy=True`.",
                     stacklevel=2,
                 )
-            X = propose(history, 1, space=space, repeatable=trials)
+            [new] = propose(history, 1, space=space, repeatable=trials)
         self._last = layout, history
-        return dict(zip(columns.distributions, X[0].tolist(), strict=False)), columns
+        return dict(zip(columns.distributions, new.x, strict=False)), columns
 
     def _warn_of_random(self, name: str, trial: FrozenTrial) -> None:
         if name in self._warned_of:

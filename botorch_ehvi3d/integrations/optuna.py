@@ -55,4 +55,4 @@ def candidates_func(
     history.record(train_x.cpu().double(), Y)
     if pending_x is not None:
         history.trials += map(Trial, pending_x.tolist())
-    return propose(history, 1).to(bounds)
+    return history.inputs(propose(history, 1)).to(bounds)

@@ -17,6 +17,7 @@ from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space_arguments import Levels, with_fixed_features
 from botorch_ehvi3d.loop.problem.tables import (
     read_table,
+    read_variances,
     split_names,
     warn_if_misaligned,
 )
@@ -79,8 +80,9 @@ class Optimizer:
             ref_point: The worst value of interest for each objective. By default it
                 follows the predicted front.
             seed: Makes the proposals repeatable.
-            num_initial: The size of the Latin hypercube start, `2 (d + 1)` by default.
-                Results that are told beforehand count toward it.
+            num_initial: The size of the Latin hypercube start; by default
+                `2 (d + 1)`, but at most 10. Results that are told beforehand count
+                toward it.
             constraints: `{output index: (lower, upper)}` for further outputs, which
                 follow the objectives and so are numbered from `m`.
             noisy: Whether repeating an evaluation gives different values.
@@ -206,8 +208,12 @@ class Optimizer:
                     "No row of `candidates` lies in the search space. Pass points that "
                     "meet the `bounds`, its other limits and any `fixed_features`."
                 )
-        X = propose(history, q, self._factory, space, pool).to(self._like)
-        history.trials += map(Trial, X.tolist())
+        trials = propose(history, q, self._factory, space, pool)
+        X = self._inputs(trials)
+        for trial, x in zip(trials, X.tolist(), strict=True):
+            # As the user gets it, which may be in float32.
+            trial.x = x
+        history.trials += trials
         history.input_names = names
         return X
 
@@ -218,6 +224,7 @@ class Optimizer:
         *,
         asked: ArrayLike | None = None,
         partial: bool = False,
+        Y_var: ArrayLike | None = None,
     ) -> None:
         """Record `n x o` outputs at `n x d` points, asked for or not, in any order.
 
@@ -229,6 +236,8 @@ class Optimizer:
                 within 0.1% of each range of a pending one answers that one.
             partial: Whether NaN means "not measured". The row's other values then
                 inform the model, but it stays out of the front.
+            Y_var: The known variances of the noise in `Y`: `n x o`, one per output, or
+                one. Where one is NaN or none is told, the noise is inferred.
         """
         history, settings = self._history, self._history.settings
         points, input_names = read_table(X, "X", settings.space.d, history.input_names)
@@ -241,9 +250,12 @@ class Optimizer:
                 "of outputs per point."
             )
         settings.space.check(points, "X")
+        variances = (
+            None if Y_var is None else read_variances(Y_var, values, output_names)
+        )
         answered = None if asked is None else self._as_points(asked, "asked")
         num_pending, has_stale_points = len(history.pending), history.has_stale_points
-        history.record(points, values, answered, partial)
+        history.record(points, values, answered, partial, variances)
         history.input_names, history.output_names = input_names, output_names
         warn_if_misaligned(X, Y)
         warn_of_slips(settings.space, points, values, partial)

@@ -80,7 +80,28 @@ class SumOfProducts:
         return reduce(torch.add, products), pull_all
 
 
-Kernel = Stationary | SumOfProducts
+@dataclass(frozen=True, eq=False)
+class WithMainEffects:
+    """A `share` of a `Stationary` kernel, and a term for each shared category.
+
+    Attributes:
+        weights: `d` factors on the product of the points' columns, 0 but for those
+            that mark a category. No gradient is taken along these.
+    """
+
+    smoothness: float
+    share: float
+    weights: Tensor
+
+    def __call__(
+        self, a: Tensor, b: Tensor, with_slopes: bool = False
+    ) -> tuple[Tensor, Pull]:
+        values, pull = Stationary(self.smoothness)(a, b, with_slopes)
+        values = torch.baddbmm(values, a * self.weights, b.mT, beta=self.share)
+        return values, lambda by_values: pull(by_values) * self.share
+
+
+Kernel = Stationary | SumOfProducts | WithMainEffects
 
 
 def _for_each_batch(values: Tensor, points: Tensor) -> Tensor:

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.integrals.gradients import constant
-from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.integrals.warp import Clamp, Warp
 from botorch_ehvi3d.posterior.assumptions import training_inputs
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.general import GeneralSolver
 from botorch_ehvi3d.posterior.probing import clear_caches, fast_solver
 from botorch_ehvi3d.posterior.snapshot import Snapshot
 from botorch_ehvi3d.posterior.solver import Solver
-from botorch_ehvi3d.posterior.warping import unwarp
+from botorch_ehvi3d.posterior.warping import Unwarped, unwarp
 
 # Points per call of a solver. This bounds memory when no gradient is taken.
 POINTS_PER_CHUNK = 512
@@ -29,13 +29,15 @@ class Belief:
     """A model's posterior at one time. A changed model gives a new object.
 
     Attributes:
-        solver: Gives Gaussian moments, of which the outputs are the `warp`.
+        solver: Gives Gaussian moments, of which the outputs are the `warp`,
+            held within the `clamp`.
         num_batch_dims: The model's own, without an ensemble's.
         train_X: `n x d` points at which the model has data, if that is known.
     """
 
     solver: Solver
     warp: Warp | None
+    clamp: Clamp | None
     is_ensemble: bool
     num_batch_dims: int
     train_X: Tensor | None
@@ -45,7 +47,8 @@ class Belief:
         return isinstance(self.solver, FastSolver)
 
     def to_outputs(self, latent: Tensor) -> Tensor:
-        return latent if self.warp is None else self.warp.to_outputs(latent)
+        values = latent if self.warp is None else self.warp.to_outputs(latent)
+        return values if self.clamp is None else self.clamp.apply(values)
 
 
 def read_model(
@@ -57,14 +60,14 @@ def read_model(
             # A list's `eval` does not reach a member that alone is in training.
             if member.training and isinstance(member, Model):
                 member.eval()
-        gaussian, warp = unwarp(model) if transform is None else (model, None)
+        gaussian, warp, clamp = unwarp(model) if transform is None else Unwarped(model)
         fast = fast_solver(gaussian) if allow_fast and transform is None else None
     num_batch_dims = 0
     with suppress(NotImplementedError, AttributeError, TypeError):
         num_batch_dims = len(model.batch_shape) - is_ensemble(model)
     solver = fast or GeneralSolver(gaussian, transform)
     return Belief(
-        solver, warp, is_ensemble(model), num_batch_dims, training_inputs(model)
+        solver, warp, clamp, is_ensemble(model), num_batch_dims, training_inputs(model)
     )
 
 

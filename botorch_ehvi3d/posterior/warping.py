@@ -1,8 +1,10 @@
-"""Models whose outputs are Gaussian after a log, and the Gaussian model inside them."""
+"""Models whose outputs are warped or clamped, and the Gaussian model inside them."""
 
 import copy
+import math
 from collections.abc import Iterable
-from typing import Any, TypeVar, cast
+from functools import partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from botorch.models.model import Model
@@ -12,26 +14,41 @@ from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
-from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.integrals.warp import Clamp, Warp, output_moments
 from botorch_ehvi3d.posterior.recognition import PLAIN_LISTS
 
 _Module = TypeVar("_Module", bound=Module)
 
 
-class ShiftedLog(OutcomeTransform):
-    """Models one output as `offset + sign * exp(sign * z)`, for a sign of 1 or -1."""
+class Bend(OutcomeTransform):
+    """Models one output as a `Warp` of a Gaussian, held between a floor and a ceiling.
+
+    Only the posterior is clamped. The model's targets may lie past an end, where they
+    stand for censored values.
+    """
 
     sign: Tensor
     offset: Tensor
+    floor: Tensor
+    ceiling: Tensor
 
-    def __init__(self, sign: float, offset: float) -> None:
+    def __init__(
+        self,
+        sign: float,
+        offset: float,
+        floor: float = -math.inf,
+        ceiling: float = math.inf,
+    ) -> None:
         super().__init__()
-        self.register_buffer("sign", torch.tensor([sign], dtype=torch.float64))
-        self.register_buffer("offset", torch.tensor([offset], dtype=torch.float64))
+        values = {"sign": sign, "offset": offset, "floor": floor, "ceiling": ceiling}
+        for name, value in values.items():
+            self.register_buffer(name, torch.tensor([value], dtype=torch.float64))
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
+        if not self.sign:
+            return Y, Yvar
         reach = self.sign.to(Y) * (Y - self.offset.to(Y))
         if (reach <= 0).any():
             raise ValueError(
@@ -46,50 +63,63 @@ class ShiftedLog(OutcomeTransform):
     ) -> tuple[Tensor, Tensor | None]:
         if Yvar is not None:
             Yvar = Yvar * (2 * self.sign * Y).exp()
-        return self._to_outputs(Y), Yvar
+        return Warp(self.sign, self.offset).to_outputs(Y), Yvar
 
     def untransform_posterior(
         self, posterior: Posterior, X: Tensor | None = None
     ) -> TransformedPosterior:
+        warp, clamp = Warp(self.sign, self.offset), Clamp(self.floor, self.ceiling)
+        moments = partial(output_moments, warp=warp, clamp=clamp.or_none())
         return TransformedPosterior(
-            posterior, self._to_outputs, self._mean, self._variance
+            posterior,
+            lambda latent: clamp.apply(warp.to_outputs(latent)),
+            lambda mean, variance: moments(mean, variance)[0],
+            lambda mean, variance: moments(mean, variance)[1],
         )
 
     def subset_output(self, idcs: list[int]) -> OutcomeTransform:
         return copy.deepcopy(self)
 
-    def _to_outputs(self, latent: Tensor) -> Tensor:
-        return Warp(self.sign, self.offset).to_outputs(latent)
 
-    def _mean(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return Warp(self.sign, self.offset).moments(mean, variance)[0]
+class Unwarped(NamedTuple):
+    """A Gaussian model, and the maps that turn its outputs into another model's."""
 
-    def _variance(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return Warp(self.sign, self.offset).moments(mean, variance)[1]
+    model: Model
+    warp: Warp | None = None
+    clamp: Clamp | None = None
 
 
-def unwarp(model: Model) -> tuple[Model, Warp | None]:
-    """A view of `model` without its log transforms, and the warp that they make.
+def unwarp(model: Model) -> Unwarped:
+    """A view of `model` without its logs and clamps.
 
     The view shares all parameters and data. `model` is left as it is.
     """
+    view, maps = _strip(model)
+    if maps is None:
+        return Unwarped(model)
+    warp = Warp(*maps[:2]) if maps[0].any() else None
+    return Unwarped(view, warp, Clamp(*maps[2:]).or_none())
+
+
+def _strip(model: Model) -> tuple[Model, Tensor | None]:
+    """The view and, if it differs, the `4 x o` fields of the warp and the clamp."""
     if "posterior" in vars(model):
         return model, None
     if type(model) in PLAIN_LISTS:
         members = list(cast(Iterable[Model], model.models))
-        views, warps = zip(*map(unwarp, members), strict=True)
-        if all(warp is None for warp in warps):
+        views, maps = zip(*map(_strip, members), strict=True)
+        if all(one is None for one in maps):
             return model, None
         parts = [
-            warp or Warp(*torch.zeros(2, member.num_outputs, dtype=torch.float64))
-            for member, warp in zip(members, warps, strict=True)
+            _identity(member) if one is None else one
+            for member, one in zip(members, maps, strict=True)
         ]
-        return _with_child(model, "models", ModuleList(views)), Warp.join(parts)
+        return _with_child(model, "models", ModuleList(views)), torch.cat(parts, 1)
 
     transform: Any = getattr(model, "outcome_transform", None)
     is_chain = type(transform) is ChainedOutcomeTransform
     first, *rest = (list(transform.values()) or [None]) if is_chain else [transform]
-    if type(first) not in (Log, ShiftedLog) or (
+    if type(first) not in (Log, Bend) or (
         [type(step) for step in rest] not in ([], [Standardize])
     ):
         return model, None
@@ -102,12 +132,18 @@ def unwarp(model: Model) -> tuple[Model, Warp | None]:
     return _with_child(model, "outcome_transform", linear), _read(first, model)
 
 
-def _read(transform: Log | ShiftedLog, model: Model) -> Warp:
-    sign, offset = torch.zeros(2, model.num_outputs, dtype=torch.float64)
-    if isinstance(transform, ShiftedLog):
-        return Warp(sign + transform.sign.cpu(), offset + transform.offset.cpu())
-    sign[slice(None) if transform._outputs is None else transform._outputs] = 1.0
-    return Warp(sign, offset)
+def _identity(model: Model) -> Tensor:
+    fields = torch.tensor([0, 0, -math.inf, math.inf], dtype=torch.float64)
+    return fields.unsqueeze(1).repeat(1, model.num_outputs)
+
+
+def _read(transform: Log | Bend, model: Model) -> Tensor:
+    maps = _identity(model)
+    if isinstance(transform, Bend):
+        fields = transform.sign, transform.offset, transform.floor, transform.ceiling
+        return maps.copy_(torch.stack(fields))
+    maps[0, slice(None) if transform._outputs is None else transform._outputs] = 1.0
+    return maps
 
 
 def _with_child(module: _Module, name: str, child: Module | None) -> _Module:

@@ -9,6 +9,7 @@ from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.geometry.directions import orthant_volume, uniform_directions
 from botorch_ehvi3d.integrals import overlaps
 from botorch_ehvi3d.integrals.batch_value import LogBatchValue
+from botorch_ehvi3d.integrals.clamped_criteria import binding_bounds
 from botorch_ehvi3d.integrals.criteria import Survival, TruncatedExcess
 from botorch_ehvi3d.integrals.gradients import constant, evaluate
 from botorch_ehvi3d.integrals.normal import truncated_quantile
@@ -39,8 +40,9 @@ class BatchOverlap:
         count = max(boxes.edges.shape[1] // _FRONTS_PER_ONE_KEPT, _LEAST_FRONTS)
         self._boxes = boxes = boxes.fronts(0, count)
         self._first = num_pending
-        self._outcomes = settings.outcomes.in_latent_terms(belief.warp)
+        self._outcomes = settings.outcomes.in_latent_terms(belief)
         self._warp = settings.outcomes.objective_warp(belief.warp)
+        self._clamp = settings.outcomes.objective_clamp(belief.clamp)
         self._num_fronts = boxes.edges.shape[1]
         self._num_draws = settings.num_draws
         if self._num_fronts > 1:
@@ -88,6 +90,9 @@ class BatchOverlap:
         std, boxes = outcomes.select(std.permute(2, 0, 1)), self._boxes.to(mean)
 
         if is_chance:
+            if self._clamp is not None:
+                edges = self._clamp.view(-1, 1, 1).thresholds(boxes.edges)
+                boxes = boxes._replace(edges=edges)
             if self._warp is not None:
                 edges = self._warp.view(-1, 1, 1).to_latent(boxes.edges)
                 boxes = boxes._replace(edges=edges)
@@ -156,14 +161,13 @@ class BatchOverlap:
     def _objectives(self, mean: Tensor, std: Tensor, normals: Tensor) -> Tensor:
         criterion, warp = self._settings.criterion, self._warp
         if isinstance(criterion, TruncatedExcess):
-            bounds = criterion.bounds.to(mean)
+            bounds = binding_bounds(criterion.bounds, self._clamp).to(mean)
             bounds = bounds if warp is None else warp.to_latent(bounds)
             draws = truncated_quantile(mean, std, normals, *bounds)
         else:
             draws = torch.addcmul(mean, std, normals)
         draws = draws if warp is None else warp.to_outputs(draws)
-        ceiling = self._settings.ceiling
-        return draws if ceiling is None else draws.clamp_max(ceiling.to(draws))
+        return draws if self._clamp is None else self._clamp.apply(draws)
 
     @cached_property
     def _rays(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
+from botorch_ehvi3d.integrals.clamped_criteria import under_clamp
 from botorch_ehvi3d.integrals.criteria import (
-    CappedExcess,
     DirectCriterion,
     ExpectedExcess,
     Survival,
@@ -16,7 +16,6 @@ from botorch_ehvi3d.integrals.criteria import (
 from botorch_ehvi3d.integrals.exact import Integral, integrate
 from botorch_ehvi3d.integrals.gradients import Differentiable, constant, evaluate
 from botorch_ehvi3d.integrals.normal import safe_sqrt
-from botorch_ehvi3d.integrals.warped_criteria import under_warp
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.sampling import Companions, Scenarios, variances
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
@@ -57,11 +56,12 @@ class BoxScorer:
             X_baseline: `n x d` points whose true values belong to the front.
         """
         self.belief, self._settings = belief, settings
-        warp = settings.outcomes.objective_warp(belief.warp)
-        self._criterion = under_warp(settings.criterion, warp)
-        if settings.ceiling is not None and isinstance(self._criterion, ExpectedExcess):
-            self._criterion = CappedExcess(self._criterion, settings.ceiling)
-        self._outcomes = settings.outcomes.in_latent_terms(belief.warp)
+        self._criterion = under_clamp(
+            settings.criterion,
+            settings.outcomes.objective_warp(belief.warp),
+            settings.outcomes.objective_clamp(belief.clamp),
+        )
+        self._outcomes = settings.outcomes.in_latent_terms(belief)
         self._scenarios: Scenarios | None = None
         self._pending: Companions | None = None
         self._pending_logs = ref_point.new_empty(0)
@@ -215,7 +215,7 @@ class BoxScorer:
         if logs.shape[1] == 1 or len(logs) == 0:
             return logs[:, 0]
         logs = self._overlaps[member].log_value(logs, mean, std, covariance)
-        is_probability = isinstance(self._criterion, Survival)
+        is_probability = isinstance(self._settings.criterion, Survival)
         return logs.clamp_max(0.0) if is_probability else logs
 
     def _singles(self, mean: Tensor, std: Tensor, boxes: BoxStack) -> Tensor:

@@ -38,7 +38,6 @@ class BoxSettings:
     Attributes:
         num_samples: Draws of an uncertain front; `None` goes by how uncertain it is.
         num_draws: Draws of a batch, for the overlap of its points.
-        ceiling: `m` maximised values past which an objective earns no more.
     """
 
     outcomes: Outcomes
@@ -48,7 +47,6 @@ class BoxSettings:
     seed: int
     max_boxes: int
     criterion: Criterion = field(default_factory=ExpectedExcess)
-    ceiling: Tensor | None = None
 
     @classmethod
     def checked(
@@ -92,7 +90,7 @@ class BoxSettings:
         largest = max(float(x.nan_to_num().max()) for x in doubts)
         counts = (n for doubt, n in _FRONTS_PAST_DOUBT.items() if largest > doubt)
         count = max(counts, default=_LEAST_FRONTS)
-        latent = outcomes.in_latent_terms(belief.warp)
+        latent = outcomes.in_latent_terms(belief)
         logs = latent.log_feasibility(mean, variance.sqrt())
         if logs is None:
             return count

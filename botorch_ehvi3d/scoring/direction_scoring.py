@@ -45,7 +45,6 @@ class DirectionScorer:
         polar: bool,
         log: bool = True,
         incremental: bool = True,
-        ceiling: Tensor | None = None,
     ) -> None:
         """
         Args:
@@ -56,10 +55,9 @@ class DirectionScorer:
             polar: Whether an improvement is the exact volume, or the length that
                 Clark's normal gives.
             incremental: Whether to score the gain over the pending points.
-            ceiling: `m` maximised values past which an objective earns no volume.
         """
         self.belief, self.directions, self.X_pending = belief, directions, X_pending
-        self._outcomes, self._log = outcomes.in_latent_terms(belief.warp), log
+        self._outcomes, self._log = outcomes.in_latent_terms(belief), log
         self._polar, self._incremental = polar, incremental
         self._log_unit = 0.0
         if polar:
@@ -75,9 +73,7 @@ class DirectionScorer:
             best_asf(offsets / extent, directions),
             outcomes.objective_warp(belief.warp),
         )
-        self._ends = (
-            None if ceiling is None else ((ceiling - ref_point) / steps).amin(1)
-        )
+        self._clamp = outcomes.objective_clamp(belief.clamp)
         self.pending_logs: Tensor | None = None
         if X_pending is not None and len(X_pending):
             chunks = X_pending.split(max(self.batches_per_chunk(1), 1))
@@ -97,7 +93,6 @@ class DirectionScorer:
         origin, steps, reach, warp = self._rays
         twin.directions = self.directions[kept]
         twin._rays = Rays(origin, steps[kept], reach[kept], warp)
-        twin._ends = None if self._ends is None else self._ends[kept]
         if self.pending_logs is not None:
             twin.pending_logs = self.pending_logs[..., kept]
         return twin
@@ -116,8 +111,14 @@ class DirectionScorer:
         mean, variance, log_feasibility = self.predict(X)
         rays = self._rays.to(mean)
         if self._polar:
-            logs = log_polar_improvement(mean, variance, rays, self._ends)
+            logs = log_polar_improvement(mean, variance, rays, self._clamp)
         else:
+            if self._clamp is not None:
+                # Clark's formula needs normals, so only their means are held back.
+                top = self._clamp.ceiling.to(mean)
+                mean = mean.minimum(
+                    top if rays.warp is None else rays.warp.to_latent(top)
+                )
             logs = log_asf_improvement(mean, variance, rays)
         return logs if log_feasibility is None else logs + log_feasibility.unsqueeze(-1)
 

@@ -12,7 +12,8 @@ from torch import Tensor
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
 from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.integrals.log_tails import log_probability_between
-from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.integrals.warp import Clamp, Warp
+from botorch_ehvi3d.posterior.tracking import Belief
 
 Constraints: TypeAlias = Mapping[int, tuple[float | None, float | None]]
 
@@ -72,13 +73,21 @@ class Outcomes:
         """The warp of all outputs, as it acts on the maximised objectives."""
         return warp and warp.select(self.indices, self.signs)
 
-    def in_latent_terms(self, warp: Warp | None) -> Self:
-        """A copy whose constraints limit the Gaussians under `warp`."""
-        warp = warp and warp.select(self.constrained)
-        if warp is None:
+    def objective_clamp(self, clamp: Clamp | None) -> Clamp | None:
+        return clamp and clamp.select(self.indices, self.signs)
+
+    def in_latent_terms(self, belief: Belief) -> Self:
+        """A copy whose constraints limit the Gaussians of `belief`."""
+        warp = belief.warp and belief.warp.select(self.constrained)
+        clamp = belief.clamp and belief.clamp.select(self.constrained)
+        if warp is None and clamp is None:
             return self
-        twin = copy.copy(self)
-        lower, upper = warp.to_latent(self._limits.T)
+        twin, (lower, upper) = copy.copy(self), self._limits.T
+        if clamp is not None:
+            lower = lower.masked_fill(lower <= clamp.floor, -math.inf)
+            upper = upper.masked_fill(upper >= clamp.ceiling, math.inf)
+        if warp is not None:
+            lower, upper = warp.to_latent(torch.stack([lower, upper]))
         # Two limits past the offset must not close the interval.
         twin._limits = torch.stack([lower, upper.where(lower < upper, lower + 1)], 1)
         return twin

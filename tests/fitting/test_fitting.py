@@ -10,7 +10,18 @@ from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
 from botorch_ehvi3d import LogEHVI, fit_gp
-from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Family, default_prior
+from botorch_ehvi3d.fitting.evidence import (
+    MATERN,
+    SLOPE_VARIANCE,
+    Evidence,
+    Family,
+    Noise,
+)
+from botorch_ehvi3d.fitting.hyperparameters import (
+    Hyperparameters,
+    Inputs,
+    default_prior,
+)
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import as_belief
 from botorch_ehvi3d.fitting.penalties import find_penalties
@@ -26,32 +37,41 @@ def predict(model, X):
 
 @pytest.mark.parametrize("smoothness", [RBF, MATERN])
 @pytest.mark.parametrize("has_trend", [False, True])
-@pytest.mark.parametrize("known", [False, True])
+@pytest.mark.parametrize("known", [None, "some", "all"])
 def test_the_loss_and_gradient_are_those_of_a_gaussian_likelihood(
     smoothness, has_trend, known
 ):
-    X, y = rand(12, 3).numpy() - 0.5, torch.randn(12).double().numpy()
-    noise, family = rand(12).numpy() if known else None, Family(smoothness, has_trend)
-    prior = default_prior(3, True, 1e-12, known)
-    evidence = Evidence(X, y[:, None], np.zeros(1), prior, 1e-12, noise)
+    inputs, family = Inputs(2, (), [3]), Family(smoothness, has_trend)
+    X, codes, y = rand(12, 2).numpy() - 0.5, np.arange(12) % 3, rand(12).numpy()
+    is_known = np.arange(12) < {None: 0, "some": 5, "all": 12}[known]
+    variances, prior = rand(12).numpy() * is_known, default_prior(inputs, True, 1e-12)
+    noise = Noise(1e-12, variances, ~is_known) if known else Noise(1e-12)
+    features = np.hstack([X, np.eye(3)[codes] - 0.5])
+    evidence = Evidence(features, inputs, y[:, None], np.zeros(1), prior, noise)
 
-    def truth(theta):
-        fit = evidence.fit_at(theta, family)
-        r = np.linalg.norm((X[:, None] - X) / np.exp(theta[:3]), axis=-1)
+    def fit_at(vector):
+        return evidence.fit_at(Hyperparameters.from_vector(vector, inputs), family)
+
+    def truth(vector):
+        fit, is_same = fit_at(vector), codes[:, None] == codes
+        *lengthscales, across, effect, ratio, _ = np.exp(vector)
+        squares = (((X[:, None] - X) / lengthscales) ** 2).sum(2)
+        r = np.sqrt(squares + 2 * ~is_same / across**2)
         gram = (1 + 5**0.5 * r + 5 / 3 * r**2) * np.exp(-(5**0.5) * r)
         gram = np.exp(-0.5 * r**2) if smoothness == RBF else gram
-        gram += 5 * has_trend * X @ X.T
-        gram += np.exp(theta[3]) * np.diag(noise if known else np.ones(12))
-        deviations = (theta - prior.mean) / prior.std
-        density = multivariate_normal.logpdf(y - fit.constant, cov=fit.variance * gram)
+        gram += has_trend * SLOPE_VARIANCE * X @ X.T + effect * is_same
+        covariance = fit.variance * (gram + np.diag(ratio * ~is_known))
+        density = multivariate_normal.logpdf(
+            y - fit.constant, cov=covariance + np.diag(variances)
+        )
+        deviations = (vector - prior.mean) / prior.std
         return 0.5 / fit.variance - density + 0.5 * deviations @ deviations
 
-    a, b = np.array([-1, 0, -0.5, -3]), np.array([0.2, -1, -1, -2])
-    change = evidence.fit_at(a, family).loss - evidence.fit_at(b, family).loss
-    assert change == pytest.approx(truth(a) - truth(b))
-    assert evidence.gradient(a, family) == pytest.approx(
-        approx_fprime(a, truth), abs=1e-5
-    )
+    a = np.array([-1, 0, -0.5, 0.4, -3, 0.5 * bool(known)])
+    b = np.array([0.2, -1, -1, -1, -2, -0.3 * bool(known)])
+    assert fit_at(a).loss - fit_at(b).loss == pytest.approx(truth(a) - truth(b))
+    gradient = evidence.gradient(fit_at(a).hyperparameters, family)
+    assert gradient == pytest.approx(approx_fprime(a, truth), abs=1e-5)
 
 
 @pytest.mark.parametrize(("outputs", "unit"), [(1, 1.0), (3, 1e-9), (3, 1e9)])

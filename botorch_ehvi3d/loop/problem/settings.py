@@ -31,6 +31,9 @@ from botorch_ehvi3d.scoring.outcomes import (
 
 Limits = list[float | None]
 
+# Even with many inputs, a model of a few points chooses better than a design does.
+_LARGEST_START = 10
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -39,6 +42,8 @@ class Settings:
     Attributes:
         discrete_dims: Each column's values or `None`, or no entries; so is `cat_dims`.
         inequality_constraints: Rows of `parse_linear`; so are the equalities.
+        has_default_start: Whether `num_initial` was left open, so that a checkpoint
+            with another may be resumed. It is not saved.
     """
 
     bounds: list[list[float]]
@@ -59,6 +64,7 @@ class Settings:
     log_dims: list[int] = field(default_factory=list)
     inequality_constraints: list[list[float]] = field(default_factory=list)
     equality_constraints: list[list[float]] = field(default_factory=list)
+    has_default_start: bool = field(default=False, compare=False)
 
     @classmethod
     def checked(
@@ -68,7 +74,8 @@ class Settings:
         box, m = bounds.cpu().double(), as_count(num_objectives, "num_objectives")
         options |= _read_outputs(m, options) | _read_inputs(box, options)
         if (num_initial := options.get("num_initial")) is None:
-            num_initial = 2 * (int((box[0] < box[1]).sum()) + 1)
+            num_initial = min(2 * (int((box[0] < box[1]).sum()) + 1), _LARGEST_START)
+            options["has_default_start"] = True
         options["num_initial"] = as_count(num_initial, "num_initial", minimum=0)
         dtype = str(bounds.dtype).removeprefix("torch.")
         settings = cls(bounds.tolist(), dtype, m, as_count(seed, "seed", 0), **options)

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
+from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
 from botorch_ehvi3d.loop.problem.polytope import Polytope
@@ -33,7 +34,7 @@ class SearchSpace:
     Attributes:
         levels: The sorted values of each discrete or categorical column.
         pinned: The value of each column that the search must leave alone.
-        stepped_features: The columns of `features` that have ordered levels.
+        model_inputs: What the columns of `features` are.
     """
 
     def __init__(
@@ -52,7 +53,11 @@ class SearchSpace:
         }
         self._wide = [j for j in self.cat_dims if len(self.levels[j]) > 2]
         self._narrow = [j for j in range(self.d) if j not in self._wide]
-        self.stepped_features = [i for i, j in enumerate(self._narrow) if j in discrete]
+        self.model_inputs = Inputs(
+            len(self._narrow),
+            [i for i, j in enumerate(self._narrow) if j in discrete],
+            [len(self.levels[j]) for j in self._wide],
+        )
         is_fixed = box[0] == box[1]
         self.pinned = {j: float(box[0, j]) for j in range(self.d) if is_fixed[j]}
         ends = self._logged(box)

@@ -1,5 +1,6 @@
 """Matches the columns of DataFrames, Series and mappings by name."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from botorch_ehvi3d._inputs import (
     as_rows,
     is_list_of_records,
 )
+from botorch_ehvi3d.fitting.variances import as_variances
 
 
 def split_names(table: ArrayLike) -> tuple[list[str], ArrayLike]:
@@ -94,6 +96,19 @@ def read_table(
         values = as_float(values, name).movedim(0, -1)
     rows = as_rows(values, name, width, finite=finite)
     return rows.cpu().double(), known or names
+
+
+def read_variances(Y_var: ArrayLike, Y: Tensor, known: list[str]) -> Tensor:
+    """As `as_variances`, with the columns of a table matched by name."""
+    if is_list_of_records(Y_var):
+        Y_var = as_columns(Y_var, "Y_var")
+    names = split_names(Y_var)[0]
+    if names and set(names) < set(known):
+        unknown = as_float(Y_var[names[0]], "Y_var") * math.nan
+        Y_var = {name: Y_var[name] if name in names else unknown for name in known}
+    if names:
+        Y_var = read_table(Y_var, "Y_var", Y.shape[1], known, finite=False)[0]
+    return as_variances(Y_var, Y)
 
 
 def warn_if_misaligned(X: ArrayLike, Y: ArrayLike) -> None:

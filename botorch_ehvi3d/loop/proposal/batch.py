@@ -14,9 +14,17 @@ from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal.exploration import (
+    NUM_PROBES,
+    count_exploring,
+    fill_gaps,
+    has_flat_output,
+)
+from botorch_ehvi3d.loop.proposal.feasibility import violation_history
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, can_fit, fit_surrogate
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
 from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.state.history import History, Trial
 
 # A discrete space is scored point by point up to the first size. Up to the second it
@@ -50,8 +58,8 @@ def propose(
     space: SearchSpace | None = None,
     candidates: Tensor | None = None,
     repeatable: Collection[Trial] | None = None,
-) -> Tensor:
-    """The next `q x d` points in the user's units; advances `history`'s counters.
+) -> list[Trial]:
+    """The next `q` trials, which are not yet in `history`; advances its counters.
 
     Args:
         space: A part of the settings' space.
@@ -70,7 +78,7 @@ def propose(
     if len(proposal.batch) < q and can_fit(history, factory):
         try:
             with one_thread(), _seeded(factory, proposal.generator):
-                proposal.add_from_model(q - len(proposal.batch), factory)
+                proposal.add_from_model(q, factory)
         except _NUMERICAL_ERRORS as error:
             history.hyperparameters = None
             warnings.warn(
@@ -82,7 +90,10 @@ def propose(
     proposal.fill(q)
     history.num_asks += 1
     history.num_designed += num_designed
-    return proposal.batch
+    points = proposal.batch.tolist()
+    return [
+        Trial(x, forecast=proposal.forecasts.get(i, [])) for i, x in enumerate(points)
+    ]
 
 
 class _Proposal:
@@ -108,6 +119,7 @@ class _Proposal:
             else [t for t in history.trials if t not in repeatable]
         )
         self._barred = space.to_unit(history.inputs(barred))
+        self.forecasts: dict[int, list[list[float]]] = {}
         self._is_given = candidates is not None
         self._where = "`candidates`" if self._is_given else "the search space"
         pool = space.all_points(_SMALL_SPACE) if candidates is None else candidates
@@ -128,12 +140,61 @@ class _Proposal:
         self._add(space.from_unit(space.new_points(unit_X, self._known())))
         return len(unit_X)
 
-    def add_from_model(self, count: int, factory: ModelFactory | None) -> None:
-        history, space = self._history, self._space
+    def add_from_model(self, q: int, factory: ModelFactory | None) -> None:
+        """Bring the batch to `q` points, as far as the model's searches find any."""
+        history, first = self._history, len(self.batch)
         surrogate = fit_surrogate(history, factory)
         if surrogate.gps:
-            history.hyperparameters = [gp.fit.theta.tolist() for gp in surrogate.gps]
+            history.hyperparameters = [
+                gp.fit.hyperparameters.as_start() for gp in surrogate.gps
+            ]
             history.num_fitted = len(history.succeeded)
+        self._add(self._repeats(surrogate)[: q - first])
+        if has_flat_output(surrogate):
+            self._explore(q)
+        elif len(self.batch) < q and (violations := violation_history(history)):
+            self._search(fit_surrogate(violations, None), q - len(self.batch))
+        if len(self.batch) < q:
+            self._search(surrogate, q - len(self.batch))
+        if len(self.batch) > first:
+            unit_X = self._space.to_unit(self.batch[first:])
+            moments = torch.stack(surrogate.predict_outputs(unit_X, noise=True), 1)
+            for i, forecast in enumerate(moments, first):
+                self.forecasts[i] = (
+                    forecast.tolist() if forecast.isfinite().all() else []
+                )
+
+    def _repeats(self, surrogate: Surrogate) -> Tensor:
+        """The points of doubtful readings that have not been asked for again."""
+        space, trials = self._space, self._history.trials
+        if not (self._may_repeat and len(surrogate.doubtful_X)):
+            return self.batch[:0]
+        X, known = self._history.inputs(trials), self._known()
+        pairs = [
+            space.is_known(known, x[None]).nonzero()[:, 0] for x in surrogate.doubtful_X
+        ]
+        X = self._allowed(X[[int(rows[0]) for rows in pairs if len(rows) == 1]])
+        if self._pool is not None:
+            X = X[space.is_known(space.to_unit(X), space.to_unit(self._pool))]
+        return X[space.contains(X)]
+
+    def _explore(self, q: int) -> None:
+        space, known = self._space, self._known()
+        count = count_exploring(len(known), q - len(self.batch))
+        pool = self._pool
+        if pool is None:
+            pool = space.from_unit(space.sample(NUM_PROBES + count, self.generator))
+        pool = self._unused(pool)
+        rows = fill_gaps(
+            space.features(space.to_unit(pool)),
+            space.features(known),
+            count,
+            self.generator,
+        )
+        self._add(pool[rows])
+
+    def _search(self, surrogate: Surrogate, count: int) -> None:
+        history, space = self._history, self._space
         pending = space.to_unit(
             torch.cat([history.inputs(history.pending), self.batch])
         )

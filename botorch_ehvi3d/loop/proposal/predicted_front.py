@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal.modelling import Surrogate
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import (
     Window,
     find_window,
@@ -54,7 +54,7 @@ def predict_front(
         size = min(_POPULATION, len(pool))
         unit_X = pool[torch.cat(split_fronts(outlook.penalized(pool), size))]
     known = surrogate.feasible_objectives
-    if surrogate.settings.noisy:
+    if surrogate.noisy:
         known = outlook.likely_feasible(surrogate.unit_X[surrogate.contenders])
     window = find_window(surrogate, torch.cat([outlook.likely_feasible(unit_X), known]))
     doubt = _measure_doubt(surrogate, unit_X, window)
@@ -67,11 +67,11 @@ class _Outlook:
     def __init__(self, surrogate: Surrogate, space: SearchSpace) -> None:
         self._surrogate, self._space = surrogate, space
         outcomes = surrogate.outcomes
-        self._latent = outcomes.in_latent_terms(surrogate.belief.warp)
+        self._latent = outcomes.in_latent_terms(surrogate.belief)
         self._worst, self._span = observed_range(surrogate)
         # Noise can put any flat region on the front of the means.
         self._caution = self._span.new_zeros(outcomes.num_outputs)
-        if surrogate.settings.noisy:
+        if surrogate.noisy:
             self._caution[outcomes.indices] = _NOISY_CAUTION * outcomes.signs
 
     def likely_feasible(self, unit_X: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ class _Outlook:
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""
         surrogate, outcomes = self._surrogate, self._surrogate.outcomes
-        if surrogate.settings.noisy or outcomes.constrained:
+        if surrogate.noisy or outcomes.constrained:
             mean, std = surrogate.predict(unit_X)
         else:
             mean, std = surrogate.predict_mean(unit_X), torch.zeros_like(self._caution)

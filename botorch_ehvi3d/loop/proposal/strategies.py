@@ -10,9 +10,9 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal.modelling import Surrogate
 from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront
 from botorch_ehvi3d.loop.proposal.scorers import exact_scorer, polar_scorer
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.scoring.bilevel import bilevel_select
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches

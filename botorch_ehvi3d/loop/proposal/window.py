@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import MARGIN, or_magnitude, past_the_worst
 from botorch_ehvi3d.integrals.warp import Warp
-from botorch_ehvi3d.loop.proposal.modelling import Surrogate
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
 # Noise hides the ends of a front, so they need a wider margin.
 _NOISY_MARGIN = 0.3
@@ -42,7 +42,7 @@ def find_window(surrogate: Surrogate, front: Tensor) -> Window:
     front = front if len(front) else observed
     nadir, ideal = _nadir_and_ideal(front, observed, span, warp)
     if settings.ref_point is None:
-        margin = _NOISY_MARGIN if settings.noisy else MARGIN
+        margin = _NOISY_MARGIN if surrogate.noisy else MARGIN
         ref_point = past_the_worst(nadir, ideal, margin)
         if (limits := surrogate.objective_limits) is not None:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)

@@ -6,10 +6,11 @@ from torch import Tensor
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.loop.proposal.modelling import (
     ModelFactory,
-    Surrogate,
     can_fit,
     fit_surrogate,
 )
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
+from botorch_ehvi3d.loop.report.calibration import widening
 from botorch_ehvi3d.loop.report.results import pareto_rows
 from botorch_ehvi3d.loop.state.history import History
 
@@ -26,20 +27,19 @@ class Predictor:
 
     def predict(self, history: History, X: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs' mean and std, `n x o`, in the user's units."""
+        surrogate = self.surrogate(history)
+        mean, std = surrogate.predict_outputs(history.settings.space.to_unit(X))
+        return mean, std * widening(history)
+
+    def surrogate(self, history: History) -> Surrogate:
         if not can_fit(history, self._factory):
             raise ValueError(
                 "There is no model yet. `tell` at least two values of each output."
             )
         if self._last is None or self._last[0] != history.succeeded:
             with torch.inference_mode(False), one_thread():
-                surrogate = fit_surrogate(history, self._factory)
-            self._last = history.succeeded, surrogate
-        surrogate, settings = self._last[1], history.settings
-        mean, std = surrogate.predict(settings.space.to_unit(X))
-        if (warp := surrogate.belief.warp) is not None:
-            mean, variance = warp.moments(mean, std.square())
-            std = variance.sqrt()
-        return mean[:, : settings.num_outputs], std[:, : settings.num_outputs]
+                self._last = history.succeeded, fit_surrogate(history, self._factory)
+        return self._last[1]
 
     def front(self, history: History) -> tuple[Tensor, Tensor]:
         """The successful trials that are best by their means: rows and objectives."""

@@ -12,7 +12,8 @@ from botorch_ehvi3d.loop.report.results import progress_figures
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.state.history import History, Trial
 
-# A run gives up if its first so many evaluations, and `num_initial`, all fail.
+# A run gives up if its first so many evaluations all fail, or with a larger start or
+# more inputs, `num_initial` or 2 (d + 1).
 _PATIENCE = 10
 
 
@@ -76,7 +77,10 @@ class RunLoop:
         self.evaluator.save()
 
     def _is_hopeless(self) -> bool:
-        patience = max(_PATIENCE, self.history.settings.num_initial)
+        settings = self.history.settings
+        patience = max(_PATIENCE, settings.num_initial)
+        if settings.has_default_start:
+            patience = max(patience, 2 * (settings.space.d + 1))
         return len(self._tried) >= patience and all(t.error for t in self._tried)
 
     def _report(self, budget: int) -> None:

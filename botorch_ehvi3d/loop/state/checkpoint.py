@@ -62,11 +62,13 @@ def furthest(history: History, path: Path, *, any_seed: bool = False) -> History
     if not path.exists():
         return history
     saved = read(path)
-    theirs = _as_dict(saved.settings)
+    theirs, open_names = _as_dict(saved.settings), {"has_default_start"}
+    open_names |= {"seed"} if any_seed else set()
+    open_names |= {"num_initial"} if history.settings.has_default_start else set()
     differences = [
         f"{name} is {value} here but {theirs[name]} there"
         for name, value in _as_dict(history.settings).items()
-        if value != theirs[name] and not (any_seed and name == "seed")
+        if value != theirs[name] and name not in open_names
     ]
     is_saved_complete, is_complete = saved.includes(history), history.includes(saved)
     if not (differences or is_saved_complete or is_complete):

@@ -23,12 +23,17 @@ class Trial:
     Attributes:
         y: `None` stands for an output that was not measured.
         is_suspect: Whether it was one of several in flight when a worker died.
+        y_var: The known variances of the noise in `y`, with `None` for an unknown one.
+        forecast: The mean and the deviation of each output, noise included, that the
+            model expected when it proposed the point.
     """
 
     x: list[float]
     y: list[float | None] | None = None
     error: str | None = None
     is_suspect: bool = False
+    y_var: list[float | None] = field(default_factory=list)
+    forecast: list[list[float]] = field(default_factory=list)
 
     @property
     def status(self) -> str:
@@ -93,10 +98,18 @@ class History:
         return X.view(len(trials), self.settings.space.d)
 
     def outputs(self, trials: list[Trial]) -> Tensor:
-        """With NaN for what is not known."""
+        """With NaN for what is not known; so are `variances`."""
+        return self._table([trial.y for trial in trials])
+
+    def variances(self, trials: list[Trial]) -> Tensor:
+        return self._table([trial.y_var for trial in trials])
+
+    def _table(self, rows: list[list[float | None] | None]) -> Tensor:
         unknown = [None] * self.settings.num_outputs
-        rows = [[math.nan if y is None else y for y in t.y or unknown] for t in trials]
-        return torch.tensor(rows, dtype=torch.float64).view(len(trials), len(unknown))
+        filled = [
+            [math.nan if y is None else y for y in row or unknown] for row in rows
+        ]
+        return torch.tensor(filled, dtype=torch.float64).view(len(rows), len(unknown))
 
     def match_pending(self, X: Tensor) -> dict[int, Trial]:
         """The pending trial that each row is, for the rows that are one."""
@@ -122,16 +135,27 @@ class History:
         self._remove(matches)
 
     def record(
-        self, X: Tensor, Y: Tensor, asked: Tensor | None = None, partial: bool = False
+        self,
+        X: Tensor,
+        Y: Tensor,
+        asked: Tensor | None = None,
+        partial: bool = False,
+        Y_var: Tensor | None = None,
     ) -> None:
         """Append results, in place of `asked` or of the pending points at `X`."""
+        matches = self.match_pending(X)
         if asked is None:
-            self._remove(self.match_pending(X))
+            self._remove(matches)
         else:
             self.withdraw(asked, "asked")
-        for x, y in zip(X.tolist(), Y.tolist(), strict=True):
-            self.trials.append(Trial(x))
-            self.trials[-1].finish(y, partial)
+        for row, (x, y) in enumerate(zip(X.tolist(), Y.tolist(), strict=True)):
+            trial = Trial(x, forecast=matches[row].forecast if row in matches else [])
+            trial.finish(y, partial)
+            if Y_var is not None and not Y_var[row].isnan().all():
+                trial.y_var = [
+                    None if math.isnan(v) else v for v in Y_var[row].tolist()
+                ]
+            self.trials.append(trial)
 
     def includes(self, other: "History") -> bool:
         """Whether every result and failure of `other` is here too."""

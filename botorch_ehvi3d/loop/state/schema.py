@@ -34,13 +34,17 @@ _ADDED: dict[int, dict[str, dict[str, Callable[[], Any]]]] = {
         },
         "trial": {"is_suspect": bool},
     },
-    3: {"state": {"num_fitted": int}, "settings": {}, "trial": {}},
+    3: {
+        "state": {"num_fitted": int},
+        "settings": {},
+        "trial": {"y_var": list, "forecast": list},
+    },
 }
 # The keys under which all numbers are floats.
 _FLOATS = frozenset(
     {"bounds", "ref_point", "constraints", "objective_bounds", "x", "y"}
     | {"discrete_dims", "cat_dims", "inequality_constraints", "equality_constraints"}
-    | {"hyperparameters"}
+    | {"hyperparameters", "y_var", "forecast"}
 )
 
 

@@ -1,0 +1,45 @@
+"""Readings that the rest of the data do not explain.
+
+Each value is taken to be a glitch with a small probability, and then to lie anywhere
+on a log scale of distances from the others. A row is left out of the fit if that
+account of it is the likelier one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+_SHARE_OF_GLITCHES = 0.02
+# The log of the ratio of the farthest glitch's distance to the nearest's.
+_LOG_RANGE = math.log(1000)
+
+
+class LeftOut(NamedTuple):
+    """Each value's error and its variance, when it is predicted from all others."""
+
+    errors: NDArray
+    variances: NDArray
+
+
+def leave_one_out(covariance: NDArray, residuals: NDArray) -> LeftOut:
+    factor = lapack.dpotrf(covariance, lower=True)[0]
+    variances = 1 / lapack.dpotri(factor, lower=True)[0].diagonal()
+    weights = lapack.dpotrs(factor, residuals, lower=True)[0]
+    return LeftOut(weights * variances, variances)
+
+
+def surprises(left_out: LeftOut, residuals: NDArray) -> NDArray:
+    """The log likelihood that each value costs, partly by inflating the variance."""
+    n, (errors, variances) = len(residuals), left_out
+    shares = errors**2 / variances / max(residuals @ (errors / variances), 1e-300)
+    rest = (1 - shares).clip(1e-12)
+    return 0.5 * (np.log(2 * math.pi * variances * rest) - (n - 1) * np.log(rest))
+
+
+def glitch_cost(value: float, others: NDArray) -> float:
+    """Minus the log density of `value` as a glitch among `others`."""
+    distance = abs(value - np.median(others)) + others.std()
+    return math.log(2 * _LOG_RANGE * distance / _SHARE_OF_GLITCHES)

@@ -1,0 +1,105 @@
+"""What a fit searches for, and the prior on it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+_LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(100.0))
+_LOG_EFFECT_RANGE = (math.log(1e-3), math.log(1e4))
+_LOG_MOST_NOISE = math.log(10.0)
+_LOG_PRECISION_RANGE = (math.log(1e-9), math.log(1e3))
+# Log-normal priors, as (mean, deviation) of the log. The lengthscale's mean grows
+# with the square root of the dimension, as typical distances do.
+_LENGTHSCALE_PRIOR = (-0.75, 1.5)
+# Narrower, or a search on a grid may blame one input for all and creep along it.
+_STEPPED_LENGTHSCALE_PRIOR = (-0.25, 0.75)
+# Two categories are sqrt(2) apart, so at the prior's centre they correlate by 0.6.
+_CATEGORY_LENGTHSCALE_PRIOR = (0.35, 0.75)
+_EFFECT_PRIOR = (-1.0, 1.5)
+_NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
+_PRECISION_PRIOR = (0.0, 4.0)
+
+
+class Inputs(NamedTuple):
+    """The model's columns: first the ordered inputs, then one per category.
+
+    Attributes:
+        stepped: The ordered inputs that take only some values.
+        num_categories: That of each factor, which is an input without an order.
+    """
+
+    num_ordered: int
+    stepped: Sequence[int] = ()
+    num_categories: Sequence[int] = ()
+
+    @property
+    def count(self) -> int:
+        return self.num_ordered + len(self.num_categories)
+
+    @property
+    def owners(self) -> NDArray:
+        """The input that each column belongs to."""
+        sizes = [1] * self.num_ordered + list(self.num_categories)
+        return np.repeat(np.arange(self.count), sizes)
+
+
+class Hyperparameters(NamedTuple):
+    """Variances are given as ratios to the signal's, that of the stationary kernel.
+
+    Attributes:
+        log_lengthscales: One per input, in units of its range.
+        log_effects: Per factor, the variance of what a category adds by itself.
+        log_noise: The noise variance of the rows for which none is known.
+        log_precision: Minus the log of the signal's variance. It is searched for only
+            beside known noise; otherwise it has a closed form.
+    """
+
+    log_lengthscales: NDArray
+    log_effects: NDArray
+    log_noise: float
+    log_precision: float = 0.0
+
+    @classmethod
+    def from_vector(cls, vector: NDArray, inputs: Inputs) -> Self:
+        return cls(vector[: inputs.count], vector[inputs.count : -2], *vector[-2:])
+
+    def as_vector(self) -> NDArray:
+        return np.concatenate([*self[:2], self[2:]])
+
+    def as_start(self) -> list[float]:
+        """What a later fit needs, as checkpoints hold it."""
+        return self.as_vector()[:-1].tolist()
+
+    @classmethod
+    def from_start(cls, start: Sequence[float] | None, inputs: Inputs) -> Self | None:
+        """`None` for the start of another model, such as an earlier release's."""
+        if start is None or len(start) != inputs.count + len(inputs.num_categories) + 1:
+            return None
+        return cls.from_vector(np.append(start, 0.0), inputs)
+
+
+class Prior(NamedTuple):
+    """A normal density on each entry of `Hyperparameters.as_vector`, and its range."""
+
+    mean: NDArray
+    std: NDArray
+    lower: NDArray
+    upper: NDArray
+    has_unit_variance: bool = False
+
+
+def default_prior(inputs: Inputs, noisy: bool, least_noise: float) -> Prior:
+    rows, num_factors = [], len(inputs.num_categories)
+    for j in range(inputs.num_ordered):
+        is_stepped = j in inputs.stepped
+        mean, std = _STEPPED_LENGTHSCALE_PRIOR if is_stepped else _LENGTHSCALE_PRIOR
+        rows.append((mean + 0.5 * math.log(inputs.count), std, *_LOG_LENGTHSCALE_RANGE))
+    rows += [(*_CATEGORY_LENGTHSCALE_PRIOR, *_LOG_LENGTHSCALE_RANGE)] * num_factors
+    rows += [(*_EFFECT_PRIOR, *_LOG_EFFECT_RANGE)] * num_factors
+    rows.append((*_NOISE_PRIOR[noisy], math.log(least_noise), _LOG_MOST_NOISE))
+    rows.append((*_PRECISION_PRIOR, *_LOG_PRECISION_RANGE))
+    means, stds, lower, upper = np.array(rows).T
+    return Prior(means, stds, lower, upper)

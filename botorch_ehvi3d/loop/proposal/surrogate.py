@@ -1,0 +1,139 @@
+"""The model of one round, with the data that it was fitted to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.fitting.output_gp import OutputGP
+from botorch_ehvi3d.geometry.fronts import split_fronts
+from botorch_ehvi3d.integrals.warp import output_moments
+from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.posterior.fast import Encoder, FastSolver
+from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
+from botorch_ehvi3d.scoring.outcomes import Outcomes
+
+MIN_RESULTS_TO_FIT = 2
+
+
+@dataclass
+class Surrogate:
+    """A posterior with its data, whose outputs are in the user's units.
+
+    After failures there is one more output, which is positive where evaluations are
+    expected to succeed and counts as a constraint.
+
+    Attributes:
+        encode: Maps the unit cube to the inputs of `belief`.
+        Y: The outputs at `unit_X`, with NaN where they were not measured.
+        gps: The built-in fit of each of the user's outputs; none for a factory.
+        noisy: Whether the user has said so, or has told variances above 0.
+        doubtful_X: Points with a reading so good that the model has set it aside.
+        max_leaders: The most rows that `leaders` may hold.
+    """
+
+    settings: Settings
+    belief: Belief
+    encode: Encoder
+    outcomes: Outcomes
+    unit_X: Tensor
+    Y: Tensor
+    gps: list[OutputGP]
+    noisy: bool
+    doubtful_X: Tensor
+    max_leaders: int
+
+    @cached_property
+    def is_inside(self) -> Tensor:
+        """Rows beyond the space teach the model, but new points need not beat them."""
+        space = self.settings.space
+        return space.reaches(space.relaxed(self.unit_X))
+
+    @cached_property
+    def may_lead(self) -> Tensor:
+        """Which rows may be on the front: those inside, with every output measured."""
+        return self.is_inside & ~self.Y.isnan().any(1)
+
+    @cached_property
+    def objective_limits(self) -> Tensor | None:
+        """The `2 x m` `objective_bounds`, maximised."""
+        limits = self.settings.objective_limits()
+        return None if limits is None else self.outcomes.maximized_bounds(limits)
+
+    @cached_property
+    def observed_objectives(self) -> Tensor:
+        """Those of the rows inside the space or, if they are too few, of all."""
+        Y = self.denoised_Y
+        is_enough = self.is_inside.sum() >= MIN_RESULTS_TO_FIT
+        return self.outcomes.objectives(Y[self.is_inside] if is_enough else Y)
+
+    @cached_property
+    def denoised_Y(self) -> Tensor:
+        """`Y`, with predictions in place of what is noisy or missing."""
+        if not self.noisy and not self.Y.isnan().any():
+            return self.Y
+        predicted = self.belief.to_outputs(self.predict_mean(self.unit_X))
+        return predicted.where(self.Y.isnan() | self.noisy, self.Y)
+
+    @cached_property
+    def feasible_objectives(self) -> Tensor:
+        Y = self.denoised_Y[self.may_lead]
+        return self.outcomes.objectives(Y[self.outcomes.is_feasible(Y)])
+
+    @cached_property
+    def leaders(self) -> Tensor:
+        """The rows that are nearest to the front; all, unless they are very many."""
+        if len(self.Y) <= self.max_leaders:
+            return torch.arange(len(self.Y))
+        Y = self.denoised_Y.where(self.is_inside.unsqueeze(1), torch.nan)
+        return best_rows(self.outcomes, Y, self.max_leaders)
+
+    @property
+    def contenders(self) -> Tensor:
+        """The `leaders` that may be on the front."""
+        return self.leaders[self.may_lead[self.leaders]]
+
+    @torch.no_grad()
+    def predict_mean(self, unit_X: Tensor) -> Tensor:
+        solver = self.belief.solver
+        if not isinstance(solver, FastSolver):
+            return self.predict(unit_X)[0]
+        chunks = self.encode(unit_X).unsqueeze(1).split(POINTS_PER_CHUNK)
+        return torch.cat([solver.means(X).flatten(1, -2).mean(1) for X in chunks])
+
+    @torch.no_grad()
+    def predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
+        """The Gaussians' mean and std, `n x o`, over all of an ensemble's members."""
+        means, variances = [], []
+        for some in unit_X.split(POINTS_PER_CHUNK):
+            moments = self.belief.solver.marginals(self.encode(some).unsqueeze(1))
+            mean, variance = (x.flatten(1, -2) for x in moments)
+            means.append(mean.mean(1))
+            variances.append((variance + (mean - means[-1][:, None]).square()).mean(1))
+        return torch.cat(means), torch.cat(variances).sqrt()
+
+    def predict_outputs(
+        self, unit_X: Tensor, noise: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and std of the user's outputs, with or without their `noise`."""
+        mean, std = self.predict(unit_X)
+        variance, o = std.square(), self.settings.num_outputs
+        for j, gp in enumerate(self.gps if noise else ()):
+            variance[:, j] += gp.noise.mean() * gp.fit.variance * gp.version.std**2
+        moments = output_moments(mean, variance, self.belief.warp, self.belief.clamp)
+        return moments[0][:, :o], moments[1][:, :o].sqrt()
+
+
+def best_rows(outcomes: Outcomes, Y: Tensor, count: int) -> Tensor:
+    objectives = outcomes.objectives(Y)
+    is_valid = outcomes.is_feasible(Y) & ~objectives.isnan().any(1)
+    objectives = objectives.where(is_valid.unsqueeze(1), -torch.finfo(Y.dtype).max)
+    earlier, last = split_fronts(objectives, count)
+    return torch.cat([earlier, evenly(last, count - len(earlier))]).sort().values
+
+
+def evenly(rows: Tensor, count: int) -> Tensor:
+    if len(rows) <= count:
+        return rows
+    return rows[torch.arange(count) * len(rows) // count]

@@ -1,0 +1,152 @@
+"""Ties, glitches, categories and known noise."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from botorch_ehvi3d import fit_gp
+from botorch_ehvi3d.fitting.censoring import find_censored, propagate
+from botorch_ehvi3d.fitting.glitches import leave_one_out
+from botorch_ehvi3d.fitting.hyperparameters import Inputs
+from botorch_ehvi3d.fitting.model_choice import Output, fit_output
+from botorch_ehvi3d.fitting.output_gp import as_belief
+from botorch_ehvi3d.posterior.tracking import read_model
+from tests.helpers import BOUNDS, bumps, rand, tensor, value_and_gradient
+
+seeds = pytest.mark.parametrize("seed", range(3))
+
+
+def covariance_of(x):
+    return np.exp(-np.abs(x[:, None] - x))
+
+
+def test_the_sites_give_the_moments_that_rejection_sampling_does():
+    covariance = covariance_of(np.linspace(0, 2, 5))
+    values, sides = np.array([0.3, 0.5, 0.5, 0, -0.4]), np.array([0, 1, 1, 0, -1])
+    sites = propagate(covariance, values, sides)
+    hidden, seen = sides != 0, sides == 0
+    gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen][:, hidden])
+    spread = covariance[hidden][:, hidden] - covariance[hidden][:, seen] @ gain
+    rng = np.random.default_rng(0)
+    draws = rng.multivariate_normal(values[seen] @ gain, spread, 400_000)
+    draws = draws[(sides[hidden] * (draws - values[hidden]) > 0).all(1)]
+    assert sites.expected[hidden] == pytest.approx(draws.mean(0), abs=0.01)
+    left = np.linalg.inv(np.linalg.inv(spread) + np.diag(1 / sites.variances[hidden]))
+    assert left.diagonal() == pytest.approx(draws.var(0), rel=0.06)
+
+
+def test_leaving_one_out_is_a_fit_to_the_others():
+    covariance, y = covariance_of(rand(6).numpy()), rand(6).numpy()
+    gain = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
+    errors, variances = leave_one_out(covariance, y)
+    assert errors[0] == pytest.approx(y[0] - gain @ y[1:])
+    assert variances[0] == pytest.approx(1 - gain @ covariance[1:, 0])
+
+
+def test_only_ties_that_look_like_clipping_are_censored():
+    X = rand(30, 2).numpy()
+
+    def ends(y, limits=(), X=X):
+        return set(find_censored(X, y, 1.0, np.array(limits))) - {0}
+
+    assert ends(X.sum(1).clip(0.7, 1.3)) == {-1, 1}
+    assert ends((4 * X.sum(1)).round()) == set()
+    assert ends(X[:, 0].clip(0.3), X=X.clip([0.3, 0])) == set()
+    assert ends(X.sum(1).clip(0.7), limits=[0.2]) == set()
+    assert ends((4 * X.sum(1) - 4).round().clip(0), limits=[0]) == {-1}
+
+
+@seeds
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_clipped_output_is_predicted_as_well_as_the_whole_one(seed, maximize):
+    torch.manual_seed(seed)
+    X, probes = rand(30, 3), rand(200, 3)
+
+    def clipped(X):
+        return (X @ tensor([[1], [2], [-1]]) - 1).clamp_min(0)
+
+    posterior = fit_gp(X, clipped(X), BOUNDS, maximize=maximize).posterior(probes)
+    assert (posterior.mean - clipped(probes)).abs().mean() < 0.005
+    draws = posterior.rsample(torch.Size([50]))
+    assert (draws >= 0).all()
+    assert (draws[:, (clipped(probes) == 0)[:, 0]] == 0).double().mean() > 0.95
+
+
+@seeds
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_bad_glitch_is_left_out(seed, noise):
+    torch.manual_seed(seed)
+    X, probes = rand(40, 3), rand(50, 3)
+    Y = bumps(X, 1) + noise * torch.randn(40, 1)
+    Y[7] -= 30
+    with_it, without = (
+        fit_gp(X, one, BOUNDS, noisy=bool(noise)).posterior(probes).mean
+        for one in (Y, Y.masked_fill(Y < -20, math.nan))
+    )
+    assert_close(with_it, without, rtol=0, atol=0.03)
+
+
+def test_a_far_better_value_stays_until_a_replicate_contradicts_it():
+    X = rand(40, 3)
+    X[1] = X[0]
+    y = bumps(X, 1)[:, 0] + 0.01 * torch.randn(40)
+    y[0] += 10
+
+    def glitches(y, **options):
+        return fit_output(X, BOUNDS, Output(y, -1.0, True, **options)).glitches
+
+    alone = y.index_fill(0, torch.tensor(1), math.nan)
+    assert glitches(alone) == ()
+    assert glitches(alone, will_repeat=True) == glitches(y) == (0,)
+    assert (
+        glitches(y.index_fill(0, torch.tensor(1), y[0] + 0.01), will_repeat=True) == ()
+    )
+
+
+def test_variances_may_be_known_for_some_rows():
+    X, std = rand(90, 3), tensor([0.02, 0.5]).repeat(45)[:, None]
+    known = (std**2).masked_fill(std < 0.1, math.nan)
+    model = fit_gp(X, bumps(X, 1) + std * torch.randn(90, 1), Y_var=known).models[0]
+    found = model.likelihood.noise.sqrt() * model.outcome_transform.stdvs[0]
+    assert found[:2].tolist() == pytest.approx([0.02, 0.5], rel=0.4)
+
+
+def test_replicates_reveal_noise_that_was_not_declared():
+    X = rand(10, 3).repeat(4, 1)
+    model = fit_gp(X, bumps(X, 1) + 0.1 * torch.randn(40, 1))
+    noisy, free = (
+        model.posterior(X, observation_noise=x).variance for x in (True, False)
+    )
+    assert (noisy - free).mean().sqrt().item() == pytest.approx(0.1, rel=0.3)
+
+
+def test_main_effects_predict_pairs_of_categories_that_were_never_tried():
+    codes = torch.cartesian_prod(torch.arange(6), torch.arange(6))
+    X = torch.cat([rand(36, 1), torch.eye(6)[codes].flatten(1)], 1)
+    y = X @ torch.cat([tensor([0.5]), torch.randn(12)])
+    is_seen = (codes[:, 0] - codes[:, 1]) % 6 < 4
+    box, inputs = tensor([[0] * 13, [1] * 13]), Inputs(1, (), [6, 6])
+    gp = fit_output(X[is_seen], box, Output(y[is_seen], 0.0), inputs=inputs)
+    solver = as_belief([gp]).solver
+    mean, variance = solver.marginals(X)
+    assert (mean[:, 0] - y).abs().max() < 0.1
+    assert variance[~is_seen].min() > variance[is_seen].max()
+    slopes = value_and_gradient(lambda X: sum(solver.marginals(X)), X)[1][:, 0]
+    moved = sum(solver.marginals(X + 1e-6 * torch.eye(13)[0]))
+    assert_close(slopes, (moved - mean - variance)[:, 0] / 1e-6, rtol=0, atol=1e-4)
+
+
+def test_the_loop_and_the_model_agree_on_a_censored_output():
+    X, probes = rand(30, 3), rand(9, 3)
+    gp = fit_output(X, BOUNDS, Output(bumps(X, 1)[:, 0].clamp(-0.3, 0.3), 1.0))
+    direct, read = as_belief([gp]), read_model(gp.as_model())
+    assert read.is_fast
+    assert (
+        torch.cat(read.clamp).tolist()
+        == torch.cat(direct.clamp).tolist()
+        == [-0.3, 0.3]
+    )
+    assert_close(direct.solver.marginals(probes), read.solver.marginals(probes))
