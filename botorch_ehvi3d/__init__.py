@@ -16,6 +16,7 @@ from botorch_ehvi3d.acquisition.observed_front import (
     LogTEHVI,
     PoI,
 )
+from botorch_ehvi3d.acquisition.trust_region import gen_candidates_trust_region
 from botorch_ehvi3d.fitting.fit_gp import fit_gp
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
@@ -35,6 +36,7 @@ __all__ = [
     "decompose",
     "fit_gp",
     "functional",
+    "gen_candidates_trust_region",
     "hype",
     "qAEHVI",
     "qLogAEHVI",

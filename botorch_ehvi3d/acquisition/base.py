@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -18,15 +19,24 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_ref_point, as_rows
 from botorch_ehvi3d._threads import one_torch_thread
+from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.integrals.gradients import constant
-from botorch_ehvi3d.posterior.assumptions import training_inputs, warn_if_approximate
+from botorch_ehvi3d.posterior.assumptions import (
+    training_inputs,
+    warn_if_approximate,
+    warn_of_independent_draws,
+)
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
 from botorch_ehvi3d.scoring.dead_ends import DeadEnds
 from botorch_ehvi3d.scoring.outcomes import Constraints, Outcomes
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
+from botorch_ehvi3d.scoring.target_arguments import TargetValues, parse_targets
 
 ScorerT = TypeVar("ScorerT", bound=Scorer)
+
+# `leading_points` looks at the latest so many.
+_MAX_TRAINING_POINTS = 1000
 
 
 class _Prepared(NamedTuple, Generic[ScorerT]):
@@ -48,7 +58,8 @@ class HypervolumeAcquisition(
 
     ref_point: Tensor
     X_pending: Tensor | None  # type: ignore[assignment]
-    _needs_finite_ref_point = True
+    _needs_finite_ref_point = _takes_targets = _takes_correlation = True
+    _has_warned = False
 
     def __init__(
         self,
@@ -59,20 +70,30 @@ class HypervolumeAcquisition(
         objective_indices: Sequence[int] | None,
         constraints: Constraints | None,
         fast_posterior: bool,
+        targets: TargetValues | None,
     ) -> None:
+        if not self._takes_targets and parse_targets(targets):
+            raise ValueError(
+                f"{type(self).__name__} cannot take `targets`. Use `LogEHVI`, "
+                "`LogPoI`, `LogNEHVI` or `qLogPolarEHVI`."
+            )
         super().__init__(model, posterior_transform, allow_multi_output=True)
         self._tracker = ModelTracker(fast_posterior)
         self._prepared: _Prepared[ScorerT] | None = None
+        self._leading: tuple[Belief, Tensor] | None = None
         self._checked_widths: set[int] = set()
         self.register_buffer("X_pending", None, persistent=False)
 
         belief, X = self._belief(), training_inputs(model)
         num_outputs = model.num_outputs
         if not belief.is_fast and X is not None:
-            warn_if_approximate(belief.solver, X[:1], model, type(self).__name__)
+            if not (belief.correlated and self._takes_correlation):
+                warn_if_approximate(belief.solver, X[:1], model, type(self).__name__)
             num_outputs = belief.solver.marginals(X[:1])[0].shape[-1]
             self._checked_widths.add(X.shape[1])
-        self._outcomes = Outcomes(num_outputs, objective_indices, maximize, constraints)
+        self._outcomes = Outcomes(
+            num_outputs, objective_indices, maximize, constraints, targets
+        )
         signs = self._outcomes.signs
         if ref_point is None and not self._needs_finite_ref_point:
             ref_point = -math.inf * signs
@@ -113,11 +134,35 @@ class HypervolumeAcquisition(
                 f"`X` has shape {tuple(X.shape)}. Pass `batch x q x d` candidates."
             )
         X = X.unsqueeze(0) if X.ndim == 2 else X
-        scorer = self.current_scorer()
         if X.shape[-2] == 0:
             raise ValueError("`X` holds batches of no points. Pass q of at least 1.")
+        return self._score(self.current_scorer(), X)
+
+    def as_function(self) -> Callable[[Tensor], Tensor]:
+        """For a search in which nothing changes: it skips that check. Internal."""
+        is_plain = type(self).forward is HypervolumeAcquisition.forward
+        return partial(self._score, self.current_scorer()) if is_plain else self
+
+    @torch.no_grad()
+    def leading_points(self) -> Tensor:
+        """The model's training points that lead by their posterior means. Internal."""
+        belief, outcomes = self._belief(), self._outcomes
+        if belief.train_X is None or belief.num_batch_dims:
+            return torch.empty(0)
+        if self._leading is None or self._leading[0] is not belief:
+            X = belief.train_X[-_MAX_TRAINING_POINTS:]
+            mean = belief.solver.marginals(X)[0]
+            Y = belief.to_outputs(mean.reshape(-1, *mean.shape[-2:]).mean(0))
+            is_feasible = outcomes.is_feasible(Y)
+            is_feasible |= ~is_feasible.any()
+            X, Y = X[is_feasible], Y[is_feasible]
+            self._leading = belief, X[is_nondominated(outcomes.objectives(Y))]
+        return self._leading[1]
+
+    def _score(self, scorer: ScorerT, X: Tensor) -> Tensor:
         if not scorer.belief.is_fast:
             self._check_width(X, "X")
+            self._warn_if_drawn_apart(scorer.belief, X.shape[-2])
         with _threads(scorer.belief):
             values = score_batches(scorer, X, log=self._log)
         if self._log and values.isneginf().any():
@@ -138,6 +183,14 @@ class HypervolumeAcquisition(
                 last = self._prepared = _Prepared(self._make_scorer(belief), copies)
         return last.scorer
 
+    def _warn_if_drawn_apart(self, belief: Belief, q: int) -> None:
+        if self._has_warned or not (belief.correlated and self._takes_correlation):
+            return
+        uncertain = self.X_pending, getattr(self, "X_baseline", None)
+        if q > 1 or any(X is not None and len(X) for X in uncertain):
+            self._has_warned = True
+            warn_of_independent_draws(self.model, type(self).__name__)
+
     @abstractmethod
     def _make_scorer(self, belief: Belief) -> ScorerT: ...
 
@@ -155,7 +208,9 @@ class HypervolumeAcquisition(
 
     def _as_ref_point(self, ref_point: ArrayLike) -> Tensor:
         m = len(self._outcomes.signs)
-        return as_ref_point(ref_point, m, finite=self._needs_finite_ref_point)
+        ref_point = as_ref_point(ref_point, m, finite=self._needs_finite_ref_point)
+        self._outcomes.check_distances(ref_point)
+        return ref_point
 
     def _maximized_ref_point(self) -> Tensor:
         return self._as_ref_point(self.ref_point).cpu() * self._outcomes.signs

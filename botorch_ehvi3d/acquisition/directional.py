@@ -23,6 +23,7 @@ from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
 from botorch_ehvi3d.scoring.extent import lead_and_spread, posterior_extent
 from botorch_ehvi3d.scoring.outcomes import Constraints
+from botorch_ehvi3d.scoring.target_arguments import TargetValues
 
 # By the number of objectives: enough for an error of 10%. Past five no affordable
 # number is, and a few hundred rank the candidates well.
@@ -35,7 +36,7 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
     _directions: Tensor
     _objectives: Tensor
     _is_feasible: Tensor
-    _polar = False
+    _polar = _takes_targets = _takes_correlation = False
 
     def __init__(
         self,
@@ -49,6 +50,7 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
         X_pending: ArrayLike | None = None,
         objective_indices: Sequence[int] | None = None,
         constraints: Constraints | None = None,
+        targets: TargetValues | None = None,
         fast_posterior: bool = True,
         incremental: bool = False,
     ) -> None:
@@ -73,6 +75,7 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
             objective_indices,
             constraints,
             fast_posterior,
+            targets,
         )
         m = len(self.ref_point)
         if directions is not None:
@@ -171,7 +174,7 @@ class qLogPolarEHVI(DirectionalAcquisition):
         >>> batch, _ = optimize_acqf(acqf, bounds, 5, 10, 512, sequential=True)
     """
 
-    _log = _polar = True
+    _log = _polar = _takes_targets = True
 
     def __init__(
         self,

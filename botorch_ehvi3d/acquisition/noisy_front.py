@@ -13,6 +13,7 @@ from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
 from botorch_ehvi3d.scoring.outcomes import Constraints
+from botorch_ehvi3d.scoring.target_arguments import TargetValues
 
 
 class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
@@ -40,6 +41,7 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
         X_pending: ArrayLike | None = None,
         objective_indices: Sequence[int] | None = None,
         constraints: Constraints | None = None,
+        targets: TargetValues | None = None,
         prune_baseline: bool = True,
         num_samples: int | None = None,
         seed: int = 0,
@@ -64,6 +66,7 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
             objective_indices,
             constraints,
             fast_posterior,
+            targets,
         )
         self._settings = BoxSettings.checked(
             self._outcomes, self._log, num_samples, seed, max_boxes

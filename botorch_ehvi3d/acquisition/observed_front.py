@@ -29,6 +29,7 @@ from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
 from botorch_ehvi3d.scoring.outcomes import Constraints, check_room
+from botorch_ehvi3d.scoring.target_arguments import TargetValues
 
 
 class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
@@ -46,6 +47,7 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
         X_pending: ArrayLike | None = None,
         objective_indices: Sequence[int] | None = None,
         constraints: Constraints | None = None,
+        targets: TargetValues | None = None,
         num_samples: int | None = None,
         seed: int = 0,
         fast_posterior: bool = True,
@@ -53,7 +55,7 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
     ) -> None:
         """
         Args:
-            model: A fitted model with `o` independent Gaussian outputs.
+            model: A fitted model with `o` Gaussian outputs.
             ref_point: The worst value of interest for each of the `m` objectives.
             partitioning: A BoTorch decomposition of the observed objectives, as for
                 `ExpectedHypervolumeImprovement`. Give either this or `Y`.
@@ -69,6 +71,10 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
             constraints: `{output index: (lower, upper)}`, with `None` for an open
                 end. The value is weighted by the probability of feasibility, and
                 infeasible rows of `Y` stay out of the front.
+            targets: `{output index: value or (low, high)}`. That objective is the
+                distance from the value or interval, and is minimised whatever
+                `maximize` says. Its entry of `ref_point` is the largest distance of
+                interest. `Y` and the model stay as measured.
             num_samples: Sets the number of quasi-random draws of pending outcomes and
                 of a batch's. The default goes by the model's uncertainty.
             seed: Seeds those draws.
@@ -88,6 +94,7 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
             objective_indices,
             constraints,
             fast_posterior,
+            targets,
         )
         settings = BoxSettings.checked(
             self._outcomes, self._log, num_samples, seed, max_boxes
@@ -119,7 +126,8 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
             )
         if not self._outcomes.all_maximized:
             raise ValueError(
-                "A `partitioning` always maximises. To minimise, pass `Y` instead."
+                "A `partitioning` always maximises. To minimise, or with `targets`, "
+                "pass `Y` instead."
             )
         ours = self._maximized_ref_point()
         theirs = partitioning.ref_point.detach().to(ours)
@@ -173,6 +181,8 @@ class _Probability(_ObservedFront):
 
 
 class _Truncated(_ObservedFront):
+    _takes_targets = _takes_correlation = False
+
     def __init__(
         self,
         model: Model,

@@ -43,6 +43,20 @@ class BoxStack(NamedTuple):
             self.edges.to(like), self.lower.to(device), self.upper.to(device)
         )
 
+    def repeated(self, count: int) -> "BoxStack":
+        """All fronts, `count` times over."""
+        m, s, e = self.edges.shape
+        starts = e * torch.arange(m * count * s, device=self.edges.device).view(
+            m, -1, 1
+        )
+        lower, upper = (
+            ((x % e).repeat(1, count, 1) + starts).to(x)
+            for x in (self.lower, self.upper)
+        )
+        return self._replace(
+            edges=self.edges.repeat(1, count, 1), lower=lower, upper=upper
+        )
+
     def fronts(self, start: int, stop: int) -> Self:
         """The stack of the fronts `start` to `stop` alone."""
         m, s, e = self.edges.shape

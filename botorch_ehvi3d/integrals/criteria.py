@@ -49,10 +49,11 @@ class DirectCriterion(Criterion):
     def magnitude(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
         """Per objective, about the most by which it can magnify an underflow."""
 
-    def cancellation(
-        self, mean: Tensor, std: Tensor, ref_point: Tensor
-    ) -> Tensor | None:
-        """If `table` subtracts large terms, the size of their effect on the sum."""
+    def cancellation(self, mean: Tensor, std: Tensor, edges: Tensor) -> Tensor | None:
+        """If `table` subtracts large terms, the size of their effect on the sum.
+
+        The moments are `c x s x m`, and the boxes' `edges` are `m x s x e`.
+        """
         return None
 
 
@@ -152,8 +153,8 @@ class TruncatedExcess(DirectCriterion):
         past_lower, past_upper = self._chances(mean, std)
         return ((mean - ref_point).abs() + std) / (past_lower - past_upper).abs()
 
-    def cancellation(self, mean: Tensor, std: Tensor, ref_point: Tensor) -> Tensor:
-        lower, upper = self.bounds.to(mean)
+    def cancellation(self, mean: Tensor, std: Tensor, edges: Tensor) -> Tensor:
+        (lower, upper), ref_point = self.bounds.to(mean), edges[:, 0, 0]
         past_lower, past_upper = self._chances(mean, std)
         # Upper limits on E[Y - ref_point] past the upper bound, and within the bounds.
         beyond = mean.maximum(upper.nan_to_num(posinf=0.0)) + std - ref_point

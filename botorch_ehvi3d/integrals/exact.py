@@ -118,7 +118,7 @@ class Integral:
         values = rows[0].mean(0) if rows.shape[1] > 1 else rows[0, 0]
         first = mean[:, 0], std[:, 0], self.boxes.edges[:, 0, 0]
         redo = _find_inexact(values, self.criterion.magnitude(*first), self.log)
-        terms = self.criterion.cancellation(mean, std, first[2])
+        terms = self.criterion.cancellation(mean, std, self.boxes.edges)
         if terms is not None:
             terms = (terms if weight is None else terms * weight).mean(1)
             # Two thirds of the digits must be left.

@@ -7,6 +7,7 @@ It is 1 until the first objective may fall short, and then falls like a Gaussian
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from botorch_ehvi3d.integrals.asf import Rays
 from botorch_ehvi3d.integrals.normal import safe_logsumexp, safe_sqrt
-from botorch_ehvi3d.integrals.warp import Clamp
+from botorch_ehvi3d.integrals.targets import Targets
+from botorch_ehvi3d.integrals.warp import Clamp, Warp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # An objective is sure to reach this many deviations short of its mean.
@@ -23,22 +25,47 @@ _SURE = 3.2
 _FALL = 6.5
 
 
+def with_stand_ins(
+    warp: Warp | None, clamp: Clamp | None, targets: Targets, m: int
+) -> tuple[Warp | None, Clamp | None]:
+    """The maps of `m` objectives, with a normal that stops at 0 for each target."""
+    if not targets:
+        return warp, clamp
+    is_aimed = torch.tensor([j in targets for j in range(m)])
+    open_end = torch.full((m,), math.inf, dtype=torch.float64)
+    floor, ceiling = clamp or (-open_end, open_end)
+    clamp = Clamp(
+        floor.masked_fill(is_aimed, -math.inf), ceiling.masked_fill(is_aimed, 0.0)
+    )
+    if warp is not None:
+        warp = Warp(warp.sign * ~is_aimed, warp.offset).select(list(range(m)))
+    return warp, clamp
+
+
 def log_polar_improvement(
-    mean: Tensor, variance: Tensor, rays: Rays, clamp: Clamp | None = None
+    mean: Tensor,
+    variance: Tensor,
+    rays: Rays,
+    clamp: Clamp | None = None,
+    targets: Targets | None = None,
 ) -> Tensor:
-    """The log of each ray's integral; `... x m` moments give `... x w` logs."""
+    """The log of each ray's integral; `... x m` moments give `... x w` logs.
+
+    With `targets`, the warp and the clamp are those of `with_stand_ins`.
+    """
     if clamp is None:
         return _log_stretch(mean, variance, rays)
+    stretch = partial(_log_stretch, mean, variance, targets=targets)
     floors, ceilings = ((end.to(mean) - rays.origin) / rays.steps for end in clamp)
     ends = ceilings.amin(1)
     if not (floors.amax(1) > rays.reach).any():
-        return _log_stretch(mean, variance, rays, ends)
+        return stretch(rays, ends)
     # Below its floor an objective cannot fall short, so each floor starts a stretch.
     cuts = floors[:, clamp.floor.isfinite()].sort(1).values.T.clamp(rays.reach, ends)
     logs = []
     for start, end in zip([rays.reach, *cuts], [*cuts, ends], strict=True):
         start, is_sure = start.maximum(rays.reach), floors > start.unsqueeze(1)
-        part = _log_stretch(mean, variance, rays._replace(reach=start), end, is_sure)
+        part = stretch(rays._replace(reach=start), end, is_sure)
         is_empty = (end <= start) & (len(logs) < len(cuts))
         logs.append(part.masked_fill(is_empty, -math.inf))
     return safe_logsumexp(torch.stack(logs), 0)
@@ -50,6 +77,7 @@ def _log_stretch(
     rays: Rays,
     ends: Tensor | None = None,
     is_sure: Tensor | None = None,
+    targets: Targets | None = None,
 ) -> Tensor:
     """Up to any `w` `ends`, and without the `w x m` objectives that are sure."""
     # Objectives come first and rays last, so that every pass is over long rows.
@@ -60,6 +88,12 @@ def _log_stretch(
     is_known = std == 0
     # Less than rounding error, so that a known output needs no branch of its own.
     std = std.clamp_min(info.eps * mean.detach().abs() + info.tiny**0.125)
+
+    # A target's stand-in places the nodes, and its true chance then corrects them.
+    own_mean, own_std = mean, std
+    for j, target in (targets or {}).items():
+        lead, spread = target.near_side(own_mean[j], own_std[j])
+        mean, std = mean.select_scatter(lead, 0, j), std.select_scatter(spread, 0, j)
 
     def first_to_reach(z: Tensor | float) -> Tensor:
         values = mean + std * z
@@ -97,6 +131,10 @@ def _log_stretch(
             u = torch.addcmul(starts[j], sign * rates[j], growth)
         survival = u.erfc() if survival is None else survival * u.erfc()
     assert survival is not None
+    for j, target in (targets or {}).items():
+        r = -torch.addcmul(points[j], strides[j], nodes)
+        r = r.clamp_min(info.eps * origin[j].abs())
+        survival = survival * target.share_of_near_side(own_mean[j], own_std[j], r)
     shares = torch.addcmul(start / end, width / end, nodes) ** (m - 1)
     weights = mean.new_tensor(m * _WEIGHTS / 2 ** (m + 1))
     total = (weights @ (survival * shares).flatten(1)).view_as(start)

@@ -32,6 +32,7 @@ from botorch_ehvi3d.loop.running.run_loop import RunLoop
 from botorch_ehvi3d.loop.state import checkpoint as checkpoints
 from botorch_ehvi3d.loop.state.history import History, Trial
 from botorch_ehvi3d.scoring.outcomes import Constraints
+from botorch_ehvi3d.scoring.target_arguments import TargetValues
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,6 +69,7 @@ class Optimizer:
         log_dims: Iterable[int] | None = None,
         inequality_constraints: LinearConstraints | None = None,
         equality_constraints: LinearConstraints | None = None,
+        targets: TargetValues | None = None,
     ) -> None:
         """
         Args:
@@ -81,8 +83,8 @@ class Optimizer:
                 follows the predicted front.
             seed: Makes the proposals repeatable.
             num_initial: The size of the Latin hypercube start; by default
-                `2 (d + 1)`, but at most 10. Results that are told beforehand count
-                toward it.
+                `2 (d + 1)`, or 10 from ten inputs on. Results that are told
+                beforehand count toward it.
             constraints: `{output index: (lower, upper)}` for further outputs, which
                 follow the objectives and so are numbered from `m`.
             noisy: Whether repeating an evaluation gives different values.
@@ -96,6 +98,8 @@ class Optimizer:
             inequality_constraints: `(indices, coefficients, rhs)` tuples, each for
                 `sum(x[indices] * coefficients) >= rhs`, as in `optimize_acqf`.
             equality_constraints: The same, with the sum equal to `rhs`.
+            targets: `{objective index: value or (low, high)}` for objectives that
+                should hit it. Their entries of `ref_point` are distances from it.
         """
         names = split_names(bounds)[0]
         bounds = as_bounds(bounds, "bounds", strict=False)
@@ -121,6 +125,7 @@ class Optimizer:
             log_dims=log_dims,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
+            targets=targets,
         )
         self._history = History(settings, input_names=names)
         self._like = bounds.new_empty(0)

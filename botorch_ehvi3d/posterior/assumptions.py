@@ -45,7 +45,7 @@ def training_inputs(model: Model) -> Tensor | None:
 def warn_if_approximate(solver: Solver, X: Tensor, model: Model, user: str) -> None:
     """Warn if the posterior at the `1 x d` point `X` is unsuitable for `user`."""
     if isinstance(solver, GeneralSolver) and (
-        fault := _broken_assumption(solver.posterior(X))
+        fault := broken_assumption(solver.posterior(X))
     ):
         warnings.warn(
             f"The outputs of this {type(model).__name__} are {fault}. {user} treats "
@@ -57,10 +57,21 @@ def warn_if_approximate(solver: Solver, X: Tensor, model: Model, user: str) -> N
         )
 
 
-def _broken_assumption(posterior: Posterior) -> str | None:
+def warn_of_independent_draws(model: Model, user: str) -> None:
+    warnings.warn(
+        f"The outputs of this {type(model).__name__} are correlated. {user} allows for "
+        "that at each point, but draws every output on its own for the overlap within "
+        "a batch, for pending points and for a noisy front, so its value with those is "
+        "an approximation. BoTorch's qLogNEHVI does not make this assumption.",
+        BotorchWarning,
+        stacklevel=3,
+    )
+
+
+def broken_assumption(posterior: Posterior) -> str | None:
     """What is amiss with this posterior's outputs, or `None`."""
     if isinstance(posterior, PosteriorList):
-        return next(filter(None, map(_broken_assumption, posterior.posteriors)), None)
+        return next(filter(None, map(broken_assumption, posterior.posteriors)), None)
     if isinstance(posterior, TransformedPosterior) or (
         isinstance(posterior, EnsemblePosterior) and posterior.ensemble_size > 1
     ):

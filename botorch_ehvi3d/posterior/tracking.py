@@ -13,6 +13,7 @@ from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.integrals.warp import Clamp, Warp
 from botorch_ehvi3d.posterior.assumptions import training_inputs
+from botorch_ehvi3d.posterior.correlation import PointMoments, correlated_moments
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.general import GeneralSolver
 from botorch_ehvi3d.posterior.probing import clear_caches, fast_solver
@@ -33,6 +34,7 @@ class Belief:
             held within the `clamp`.
         num_batch_dims: The model's own, without an ensemble's.
         train_X: `n x d` points at which the model has data, if that is known.
+        correlated: Gives the covariances between outputs, if there are any.
     """
 
     solver: Solver
@@ -41,6 +43,7 @@ class Belief:
     is_ensemble: bool
     num_batch_dims: int
     train_X: Tensor | None
+    correlated: PointMoments | None = None
 
     @property
     def is_fast(self) -> bool:
@@ -65,9 +68,23 @@ def read_model(
     num_batch_dims = 0
     with suppress(NotImplementedError, AttributeError, TypeError):
         num_batch_dims = len(model.batch_shape) - is_ensemble(model)
-    solver = fast or GeneralSolver(gaussian, transform)
+    general, known, correlated = (
+        GeneralSolver(gaussian, transform),
+        training_inputs(model),
+        None,
+    )
+    if not (fast or num_batch_dims or is_ensemble(model) or known is None):
+        with constant():
+            may_bypass = allow_fast and transform is None
+            correlated = correlated_moments(gaussian, general, known, may_bypass)
     return Belief(
-        solver, warp, clamp, is_ensemble(model), num_batch_dims, training_inputs(model)
+        fast or general,
+        warp,
+        clamp,
+        is_ensemble(model),
+        num_batch_dims,
+        known,
+        correlated,
     )
 
 

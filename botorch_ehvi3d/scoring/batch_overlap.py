@@ -43,6 +43,7 @@ class BatchOverlap:
         self._outcomes = settings.outcomes.in_latent_terms(belief)
         self._warp = settings.outcomes.objective_warp(belief.warp)
         self._clamp = settings.outcomes.objective_clamp(belief.clamp)
+        self._targets = settings.outcomes.targets(belief)
         self._num_fronts = boxes.edges.shape[1]
         self._num_draws = settings.num_draws
         if self._num_fronts > 1:
@@ -84,20 +85,13 @@ class BatchOverlap:
             # In a sum over subsets the objectives need not share feasibility's draws.
             base = base[:, : max(base.shape[1] // _FEASIBILITY_DRAWS, _LEAST_DRAWS)]
         # Outputs come last, as `Outcomes` takes them.
-        root = outcomes.objectives(root.movedim(1, -1))
+        root = outcomes.oriented(root.movedim(1, -1))
         normals = torch.einsum("bqro,snro->snqbo", root, outcomes.select(base))
-        mean = outcomes.objectives(mean.permute(1, 3, 0, 2).unsqueeze(1))
+        mean = outcomes.oriented(mean.permute(1, 3, 0, 2).unsqueeze(1))
         std, boxes = outcomes.select(std.permute(2, 0, 1)), self._boxes.to(mean)
 
         if is_chance:
-            if self._clamp is not None:
-                edges = self._clamp.view(-1, 1, 1).thresholds(boxes.edges)
-                boxes = boxes._replace(edges=edges)
-            if self._warp is not None:
-                edges = self._warp.view(-1, 1, 1).to_latent(boxes.edges)
-                boxes = boxes._replace(edges=edges)
-            draws = torch.addcmul(mean, std, normals).movedim(-1, 0)
-            sampled = overlaps.by_dominance(draws, std.movedim(-1, 0), feasible, boxes)
+            sampled = self._by_dominance(mean, std, normals, feasible)
         else:
             draws = self._objectives(mean, std, normals).movedim(-1, 0)
             if by_sums:
@@ -167,7 +161,35 @@ class BatchOverlap:
         else:
             draws = torch.addcmul(mean, std, normals)
         draws = draws if warp is None else warp.to_outputs(draws)
-        return draws if self._clamp is None else self._clamp.apply(draws)
+        draws = draws if self._clamp is None else self._clamp.apply(draws)
+        if not self._targets:
+            return draws
+        columns = list(draws.unbind(-1))
+        for j, target in self._targets.items():
+            latent = torch.addcmul(mean[..., j], std[..., j], normals[..., j])
+            columns[j] = target.margin(latent).clamp_max(0.0)
+        return torch.stack(columns, -1)
+
+    def _by_dominance(
+        self, mean: Tensor, std: Tensor, normals: Tensor, feasible: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The edges move to where the Gaussians are, but for those of targets."""
+        boxes = self._boxes.to(mean)
+        edges = boxes.edges
+        if self._clamp is not None:
+            edges = self._clamp.view(-1, 1, 1).thresholds(edges)
+        if self._warp is not None:
+            edges = self._warp.view(-1, 1, 1).to_latent(edges)
+        draws = list(torch.addcmul(mean, std, normals).unbind(-1))
+        spreads, rows = list(std.unbind(-1)), list(edges)
+        for j, target in self._targets.items():
+            draws[j] = target.margin(draws[j])
+            spreads[j] = target.near_side(mean[0, 0, ..., j], spreads[j])[1]
+            rows[j] = boxes.edges[j].masked_fill(boxes.edges[j] >= 0, torch.inf)
+        boxes = boxes._replace(edges=torch.stack(rows))
+        return overlaps.by_dominance(
+            torch.stack(draws), torch.stack(spreads), feasible, boxes
+        )
 
     @cached_property
     def _rays(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,20 +7,22 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
-from botorch_ehvi3d.integrals.clamped_criteria import under_clamp
 from botorch_ehvi3d.integrals.criteria import (
     DirectCriterion,
     ExpectedExcess,
     Survival,
+    TruncatedExcess,
 )
 from botorch_ehvi3d.integrals.exact import Integral, integrate
 from botorch_ehvi3d.integrals.gradients import Differentiable, constant, evaluate
 from botorch_ehvi3d.integrals.normal import safe_sqrt
+from botorch_ehvi3d.integrals.target_criteria import for_objectives
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.sampling import Companions, Scenarios, variances
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.batch_overlap import BatchOverlap
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
+from botorch_ehvi3d.scoring.correlated_points import CorrelatedPoints
 from botorch_ehvi3d.scoring.single_points import SinglePoints
 from botorch_ehvi3d.scoring.whole_batches import WholeBatches
 
@@ -56,15 +58,18 @@ class BoxScorer:
             X_baseline: `n x d` points whose true values belong to the front.
         """
         self.belief, self._settings = belief, settings
-        self._criterion = under_clamp(
+        self._criterion = for_objectives(
             settings.criterion,
+            len(ref_point),
             settings.outcomes.objective_warp(belief.warp),
             settings.outcomes.objective_clamp(belief.clamp),
+            settings.outcomes.targets(belief),
         )
         self._outcomes = settings.outcomes.in_latent_terms(belief)
         self._scenarios: Scenarios | None = None
         self._pending: Companions | None = None
         self._pending_logs = ref_point.new_empty(0)
+        self._correlated: CorrelatedPoints | None = None
 
         known, ref = to_numpy(front), ref_point.numpy()
         known = known[front_rows(known, ref)]
@@ -78,11 +83,14 @@ class BoxScorer:
                 len(points) <= _FEW_PENDING
                 and count * self.stacks[0].lower.shape[-1] > _FEW_SAMPLED_BOXES
                 and X_baseline is None
+                and belief.correlated is None
                 and isinstance(settings.criterion, ExpectedExcess)
             ):
                 self._take_along(points)
             else:
                 self._sample_fronts(points, count, known, ref)
+        if belief.correlated and not isinstance(settings.criterion, TruncatedExcess):
+            self._correlated = CorrelatedPoints(settings, belief, self.stacks[0])
         self._num_pending = self._pending_logs.shape[-1]
         self._overlaps = [
             BatchOverlap(settings, belief, boxes, self._num_pending)
@@ -174,7 +182,13 @@ class BoxScorer:
 
     def _score(self, X: Tensor) -> Tensor:
         if X.shape[-2] == 1 and self._scenarios is None and self._pending is None:
-            mean, variance = self.belief.solver.marginals(X)
+            between = None
+            if self._correlated and self.belief.correlated:
+                mean, between = self.belief.correlated(X.reshape(-1, X.shape[-1]))
+                mean = mean.view(*X.shape[:-1], mean.shape[-1])
+                variance = variances(between)
+            else:
+                mean, variance = self.belief.solver.marginals(X)
             # The fast solver's variances are never 0.
             std = variance.sqrt() if self.belief.is_fast else safe_sqrt(variance)
             flat = (-1, 1, mean.shape[-1])
@@ -183,6 +197,7 @@ class BoxScorer:
                 std.reshape(flat),
                 self.stacks[0],
                 self._settings.log,
+                between,
             )
             return values.view(mean.shape[:-2])
         logs = self._log_values(X)
@@ -197,18 +212,28 @@ class BoxScorer:
         shape, count = mean.shape[:-3], len(self.stacks)
         mean = mean.reshape(-1, count, *mean.shape[-3:])
         covariance = covariance.reshape(-1, count, *covariance.shape[-3:])
+        between = None
+        if self._correlated and self.belief.correlated:
+            between = self.belief.correlated(X.reshape(-1, X.shape[-1]))[1]
         logs = [
-            self._log_value(mean[:, i], covariance[:, i], i, shape)
+            self._log_value(mean[:, i], covariance[:, i], between, i, shape)
             for i in range(count)
         ]
         return torch.stack(logs, -1).view(shape)
 
     def _log_value(
-        self, mean: Tensor, covariance: Tensor, member: int, shape: torch.Size
+        self,
+        mean: Tensor,
+        covariance: Tensor,
+        between: Tensor | None,
+        member: int,
+        shape: torch.Size,
     ) -> Tensor:
         """`b x s x o x q` means and `b x o x q x q` covariances give `b` logs."""
         std, first = safe_sqrt(variances(covariance)), self._num_pending
-        logs = self._singles(mean[..., first:], std[..., first:], self.stacks[member])
+        logs = self._singles(
+            mean[..., first:], std[..., first:], self.stacks[member], between
+        )
         if self._pending is not None:
             earlier = self._pending_logs.expand(*shape, first).reshape(-1, first)
             logs = torch.cat([earlier, logs], 1)
@@ -218,23 +243,38 @@ class BoxScorer:
         is_probability = isinstance(self._settings.criterion, Survival)
         return logs.clamp_max(0.0) if is_probability else logs
 
-    def _singles(self, mean: Tensor, std: Tensor, boxes: BoxStack) -> Tensor:
+    def _singles(
+        self, mean: Tensor, std: Tensor, boxes: BoxStack, between: Tensor | None = None
+    ) -> Tensor:
         """Each point's log value, `b x q`; `mean` is `b x s x o x q`, `std` lacks s."""
         b, s, o, q = mean.shape
         mean = mean.permute(0, 3, 1, 2).reshape(b * q, s, o)
         std = std.mT.reshape(b * q, 1, o).expand_as(mean)
-        return self._integrate(mean, std, boxes, log=True).view(b, q)
+        return self._integrate(mean, std, boxes, True, between).view(b, q)
 
     def _integrate(
-        self, mean: Tensor, std: Tensor, boxes: BoxStack, log: bool
+        self,
+        mean: Tensor,
+        std: Tensor,
+        boxes: BoxStack,
+        log: bool,
+        between: Tensor | None,
     ) -> Tensor:
+        """`between` holds the points' covariances between outputs, if they matter."""
+        draws = None
+        if self._correlated and between is not None and len(mean):
+            draws = self._correlated.draw(mean, std, between)
+            mean, std, boxes = draws.mean, draws.std, self._correlated.boxes
+        log_weight = self._outcomes.log_feasibility(mean, std)
+        if draws is not None:
+            log_weight = draws.log_weight + (0.0 if log_weight is None else log_weight)
         return integrate(
             self._criterion,
-            self._outcomes.objectives(mean),
+            self._outcomes.oriented(mean),
             self._outcomes.select(std),
             boxes.to(mean),
             log=log,
-            log_weight=self._outcomes.log_feasibility(mean, std),
+            log_weight=log_weight,
         )
 
 

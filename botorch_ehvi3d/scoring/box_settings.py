@@ -133,6 +133,10 @@ class BoxSettings:
         mean, std = (x.reshape(-1, *x.shape[-2:]) for x in (mean, variance.sqrt()))
         ends = belief.to_outputs(torch.cat([mean - _SURE * std, mean + _SURE * std]))
         worst, best = map(to_numpy, self._objectives(ends).aminmax(dim=0))
+        for j, (low, high) in self.outcomes.intervals.items():
+            # The target may lie between the two ends.
+            least, most = ends[..., self.outcomes.indices[j]].aminmax(dim=0)
+            best[:, j] = to_numpy((most - low).minimum(high - least).clamp_max(0.0))
         worst = worst[self.outcomes.is_feasible(ends).all(0).cpu().numpy()]
         is_hopeful = (best > ref_point).all(1)
         for rival in worst[front_rows(worst, ref_point)]:

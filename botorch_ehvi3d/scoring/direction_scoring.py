@@ -14,7 +14,7 @@ from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
 from botorch_ehvi3d.integrals.batch_value import fat_tails
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
-from botorch_ehvi3d.integrals.polar import log_polar_improvement
+from botorch_ehvi3d.integrals.polar import log_polar_improvement, with_stand_ins
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import Outcomes
 
@@ -67,13 +67,16 @@ class DirectionScorer:
         offsets = front - ref_point
         offsets = offsets[front_rows(offsets.numpy(), np.zeros(len(ref_point)))]
         steps = directions * extent
-        self._rays = Rays(
-            ref_point,
-            steps,
-            best_asf(offsets / extent, directions),
+        self._targets = outcomes.targets(belief)
+        warp, self._clamp = with_stand_ins(
             outcomes.objective_warp(belief.warp),
+            outcomes.objective_clamp(belief.clamp),
+            self._targets,
+            len(ref_point),
         )
-        self._clamp = outcomes.objective_clamp(belief.clamp)
+        self._rays = Rays(
+            ref_point, steps, best_asf(offsets / extent, directions), warp
+        )
         self.pending_logs: Tensor | None = None
         if X_pending is not None and len(X_pending):
             chunks = X_pending.split(max(self.batches_per_chunk(1), 1))
@@ -101,17 +104,26 @@ class DirectionScorer:
         """The maximised latent objectives' moments, and the log feasibility."""
         mean, variance = self.belief.solver.marginals(X)
         return (
-            self._outcomes.objectives(mean),
+            self._outcomes.oriented(mean),
             self._outcomes.select(variance),
             self._outcomes.log_feasibility(mean, safe_sqrt(variance)),
         )
+
+    def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
+        """What ranks points by their predicted objectives, and the log feasibility."""
+        mean, _, log_feasibility = self.predict(X)
+        for j, target in self._targets.items():
+            mean[..., j] = target.margin(mean[..., j]).clamp_max(0.0)
+        return mean, log_feasibility
 
     def log_improvements(self, X: Tensor) -> Tensor:
         """`... x q x d` points give `... x q x w` logs, one per direction."""
         mean, variance, log_feasibility = self.predict(X)
         rays = self._rays.to(mean)
         if self._polar:
-            logs = log_polar_improvement(mean, variance, rays, self._clamp)
+            logs = log_polar_improvement(
+                mean, variance, rays, self._clamp, self._targets
+            )
         else:
             if self._clamp is not None:
                 # Clark's formula needs normals, so only their means are held back.

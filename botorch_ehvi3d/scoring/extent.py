@@ -28,6 +28,8 @@ def posterior_extent(
     best = (lead + spread).amax(0)
     # With nothing ahead, any gain is a few deviations deep.
     extent = observed.maximum(best).maximum(spread.median(0).values)
+    for j in outcomes.intervals:
+        extent[j] = extent[j].minimum(-ref_point[j])
     return or_magnitude(extent, best)
 
 
@@ -36,8 +38,8 @@ def lead_and_spread(
 ) -> tuple[Tensor, Tensor]:
     """The medians' lead over `ref_point`, and what one deviation adds; `n x m` each."""
     mean, variance = belief.solver.marginals(X[:POINTS_PER_CHUNK])
-    mean, std = outcomes.objectives(mean), outcomes.select(variance).sqrt()
+    mean, std = outcomes.oriented(mean), outcomes.select(variance).sqrt()
     ends = torch.stack([mean, mean + std]).flatten(1, -2).cpu()
     warp = outcomes.objective_warp(belief.warp)
     median, high = ends if warp is None else warp.to_outputs(ends)
-    return median - ref_point, (high - median).to(ref_point)
+    return outcomes.fold(median) - ref_point, (high - median).to(ref_point)

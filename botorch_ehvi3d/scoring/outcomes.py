@@ -12,8 +12,10 @@ from torch import Tensor
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
 from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.integrals.log_tails import log_probability_between
+from botorch_ehvi3d.integrals.targets import Target, Targets
 from botorch_ehvi3d.integrals.warp import Clamp, Warp
 from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.scoring.target_arguments import TargetValues, parse_targets
 
 Constraints: TypeAlias = Mapping[int, tuple[float | None, float | None]]
 
@@ -32,6 +34,7 @@ class Outcomes:
         objective_indices: Sequence[int] | None,
         maximize: Maximize,
         constraints: Constraints | None,
+        targets: TargetValues | None = None,
     ) -> None:
         limits = parse_constraints(constraints)
         self.num_outputs = num_outputs
@@ -51,6 +54,8 @@ class Outcomes:
                 "Set the worst acceptable value of an objective with `ref_point`."
             )
         self.signs = as_signs(maximize, len(self.indices))
+        self.intervals = self._place(parse_targets(targets))
+        self.signs[list(self.intervals)] = -1.0
         self.all_maximized = bool((self.signs > 0).all())
         self.all_objectives = self.indices == list(range(num_outputs))
         self._limits = torch.tensor(list(limits.values()), dtype=torch.float64).view(
@@ -61,9 +66,57 @@ class Outcomes:
         """The objectives' columns, signs untouched."""
         return values if self.all_objectives else values[..., self.indices]
 
-    def objectives(self, values: Tensor) -> Tensor:
+    def _place(self, targets: dict) -> dict[int, tuple[float, float]]:
+        """The intervals by their place among the objectives."""
+        outputs = _indices(list(targets), self.num_outputs, "targets")
+        if strays := sorted(set(outputs) - set(self.indices)):
+            raise ValueError(
+                f"`targets` refers to outputs {strays}, which are no objectives. Use "
+                f"some of {self.indices}."
+            )
+        return dict(
+            zip(map(self.indices.index, outputs), targets.values(), strict=True)
+        )
+
+    def oriented(self, values: Tensor) -> Tensor:
+        """The objectives' columns times their signs, which keeps them Gaussian."""
         values = self.select(values)
         return values if self.all_maximized else values * self.signs.to(values)
+
+    def objectives(self, values: Tensor) -> Tensor:
+        """`oriented`, with minus the distance for an objective that has a target."""
+        return self.fold(self.oriented(values))
+
+    def fold(self, oriented: Tensor) -> Tensor:
+        if not self.intervals:
+            return oriented
+        columns = list(oriented.unbind(-1))
+        for j, (low, high) in self.intervals.items():
+            columns[j] = (columns[j] + high).minimum(-low - columns[j]).clamp_max(0.0)
+        return torch.stack(columns, -1)
+
+    def targets(self, belief: Belief) -> Targets:
+        """Those of the `oriented` outputs. An end that rules one out is ignored."""
+        targets = {}
+        for j, (low, high) in self.intervals.items():
+            output = [self.indices[j]]
+            warp = belief.warp and belief.warp.select(output)
+            if clamp := belief.clamp and belief.clamp.select(output):
+                floor = clamp.floor.masked_fill(clamp.floor > high, -math.inf)
+                ceiling = clamp.ceiling.masked_fill(clamp.ceiling < low, math.inf)
+                clamp = Clamp(floor, ceiling).or_none()
+            targets[j] = Target(low, high, warp, clamp).mirrored()
+        return targets
+
+    def check_distances(self, ref_point: Tensor) -> None:
+        """`ref_point` is in the user's signs."""
+        for j in self.intervals:
+            if not ref_point[j] > 0:
+                raise ValueError(
+                    f"`ref_point` is {float(ref_point[j]):g} for output "
+                    f"{self.indices[j]}, which is in `targets`. Pass the largest "
+                    "distance of interest, which is above 0."
+                )
 
     def maximized_bounds(self, bounds: Tensor) -> Tensor:
         """`2 x m` objective bounds turned to maximisation, lower limits still first."""
@@ -156,7 +209,7 @@ class Outcomes:
         if Y.shape[1] == self.num_outputs:
             return self.objectives(Y), self.is_feasible(Y)
         if Y.shape[1] == m and not self.constrained:
-            return Y * self.signs, torch.ones(len(Y), dtype=torch.bool)
+            return self.fold(Y * self.signs), torch.ones(len(Y), dtype=torch.bool)
         raise ValueError(
             f"`Y` has {Y.shape[1]} columns but the model has {self.num_outputs} "
             "outputs. Pass one column per output, constrained ones included."

@@ -60,7 +60,7 @@ class SinglePoints:
         outcomes = self.outcomes
         weight = outcomes.linear_log_feasibility(mean, std)
         values, shares, by_mean, by_std = self.integral.with_slopes(
-            outcomes.objectives(mean), outcomes.select(std), *weight[:1]
+            outcomes.oriented(mean), outcomes.select(std), *weight[:1]
         )
         if not outcomes.all_maximized:
             by_mean = by_mean * outcomes.signs.to(mean)

@@ -4,7 +4,10 @@ A call costs the same for one point as for ten. With L-BFGS-B one start's line s
 holds up all the others; here a failed step only shrinks that start's trust region.
 """
 
+import math
+import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,20 +15,35 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _FIRST_RADIUS, _PROBE = 0.1, 1e-4
-# The search ends when no start could gain this much on the best one, even if its
-# step gave several times what it promises.
-_TOLERANCE, _OPTIMISM = 0.02, 4
 _LARGEST_SLOPE = 1e100
+
+
+class Effort(NamedTuple):
+    """When a search ends.
+
+    Attributes:
+        steps: The most calls of the function after the first.
+        tolerance: It ends when no start could gain this much on the best one...
+        optimism: ...even if its step gave so many times what it promises.
+        deadline: On the clock of `time.monotonic`.
+        is_log: If not, the tolerance is a share of the range of the values seen.
+    """
+
+    steps: int
+    tolerance: float
+    optimism: float
+    deadline: float = math.inf
+    is_log: bool = True
 
 
 def ascend(
     value: Callable[[Tensor], Tensor],
     starts: Tensor,
-    steps: int,
+    effort: Effort,
     movable: Tensor,
     project: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """Raise `value`, which maps `k x d` to `k`, in at most `steps` further calls.
+    """Raise `value`, which maps `k x d` to `k`, from each of `k` starts.
 
     Args:
         movable: `d` flags for the coordinates that may change.
@@ -47,27 +65,48 @@ def ascend(
 
     X = starts.numpy().copy()
     heights, slopes = evaluate(X)
+    lowest = heights[np.isfinite(heights)].min(initial=np.inf)
     identity, radius = np.eye(X.shape[1]), np.full(len(X), _FIRST_RADIUS)
-    curvature = (np.abs(slopes).max(1) / radius + 1e-6)[:, None, None] * identity
-    for _ in range(steps):
-        is_free = np.where(slopes > 0, X < 1, (slopes < 0) & (X > 0))
-        system = np.where(is_free[:, :, None] & is_free[:, None], curvature, 0.0)
-        system += 1e-12 * curvature.max((1, 2), keepdims=True) * identity
-        step = np.linalg.solve(system, (slopes * is_free)[..., None])[..., 0]
-        step *= (radius / np.maximum(np.abs(step).max(1), radius))[:, None]
-        hopes = heights + _OPTIMISM * (slopes * step).sum(1)
-        if not hopes.max() > heights.max() + _TOLERANCE:
+    steepest = np.abs(slopes).max(1)
+    # Without a slope any curvature will do.
+    curvature = (
+        np.where(steepest > 1e-100, steepest / radius, 1.0)[:, None, None] * identity
+    )
+    rows = np.arange(len(X))
+    for _ in range(effort.steps):
+        step = _newton_steps(X[rows], slopes[rows], curvature[rows], radius[rows])
+        promise, best = effort.optimism * (slopes[rows] * step).sum(1), heights.max()
+        tolerance = effort.tolerance * (1.0 if effort.is_log else best - lowest)
+        is_hopeful = heights[rows] + promise > best + tolerance
+        if not is_hopeful.any() or time.monotonic() > effort.deadline:
             break
-        trial = inside(X + step)
+        is_moving = promise > tolerance / effort.optimism
+        rows, step = rows[is_moving], step[is_moving]
+        trial = inside(X[rows] + step)
         new_heights, new_slopes = evaluate(trial)
-        rose, length = new_heights > heights, np.abs(step).max(1)
-        radius = np.where(rose, np.maximum(radius, 2.5 * length), length / 4 + 1e-12)
-        curvature[rose] = _update(
-            curvature[rose], (trial - X)[rose], (slopes - new_slopes)[rose]
+        rose, length = new_heights > heights[rows], np.abs(step).max(1)
+        wider = np.maximum(radius[rows], 2.5 * length)
+        radius[rows], up = np.where(rose, wider, length / 4 + 1e-12), rows[rose]
+        curvature[up] = _update(
+            curvature[up], trial[rose] - X[up], slopes[up] - new_slopes[rose]
         )
-        X[rose], heights[rose] = trial[rose], new_heights[rose]
-        slopes[rose] = new_slopes[rose]
+        X[up], heights[up], slopes[up] = (
+            trial[rose],
+            new_heights[rose],
+            new_slopes[rose],
+        )
     return torch.from_numpy(X)
+
+
+def _newton_steps(
+    X: NDArray, slopes: NDArray, curvature: NDArray, radius: NDArray
+) -> NDArray:
+    """Within `radius`, in the coordinates that no face of the cube holds."""
+    is_free = np.where(slopes > 0, X < 1, (slopes < 0) & (X > 0))
+    system = np.where(is_free[:, :, None] & is_free[:, None], curvature, 0.0)
+    system += 1e-12 * curvature.max((1, 2), keepdims=True) * np.eye(X.shape[1])
+    step = np.linalg.solve(system, (slopes * is_free)[..., None])[..., 0]
+    return step * (radius / np.maximum(np.abs(step).max(1), radius))[:, None]
 
 
 def _evaluate(value: Callable[[Tensor], Tensor], X: NDArray) -> tuple[NDArray, NDArray]:
@@ -75,8 +114,8 @@ def _evaluate(value: Callable[[Tensor], Tensor], X: NDArray) -> tuple[NDArray, N
         points = torch.from_numpy(X).requires_grad_()
         heights = value(points)
         (slopes,) = torch.autograd.grad(heights.sum(), points)
-    slopes = slopes.nan_to_num().clamp(-_LARGEST_SLOPE, _LARGEST_SLOPE)
-    return heights.detach().numpy().copy(), slopes.numpy()
+    slopes = np.nan_to_num(slopes.numpy()).clip(-_LARGEST_SLOPE, _LARGEST_SLOPE)
+    return np.fmax(heights.detach().numpy(), -np.inf), slopes
 
 
 def _update(curvature: NDArray, step: NDArray, change: NDArray) -> NDArray:

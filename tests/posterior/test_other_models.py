@@ -5,7 +5,6 @@ import torch
 from botorch.exceptions import BotorchWarning
 from botorch.models import (
     GenericDeterministicModel,
-    KroneckerMultiTaskGP,
     ModelList,
     ModelListGP,
     MultiTaskGP,
@@ -102,8 +101,6 @@ def multi_task(X, Y):
 @pytest.mark.parametrize(
     ("make", "fault"),
     [
-        (multi_task, "correlated"),
-        (KroneckerMultiTaskGP, "correlated"),
         (lambda X, Y: SingleTaskGP(X, Y, outcome_transform=OwnLog()), "not Gaussian"),
     ],
 )

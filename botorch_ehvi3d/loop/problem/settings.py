@@ -24,6 +24,7 @@ from botorch_ehvi3d.loop.problem.space_arguments import (
     parse_log_dims,
 )
 from botorch_ehvi3d.scoring.outcomes import (
+    Constraints,
     Outcomes,
     check_room,
     parse_constraints,
@@ -31,8 +32,8 @@ from botorch_ehvi3d.scoring.outcomes import (
 
 Limits = list[float | None]
 
-# Even with many inputs, a model of a few points chooses better than a design does.
-_LARGEST_START = 10
+# No affordable design covers so many inputs, and a model of a few points does better.
+_MANY_INPUTS, _SMALL_START = 10, 10
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Settings:
     Attributes:
         discrete_dims: Each column's values or `None`, or no entries; so is `cat_dims`.
         inequality_constraints: Rows of `parse_linear`; so are the equalities.
+        targets: Each objective's interval or `None`, or no entries.
         has_default_start: Whether `num_initial` was left open, so that a checkpoint
             with another may be resumed. It is not saved.
     """
@@ -64,6 +66,7 @@ class Settings:
     log_dims: list[int] = field(default_factory=list)
     inequality_constraints: list[list[float]] = field(default_factory=list)
     equality_constraints: list[list[float]] = field(default_factory=list)
+    targets: list[list[float] | None] = field(default_factory=list)
     has_default_start: bool = field(default=False, compare=False)
 
     @classmethod
@@ -74,7 +77,8 @@ class Settings:
         box, m = bounds.cpu().double(), as_count(num_objectives, "num_objectives")
         options |= _read_outputs(m, options) | _read_inputs(box, options)
         if (num_initial := options.get("num_initial")) is None:
-            num_initial = min(2 * (int((box[0] < box[1]).sum()) + 1), _LARGEST_START)
+            d = int((box[0] < box[1]).sum())
+            num_initial = 2 * (d + 1) if d < _MANY_INPUTS else _SMALL_START
             options["has_default_start"] = True
         options["num_initial"] = as_count(num_initial, "num_initial", minimum=0)
         dtype = str(bounds.dtype).removeprefix("torch.")
@@ -89,6 +93,10 @@ class Settings:
             raise ValueError(
                 "`objective_bounds` needs the exact, noise-free criterion. Use "
                 '`strategy="ehvi"` and `noisy=False`, or leave the bounds out.'
+            )
+        if self.objective_bounds and self.targets:
+            raise ValueError(
+                "`objective_bounds` cannot be combined with `targets`. Leave them out."
             )
         others = {*_by_column(self.discrete_dims), *self.log_dims}
         if both := sorted(others & _by_column(self.cat_dims).keys()):
@@ -124,7 +132,14 @@ class Settings:
     @cached_property
     @torch.inference_mode(False)
     def outcomes(self) -> Outcomes:
-        return Outcomes(self.num_outputs, None, self.maximize, self.constraint_limits())
+        return self.outcomes_with({})
+
+    def outcomes_with(self, further: Constraints) -> Outcomes:
+        """With `further` constrained outputs after the user's."""
+        limits = {**self.constraint_limits(), **further}
+        targets = {j: (x[0], x[1]) for j, x in enumerate(self.targets) if x}
+        count = self.num_outputs + len(further)
+        return Outcomes(count, None, self.maximize, limits, targets)
 
     def constraint_limits(self) -> dict[int, tuple[float | None, float | None]]:
         numbered = enumerate(self.constraints, self.num_objectives)
@@ -146,8 +161,11 @@ def _read_outputs(m: int, options: dict[str, Any]) -> dict[str, Any]:
             f"`constraints` refers to outputs {list(limits)}. Let `f` return the "
             f"{m} objectives first, and number the constrained outputs from {m} on."
         )
+    aims = Outcomes(m + len(limits), None, True, limits, options.get("targets"))
+    signs[list(aims.intervals)] = -1.0
     if (ref_point := options.get("ref_point")) is not None:
         ref_point = as_ref_point(ref_point, m).cpu()
+        aims.check_distances(ref_point)
     if (ends := options.get("objective_bounds")) is not None:
         ends = as_bounds(ends, "objective_bounds", m, finite=False).cpu()
         if ref_point is not None:
@@ -158,6 +176,9 @@ def _read_outputs(m: int, options: dict[str, Any]) -> dict[str, Any]:
         "ref_point": None if ref_point is None else ref_point.tolist(),
         "constraints": [_open_ends(list(limits[i])) for i in sorted(limits)],
         "objective_bounds": ends,
+        "targets": [
+            list(aims.intervals.get(j, ())) or None for j in range(m) if aims.intervals
+        ],
         "noisy": bool(options.get("noisy")),
     }
 

@@ -37,5 +37,6 @@ def violation_history(history: History) -> History | None:
         ref_point=None,
         constraints=[],
         objective_bounds=None,
+        targets=[],
     )
     return History(one_objective, trials)

@@ -27,10 +27,12 @@ from botorch_ehvi3d.loop.proposal.surrogate import (
     evenly,
 )
 from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.posterior.assumptions import warn_if_approximate
+from botorch_ehvi3d.posterior.assumptions import (
+    warn_if_approximate,
+    warn_of_independent_draws,
+)
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import Belief, read_model
-from botorch_ehvi3d.scoring.outcomes import Outcomes
 
 ModelFactory = Callable[[Tensor, Tensor], Model]
 
@@ -110,9 +112,11 @@ def _around_model(settings: Settings, data: _Data, model: Model) -> Surrogate:
     box = torch.stack([space.box[0], space.box[1] + (space.box[0] == space.box[1])])
     extra = [gp.as_model() for gp in _fit_success(data, space.relaxed, box)]
     belief = read_model(ModelList(model, *extra) if extra else model)
-    warn_if_approximate(
-        belief.solver, space.relaxed(data.unit_X[:1]), model, "Optimizer"
-    )
+    if belief.correlated and settings.strategy != "aehvi":
+        warn_of_independent_draws(model, "Optimizer's exact criterion")
+    else:
+        X = space.relaxed(data.unit_X[:1])
+        warn_if_approximate(belief.solver, X, model, "Optimizer")
     return _as_surrogate(settings, belief, space.relaxed, data, [])
 
 
@@ -140,11 +144,10 @@ def _as_surrogate(
     data: _Data,
     gps: list[OutputGP],
 ) -> Surrogate:
-    (unit_X, Y, Y_var, failed), constraints = data, settings.constraint_limits()
+    (unit_X, Y, Y_var, failed), outcomes = data, settings.outcomes
     if len(failed):
-        constraints[Y.shape[1]] = (0.0, None)
+        outcomes = settings.outcomes_with({Y.shape[1]: (0.0, None)})
         Y = torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1)
-    outcomes = Outcomes(Y.shape[1], None, settings.maximize, constraints)
     noisy = settings.noisy or (
         bool((Y_var > 0).any()) and not settings.objective_bounds
     )
@@ -200,13 +203,13 @@ def _find_penalties(settings: Settings, Y: Tensor) -> Tensor:
 
 
 def _describe_outputs(settings: Settings, Y: Tensor) -> list[Output]:
-    m, outputs = settings.num_objectives, []
+    m, intervals, outputs = settings.num_objectives, settings.outcomes.intervals, []
     for j, y in enumerate(Y.T):
-        if j < m:
+        if j < m and j not in intervals:
             is_high_bad = not settings.maximize[j]
             ends = [] if settings.ref_point is None else [settings.ref_point[j]]
         else:
-            lower, upper = settings.constraints[j - m]
+            lower, upper = intervals[j] if j < m else settings.constraints[j - m]
             ends = [end for end in (lower, upper) if end is not None]
             is_high_bad = lower is None
             if len(ends) == 2:

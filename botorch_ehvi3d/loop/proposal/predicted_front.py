@@ -93,8 +93,13 @@ class _Outlook:
         else:
             mean, std = surrogate.predict_mean(unit_X), torch.zeros_like(self._caution)
         log_feasibility = self._latent.log_feasibility(mean, std)
-        outputs = surrogate.belief.to_outputs(mean - self._caution * std)
-        objectives = outcomes.objectives(outputs)
+        objectives = outcomes.objectives(
+            surrogate.belief.to_outputs(mean - self._caution * std)
+        )
+        if surrogate.noisy and outcomes.intervals:
+            # A target can be missed on either side.
+            outputs = surrogate.belief.to_outputs(mean + self._caution * std)
+            objectives = objectives.minimum(outcomes.objectives(outputs))
         if (limits := surrogate.objective_limits) is not None:
             objectives = objectives.clamp(*limits)
         if log_feasibility is None:

@@ -16,13 +16,14 @@ from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.scoring.bilevel import bilevel_select
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
-from botorch_ehvi3d.search.ascent import ascend
+from botorch_ehvi3d.search.ascent import Effort, ascend
 from botorch_ehvi3d.search.moead import moead
 from botorch_ehvi3d.search.variation import breed, jump
 
 _MOEAD_GENERATIONS = 20
 _MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 256
 _RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 20
+_TOLERANCE, _OPTIMISM = 0.02, 4
 _NEIGHBOUR_STEPS = 3
 # A large pool is scored once; the later points of a batch come from so many best.
 _SHORTLIST = 2048
@@ -170,7 +171,11 @@ class BatchSearch:
             return starts
         project = partial(self.space.project, movable=movable)
         return ascend(
-            value, starts, _MAX_STEPS, movable, project if self.space.polytope else None
+            value,
+            starts,
+            Effort(_MAX_STEPS, _TOLERANCE, _OPTIMISM),
+            movable,
+            project if self.space.polytope else None,
         )
 
     def _value(
@@ -195,7 +200,7 @@ class BatchSearch:
         weight = (
             _CORNER_PENALTY * max(1 - age, 0) * min(self.front.doubt / _FULL_DOUBT, 1)
         )
-        movable = self.space.movable(discrete=True).double()
+        movable = self.space.movable(discrete=False).double()
         return (2 * unit_X - 1).square() @ (
             weight * movable / movable.sum().clamp_min(1)
         )

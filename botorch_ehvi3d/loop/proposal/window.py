@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import MARGIN, or_magnitude, past_the_worst
+from botorch_ehvi3d.integrals.polar import with_stand_ins
 from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
@@ -39,6 +40,7 @@ def find_window(surrogate: Surrogate, front: Tensor) -> Window:
     settings, outcomes = surrogate.settings, surrogate.outcomes
     observed, span = surrogate.observed_objectives, observed_range(surrogate)[1]
     warp = outcomes.objective_warp(surrogate.belief.warp)
+    warp = with_stand_ins(warp, None, outcomes.targets(surrogate.belief), len(span))[0]
     front = front if len(front) else observed
     nadir, ideal = _nadir_and_ideal(front, observed, span, warp)
     if settings.ref_point is None:

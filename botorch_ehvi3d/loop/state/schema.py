@@ -36,7 +36,7 @@ _ADDED: dict[int, dict[str, dict[str, Callable[[], Any]]]] = {
     },
     3: {
         "state": {"num_fitted": int},
-        "settings": {},
+        "settings": {"targets": list},
         "trial": {"y_var": list, "forecast": list},
     },
 }
@@ -44,7 +44,7 @@ _ADDED: dict[int, dict[str, dict[str, Callable[[], Any]]]] = {
 _FLOATS = frozenset(
     {"bounds", "ref_point", "constraints", "objective_bounds", "x", "y"}
     | {"discrete_dims", "cat_dims", "inequality_constraints", "equality_constraints"}
-    | {"hyperparameters", "y_var", "forecast"}
+    | {"hyperparameters", "y_var", "forecast", "targets"}
 )
 
 

@@ -1,0 +1,53 @@
+"""Better starts for an ascent, from around the points that are on the front."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_ehvi3d.search.variation import jump, uniform
+
+_NUM_POINTS = 256
+_SPREAD = 0.05
+
+
+@torch.no_grad()
+def improve_starts(
+    value: Callable[[Tensor], Tensor], starts: Tensor, leaders: Tensor, movable: Tensor
+) -> Tensor:
+    """Replace up to half of the `k x qd` starts, the worst, by better ones.
+
+    A model that is sure of itself leaves any hope only in a thin shell around the
+    front, which uniform samples miss.
+
+    Args:
+        leaders: `n x d` points of the unit cube.
+    """
+    if (count := len(starts) // 2) == 0:
+        return starts
+    # The starts are random, so they seed this without the global generator.
+    generator = Generator().manual_seed(int(starts.sum() * 2**32))
+    q = starts.shape[1] // leaders.shape[1]
+    size = max(_NUM_POINTS // q, 2 * count)
+    points = _around(leaders, size * q, generator).view(size, -1)
+    pool = points.where(movable, starts[0])
+    old, new = (
+        value(torch.cat([starts, pool]))
+        .nan_to_num(-torch.inf)
+        .split([len(starts), size])
+    )
+    worst, best = old.topk(count, largest=False), new.topk(count)
+    is_better = best.values > worst.values
+    return starts.index_put((worst.indices[is_better],), pool[best.indices[is_better]])
+
+
+def _around(leaders: Tensor, count: int, generator: Generator) -> Tensor:
+    """Each is on the line through two leaders, or has one coordinate drawn anew."""
+    first, second = leaders[
+        torch.randint(len(leaders), (2, count), generator=generator)
+    ]
+    between = torch.lerp(first, second, 0.75 * uniform((count, 1), generator) - 0.25)
+    steps = torch.randn(first.shape, generator=generator, dtype=first.dtype)
+    between += _SPREAD * steps * uniform((count, 1), generator)
+    is_jump = uniform((count, 1), generator) < 0.5
+    return jump(leaders, count, generator).where(is_jump, between).clamp(0, 1)
