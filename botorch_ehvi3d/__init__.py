@@ -20,18 +20,24 @@ from botorch_ehvi3d.acquisition.trust_region import gen_candidates_trust_region
 from botorch_ehvi3d.fitting.fit_gp import fit_gp
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
+from botorch_ehvi3d.loop.campaign import Campaign
 from botorch_ehvi3d.loop.optimizer import Optimizer
+from botorch_ehvi3d.loop.problem.parameters import Choice, Integer, Real
 
 __all__ = [
     "EHVI",
     "TEHVI",
     "Boxes",
+    "Campaign",
+    "Choice",
+    "Integer",
     "LogEHVI",
     "LogNEHVI",
     "LogPoI",
     "LogTEHVI",
     "Optimizer",
     "PoI",
+    "Real",
     "SlicePartitioning",
     "decompose",
     "fit_gp",

@@ -20,6 +20,8 @@ from botorch_ehvi3d.search.starts import improve_starts
 LinearConstraint = tuple[Tensor, Tensor, float]
 
 _EFFORT = Effort(steps=200, tolerance=1e-3, optimism=8)
+# Other criteria may have plateaus that only a long search leaves.
+_FOREIGN_TOLERANCE = 1e-6
 # The ascent solves a dense system per start, which is slow with more variables.
 _MAX_VARIABLES = 512
 _OWN_OPTIONS = frozenset({"maxiter", "max_optimization_problem_aggregation_size"})
@@ -89,6 +91,8 @@ def gen_candidates_trust_region(
     cube = _Cube(X.reshape(-1, *X.shape[-2:]), lower, upper, fixed_features or {})
     acqf = acquisition_function
     is_ours = isinstance(acqf, HypervolumeAcquisition)
+    if not is_ours:
+        effort = effort._replace(tolerance=_FOREIGN_TOLERANCE)
     if cube.differs_by_start:
         # The ascent drops starts as it goes, so each needs a search of its own.
         cubes = [
@@ -126,8 +130,9 @@ class _Cube:
         return unit.clamp(0, 1).flatten(1).cpu().double()
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        shares = unit.to(self._lower).view(-1, *self._lower.shape)
-        return torch.lerp(self._lower, self._upper, shares)
+        shares = unit.to(self._lower).view(len(unit), -1, self._lower.shape[1])
+        q = shares.shape[1]
+        return torch.lerp(self._lower[:q], self._upper[:q], shares)
 
 
 def _maximize(acqf: AcquisitionFunction, cube: _Cube, effort: Effort) -> Tensor:

@@ -17,6 +17,8 @@ from scipy.special import erfcx
 _TIE = 1e-14
 # An output comes in steps if this share of its middling values are repeats.
 _STEPPED = 0.2
+# With fewer, ties on a face may come from a design on the corners of the box.
+_MIN_DISTINCT_VALUES = 5
 _SWEEPS, _DAMPING = 12, 0.6
 # A site's variance is at most this many times that of its point without it.
 _WEAKEST = 1e4
@@ -34,30 +36,54 @@ class Sites(NamedTuple):
     expected: NDArray
 
 
-def find_censored(X: NDArray, y: NDArray, bad_side: float, limits: NDArray) -> NDArray:
-    """Per row, -1 at a floor, 1 at a ceiling, and otherwise 0.
+class Ends(NamedTuple):
+    """Where an output stops, if anywhere.
+
+    Attributes:
+        sides: Per row, -1 if it is censored at the floor, 1 at the ceiling, or else 0.
+    """
+
+    sides: NDArray
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+
+def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) -> Ends:
+    """For values `y` at points `X` of a unit cube around the origin.
 
     Args:
-        limits: Values of interest. An end on one of them is censored for sure, and the
-            good end is not if one lies past it.
+        d: The number of columns, the first ones, that are not categories.
+        limits: Values of interest. The good end is censored for sure if it is on one of
+            them, and is no end if one lies past it.
     """
-    sides, rounding = np.zeros(len(y)), _TIE * np.abs(y).max()
-    for side in (-1.0, 1.0) if bad_side else ():
-        end = (side * y).max()
+    ends, rounding = Ends(np.zeros(len(y))), _TIE * np.abs(y).max()
+    for side, name in ((-1.0, "floor"), (1.0, "ceiling")) if bad_side else ():
+        end, is_good = (side * y).max(), side != bad_side
         is_tied, beyond = end - side * y <= rounding, side * limits - end
-        if side != bad_side and (beyond > rounding).any():
+        if is_good and (beyond > rounding).any():
             continue
-        is_on_limit = side != bad_side and (np.abs(beyond) <= rounding).any()
-        if is_on_limit or _is_plateau(X, y, is_tied):
-            sides[is_tied] = side
-    return sides
+        if is_good and (np.abs(beyond) <= rounding).any():
+            ends.sides[is_tied] = side
+        elif len(np.unique(X[is_tied], axis=0)) < 2 or is_tied.all() or _is_stepped(y):
+            continue
+        elif is_good and d and _lie_on_faces(X[is_tied, :d]):
+            # The output reaches its limit only where the box ends, so nothing is hidden.
+            if len(np.unique(y)) < _MIN_DISTINCT_VALUES:
+                continue
+        elif np.ptp(X[is_tied, :d], axis=0)[np.ptp(X[:, :d], axis=0) > 0].all():
+            ends.sides[is_tied] = side
+        else:
+            # Points that share an input's value may tie because only that one matters.
+            continue
+        ends = ends._replace(**{name: float(side * end)})
+    return ends
 
 
-def _is_plateau(X: NDArray, y: NDArray, is_tied: NDArray) -> bool:
-    if is_tied.sum() < 2 or is_tied.all() or _is_stepped(y):
-        return False
-    # Points that share an input's value may tie because only that input matters.
-    return bool(np.ptp(X[is_tied], axis=0)[np.ptp(X, axis=0) > 0].all())
+def _lie_on_faces(X: NDArray) -> bool:
+    """Whether two faces of the cube hold all these points."""
+    is_on = np.hstack([X <= -0.5, X >= 0.5])
+    rest = is_on[~is_on[:, is_on.sum(0).argmax()]]
+    return bool(rest.all(0).any())
 
 
 def _is_stepped(y: NDArray) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.fitting import glitches
-from botorch_ehvi3d.fitting.censoring import find_censored, propagate
+from botorch_ehvi3d.fitting.censoring import Ends, find_ends, propagate
 from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Fit, Noise
 from botorch_ehvi3d.fitting.hyperparameters import (
     Hyperparameters,
@@ -116,10 +117,12 @@ class _Data:
             None if output.variance is None else output.variance.numpy()[rows]
         )
         reachable, y = np.array(output.reachable), self._y
-        self._sides = np.zeros(len(y))
+        self._ends = Ends(np.zeros(len(y)))
         if len(y) <= _MAX_ROWS_TO_SCREEN:
-            ordered = self._unit_X[:, : inputs.num_ordered]
-            self._sides = find_censored(ordered, y, output.bad_side, reachable)
+            self._ends = find_ends(
+                self._unit_X, inputs.num_ordered, y, output.bad_side, reachable
+            )
+        self._sides = self._ends.sides
         self._exact = np.flatnonzero(self._sides == 0)
         if len(self._exact) < 2:
             self._exact = np.arange(len(y))
@@ -198,8 +201,6 @@ class _Data:
         if sides.any():
             fit, targets = self._uncensor(fit, version, noise)
             version = version._replace(targets=targets)
-        floor = float(y.min()) if (sides < 0).any() else -math.inf
-        ceiling = float(y.max()) if (sides > 0).any() else math.inf
         return OutputGP(
             self._X,
             y,
@@ -210,8 +211,18 @@ class _Data:
             fit,
             self._evidence([version], _MAX_ROWS_TO_REFINE, noise=noise).slopes(fit),
             noise.ratios(fit.hyperparameters),
-            (floor, ceiling),
+            (self._ends.floor, self._ends.ceiling),
+            self.rows,
+            partial(self._leave_one_out, fit, version, noise),
         )
+
+    def _leave_one_out(
+        self, fit: Fit, version: Version, noise: Noise
+    ) -> glitches.LeftOut:
+        covariance = self._evidence([version], len(self._y), noise=noise).covariance(
+            fit
+        )
+        return glitches.leave_one_out(covariance, version.targets - fit.constant)
 
     def _uncensor(
         self, fit: Fit, version: Version, noise: Noise

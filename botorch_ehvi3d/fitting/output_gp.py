@@ -1,7 +1,7 @@
 """One output's fitted GP, as a BoTorch model or as the fast solver's numbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.fitting.evidence import Fit
+from botorch_ehvi3d.fitting.glitches import LeftOut
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.tails import MIN_STD, Version
 from botorch_ehvi3d.integrals.warp import Clamp, Warp
@@ -40,7 +41,9 @@ class OutputGP:
         slopes: Those of the targets' prior mean across the box, around its centre.
         noise: The noise-to-signal ratio that was inferred, or one for each row.
         limits: The floor and the ceiling of the output, infinite where it has none.
-        glitches: The rows of the data, before any was left out, that were discounted.
+        rows: Where `y` stands in the data that were given.
+        leave_one_out: Predicts each target from the others, at these hyperparameters.
+        glitches: The rows of those data that were left out as faulty.
     """
 
     X: Tensor
@@ -53,6 +56,8 @@ class OutputGP:
     slopes: NDArray
     noise: NDArray
     limits: tuple[float, float]
+    rows: NDArray
+    leave_one_out: Callable[[], LeftOut]
     glitches: tuple[int, ...] = ()
 
     def as_model(self) -> SingleTaskGP:

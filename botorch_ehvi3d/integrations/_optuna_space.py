@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-# A parameter with more values offers so many to each trial, and others to the next.
-_MAX_LEVELS = 10_000
+from botorch_ehvi3d.loop.problem.parameters import spread_steps
 
 
 def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
@@ -113,15 +112,9 @@ def _middle(one: Any) -> float:
 
 
 def _levels(one: Any, number: int) -> NDArray:
-    last = _steps(one, one.high)
-    steps = np.arange(min(last + 1, _MAX_LEVELS), dtype=float)
-    if last >= _MAX_LEVELS:
-        shift = np.random.default_rng(number).random()
-        shares = np.append(steps + shift, [0, _MAX_LEVELS]) / _MAX_LEVELS
-        if one.log:
-            steps = (one.low * (one.high / one.low) ** shares - one.low).round()
-        else:
-            steps = (shares * last).round()
+    """A wide range offers each trial other values."""
+    shift = np.random.default_rng(number).random()
+    steps = spread_steps(one.low / one.step, _steps(one, one.high), one.log, shift)
     return np.minimum(one.low + steps * one.step, one.high)
 
 

@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_count
+from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds
+from botorch_ehvi3d.loop.engine import Engine, check_functions
 from botorch_ehvi3d.loop.problem.polytope import LinearConstraints
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space_arguments import Levels, with_fixed_features
@@ -21,14 +22,10 @@ from botorch_ehvi3d.loop.problem.tables import (
     split_names,
     warn_if_misaligned,
 )
-from botorch_ehvi3d.loop.proposal.batch import propose
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
-from botorch_ehvi3d.loop.report import plotting, results
-from botorch_ehvi3d.loop.report.prediction import Predictor
+from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.slips import warn_of_slips, warn_of_stale_points
-from botorch_ehvi3d.loop.running.evaluation import Evaluator
-from botorch_ehvi3d.loop.running.outputs import Function
-from botorch_ehvi3d.loop.running.run_loop import RunLoop
+from botorch_ehvi3d.loop.running.outputs import Call, Function
 from botorch_ehvi3d.loop.state import checkpoint as checkpoints
 from botorch_ehvi3d.loop.state.history import History, Trial
 from botorch_ehvi3d.scoring.outcomes import Constraints
@@ -127,12 +124,11 @@ class Optimizer:
             equality_constraints=equality_constraints,
             targets=targets,
         )
-        self._history = History(settings, input_names=names)
+        self._engine = Engine(
+            History(settings, input_names=names), model_factory, seed is None
+        )
         self._like = bounds.new_empty(0)
-        self._factory = model_factory
-        self._any_seed = seed is None
         self._has_warned_of_stale_points = False
-        self._predictor = Predictor(model_factory)
 
     def __repr__(self) -> str:
         settings = self._history.settings
@@ -167,12 +163,12 @@ class Optimizer:
     @property
     def predicted_pareto_X(self) -> Tensor:
         """`pareto_X` by posterior means, which noise does not flatter."""
-        return self.X[self._predictor.front(self._history)[0]]
+        return self.X[self._engine.predictor.front(self._history)[0]]
 
     @property
     def predicted_pareto_Y(self) -> Tensor:
         """The posterior means of the objectives at `predicted_pareto_X`."""
-        return self._predictor.front(self._history)[1].to(self._like)
+        return self._engine.predictor.front(self._history)[1].to(self._like)
 
     @property
     def X_pending(self) -> Tensor:
@@ -203,22 +199,12 @@ class Optimizer:
             candidates: `n x d` points to choose among. Rows outside the search space
                 are passed over.
         """
-        history, q = self._history, as_count(q, "q")
+        history = self._history
         space = with_fixed_features(history.settings.space, fixed_features)
         pool, names = None, history.input_names
         if candidates is not None:
             pool, names = read_table(candidates, "candidates", space.d, names)
-            if len(pool := pool[space.contains(pool)]) == 0:
-                raise ValueError(
-                    "No row of `candidates` lies in the search space. Pass points that "
-                    "meet the `bounds`, its other limits and any `fixed_features`."
-                )
-        trials = propose(history, q, self._factory, space, pool)
-        X = self._inputs(trials)
-        for trial, x in zip(trials, X.tolist(), strict=True):
-            # As the user gets it, which may be in float32.
-            trial.x = x
-        history.trials += trials
+        X = self._inputs(self._engine.ask(q, space, pool))
         history.input_names = names
         return X
 
@@ -273,9 +259,24 @@ class Optimizer:
         """Forget pending points that will not be evaluated."""
         self._history.withdraw(self._as_points(X, "X"), "X")
 
+    def forget(self, X: ArrayLike) -> None:
+        """Remove every trial at these points, such as a mistyped result."""
+        self._history.forget(self._as_points(X, "X"))
+
+    def hypervolume(self, ref_point: ArrayLike | None = None) -> float:
+        """That of `pareto_Y`; past six objectives, an estimate.
+
+        Args:
+            ref_point: By default the optimiser's. If it has none, a point a tenth of
+                their range past the worst of the first `num_initial` feasible results.
+        """
+        return self._engine.hypervolume(ref_point)
+
     def predict(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
         """The mean and std, `n x o`, of the noise-free outputs at `n x d` points."""
-        mean, std = self._predictor.predict(self._history, self._as_points(X, "X"))
+        mean, std = self._engine.predictor.predict(
+            self._history, self._as_points(X, "X")
+        )
         return mean.to(self._like), std.to(self._like)
 
     def to_dataframe(self) -> "DataFrame":
@@ -288,9 +289,7 @@ class Optimizer:
 
     def plot(self) -> "Figure":
         """Draw the front and the hypervolume curve on a new pyplot figure."""
-        is_noisy = self._history.settings.noisy and len(self._pareto_rows()) > 1
-        front = self._predictor.front(self._history)[1] if is_noisy else None
-        return plotting.plot(self._history, front)
+        return self._engine.plot()
 
     def run(
         self,
@@ -302,6 +301,7 @@ class Optimizer:
         progress: bool = True,
         *,
         asynchronous: bool = False,
+        stop: Callable[[Self], object] | None = None,
     ) -> Self:
         """Evaluate batches, pending points first, until `budget` is spent.
 
@@ -318,30 +318,25 @@ class Optimizer:
             progress: Whether to show a progress bar.
             asynchronous: Whether to keep `q` evaluations in flight on the `executor`,
                 proposing a new point as each ends.
+            stop: Called with this optimiser before new evaluations start. Once it
+                returns true none does, and the run ends with those in flight.
 
         Returns:
             This optimiser.
         """
-        budget, q = as_count(budget, "budget", minimum=0), as_count(q, "q")
-        if not callable(f):
-            raise TypeError("`f` must be a function from one point to its outputs.")
-        if executor is not None and not isinstance(executor, Executor):
-            raise TypeError(
-                f"`executor` is a {type(executor).__name__}. Pass a "
-                "`concurrent.futures.Executor`; for Dask, `client.get_executor()`."
-            )
-        if asynchronous and executor is None:
-            raise ValueError(
-                "`asynchronous=True` needs an `executor`; pass `ThreadPoolExecutor(q)`."
-            )
-        path = None if checkpoint is None else Path(checkpoint).expanduser()
-        if path is not None:
-            self._history = checkpoints.furthest(
-                self._history, path, any_seed=self._any_seed
-            )
-        evaluator = Evaluator(f, self._like, self._history, executor, path)
-        loop = RunLoop(self._history, evaluator, self.ask, q, asynchronous)
-        loop.spend(budget, progress)
+        check_functions(f, stop)
+        like, num_outputs = self._like, self._history.settings.num_outputs
+        self._engine.run(
+            Call(f, like.dtype, like.device, num_outputs),
+            self.ask,
+            budget,
+            q,
+            executor,
+            checkpoint,
+            progress,
+            asynchronous,
+            lambda: stop is not None and stop(self),
+        )
         return self
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -350,8 +345,7 @@ class Optimizer:
         A file that is not an earlier state of this optimisation is replaced only with
         `overwrite=True`.
         """
-        write = checkpoints.write if overwrite else checkpoints.write_if_ahead
-        write(self._history, Path(path).expanduser())
+        self._engine.save(path, overwrite)
 
     @classmethod
     def load(
@@ -363,6 +357,8 @@ class Optimizer:
         """
         history = checkpoints.read(Path(path).expanduser())
         settings = history.settings
+        if history.definition is not None:
+            raise ValueError(f"{path} holds a campaign. Open it with `Campaign.load`.")
         if settings.custom_model != (model_factory is not None):
             raise ValueError(
                 f"The checkpoint {path} was saved "
@@ -376,8 +372,12 @@ class Optimizer:
             seed=settings.seed,
             model_factory=model_factory,
         )
-        optimizer._history = history
+        optimizer._engine.history = history
         return optimizer
+
+    @property
+    def _history(self) -> History:
+        return self._engine.history
 
     def _inputs(self, trials: list[Trial]) -> Tensor:
         return self._history.inputs(trials).to(self._like)

@@ -22,10 +22,7 @@ class CorrelatedPoints:
     """
 
     def __init__(self, settings: BoxSettings, belief: Belief, boxes: BoxStack) -> None:
-        outcomes, (m, s, _) = (
-            settings.outcomes.in_latent_terms(belief),
-            boxes.edges.shape,
-        )
+        outcomes, s = settings.outcomes.in_latent_terms(belief), boxes.edges.shape[1]
         count = _NUM_DRAWS if settings.num_samples is None else 2 * settings.num_samples
         self._copies = NUM_SHIFTS * math.ceil(count / (NUM_SHIFTS * s))
         self.boxes, o = boxes.repeated(self._copies), outcomes.num_outputs
@@ -56,7 +53,7 @@ class CorrelatedPoints:
         self._matters = is_used & is_used.unsqueeze(1)
 
     def draw(self, mean: Tensor, std: Tensor, covariance: Tensor) -> Draws:
-        """From `c x s x o` moments, with the correlations of `c x o x o` covariances."""
+        """From `c x s x o` moments, correlated as `c x o x o` covariances are."""
         scale = covariance.diagonal(dim1=1, dim2=2).abs()
         scale = scale.clamp_min(torch.finfo(scale.dtype).tiny ** 0.5).rsqrt()
         correlation = covariance * scale.unsqueeze(1) * scale.unsqueeze(2)

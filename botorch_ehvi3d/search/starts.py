@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.search.variation import jump, uniform
 
 _NUM_POINTS = 256
+_BATCHES_PER_START = 6
 _SPREAD = 0.05
 
 
@@ -21,6 +22,7 @@ def improve_starts(
     front, which uniform samples miss.
 
     Args:
+        value: Takes single points as well as batches.
         leaders: `n x d` points of the unit cube.
     """
     if (count := len(starts) // 2) == 0:
@@ -28,9 +30,14 @@ def improve_starts(
     # The starts are random, so they seed this without the global generator.
     generator = Generator().manual_seed(int(starts.sum() * 2**32))
     q = starts.shape[1] // leaders.shape[1]
-    size = max(_NUM_POINTS // q, 2 * count)
-    points = _around(leaders, size * q, generator).view(size, -1)
-    pool = points.where(movable, starts[0])
+    points = _around(leaders, max(_NUM_POINTS, 4 * q), generator)
+    pool = points = points.where(movable.view(q, -1)[0], starts[0].view(q, -1)[0])
+    if q > 1:
+        # A point that adds nothing has little gradient, so each must be good alone.
+        good = points[value(points).topk(max(len(points) // 4, 2 * q)).indices]
+        orders = uniform((_BATCHES_PER_START * count, len(good)), generator).argsort(1)
+        pool = good[orders[:, :q]].flatten(1)
+    size = len(pool)
     old, new = (
         value(torch.cat([starts, pool]))
         .nan_to_num(-torch.inf)

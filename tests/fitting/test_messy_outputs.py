@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from botorch_ehvi3d import fit_gp
-from botorch_ehvi3d.fitting.censoring import find_censored, propagate
+from botorch_ehvi3d.fitting.censoring import find_ends, propagate
 from botorch_ehvi3d.fitting.glitches import leave_one_out
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
@@ -50,13 +50,16 @@ def test_only_ties_that_look_like_clipping_are_censored():
     X = rand(30, 2).numpy()
 
     def ends(y, limits=(), X=X):
-        return set(find_censored(X, y, 1.0, np.array(limits))) - {0}
+        return set(find_ends(X - 0.5, 2, y, 1.0, np.array(limits)).sides) - {0}
 
     assert ends(X.sum(1).clip(0.7, 1.3)) == {-1, 1}
     assert ends((4 * X.sum(1)).round()) == set()
     assert ends(X[:, 0].clip(0.3), X=X.clip([0.3, 0])) == set()
     assert ends(X.sum(1).clip(0.7), limits=[0.2]) == set()
     assert ends((4 * X.sum(1) - 4).round().clip(0), limits=[0]) == {-1}
+    X[:5, 0] = X[5:8, 1] = 0
+    on_faces = find_ends(X - 0.5, 2, X.prod(1), 1.0, np.array([]))
+    assert (on_faces.floor, on_faces.sides.any()) == (0, False)
 
 
 @seeds

@@ -90,11 +90,12 @@ def test_one_point_near_the_front_is_right_and_gets_no_warning(kind):
 
 @kinds
 def test_the_log_is_right_in_the_tails(kind):
-    (model, _, Y), X, ref_point = correlated(kind), rand(4, 1, 3), [1.6, 1.2, 1.0]
+    (model, _, Y), X, ref_point = correlated(kind), rand(60, 1, 3), [0.9, 0.5, 0.5]
     logs, slopes = value_and_gradient(LogEHVI(model, ref_point, Y=Y), X)
-    assert (logs < -10).all()
+    rows = ((logs < -10) & (logs > -100)).nonzero()[:5, 0]
+    assert len(rows) == 5
     assert slopes.isfinite().all()
-    for x, log in zip(X, logs, strict=True):
+    for x, log in zip(X[rows], logs[rows], strict=True):
         expected = by_sampling(model, x, Y, ref_point, shift=tensor(ref_point))[0]
         assert log.item() == pytest.approx(
             torch.tensor(expected, dtype=log.dtype).log().item(), abs=0.3

@@ -14,6 +14,7 @@ from botorch_ehvi3d._inputs import (
     as_ref_point,
     as_signs,
 )
+from botorch_ehvi3d.loop.problem.limits import Limits
 from botorch_ehvi3d.loop.problem.polytope import (
     Polytope,
     parse_linear,
@@ -30,10 +31,14 @@ from botorch_ehvi3d.scoring.outcomes import (
     parse_constraints,
 )
 
-Limits = list[float | None]
+Ends = list[float | None]
 
 # No affordable design covers so many inputs, and a model of a few points does better.
 _MANY_INPUTS, _SMALL_START = 10, 10
+
+
+class EmptySpaceError(ValueError):
+    """No point meets the limits on the inputs."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Settings:
         discrete_dims: Each column's values or `None`, or no entries; so is `cat_dims`.
         inequality_constraints: Rows of `parse_linear`; so are the equalities.
         targets: Each objective's interval or `None`, or no entries.
+        limits: Texts of further limits, in which the inputs have the `limit_names`.
         has_default_start: Whether `num_initial` was left open, so that a checkpoint
             with another may be resumed. It is not saved.
     """
@@ -56,9 +62,9 @@ class Settings:
     maximize: list[bool] = field(default_factory=list)
     ref_point: list[float] | None = None
     num_initial: int = 0
-    constraints: list[Limits] = field(default_factory=list)
+    constraints: list[Ends] = field(default_factory=list)
     noisy: bool = False
-    objective_bounds: list[Limits] | None = None
+    objective_bounds: list[Ends] | None = None
     surrogate_search: str = "vaea"
     custom_model: bool = False
     discrete_dims: list[list[float] | None] = field(default_factory=list)
@@ -67,6 +73,8 @@ class Settings:
     inequality_constraints: list[list[float]] = field(default_factory=list)
     equality_constraints: list[list[float]] = field(default_factory=list)
     targets: list[list[float] | None] = field(default_factory=list)
+    limits: list[str] = field(default_factory=list)
+    limit_names: list[str] = field(default_factory=list)
     has_default_start: bool = field(default=False, compare=False)
 
     @classmethod
@@ -105,7 +113,7 @@ class Settings:
                 "`log_dims`. A category has no order or scale, so keep one of the two."
             )
         if self.space.is_empty():
-            raise ValueError(
+            raise EmptySpaceError(
                 "The search space is empty: no point within `bounds` and the allowed "
                 "values meets `inequality_constraints` and `equality_constraints`. "
                 "Loosen them; an inequality means that the sum is at least its rhs."
@@ -127,6 +135,7 @@ class Settings:
             _by_column(self.cat_dims),
             self.log_dims,
             Polytope(box, *rows, self.log_dims) if any(rows) else None,
+            Limits(self.limits, self.limit_names, box) if self.limits else None,
         )
 
     @cached_property
@@ -205,5 +214,5 @@ def _check_choice(value: str, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"`{name}` is {value!r}. Choose one of {choices}.")
 
 
-def _open_ends(ends: list[float]) -> Limits:
+def _open_ends(ends: list[float]) -> Ends:
     return [None if math.isinf(end) else end for end in ends]

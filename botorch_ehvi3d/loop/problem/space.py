@@ -16,6 +16,7 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
+from botorch_ehvi3d.loop.problem.limits import Limits
 from botorch_ehvi3d.loop.problem.polytope import Polytope
 from botorch_ehvi3d.search.variation import latin_hypercube, uniform
 
@@ -25,7 +26,7 @@ _MIN_CLEARANCE = 1e-5
 _ROUNDING = 1e-6
 # A result this share of a range past a limit is taken to be on it.
 _MEASURING = 0.005
-_OVERSAMPLING = 8
+_OVERSAMPLING, _EMPTY_SEARCH = 8, 512
 
 
 class SearchSpace:
@@ -44,7 +45,10 @@ class SearchSpace:
         categories: Mapping[int, Sequence[float]],
         log_dims: Sequence[int],
         polytope: Polytope | None,
+        limits: Limits | None,
     ) -> None:
+        self.limits, self.is_limited = limits, bool(polytope or limits)
+        self.has_neighbours = bool(discrete or categories or (limits and limits.caps))
         self.box, self.polytope, self.d = box, polytope, box.shape[1]
         self.cat_dims, self._log_dims = sorted(categories), list(log_dims)
         self.levels = {
@@ -96,6 +100,7 @@ class SearchSpace:
     def from_unit(self, unit_X: Tensor) -> Tensor:
         """The user's units, with levels and pinned values to the last digit."""
         X = self.relaxed(unit_X).clamp(*self.box)
+        X = X if self.limits is None else self.limits.without_traces(X)
         for j, values in self.levels.items():
             X[:, j] = values[self._ranks(unit_X, j)]
         for j, value in self.pinned.items():
@@ -119,17 +124,26 @@ class SearchSpace:
 
     def project(self, unit_X: Tensor, movable: Tensor) -> Tensor:
         """Meet the constraints, if the `movable` columns can."""
-        if self.polytope is None:
+        if not self.is_limited:
             return unit_X
         X = self.relaxed(unit_X)
         scales = (self._ends[1] - self._ends[0]) * movable.expand_as(X)
         scales[:, self._log_dims] *= X[:, self._log_dims]
-        return self.to_unit(self.polytope.project(X, scales)).where(movable, unit_X)
+        linear = self.polytope.project if self.polytope else lambda X, _: X
+        X = self.limits.project(X, scales, linear) if self.limits else linear(X, scales)
+        return self.to_unit(X).where(movable, unit_X)
+
+    def meets_limits(self, X: Tensor, *tolerance: float) -> Tensor:
+        """For points in the user's units."""
+        is_met = torch.ones(len(X), dtype=torch.bool)
+        for part in filter(None, (self.polytope, self.limits)):
+            is_met &= part.holds(X, *tolerance)
+        return is_met
 
     def repair(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """Points of the space near `unit_X`, and for which rows one was found."""
         is_found = torch.ones(len(unit_X), dtype=torch.bool)
-        if not (self.levels or self.pinned or self.polytope):
+        if not (self.levels or self.pinned or self.is_limited):
             return unit_X, is_found
         movable = self.movable(discrete=True)
         unit_X = unit_X.clone()
@@ -142,10 +156,10 @@ class SearchSpace:
         for j in [j for j in self.levels if movable[j]]:
             unit_X[:, j] = self._unit_levels[j][self._ranks(unit_X, j)]
             movable[j] = False
-            if self.polytope and self.polytope.involves[j]:
+            if any(x and x.involves[j] for x in (self.polytope, self.limits)):
                 unit_X = self.project(unit_X, movable)
-        if self.polytope:
-            is_found = self.polytope.holds(self.from_unit(unit_X))
+        if self.is_limited:
+            is_found = self.meets_limits(self.from_unit(unit_X))
         return unit_X, is_found
 
     def valid(self, unit_X: Tensor) -> Tensor:
@@ -155,12 +169,14 @@ class SearchSpace:
 
     def sample(self, n: int, generator: Generator) -> Tensor:
         """Up to `n` spread points: without constraints, a Latin hypercube."""
-        if self.polytope is None:
+        if not self.is_limited:
             return self.valid(self._hypercube(n, generator))
         raw = self._hypercube(_OVERSAMPLING * max(n, 16), generator)
+        if self.limits and self.limits.caps:
+            raw = self.to_unit(self.limits.thin(self.relaxed(raw), generator))
         unit_X, is_found = self.repair(raw)
         if not is_found.any():
-            X = self.polytope.find_point(self.levels, self.pinned)
+            X = self.polytope and self.polytope.find_point(self.levels, self.pinned)
             return raw[:0] if X is None else self.valid(self.to_unit(X[None]))[:n]
         movable = self.movable(discrete=False)
         is_inside = is_found & (unit_X == raw)[:, movable].all(1) & movable.any()
@@ -168,13 +184,18 @@ class SearchSpace:
         moved = unit_X[is_found & ~is_inside]
         share = uniform((len(moved), 1), generator) ** (1 / self.d)
         inner = torch.lerp(unit_X[is_found].mean(0), moved, share)
-        inner = self.valid(inner.where(self.movable(discrete=True), moved))
+        is_drawn = self.movable(discrete=True)
+        if self.limits and self.limits.caps:
+            is_drawn = is_drawn & (self.from_unit(moved) != 0)
+        inner = self.valid(inner.where(is_drawn, moved))
         pool = torch.cat([unit_X[is_inside], inner, moved])
         return pool[distinct_rows(pool, pool[:0])[:n]]
 
     def neighbours(self, unit_X: Tensor) -> Tensor:
-        """The points that differ in one category, or by one level."""
+        """The points that differ in one category, level or ingredient."""
         parts = [unit_X[:0]]
+        if self.limits:
+            parts.append(self.to_unit(self.limits.swaps(self.from_unit(unit_X))))
         for j in self.levels.keys() - self.pinned.keys():
             levels = self._unit_levels[j]
             ranks = torch.arange(len(levels)).expand(len(unit_X), -1)
@@ -193,17 +214,36 @@ class SearchSpace:
         ends = torch.stack([columns[j][[0, -1]] for j in range(self.d)], 1)
         X = self.box.new_empty(1, 0)
         for values in (columns[j] for j in range(self.d)):
-            if len(X) * len(values) > limit * (1 if self.polytope is None else 32):
+            if len(X) * len(values) > limit * (32 if self.is_limited else 1):
                 return None
             last = values.repeat(len(X)).unsqueeze(1)
             X = torch.cat([X.repeat_interleave(len(values), 0), last], 1)
             X = X if self.polytope is None else X[self.polytope.may_hold(X, *ends)]
-        X = X if self.polytope is None else X[self.polytope.holds(X)]
+        X = X[self.meets_limits(X)]
         return X if len(X) <= limit else None
 
     def is_empty(self) -> bool:
-        polytope = self.polytope
-        return bool(polytope and polytope.find_point(self.levels, self.pinned) is None)
+        """For limits that are not linear: whether a search for a point finds none."""
+        if self.polytope and self.polytope.find_point(self.levels, self.pinned) is None:
+            return True
+        if self.limits is None or len(
+            self.sample(_EMPTY_SEARCH, Generator().manual_seed(0))
+        ):
+            return False
+        points = self.all_points(8 * _EMPTY_SEARCH)
+        return points is None or len(points) == 0
+
+    def allowed_value(self, j: int, number: Tensor) -> float | None:
+        """The value of column `j` that `number` is to within rounding, if any."""
+        if (levels := self.levels.get(j)) is not None:
+            nearest = levels[(levels - number).abs().argmin()]
+            return (
+                float(nearest) if torch.isclose(nearest, number, _ROUNDING, 0) else None
+            )
+        lower, upper = self.box[:, j] + _ROUNDING * self.box[:, j].abs() * torch.tensor(
+            [-1, 1]
+        )
+        return float(number) if lower <= number <= upper else None
 
     def contains(self, X: Tensor) -> Tensor:
         """Which rows, in the user's units, lie in the space to within rounding."""
@@ -212,9 +252,7 @@ class SearchSpace:
         slack = slack.expand_as(X).clone()
         slack[:, self._log_dims] = _ROUNDING * nearest[:, self._log_dims]
         is_inside = ((X - nearest).abs() <= slack).all(1)
-        if self.polytope is None:
-            return is_inside
-        return is_inside & self.polytope.holds(X, _ROUNDING)
+        return is_inside & self.meets_limits(X, _ROUNDING)
 
     def reaches(self, X: Tensor) -> Tensor:
         """Which results lie within the bounds and limits, as nearly as people measure.
@@ -224,6 +262,10 @@ class SearchSpace:
         lower, upper = self.to_unit(self.box)
         unit_X, slack = self.to_unit(X), _MEASURING * (upper - lower) + _ROUNDING
         is_inside = ((lower - slack <= unit_X) & (unit_X <= upper + slack)).all(1)
+        if self.limits is not None:
+            is_inside &= self.limits.holds(
+                self.limits.without_traces(X.clone()), _MEASURING / 2
+            )
         if self.polytope is None:
             return is_inside
         return is_inside & self.polytope.roughly_holds(X, _MEASURING)

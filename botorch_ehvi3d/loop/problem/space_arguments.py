@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any, TypeAlias
 
-import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float
@@ -63,23 +62,15 @@ def with_fixed_features(
     _check_mapping(fixed_features, name, "{column: value}")
     for key, value in fixed_features.items():
         j, number = _as_column(key, name, space.d), as_float(value, name).double()
-        allowed = space.levels.get(j)
-        if number.numel() == 1 and allowed is not None:
-            nearest = allowed[(allowed - number).abs().argmin()]
-            number = (
-                nearest
-                if torch.isclose(nearest, number, 1e-6, 0)
-                else number * torch.nan
-            )
-        slack = 1e-6 * space.box[:, j].abs()
-        if number.numel() != 1 or not (
-            space.box[0, j] - slack[0] <= number <= space.box[1, j] + slack[1]
-        ):
+        allowed = (
+            space.allowed_value(j, number.view(())) if number.numel() == 1 else None
+        )
+        if allowed is None:
             raise ValueError(
                 f"`{name}[{key}]` is {value!r}. Pass one number within the `bounds`, "
                 "and for a discrete or categorical input one of its values."
             )
-        values[j] = float(number)
+        values[j] = allowed
     space = space.fixing(values)
     if space.is_empty():
         raise ValueError(

@@ -1,7 +1,7 @@
 """Decides where the next batch comes from: the design, a strategy or a fallback."""
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -23,13 +23,14 @@ from botorch_ehvi3d.loop.proposal.exploration import (
 from botorch_ehvi3d.loop.proposal.feasibility import violation_history
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, can_fit, fit_surrogate
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
+from botorch_ehvi3d.loop.proposal.shared import choose_shared
 from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.state.history import History, Trial
 
 # A discrete space is scored point by point up to the first size. Up to the second it
 # is listed once random points keep turning out to be known.
-_SMALL_SPACE, _LISTABLE_SPACE = 4096, 200_000
+SMALL_SPACE, _LISTABLE_SPACE = 4096, 200_000
 _NUMERICAL_ERRORS = (
     NanError,
     NotPSDError,
@@ -58,6 +59,7 @@ def propose(
     space: SearchSpace | None = None,
     candidates: Tensor | None = None,
     repeatable: Collection[Trial] | None = None,
+    shared: Sequence[int] = (),
 ) -> list[Trial]:
     """The next `q` trials, which are not yet in `history`; advances its counters.
 
@@ -66,6 +68,7 @@ def propose(
         candidates: `n x d` points of it to choose from.
         repeatable: The trials whose points may come again. By default that is all of
             them if the outputs are noisy, and otherwise none.
+        shared: The columns that have one value in the whole batch.
     """
     if q > MAX_BATCH_SIZE:
         raise ValueError(
@@ -74,6 +77,9 @@ def propose(
     settings = history.settings
     proposal = _Proposal(history, space or settings.space, q, candidates, repeatable)
     missing = settings.num_initial - len(history.succeeded) - len(history.pending)
+    if shared:
+        with one_thread():
+            proposal.share(list(shared), q, missing < q and can_fit(history, None))
     num_designed = proposal.add_from_design(min(q, max(missing, 0)))
     if len(proposal.batch) < q and can_fit(history, factory):
         try:
@@ -122,21 +128,52 @@ class _Proposal:
         self.forecasts: dict[int, list[list[float]]] = {}
         self._is_given = candidates is not None
         self._where = "`candidates`" if self._is_given else "the search space"
-        pool = space.all_points(_SMALL_SPACE) if candidates is None else candidates
+        pool = space.all_points(SMALL_SPACE) if candidates is None else candidates
         self._pool = None if pool is None else pool[distinct_rows(pool, pool[:0])]
         if self._pool is not None:
             self._check_room(self._pool, q)
 
+    def share(self, columns: list[int], q: int, has_model: bool) -> None:
+        """Narrow the space to one value of each of `columns`."""
+        history, space = self._history, self._space
+        pool = None if self._pool is None else self._allowed(self._pool)
+        first = self.batch if self._is_given else space.from_unit(self._design())
+        values = choose_shared(
+            fit_surrogate(history, None) if has_model else None,
+            space,
+            columns,
+            q,
+            first,
+            pool,
+            self._barred if self._may_repeat else self._known(),
+            space.to_unit(history.inputs(history.pending)),
+            self.generator,
+        )
+        self._space, self._where = (
+            space.fixing(values),
+            f"{self._where} with one value of `shared`",
+        )
+        if self._pool is None:
+            self._pool = self._space.all_points(SMALL_SPACE)
+        else:
+            self._pool = self._pool[self._space.contains(self._pool)]
+        if self._pool is not None:
+            self._check_room(self._pool, q)
+
+    def _design(self) -> Tensor:
+        """The points of the initial design that have not been handed out."""
+        settings = self._history.settings
+        design = self._space.sample(settings.num_initial, _generator(settings.seed, 0))
+        return design[self._history.num_designed :]
+
     def add_from_design(self, count: int) -> int:
         """Returns how many of the design's points that used up."""
-        history, space = self._history, self._space
+        space = self._space
         if self._is_given:
             self.fill(count)
         if self._is_given or count == 0:
             return 0
-        settings = history.settings
-        design = space.sample(settings.num_initial, _generator(settings.seed, 0))
-        unit_X = design[history.num_designed :][:count]
+        unit_X = self._design()[:count]
         self._add(space.from_unit(space.new_points(unit_X, self._known())))
         return len(unit_X)
 

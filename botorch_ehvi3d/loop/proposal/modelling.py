@@ -73,7 +73,7 @@ def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
         check_model_size(len(succeeded), space.d, "This `Optimizer`")
     elif (model := _call_factory(factory, X, Y)) is not None:
         return _around_model(settings, data, model)
-    return _built_in(history, data)
+    return replace(_built_in(history, data), trials=succeeded)
 
 
 def _built_in(history: History, data: _Data) -> Surrogate:
@@ -92,7 +92,7 @@ def _built_in(history: History, data: _Data) -> Surrogate:
     data = _Data(unit_X[is_real], Y[is_real], Y_var[is_real], failed)
     extra = _fit_success(data, encode, box, settings.space.model_inputs)
     surrogate = _as_surrogate(settings, as_belief([*gps, *extra]), encode, data, gps)
-    return replace(surrogate, doubtful_X=unit_X[is_doubtful])
+    return replace(surrogate, doubtful_X=unit_X[is_doubtful], success_gps=extra)
 
 
 def _without_glitches(

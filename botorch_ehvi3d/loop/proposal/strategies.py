@@ -79,6 +79,12 @@ class BatchSearch:
             return self._by_decomposition(q)
         return self._among(pool, q, polar_scorer)
 
+    def log_values(self, unit_X: Tensor) -> Tensor:
+        """The criterion of single points, from directions if boxes would be slow."""
+        is_exact = choose_strategy(self.surrogate.settings, 1, 0) == "ehvi"
+        make_scorer: MakeScorer = exact_scorer if is_exact else polar_scorer
+        return self._value(make_scorer, unit_X[:0], False, 0)(unit_X)
+
     def _point_by_point(self, q: int) -> Tensor:
         """Maximise an exact criterion `q` times, with the earlier picks pending."""
         batch, seed = self.known[:0], self._draw_seed()
@@ -153,7 +159,7 @@ class BatchSearch:
         starts = torch.cat([near[tops[0]], far[tops[1]]])
         ends = space.valid(self._ascend(value, starts, discrete=True))
         pool = self._new_points(torch.cat([ends, starts, far[:_RESTARTS]]), batch)
-        if space.levels:
+        if space.has_neighbours:
             pool = self._try_neighbours(value, torch.cat([pool, ends]), batch)
         return torch.cat([batch, _best(value, pool, 1)])
 
@@ -175,7 +181,7 @@ class BatchSearch:
             starts,
             Effort(_MAX_STEPS, _TOLERANCE, _OPTIMISM),
             movable,
-            project if self.space.polytope else None,
+            project if self.space.is_limited else None,
         )
 
     def _value(

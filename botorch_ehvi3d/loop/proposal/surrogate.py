@@ -1,6 +1,6 @@
 """The model of one round, with the data that it was fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -10,6 +10,7 @@ from botorch_ehvi3d.fitting.output_gp import OutputGP
 from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.integrals.warp import output_moments
 from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.state.history import Trial
 from botorch_ehvi3d.posterior.fast import Encoder, FastSolver
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import Outcomes
@@ -31,6 +32,8 @@ class Surrogate:
         noisy: Whether the user has said so, or has told variances above 0.
         doubtful_X: Points with a reading so good that the model has set it aside.
         max_leaders: The most rows that `leaders` may hold.
+        success_gps: The built-in fit of the further output, if there is one.
+        trials: Those that the rows of the fits in `gps` refer to.
     """
 
     settings: Settings
@@ -43,6 +46,8 @@ class Surrogate:
     noisy: bool
     doubtful_X: Tensor
     max_leaders: int
+    success_gps: list[OutputGP] = field(default_factory=list)
+    trials: list[Trial] = field(default_factory=list)
 
     @cached_property
     def is_inside(self) -> Tensor:

@@ -1,14 +1,16 @@
 """Draws a history's front beside its hypervolume curve."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d._extras import require
 from botorch_ehvi3d.geometry.volume import hypervolume
+from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.report import results
+from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.loop.state.history import History
 
 if TYPE_CHECKING:
@@ -25,7 +27,9 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def plot(history: History, predicted_front: Tensor | None) -> "Figure":
     settings, m = history.settings, history.settings.num_objectives
-    Y = history.outputs([trial for trial in history.trials if not trial.is_pending])
+    Y = results.counted_outputs(
+        history, [t for t in history.trials if not t.is_pending]
+    )
     feasible, front = (
         results.feasible_rows(settings, Y),
         results.pareto_rows(settings, Y),
@@ -41,17 +45,41 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
         if predicted_front is None
         else predicted_front,
     }
-    groups = {label: points for label, points in groups.items() if len(points)}
-    names = zip(results.output_names(history), settings.maximize, strict=False)
-    labels = [f"{name} ({'max' if flag else 'min'})" for name, flag in names]
+    groups = {kind: points for kind, points in groups.items() if len(points)}
+    labels = [
+        f"{name} ({_goal(settings, j)})"
+        for j, name in enumerate(results.output_names(history)[:m])
+    ]
 
-    pyplot = require("matplotlib.pyplot", "results")
-    figure = pyplot.figure(figsize=(11, 4.8), layout="constrained")
-    axes = figure.add_subplot(121, projection="3d" if m == 3 else None)
+    figure = new_figure(11 + max(m - 4, 0), 4.8)
+    grid = figure.add_gridspec(1, 2, width_ratios=[max(m / 4, 1), 1])
+    axes = figure.add_subplot(grid[0], projection="3d" if m == 3 else None)
     (_scatter if m in (2, 3) else _parallel)(axes, _near_the_front(groups), labels)
-    axes.legend(fontsize="small")
-    _curve(figure.add_subplot(122), history, Y, feasible, front)
+    if m == 3:
+        _face_the_front(axes, settings.maximize)
+    axes.legend(
+        fontsize="small",
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=4,
+        frameon=False,
+    )
+    _curve(figure.add_subplot(grid[1]), history, Y, feasible, front)
     return figure
+
+
+def _goal(settings: Settings, j: int) -> str:
+    if (ends := settings.outcomes.intervals.get(j)) is None:
+        return "max" if settings.maximize[j] else "min"
+    return "target " + " to ".join(f"{x:g}" for x in dict.fromkeys(ends))
+
+
+def _face_the_front(axes: Any, maximize: list[bool]) -> None:
+    """Look from above along the line from the worst corner to the best."""
+    x, y = (1 if flag == maximize[2] else -1 for flag in maximize[:2])
+    # A little off the diagonal, so that the axes do not hide each other.
+    axes.view_init(elev=28, azim=np.degrees(np.arctan2(y, x)) - 8)
+    axes.set_box_aspect(None, zoom=0.9)
 
 
 def _near_the_front(groups: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -61,30 +89,31 @@ def _near_the_front(groups: dict[str, Tensor]) -> dict[str, Tensor]:
     low, high = groups["front"].aminmax(dim=0)
     reach = 3 * (high - low).where(high > low, torch.inf)
     return {
-        label: points[((low - reach <= points) & (points <= high + reach)).all(1)]
-        for label, points in groups.items()
+        kind: points[((low - reach <= points) & (points <= high + reach)).all(1)]
+        for kind, points in groups.items()
     }
 
 
 def _scatter(axes: Any, groups: dict[str, Tensor], labels: list[str]) -> None:
-    for label, points in groups.items():
-        axes.plot(*points.T.numpy(), ls="", ms=5, label=label, **_STYLES[label])
-    axes.set(
-        **{f"{axis}label": text for axis, text in zip("xyz", labels, strict=False)}
-    )
+    for kind, points in groups.items():
+        axes.plot(*points.T.numpy(), ls="", ms=5, label=kind, **_STYLES[kind])
+    for axis, text in zip("xyz", labels, strict=False):
+        label(getattr(axes, f"set_{axis}label")(text))
 
 
 def _parallel(axes: Any, groups: dict[str, Tensor], labels: list[str]) -> None:
     low, high = torch.cat(list(groups.values())).aminmax(dim=0)
-    for label, points in groups.items():
+    for kind, points in groups.items():
         shares = (points - low) / (high - low).where(high > low, 1.0)
-        for line in axes.plot(shares.T.numpy(), lw=1, ms=3, **_STYLES[label])[:1]:
-            line.set_label(label)
+        for line in axes.plot(shares.T.numpy(), lw=1, ms=3, **_STYLES[kind])[:1]:
+            line.set_label(kind)
     ends = zip(labels, low.tolist(), high.tolist(), strict=True)
-    ticks = [f"{text}\n{a:.3g}\nto {b:.3g}" for text, a, b in ends]
+    ticks = [f"{textwrap.fill(text, 13)}\n{a:.3g} to {b:.3g}" for text, a, b in ends]
     axes.set_xticks(
-        range(len(labels)), ticks, fontsize="small", rotation=45 * (len(labels) > 5)
+        range(len(labels)), ticks, fontsize="small", rotation=90 * (len(labels) > 12)
     )
+    label(*axes.get_xticklabels())
+    axes.grid(axis="x")
     axes.set(ylabel="share of the range")
 
 
@@ -98,6 +127,11 @@ def _curve(
         objectives = outcomes.objectives(Y)
         basis = objectives[front if len(front) > 1 else feasible]
         ref_point = results.reference_point(history.settings, basis)
+        if (
+            history.definition
+            and (fixed := results.fixed_reference_point(history)) is not None
+        ):
+            ref_point = fixed
         for i, count in enumerate(counts):
             volumes[i] = hypervolume(
                 objectives[feasible[feasible < count]], ref_point, quick=True

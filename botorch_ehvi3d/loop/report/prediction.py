@@ -44,5 +44,10 @@ class Predictor:
     def front(self, history: History) -> tuple[Tensor, Tensor]:
         """The successful trials that are best by their means: rows and objectives."""
         mean, _ = self.predict(history, history.inputs(history.succeeded))
+        if history.definition is not None:
+            is_inside = history.settings.space.reaches(
+                history.inputs(history.succeeded)
+            )
+            mean = mean.where(is_inside.unsqueeze(1), torch.nan)
         rows = pareto_rows(history.settings, mean)
         return rows, mean[rows, : history.settings.num_objectives]

@@ -6,13 +6,14 @@ from botorch.exceptions import BotorchWarning
 from torch import Tensor
 
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.state.history import History, Trial
 
 # As a share of the range between the bounds.
 _FAR_OUTSIDE = 0.5
 
 
 def warn_of_slips(space: SearchSpace, X: Tensor, Y: Tensor, partial: bool) -> None:
-    is_far = (space.to_unit(X) - 0.5).abs() > 0.5 + _FAR_OUTSIDE
+    is_far = _is_far(space, X)
     if is_far.any():
         row, column = is_far.nonzero()[0].tolist()
         warnings.warn(
@@ -38,3 +39,20 @@ def warn_of_stale_points(num_pending: int) -> None:
         BotorchWarning,
         stacklevel=3,
     )
+
+
+def warn_of_far_points(history: History, trials: list[Trial]) -> None:
+    """For a campaign, whose inputs have names."""
+    X = history.inputs(trials)
+    for row, j in _is_far(history.settings.space, X).nonzero()[:1].tolist():
+        warnings.warn(
+            f"Trial {trials[row].number} has {float(X[row, j]):g} for "
+            f"{history.input_names[j]!r}, far outside its range. It is kept; check the "
+            "units, and tell it again if it is wrong.",
+            BotorchWarning,
+            stacklevel=3,
+        )
+
+
+def _is_far(space: SearchSpace, X: Tensor) -> Tensor:
+    return (space.to_unit(X) - 0.5).abs() > 0.5 + _FAR_OUTSIDE

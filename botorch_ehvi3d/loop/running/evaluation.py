@@ -8,11 +8,9 @@ from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
-from torch import Tensor
-
 from botorch_ehvi3d.loop.problem.tables import in_known_order
 from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
-from botorch_ehvi3d.loop.running.outputs import Call, Function, Outputs
+from botorch_ehvi3d.loop.running.outputs import Caller, Outputs
 from botorch_ehvi3d.loop.state import checkpoint
 from botorch_ehvi3d.loop.state.history import History, Trial
 
@@ -31,13 +29,12 @@ class Evaluator:
 
     def __init__(
         self,
-        f: Function,
-        like: Tensor,
+        call: Caller,
         history: History,
         executor: Executor | None,
         path: Path | None,
     ) -> None:
-        self._call = Call(f, like.dtype, like.device, history.settings.num_outputs)
+        self._call = call
         self._dask = dask_tasks(executor)
         self._history, self._executor, self._path = history, executor, path
         # Without an executor, a trial waits here until its result is asked for.
@@ -131,7 +128,7 @@ class Evaluator:
     def _record(self, trial: Trial, get_outputs: Callable[[], Outputs]) -> None:
         history, expected = self._history, self._history.settings.num_outputs
         try:
-            names, outputs = get_outputs()
+            names, outputs, variances, is_partial = get_outputs()
             if len(names) == len(outputs) and (
                 order := in_known_order(
                     names, history.output_names, "The result of `f`"
@@ -150,7 +147,7 @@ class Evaluator:
         else:
             if len(names) == expected:
                 history.output_names = history.output_names or names
-            trial.finish(outputs)
+            trial.finish(outputs, is_partial, variances)
 
     def _record_late(self, trial: Trial, future: Future) -> None:
         """Keep the result of an evaluation that outlived an interrupted run."""

@@ -1,17 +1,37 @@
 """Calls the user's function, on a worker, and reads what it returns."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float
+from botorch_ehvi3d.loop.problem.definition import Definition
+from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.problem.tables import split_names, without_extras
 
 Function = Callable[[Tensor], ArrayLike]
-# The outputs' names, if they have any, and their values.
-Outputs = tuple[list[str], list[float]]
+
+
+class Outputs(NamedTuple):
+    """What one evaluation gave.
+
+    Attributes:
+        names: Those of the `values`, if they have any.
+        is_partial: Whether NaN means that a value was not measured.
+    """
+
+    names: list[str]
+    values: list[float]
+    variances: Sequence[float] = ()
+    is_partial: bool = False
+
+
+# Takes a point, and the outputs' names if they are known.
+Caller = Callable[[list[float], list[str]], Outputs]
 
 _LONGEST_QUOTE = 2000
 
@@ -36,9 +56,35 @@ class Call:
             if isinstance(outputs, Mapping | list | tuple) or hasattr(outputs, "iloc"):
                 outputs = without_extras(outputs, self.num_outputs, known_names)
             names, values = split_names(outputs)
-            return names, as_float(values, "f(x)").flatten().tolist()
+            return Outputs(names, as_float(values, "f(x)").flatten().tolist())
         except ValueError:
             raise ValueError(
                 f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}, which cannot be "
                 "read. Return one number per output, as a sequence or a mapping."
             ) from None
+
+
+@dataclass(frozen=True)
+class NamedCall:
+    """For a campaign's `f`, which takes and returns a mapping."""
+
+    f: Callable[[dict[str, Any]], Mapping[str, Any]]
+    definition: Definition
+
+    def __call__(self, x: list[float], known_names: list[str]) -> Outputs:
+        returned, names = self.f(self.definition.as_mapping(x)), self.definition.outputs
+        row = NamedTable(
+            [returned] if hasattr(returned, "keys") else [], "f(x)", self.definition
+        )
+        if len(row) and (error := row.errors()[0]):
+            raise RuntimeError(error)
+        if not (len(row) and all(name in row for name in names)):
+            raise ValueError(
+                f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}. Return a dict with a "
+                f"value for each of {list(dict.fromkeys(names))}."
+            )
+        values = [float(row.numbers(name)[0]) for name in names]
+        variances = [float(row.standard_errors(name)[0]) ** 2 for name in names]
+        # From a function, only `None` is a value that was not measured. NaN is a failure.
+        blanks = sum(name in returned and returned[name] is None for name in names)
+        return Outputs([], values, variances, blanks == sum(map(math.isnan, values)))

@@ -19,15 +19,17 @@ _PATIENCE = 10
 
 @dataclass
 class RunLoop:
-    """One call of `Optimizer.run`; `ask` adds so many pending trials to `history`."""
+    """One call of `run`; `ask` adds so many pending trials to `history`."""
 
     history: History
     evaluator: Evaluator
     ask: Callable[[int], object]
     q: int
     asynchronous: bool
+    stop: Callable[[], object]
     _tried: list[Trial] = field(default_factory=list)
     _is_exhausted: bool = False
+    _is_stopped: bool = False
 
     def spend(self, budget: int, progress: bool) -> None:
         history, evaluator = self.history, self.evaluator
@@ -56,6 +58,9 @@ class RunLoop:
         if (flying and not self.asynchronous) or any(t.is_suspect for t in flying):
             return
         room = max(min(self.q, left) - len(flying), 0)
+        self._is_stopped = self._is_stopped or bool(room and self.stop())
+        if self._is_stopped:
+            return
         waiting = [trial for trial in self.history.pending if trial not in flying]
         if suspects := [trial for trial in waiting if trial.is_suspect]:
             waiting, room = suspects, min(room, int(not flying))
@@ -91,8 +96,9 @@ class RunLoop:
             ) from self.evaluator.first_error
         if errors:
             _warn(
-                f"{len(errors)} of {len(tried)} evaluations failed; see `X_failed` and "
-                f"`errors`. The first: {errors[0]}"
+                f"{len(errors)} of {len(tried)} evaluations failed; see "
+                f"{'`trials`' if self.history.definition else '`X_failed` and `errors`'}. "
+                f"The first: {errors[0]}"
             )
         if self._is_exhausted:
             _warn(
@@ -102,4 +108,4 @@ class RunLoop:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, BotorchWarning, stacklevel=5)
+    warnings.warn(message, BotorchWarning, stacklevel=6)

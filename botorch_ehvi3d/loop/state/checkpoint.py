@@ -71,13 +71,23 @@ def furthest(history: History, path: Path, *, any_seed: bool = False) -> History
         if value != theirs[name] and name not in open_names
     ]
     is_saved_complete, is_complete = saved.includes(history), history.includes(saved)
+    if history.definition != saved.definition:
+        differences = ["it has other inputs, objectives or constraints"]
+    if history.definition and saved.definition and differences:
+        # A campaign may change its definition, as long as it keeps all that was measured.
+        lacking = {*saved.input_names, *saved.output_names}
+        lacking -= {*history.input_names, *history.output_names}
+        if is_complete and not (lacking and saved.trials):
+            return history
+        differences += [f"it has the columns {sorted(lacking)}"] if lacking else []
+        differences += [] if is_complete else ["it has trials that this campaign lacks"]
     if not (differences or is_saved_complete or is_complete):
         differences = ["each has results that the other lacks"]
     if differences:
         raise ValueError(
             f"The checkpoint {path} is from a different optimisation: "
-            f"{'; '.join(differences)}. {_UNTOUCHED} Continue it with "
-            "`Optimizer.load`, or use another path."
+            f"{'; '.join(differences)}. {_UNTOUCHED} Continue it with `load`, or use "
+            "another path."
         )
     if is_saved_complete and is_complete:
         return saved if saved.num_asks > history.num_asks else history
@@ -89,7 +99,7 @@ def write_if_ahead(history: History, path: Path) -> None:
     if path.exists() and path.stat().st_size and furthest(history, path) is not history:
         raise ValueError(
             f"The checkpoint {path} is further along than this optimiser. {_UNTOUCHED} "
-            "Continue it with `Optimizer.load`, or use another path."
+            "Continue it with `load`, or use another path."
         )
     write(history, path)
 

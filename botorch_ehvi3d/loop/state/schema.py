@@ -4,9 +4,13 @@
 and `decode`. A new key needs a new version, and an entry in `_ADDED`.
 """
 
+import json
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from botorch_ehvi3d.loop.problem.definition import Definition
+from botorch_ehvi3d.loop.problem.parameters import Choice, Integer, Parameter, Real
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.history import History, Trial
 
@@ -35,16 +39,16 @@ _ADDED: dict[int, dict[str, dict[str, Callable[[], Any]]]] = {
         "trial": {"is_suspect": bool},
     },
     3: {
-        "state": {"num_fitted": int},
-        "settings": {"targets": list},
-        "trial": {"y_var": list, "forecast": list},
+        "state": {"num_fitted": int, "superseded": list, "next_number": int},
+        "settings": {"targets": list, "limits": list, "limit_names": list},
+        "trial": {"y_var": list, "forecast": list, "number": type(None)},
     },
 }
 # The keys under which all numbers are floats.
 _FLOATS = frozenset(
     {"bounds", "ref_point", "constraints", "objective_bounds", "x", "y"}
     | {"discrete_dims", "cat_dims", "inequality_constraints", "equality_constraints"}
-    | {"hyperparameters", "y_var", "forecast", "targets"}
+    | {"hyperparameters", "y_var", "forecast", "targets", "step", "goal"}
 )
 
 
@@ -66,6 +70,9 @@ def encode(history: History) -> tuple[int, Record]:
         "settings": record(history.settings, "settings"),
         "trials": [record(trial, "trial") for trial in history.trials],
     }
+    if history.definition is not None:
+        state["campaign"] = _encode_definition(history.definition)
+        versions.add(3)
     return max(versions, default=1), with_floats(state, lambda number: number + 0.0)
 
 
@@ -73,7 +80,58 @@ def decode(state: Record) -> History:
     """The history in a `state` of any version."""
     settings = Settings(**_migrate(state["settings"], "settings"))
     trials = [Trial(**_migrate(trial, "trial")) for trial in state["trials"]]
-    return History(settings, trials, **_migrate(state, "state"))
+    definition = _decode_definition(state["campaign"]) if "campaign" in state else None
+    return History(settings, trials, definition=definition, **_migrate(state, "state"))
+
+
+def _encode_definition(definition: Definition) -> Record:
+    """In lists, which keep their order, and with each category as its JSON text.
+
+    A tool that rewrites the file could otherwise turn the category 1.0 into 1.
+    """
+    inputs: list[Record] = []
+    for name, one in definition.inputs.items():
+        entry: Record = {"name": name, "kind": type(one).__name__.lower()}
+        if isinstance(one, Choice):
+            retired = definition.retired.get(name, ())
+            entry["values"], entry["retired"] = (
+                [*map(json.dumps, x)] for x in (one.values, retired)
+            )
+            entry["ordered"] = one.ordered
+        else:
+            step = getattr(one, "step", None)
+            entry["bounds"], entry["log"] = (
+                [float(one.low), float(one.high)],
+                bool(one.log),
+            )
+            entry["step"] = step and float(step)
+        inputs.append(entry)
+    objectives = [
+        {"name": name, "goal": goal if isinstance(goal, str) else list(goal)}
+        for name, goal in definition.objectives.items()
+    ]
+    return {
+        "inputs": inputs,
+        "objectives": objectives,
+        "texts": list(definition.constraints),
+    }
+
+
+def _decode_definition(record: Record) -> Definition:
+    inputs: dict[str, Parameter] = {}
+    retired = {}
+    for one in record["inputs"]:
+        if one["kind"] == "choice":
+            values = map(json.loads, one["values"])
+            inputs[one["name"]] = Choice(values, ordered=one["ordered"])
+            if one["retired"]:
+                retired[one["name"]] = tuple(map(json.loads, one["retired"]))
+        elif one["kind"] == "integer":
+            inputs[one["name"]] = Integer(*map(int, one["bounds"]), log=one["log"])
+        else:
+            inputs[one["name"]] = Real(*one["bounds"], step=one["step"], log=one["log"])
+    goals = {one["name"]: one["goal"] for one in record["objectives"]}
+    return replace(Definition.checked(inputs, goals, record["texts"]), retired=retired)
 
 
 def _migrate(record: Record, kind: str) -> Record:

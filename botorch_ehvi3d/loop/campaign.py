@@ -1,0 +1,285 @@
+"""The optimisation loop, by name and in tables."""
+
+import secrets
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+
+from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
+from botorch_ehvi3d.loop.problem.definition import Definition
+from botorch_ehvi3d.loop.problem.named_tables import NamedTable
+from botorch_ehvi3d.loop.problem.parameters import Parameter
+from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.report import named_results, results
+from botorch_ehvi3d.loop.report.diagnosis import Diagnosis, diagnose
+from botorch_ehvi3d.loop.report.slips import warn_of_far_points
+from botorch_ehvi3d.loop.running.outputs import NamedCall
+from botorch_ehvi3d.loop.state import checkpoint
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial_tables import enter
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+class Campaign:
+    """An experiment with several objectives: its definition, and a table of trials.
+
+    To change the definition midway, build a new campaign with `trials=old.trials`.
+    Wherever a table is taken, a dict or a list of dicts will do too.
+
+    Example:
+        >>> campaign = Campaign(
+        ...     inputs={"heat": Real(50, 150, step=5), "base": Choice(["KOH", "NaOH"])},
+        ...     objectives={"yield": "max", "cost": "min"},
+        ... )
+        >>> batch = campaign.ask(6)
+        >>> campaign.tell(batch.assign(**{"yield": yields, "cost": costs}))
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Parameter],
+        objectives: Mapping[str, str | float | tuple[float, float]],
+        constraints: Iterable[str] | None = None,
+        *,
+        trials: Any = None,
+        noisy: bool = False,
+        ref_point: Mapping[str, float] | None = None,
+        seed: int | None = None,
+        num_initial: int | None = None,
+    ) -> None:
+        """
+        Args:
+            inputs: A `Real`, an `Integer` or a `Choice` for each name.
+            objectives: For each name `"max"`, `"min"`, or a target: a number or
+                `(low, high)`.
+            constraints: Texts such as `"a + b <= 1"`, `"a * b <= 32"` or
+                `"count(a, b, c) <= 2"`. A name that is no input is a measured output,
+                as in `"odour <= 2"`.
+            trials: A table of earlier trials, as for `tell`.
+            noisy: Whether repeating a trial gives different values.
+            ref_point: The worst value of interest for each objective; for a target,
+                the largest distance.
+            seed: Makes the proposals repeatable.
+            num_initial: The size of the space-filling start, as for `Optimizer`.
+        """
+        definition = Definition.checked(inputs, objectives, constraints)
+        table = None if trials is None else NamedTable(trials, "trials", definition)
+        # Only a campaign's own table vouches for a category that is no longer offered.
+        if table is not None and "trial" in table and "status" in table:
+            for name in definition.inputs:
+                if unknown := table.unknown_categories(name):
+                    definition = definition.retiring(name, unknown)
+            table.definition = definition
+        settings = definition.settings(
+            ref_point,
+            secrets.randbits(32) if seed is None else seed,
+            noisy=noisy,
+            num_initial=num_initial,
+        )
+        history = History(settings, definition=definition)
+        history.input_names, history.output_names = list(inputs), definition.outputs
+        if table is not None:
+            enter(history, table)
+            named_results.inherit(history, table.attrs)
+        self._engine = Engine(history, any_seed=seed is None)
+
+    def __repr__(self) -> str:
+        counts = Counter(trial.status for trial in self._history.trials)
+        tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+        inputs, objectives = self._definition.inputs, self._definition.objectives
+        return f"Campaign({len(inputs)} inputs, {len(objectives)} objectives: {tally or 'no trials'})"
+
+    @property
+    def trials(self) -> "DataFrame":
+        """A copy of all trials: `trial`, inputs, outputs, and notes on each.
+
+        The notes are `status`, `feasible`, `pareto`, `error`, `in_space`, and the
+        `hypervolume` up to that row.
+        """
+        return named_results.trials_table(self._history)
+
+    @property
+    def ref_point(self) -> dict[str, float] | None:
+        """That of `hypervolume`; `None` until one is given or a result is feasible."""
+        if (point := results.fixed_reference_point(self._history)) is None:
+            return None
+        values = point * self._history.settings.outcomes.signs
+        return dict(zip(self._definition.objectives, values.tolist(), strict=True))
+
+    def ask(
+        self,
+        q: int = 1,
+        *,
+        shared: Iterable[str] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        candidates: Any = None,
+    ) -> "DataFrame":
+        """Propose `q` trials, which stay pending until their results are told.
+
+        Args:
+            shared: Inputs that have one value in the whole batch. It is chosen for the
+                batch's expected gain.
+            fixed: `{name: value}` for inputs that are given this time.
+            candidates: A table of settings to choose among.
+        """
+        columns = self._columns(
+            [shared] if isinstance(shared, str) else shared or (), "shared"
+        )
+        pool = None if candidates is None else self._points(candidates, "candidates")
+        trials = self._engine.ask(q, self._space_with(fixed), pool, columns)
+        return named_results.inputs_table(self._history, trials)
+
+    def tell(self, table: Any) -> None:
+        """Record results, of trials that were asked for or not.
+
+        A row with a known `trial` replaces that trial, which keeps what the table has no
+        column for. An empty cell is a value that is not measured yet, a `status` of
+        `failed` is a failure, and a column `<output>_sem` holds standard errors.
+        """
+        history = self._history
+        trials = enter(history, NamedTable(table, "table", self._definition))
+        warn_of_far_points(history, trials)
+
+    def forget(self, trials: int | Iterable[int]) -> None:
+        """Remove the trials with these numbers, which are not used again."""
+        by_number: dict[Any, Any] = {t.number: t for t in self._history.trials}
+        numbers = list(trials) if isinstance(trials, Iterable) else [trials]
+        if strays := [x for x in numbers if isinstance(x, bool) or x not in by_number]:
+            raise ValueError(
+                f"`trials` holds {strays[0]!r}. Pass numbers from the column `trial`."
+            )
+        self._history.replace({by_number[number]: None for number in numbers})
+
+    def run(
+        self,
+        f: Callable[[dict[str, Any]], Mapping[str, Any]],
+        budget: int,
+        q: int = 1,
+        executor: Executor | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool = True,
+        *,
+        asynchronous: bool = False,
+        stop: Callable[[Self], object] | None = None,
+    ) -> Self:
+        """As `Optimizer.run`, with an `f` that takes and returns a dict by name.
+
+        `f` may return `<output>_sem`, and `None` for a value that it did not measure.
+        """
+        check_functions(f, stop)
+        self._engine.run(
+            NamedCall(f, self._definition),
+            self._engine.ask,
+            budget,
+            q,
+            executor,
+            checkpoint,
+            progress,
+            asynchronous,
+            lambda: stop is not None and stop(self),
+        )
+        return self
+
+    def front(self) -> "DataFrame":
+        """The rows of `trials` in today's space that no feasible one dominates."""
+        history = self._history
+        Y = results.counted_outputs(history, history.trials)
+        return self.trials.iloc[results.pareto_rows(history.settings, Y).numpy()]
+
+    def predict(self, table: Any) -> "DataFrame":
+        """The inputs, with each noise-free output's mean and `<output>_std`."""
+        X = self._points(table, "table")
+        mean, std = self._engine.predictor.predict(self._history, X)
+        frame = named_results.predictions_table(self._definition, X, mean, std)
+        has_same_rows = hasattr(table, "columns") and len(table) == len(frame)
+        return frame.set_axis(table.index) if has_same_rows else frame
+
+    def hypervolume(self, ref_point: Mapping[str, float] | None = None) -> float:
+        """That of `front`, from this `ref_point` or else from the campaign's.
+
+        Unless one was given, the campaign's lies a tenth of their range past the worst
+        of the first `num_initial` feasible results. Past six objectives the value is
+        an estimate.
+        """
+        return self._engine.hypervolume(self._definition.ordered_ref_point(ref_point))
+
+    def expected_gain(self) -> float:
+        """The best next point's expected improvement, as a share of `hypervolume`.
+
+        It is infinite during the start, and while there is no hypervolume.
+        """
+        return self._engine.expected_gain()
+
+    def diagnose(self) -> Diagnosis:
+        """How well each output is modelled, as a `table` and a `figure`."""
+        return diagnose(self._history, self._engine.predictor.surrogate(self._history))
+
+    def plot(self) -> "Figure":
+        """Draw the front and the hypervolume curve on a new pyplot figure."""
+        return self._engine.plot()
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a checkpoint, atomically.
+
+        A file with results that this campaign has never had is replaced only with
+        `overwrite=True`.
+        """
+        self._engine.save(path, overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Restore a campaign that proposes what the saved one would."""
+        history = checkpoint.read(Path(path).expanduser())
+        if history.definition is None:
+            raise ValueError(f"{path} has no campaign. Open it with `Optimizer.load`.")
+        campaign = cls.__new__(cls)
+        campaign._engine = Engine(history)
+        return campaign
+
+    @property
+    def _history(self) -> History:
+        return self._engine.history
+
+    @property
+    def _definition(self) -> Definition:
+        assert self._history.definition is not None
+        return self._history.definition
+
+    def _points(self, table: Any, argument: str) -> torch.Tensor:
+        return torch.from_numpy(NamedTable(table, argument, self._definition).points())
+
+    def _columns(self, names: Iterable[str], argument: str) -> list[int]:
+        known, names = list(self._definition.inputs), list(names)
+        if strays := [name for name in names if name not in known]:
+            raise ValueError(f"`{argument}` names {strays[0]!r}. Use some of {known}.")
+        return [known.index(name) for name in dict.fromkeys(names)]
+
+    def _space_with(self, fixed: Mapping[str, Any] | None) -> SearchSpace:
+        space = self._history.settings.space
+        if fixed is None:
+            return space
+        if not isinstance(fixed, Mapping):
+            raise TypeError(f"`fixed` is {fixed!r}. Pass {{name: value}}.")
+        columns, values = self._columns(fixed, "fixed"), {}
+        row = NamedTable([fixed], "fixed", self._definition)
+        for j, name in zip(columns, fixed, strict=True):
+            value = torch.from_numpy(row.input_column(name))
+            if len(value) != 1 or (allowed := space.allowed_value(j, value[0])) is None:
+                parameter = self._definition.inputs[name]
+                raise ValueError(
+                    f"`fixed[{name!r}]` is {fixed[name]!r}. Pass a value of {parameter!r}."
+                )
+            values[j] = allowed
+        if (space := space.fixing(values)).is_empty():
+            raise ValueError(
+                f"With `fixed` {dict(fixed)}, no point meets the constraints "
+                f"{list(self._definition.constraints)}. Fix fewer inputs, or other values."
+            )
+        return space

@@ -1,0 +1,140 @@
+"""The kinds of input that a `Campaign` takes."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Category: TypeAlias = str | bool | int | float
+
+# An input with more steps is searched on so many of them, spread over its range.
+MAX_LEVELS = 10_000
+
+
+@dataclass(frozen=True)
+class Real:
+    """A number from `low` to `high`, in steps of `step` from `low` if that is given.
+
+    With `log=True` it is searched and modelled on a log scale.
+
+    Example:
+        >>> Real(50, 150, step=5)
+    """
+
+    low: float
+    high: float
+    _: KW_ONLY
+    step: float | None = None
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        _check_range(self, "finite numbers")
+        if self.step is not None and not (_is_number(self.step) and self.step > 0):
+            raise ValueError(
+                f"`step` is {self.step!r}. Pass a positive number or None."
+            )
+
+    def levels(self) -> list[float] | None:
+        if self.step is None:
+            return None
+        # In decimals, so that three steps of 0.1 are 0.3.
+        low, high, step = (Decimal(str(x)) for x in (self.low, self.high, self.step))
+        last = int((high - low) / step + Decimal("1e-9"))
+        steps = spread_steps(float(low / step), last, self.log)
+        return [float(min(low + int(i) * step, high)) for i in steps]
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A whole number from `low` to `high`, both included.
+
+    Example:
+        >>> Integer(1, 1024, log=True)
+    """
+
+    low: int
+    high: int
+    _: KW_ONLY
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        _check_range(self, "whole numbers")
+        if any(x % 1 or abs(x) > 2**53 for x in (self.low, self.high)):
+            raise ValueError(f"{self!r} needs whole numbers, up to 2**53 in size.")
+
+    def levels(self) -> list[float]:
+        return (
+            self.low + spread_steps(self.low, int(self.high - self.low), self.log)
+        ).tolist()
+
+
+@dataclass(frozen=True, init=False)
+class Choice:
+    """One of some `values`: texts, numbers or booleans, which come back as given.
+
+    With `ordered=True` neighbours in the list are taken to be alike, and numbers to be
+    as far apart as they are.
+
+    Example:
+        >>> Choice(["water", "ethanol", "acetone"])
+    """
+
+    values: tuple[Category, ...]
+    ordered: bool
+
+    def __init__(self, values: Iterable[Category], *, ordered: bool = False) -> None:
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise TypeError(f"`values` is {values!r}. Pass a list of categories.")
+        values = (
+            sorted(values, key=repr) if isinstance(values, set | frozenset) else values
+        )
+        plain = tuple(x.item() if isinstance(x, np.generic) else x for x in values)
+        for value in plain:
+            if not (isinstance(value, str | bool) or _is_number(value)):
+                raise TypeError(
+                    f"`values` holds {value!r}. Use texts, finite numbers or booleans."
+                )
+        if not plain or len(set(plain)) < len(plain):
+            raise ValueError(
+                f"`values` is {list(plain)}. Give each category once, and at least one."
+            )
+        object.__setattr__(self, "values", plain)
+        object.__setattr__(self, "ordered", bool(ordered))
+
+
+Parameter: TypeAlias = Real | Integer | Choice
+
+
+def spread_steps(first: float, last: int, log: bool, shift: float = 0.0) -> np.ndarray:
+    """The numbers from 0 to `last`, or `MAX_LEVELS` of them with both ends.
+
+    Args:
+        first: The lower bound in steps, which a log scale needs.
+        shift: From 0 to 1; it selects other numbers.
+    """
+    if last < MAX_LEVELS:
+        return np.arange(last + 1, dtype=float)
+    shares = np.append(np.arange(MAX_LEVELS) + shift, [0, MAX_LEVELS]) / MAX_LEVELS
+    steps = first * ((1 + last / first) ** shares - 1) if log else shares * last
+    return np.unique(steps.round().clip(0, last))
+
+
+def _is_number(value: Any) -> bool:
+    return (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and math.isfinite(value)
+    )
+
+
+def _check_range(one: Real | Integer, what: str) -> None:
+    if not (_is_number(one.low) and _is_number(one.high) and one.low <= one.high):
+        raise ValueError(
+            f"{one!r} has no range. Pass {what}, with `low` at most `high`."
+        )
+    if one.log and one.low <= 0:
+        raise ValueError(f"{one!r} is on a log scale, so `low` must be above 0.")

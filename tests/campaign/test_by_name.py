@@ -1,0 +1,150 @@
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+from botorch.exceptions import BotorchWarning
+from pandas.testing import assert_frame_equal
+
+from botorch_ehvi3d import Campaign, Choice, Integer, Optimizer, Real
+from tests.campaign.coating import INPUTS, fresh, measure, measured, started
+from tests.loop.test_asynchronous import dask_cluster
+
+pytestmark = pytest.mark.usefixtures("short_searches")
+
+
+def test_values_come_back_as_given_also_from_a_file(tmp_path):
+    inputs = {
+        "mixed": Choice(["a", 2, 0.5, False]),
+        "size": Choice([8, 1, 64], ordered=True),
+        "flag": Choice([True, False]),
+        "count": Integer(1, 10**9, log=True),
+        "step": Real(0.1, 0.7, step=0.1),
+    }
+    Campaign(inputs, {"y": "max"}, seed=0).save(tmp_path / "a.json")
+    batch = Campaign.load(tmp_path / "a.json").ask(12)
+    assert set(map(repr, batch["mixed"])) == {"'a'", "2", "0.5", "False"}
+    assert [batch[x].dtype.kind for x in ("trial", "size", "flag", "count")] == list(
+        "iibi"
+    )
+    assert set(map(str, batch.step)) == {f"0.{i}" for i in range(1, 8)}
+    assert batch.trial.tolist() == list(range(12))
+
+
+def test_it_proposes_what_the_optimiser_does():
+    campaign = started()
+    optimizer = Optimizer(
+        [[0.2, 0, 1, 0], [0.9, 1, 4, 2]],
+        2,
+        maximize=[True, False],
+        discrete_dims={1: [i / 10 for i in range(11)], 2: range(1, 5)},
+        cat_dims={3: range(3)},
+        seed=0,
+    )
+    optimizer.tell(optimizer.ask(10), campaign.trials[["hardness", "cost"]])
+    assert campaign.ask(2).resin.tolist() == optimizer.ask(2)[:, 0].tolist()
+
+
+def test_statuses_and_standard_errors():
+    campaign = fresh(constraints=["odour <= 1.2"])
+    batch = measured(campaign.ask(5)).assign(odour=[1, 2, None, None, 1], cost_sem=0.1)
+    batch.loc[3, ["hardness", "cost"]] = None
+    campaign.tell(batch.assign(status=["", "done", None, "pending", " Failed"]))
+    trials = campaign.trials
+    assert trials.status.tolist() == [
+        "completed",
+        "completed",
+        "partial",
+        "pending",
+        "failed",
+    ]
+    assert trials.feasible.tolist() == [True, False, False, False, False]
+    assert trials.cost_sem[:3].tolist() == pytest.approx([0.1] * 3)
+    campaign.tell({"trial": 2, "odour": 0.5})
+    assert campaign.trials.loc[
+        2, ["cost", "cost_sem", "odour"]
+    ].tolist() == pytest.approx([batch.cost[2], 0.1, 0.5])
+    assert "3 completed, 1 pending, 1 failed" in repr(campaign)
+
+
+def test_a_target_and_a_limit_on_an_objective():
+    campaign = fresh(
+        objectives={"hardness": (30, 31), "cost": "min"}, constraints=["cost <= 1.4"]
+    )
+    front = campaign.run(measure, 18, 2, progress=False).front()
+    assert front.hardness.between(30, 31).any()
+    assert (front.cost <= 1.4).all()
+    prediction = campaign.predict(front)
+    assert list(prediction)[4:] == ["hardness", "hardness_std", "cost", "cost_std"]
+    assert (prediction.cost - front.cost).abs().max() < 0.01
+
+
+def test_fixed_values_and_candidates():
+    campaign = started()
+    batch = campaign.ask(2, fixed={"catalyst": "zinc oxide", "heat": 0.3})
+    assert batch[["catalyst", "heat"]].to_numpy().tolist() == [["Zinc oxide", 0.3]] * 2
+    pool = fresh(seed=5).ask(10).drop(columns="trial").assign(shelf="B")
+    assert len(campaign.ask(3, candidates=pool).merge(pool)) == 3
+    for options in (
+        {"fixed": {"heat": 0.35}},
+        {"fixed": {"hat": 1}},
+        {"shared": ["hat"]},
+    ):
+        with pytest.raises(ValueError, match=f"`{next(iter(options))}"):
+            campaign.ask(**options)
+
+
+def fragile(x):
+    assert type(x["coats"]) is int
+    results = [
+        {"status": "failed"},
+        {"cost": None},
+        {"cost": math.nan},
+        {"cost_sem": 0.5},
+    ]
+    return measure(x) | results[x["coats"] - 1] | {"log": "run.txt"}
+
+
+@pytest.mark.parametrize("make", [lambda: ThreadPoolExecutor(2), dask_cluster])
+def test_run_has_executors_checkpoints_and_failures(make, tmp_path):
+    path = tmp_path / "run.json"
+    with make() as executor, pytest.warns(BotorchWarning, match="see `trials`"):
+        fresh().run(fragile, 8, 2, executor, path, False, asynchronous=True)
+    trials = fresh().run(measure, 9, checkpoint=path, progress=False).trials
+    expected = trials.coats[:8].map(
+        {1: "failed", 2: "partial", 3: "failed", 4: "completed"}
+    )
+    assert trials.status.tolist() == [*expected, "completed"]
+    assert (trials.cost_sem[:8][trials.coats == 4] == 0.5).all()
+    assert_frame_equal(Campaign.load(path).trials, trials)
+    with pytest.raises(ValueError, match=r"`Campaign\.load`"):
+        Optimizer.load(path)
+    with pytest.raises(RuntimeError, match="Return a dict with a value for each"):
+        fresh().run(lambda x: [1, 2], 1, progress=False)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Real(1, 0),
+        lambda: Real(0, 1, log=True),
+        lambda: Real(0, 1, step=0),
+        lambda: Integer(0.5, 2),
+        lambda: Choice("abc"),
+        lambda: Choice([1, 1.0]),
+        lambda: Choice([None]),
+        lambda: fresh(inputs={"a": (0, 1)}),
+        lambda: fresh(inputs=INPUTS | {"cost": Real(0, 1)}),
+        lambda: fresh(objectives={"trial": "max"}),
+        lambda: fresh(objectives={"y": "maximum"}),
+        lambda: fresh(objectives={"y": (2, 1)}),
+        lambda: fresh(ref_point={"cost": 1}),
+        lambda: fresh().tell([[1, 2]]),
+        lambda: fresh().tell(pd.DataFrame({"resin;heat": ["1;2"]})),
+    ],
+)
+def test_a_bad_definition_is_refused_with_a_remedy(build):
+    with pytest.raises(
+        (TypeError, ValueError), match=r"Pass|Use|Give|Rename|must|needs|Name"
+    ):
+        build()

@@ -1,0 +1,115 @@
+"""Tables as people keep them."""
+
+import math
+
+import pandas as pd
+import pytest
+from botorch.exceptions import BotorchWarning
+from pandas.testing import assert_frame_equal
+
+from botorch_ehvi3d import Campaign, Choice
+from botorch_ehvi3d.loop.problem.cells import read_number
+from tests.campaign.coating import fresh, measured
+
+
+def through_csv(table, folder, **options):
+    table.to_csv(folder / "a.csv", index=False, encoding="utf-8-sig", **options)
+    return pd.read_csv(folder / "a.csv", sep=options.get("sep", ","))
+
+
+def through_excel(table, folder):
+    table.to_excel(folder / "a.xlsx")
+    return pd.read_excel(folder / "a.xlsx")
+
+
+MESSES = {
+    "columns reversed": lambda t, _: t.iloc[:, ::-1],
+    "rows reversed": lambda t, _: t[::-1],
+    "extra columns": lambda t, _: t.assign(note="ok", day=pd.Timestamp("2026-01-05")),
+    "empty rows": lambda t, _: t.reindex([0, 99, *range(1, 6), 98]),
+    "headers": lambda t, _: t.rename(
+        columns=lambda name: f"\ufeff {name.upper()}\u00a0"
+    ),
+    "categories": lambda t, _: t.assign(catalyst=" " + t.catalyst.str.swapcase()),
+    "text": lambda t, _: t.astype(object).fillna("n/a").astype(str),
+    "dashes": lambda t, _: t.astype(object).fillna(" - "),
+    "nullable": lambda t, _: t.convert_dtypes(),
+    "indexed": lambda t, _: t.set_index("trial"),
+    "no numbers": lambda t, _: t.drop(columns="trial"),
+    "records": lambda t, _: t.to_dict("records"),
+    "lists": lambda t, _: t.to_dict("list"),
+    "csv": through_csv,
+    "decimal commas": lambda t, folder: through_csv(t, folder, sep=";", decimal=","),
+    "excel": through_excel,
+}
+
+
+@pytest.mark.parametrize("mess", MESSES)
+def test_a_messy_table_gives_the_clean_result(mess, tmp_path):
+    clean, messy = fresh(), fresh()
+    table, _ = measured(clean.ask(6)), messy.ask(6)
+    table.loc[2, "cost"] = None
+    clean.tell(table)
+    messy.tell(MESSES[mess](table, tmp_path))
+    assert clean.trials.status.tolist().count("completed") == 5
+    assert_frame_equal(messy.trials, clean.trials, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [
+        *{"1,5": 1.5, "0,234": 0.234, "1234,567": 1234.567, "1.234": 1.234}.items(),
+        *{"1,234.5": 1234.5, "1.234,5": 1234.5, "1 234,5": 1234.5}.items(),
+        *{"1,234,567": 1234567, "\u22122,5E-3": -0.0025, " 7 ": 7}.items(),
+        ("#N/A", math.nan),
+    ],
+)
+def test_numbers_as_text(text, number):
+    assert read_number(text) == pytest.approx(number, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "message"),
+    [
+        ("cost", "1,234", r"may mean 1\.234 or 1234"),
+        ("cost", "1,2,3", "not a number"),
+        ("cost", "5 kg", "without a unit"),
+        ("cost", True, "not a number"),
+        ("cost_sem", -1, "no standard error"),
+        ("catalyst", "iron", "no category. Use one of"),
+        ("coats", 2.5, "not a whole number"),
+        ("trial", 0, "also in row 0"),
+        ("trial", 1.5, "no trial's number"),
+    ],
+)
+def test_an_ambiguous_cell_is_named_with_its_remedy(column, cell, message):
+    campaign = fresh()
+    table = measured(campaign.ask(4)).assign(cost_sem=0.1).astype(object)
+    table.loc[3, column] = cell
+    with pytest.raises(
+        ValueError, match=f"row 3 of `table`, column '{column}'.*{message}"
+    ):
+        campaign.tell(table)
+
+
+def test_names_that_differ_only_in_case_must_be_exact():
+    campaign = Campaign({"gas": Choice(["CO", "Co"])}, {"T": "max", "t": "min"})
+    campaign.tell({"gas": "Co ", "t": 1, "T": 2})
+    assert campaign.trials.loc[0, ["gas", "T", "t"]].tolist() == ["Co", 2, 1]
+    with pytest.raises(ValueError, match=r"row 0.*'gas'.*any of \['CO', 'Co'\]"):
+        campaign.tell({"gas": "co", "t": 1, "T": 2})
+    with pytest.raises(ValueError, match=r"'GAS'.*same as the column 'gas'"):
+        campaign.tell({"gas": "CO", "GAS": "Co"})
+
+
+def test_likely_slips_are_kept_with_a_warning():
+    campaign = fresh()
+    table = measured(campaign.ask(2))
+    with pytest.warns(
+        BotorchWarning, match="no column 'hardness', but it has 'hardnes'"
+    ):
+        campaign.tell(table.rename(columns={"hardness": "hardnes"}))
+    with pytest.warns(BotorchWarning, match="Trial 0 has 45 for 'resin'"):
+        campaign.tell(table.assign(resin=45))
+    with pytest.raises(ValueError, match=r"`trials`.*no category"):
+        fresh(trials=table.assign(catalyst="tim"))
