@@ -26,7 +26,14 @@ from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_ehvi3d import LogEHVI, LogNEHVI, fit_gp, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d import (
+    LogEHVI,
+    LogNEHVI,
+    fit_gp,
+    gen_candidates_trust_region,
+    qLogAEHVI,
+    qLogPolarEHVI,
+)
 
 PEERS = ("qLogEHVI", "qLogNEHVI")
 
@@ -120,11 +127,11 @@ def run_loop(
             build = partial(make_criterion, method, model, ref_point, X, Y)
             # BoTorch's criteria are faster on a few raw samples at a time.
             options = {"maxiter": 200, "init_batch_limit": 32 if is_peer else 512}
-            options["sample_around_best"] = not is_peer
             effort: dict[str, Any] = {
                 "num_restarts": 10,
                 "raw_samples": 512,
                 "options": options,
+                "gen_candidates": None if is_peer else gen_candidates_trust_region,
             }
             if method == "qLogNParEGO":
                 # Each point has its own random weights.

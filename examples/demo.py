@@ -9,7 +9,7 @@ from botorch.utils.sampling import draw_sobol_samples
 from problems import make_problem
 from tqdm.auto import trange
 
-from botorch_ehvi3d import LogEHVI, Optimizer, fit_gp
+from botorch_ehvi3d import LogEHVI, Optimizer, fit_gp, gen_candidates_trust_region
 
 
 def main() -> None:
@@ -28,7 +28,7 @@ def main() -> None:
         model = fit_gp(X, Y, problem.bounds, maximize=False, start=model)
         acqf = LogEHVI(model, problem.ref_point, Y=Y, maximize=False)
         x, _ = optimize_acqf(
-            acqf, problem.bounds, 1, 10, 256, {"sample_around_best": True}
+            acqf, problem.bounds, 1, 10, 256, gen_candidates=gen_candidates_trust_region
         )
         X, Y = torch.cat([X, x]), torch.cat([Y, problem(x)])
         progress.set_postfix(hypervolume=f"{problem.hypervolume(Y):.1%}")

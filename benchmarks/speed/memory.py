@@ -2,12 +2,14 @@
 
 import re
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import torch
+from botorch.exceptions import BotorchWarning
 
 from benchmarks.fronts import make_front, make_predictions
 from benchmarks.problems import make_problem
@@ -15,7 +17,15 @@ from benchmarks.runner import Run
 from benchmarks.speed.acquisition import Case
 from benchmarks.tables import duration, table
 from benchmarks.timing import capped
-from botorch_ehvi3d import Optimizer, decompose, functional, qLogPolarEHVI, select_batch
+from botorch_ehvi3d import (
+    LogEHVI,
+    Optimizer,
+    decompose,
+    fit_gp,
+    functional,
+    qLogPolarEHVI,
+    select_batch,
+)
 
 
 def peak_megabytes() -> float:
@@ -51,6 +61,15 @@ def large_pool(case: Case) -> Callable[[], object]:
     return partial(select_batch, acqf, torch.rand(100_000, 6, dtype=torch.float64), 10)
 
 
+def large_model(n: int) -> Callable[[], object]:
+    X = torch.rand(
+        n, 6, generator=torch.Generator().manual_seed(0), dtype=torch.float64
+    )
+    Y = -make_problem("dtlz2", 3, 6)(X)
+    warnings.simplefilter("ignore", BotorchWarning)
+    return lambda: LogEHVI(fit_gp(X, Y), [-1.1] * 3, Y=Y)(X[:10, None] / 2)
+
+
 def first_ask(n: int, d: int, q: int, pool_size: int = 0) -> Callable[[], object]:
     problem, generator = make_problem("dtlz2", 3, d), torch.Generator().manual_seed(0)
     points = torch.rand(n + pool_size, d, generator=generator, dtype=torch.float64)
@@ -65,6 +84,7 @@ def report(run: Run) -> Iterator[str]:
         "`log_ehvi`, 100,000 candidates, n = 1000": (many_candidates,),
         "`decompose` refusing m = 10, n = 200": (too_many_boxes,),
         "`select_batch`, 10 of 100,000": (large_pool, case),
+        "`fit_gp` on 10,000 rows, and `LogEHVI` on it": (large_model, 10_000),
     }
     usual = {"n": 100, "d": 6, "q": 4, "pool": 0}
     larger = [("n", 1000), ("n", 10_000), ("d", 60), ("q", 40), ("q", 1000)]

@@ -40,7 +40,7 @@ def solve_many(method: str, budget: int, seed: int) -> list[float]:
 
 def report(run: Run) -> Iterator[str]:
     names = list(TITLES)[: 10 if run.full else 1]
-    results = collect(run, names, _ARMS, 2)
+    results = collect(run, names, dict.fromkeys(_ARMS, range(1, 3)))
     finals = np.array([[results[name, arm].final for arm in _ARMS] for name in names])
     columns = [
         [TITLES[name], *(f"{x:.3f}" for x in row.mean(1))]

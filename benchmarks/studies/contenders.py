@@ -109,11 +109,8 @@ def _run_at_random(task: Task, f: Function, q: int, seed: int) -> None:
         X = all_rows(task)
         f(X[torch.randperm(len(X))[: task.budget]])
     else:
-        f(
-            torch.lerp(
-                *task.bounds, torch.rand(task.budget, len(task.bounds.T)).double()
-            )
-        )
+        lower, upper = task.bounds
+        f(lower.lerp(upper, torch.rand(task.budget, len(lower)).double()))
 
 
 def run_plain_loop(method: str, task: Task, f: Function, q: int, seed: int) -> None:

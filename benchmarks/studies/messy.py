@@ -27,6 +27,12 @@ _TIME_LIMIT = 240
 _COUNTS = (50, 100, 200)
 # So many of our seeds also call `predict` at each proposal.
 _PREDICTING_SEEDS = 4
+# Beside the tables, this peer is too slow for more than some problems.
+_FOR_QLOGNEHVI = {
+    *FAMILIES["bbob-biobj, 5 inputs"],
+    "disc_brake+clipped",
+    "saturated",
+} - TUNED
 
 
 class Arm(NamedTuple):
@@ -43,10 +49,10 @@ class Arm(NamedTuple):
         )
 
     def seeds(self, name: str) -> range:
-        is_slow = name in TUNED or name in FAMILIES["many inputs"]
         if name in TABLES:
             return range(self.on_tables)
-        return range(0 if self.method == "qLogNEHVI" and is_slow else self.elsewhere)
+        is_left_out = self.method == "qLogNEHVI" and name not in _FOR_QLOGNEHVI
+        return range(0 if is_left_out else self.elsewhere)
 
 
 ARMS = [

@@ -78,7 +78,7 @@ def best_hypervolume(name: str) -> float:
         return task.hypervolume(make_problem("zdt2").front)
     if name == "bowls_60":
         ends = _vector(_wide_centres())
-        line = torch.lerp(*ends, torch.linspace(0, 1, 2000).double().unsqueeze(1))
+        line = ends[0].lerp(ends[1], torch.linspace(0, 1, 2000).double().unsqueeze(1))
         return task.hypervolume(task.evaluate(line).numpy())
     if name.startswith("needle"):
         around = torch.stack([_NEEDLE - _NEEDLE_RADIUS, _NEEDLE + _NEEDLE_RADIUS])
@@ -160,7 +160,7 @@ def _wide_zdt2() -> Task:
 def _constr() -> Task:
     source = CONSTR()
     evaluate = partial(from_botorch, source)
-    return Task(source.bounds, _vector([1.1, 10]), evaluate, 2, budget=40)
+    return Task(source.get_buffer("bounds"), _vector([1.1, 10]), evaluate, 2, budget=40)
 
 
 # A ball of this radius holds a millionth of the four-dimensional unit cube.

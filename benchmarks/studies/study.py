@@ -1,7 +1,7 @@
 """The fronts that 60 evaluations buy on ten problems, ours beside the peers'.
 
-The peers take hours. Only the seed that is timed runs afresh; the rest are kept in
-`results/study.jsonl`. Delete a line to repeat its run.
+The peers take hours, so all runs are kept in `results/study.jsonl`. Delete a line to
+repeat its run. Times are compared on seed 0 of three problems, which ran together.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from benchmarks.studies.contenders import BUDGET, solve
 from benchmarks.studies.suite import SYNTHETIC, TITLES, best_hypervolume, make_task
 from benchmarks.tables import significant, spread, table
 
-_TIMED_SEEDS = 1
+_TIMED = ["zdt1", "dtlz2", "vehicle_safety"]
 
 
 class Arm(NamedTuple):
@@ -33,10 +33,9 @@ _COLOURS = ["#b2182b", "#ef6548", "#e6a100", "#2166ac", "#67a9cf", "#1b7837", "#
 
 
 class Curves(NamedTuple):
-    """`seeds x evaluations` shares of the best hypervolume; timed seeds' seconds."""
+    """`seeds x evaluations` shares of the best hypervolume."""
 
     shares: NDArray
-    seconds: NDArray
 
     @property
     def final(self) -> NDArray:
@@ -46,27 +45,19 @@ class Curves(NamedTuple):
 Results = dict[tuple[str, Arm], Curves]
 
 
-def collect(run: Run, names: list[str], arms: list[Arm], num_seeds: int) -> Results:
-    kept = run.kept("study")
+def collect(run: Run, names: list[str], arms: dict[Arm, range]) -> Results:
+    kept, results = run.kept("study"), {}
     best = kept.study(best_hypervolume, [(name,) for name in names])
-    pairs = [
-        (name, arm)
-        for name in names
-        for arm in arms
-        if arm.method != "qLogEHVI" or name in SYNTHETIC
-    ]
-    cases = [(name, *arm, seed) for seed in range(num_seeds) for name, arm in pairs]
-    old = [case for case in cases if case[1:3] in PEERS and case[3] >= _TIMED_SEEDS]
-    runs = run.study(solve, [case for case in cases if case not in old])
-    runs |= kept.study(solve, old)
-    results = {}
-    for name, arm in pairs:
-        seeds = [runs[name, *arm, seed] for seed in range(num_seeds)]
-        volumes = np.array([_volumes(name, np.array(one["Y"])) for one in seeds])
-        # A run that met its time limit keeps what it had.
-        seconds = [(one["seconds"] + one["seconds"][-1:] * BUDGET) for one in seeds]
-        times = np.array([row[:BUDGET] for row in seconds[:_TIMED_SEEDS]])
-        results[name, arm] = Curves(volumes / best[name,], times)
+    for arm, seeds in arms.items():
+        some = [x for x in names if arm.method != "qLogEHVI" or x in SYNTHETIC]
+        runs = kept.study(
+            solve, [(name, *arm, seed) for name in some for seed in seeds]
+        )
+        for name in some:
+            volumes = [
+                _volumes(name, np.array(runs[name, *arm, s]["Y"])) for s in seeds
+            ]
+            results[name, arm] = Curves(np.array(volumes) / best[name,])
     return results
 
 
@@ -83,13 +74,24 @@ def lead(ours: NDArray, theirs: NDArray) -> float:
 
 def report(run: Run) -> Iterator[str]:
     names, arms = list(TITLES) if run.full else ["zdt1", "dtlz2"], OURS + PEERS
-    results = collect(run, names, arms, 5 if run.full else 2)
-    yield _summary(results, names, arms)
+    seeds = {x: range(10) if x.method == "Optimizer" else range(1, 5) for x in arms}
+    results = collect(run, names, seeds)
+    timed = [x for x in arms if x.method not in ("qLogEHVI", "Sobol")]
+    runs = run.kept("study").study(
+        solve, [(x, *arm, 0) for x in _TIMED for arm in timed]
+    )
+    seconds = {
+        arm: float(np.mean([runs[x, *arm, 0]["seconds"][-1] for x in _TIMED]))
+        for arm in timed
+    }
+    yield _summary(results, seconds, names, arms)
     yield _verdicts(results, names)
-    _plot(results, names, arms).savefig(run.folder / "study.png", dpi=120)
+    _plot(results, seconds, names).savefig(run.folder / "study.png", dpi=120)
 
 
-def _summary(results: Results, names: list[str], arms: list[Arm]) -> str:
+def _summary(
+    results: Results, seconds: dict[Arm, float], names: list[str], arms: list[Arm]
+) -> str:
     rows: list[list[str]] = []
     ranks: dict[Arm, list[int]] = {arm: [] for arm in arms}
     for name in names:
@@ -99,11 +101,8 @@ def _summary(results: Results, names: list[str], arms: list[Arm]) -> str:
         cells = {arm: f"{spread(x)}, {x.min():.3f}" for arm, x in finals.items()}
         rows.append([TITLES[name], *(cells.get(arm, "-") for arm in arms)])
     rows.append(["mean rank", *(f"{np.mean(ranks[arm]):.1f}" for arm in arms)])
-    seconds = [
-        np.mean([one.seconds[:, -1] for (_, a), one in results.items() if a == arm])
-        for arm in arms
-    ]
-    rows.append(["seconds per run", *(significant(x, 2) for x in seconds)])
+    times = [significant(seconds[x], 2) if x in seconds else "-" for x in arms]
+    rows.append(["seconds per run", *times])
     return table(["mean (std), worst seed", *map(str, arms)], rows)
 
 
@@ -124,30 +123,29 @@ def _verdicts(results: Results, names: list[str]) -> str:
     return table(["ahead by two standard errors", *map(str, PEERS)], rows)
 
 
-def _plot(results: Results, names: list[str], arms: list[Arm]) -> Figure:
+def _plot(results: Results, seconds: dict[Arm, float], names: list[str]) -> Figure:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
-    by_count, by_time = figure.subplots(1, 2, sharey=True)
+    by_count, by_time = figure.subplots(1, 2, width_ratios=[3, 2])
     counts = np.arange(1, BUDGET + 1)
-    for arm, colour in zip(arms, _COLOURS, strict=True):
+    for arm, colour in zip(OURS + PEERS, _COLOURS, strict=True):
         if any((name, arm) not in results for name in names):
             continue
         shares = np.mean([results[name, arm].shares for name in names], (0, 1))
-        seconds = np.mean([results[name, arm].seconds for name in names], (0, 1))
         style = {"color": colour, "lw": 2, "ls": "-" if arm in OURS else "--"}
-        owner = "ours: " if arm in OURS else ""
-        ends = counts[counts % arm.q == 0] - 1
-        by_count.plot(counts[ends], shares[ends], label=f"{owner}{arm}", **style)
-        if arm.method != "Sobol":
-            ends = ends[counts[ends] >= 20]
-            by_time.plot(
-                seconds[ends], shares[ends], marker="o", markevery=[-1], **style
-            )
+        label, ends = f"{'ours: ' * (arm in OURS)}{arm}", counts[counts % arm.q == 0]
+        by_count.plot(ends, shares[ends - 1], label=label, **style)
+        if arm in seconds:
+            bars = by_time.barh(label, seconds[arm], color=colour)
+            by_time.bar_label(bars, [significant(seconds[arm], 2)], padding=3)
     by_count.set(xlabel="evaluations", ylabel="share of the best known hypervolume")
-    by_count.set(xlim=(12, BUDGET), ylim=(0.2, 1))
-    by_time.set(xlabel="seconds spent choosing points", xscale="log")
-    by_time.xaxis.set_major_formatter("{x:g}")
-    by_time.legend(*by_count.get_legend_handles_labels(), loc="lower right", fontsize=9)
-    for axes in by_count, by_time:
-        axes.grid(alpha=0.3)
-    figure.suptitle(f"Mean of {len(names)} problems, up to {BUDGET} evaluations")
+    by_count.set(
+        xlim=(12, BUDGET), ylim=(0.2, 1), title=f"Mean of {len(names)} problems"
+    )
+    by_count.legend(loc="lower right", fontsize=9, ncols=2)
+    by_count.grid(alpha=0.3)
+    by_time.set(
+        xlabel="seconds spent choosing points", title="One run of 60 evaluations"
+    )
+    by_time.margins(x=0.15)
+    by_time.invert_yaxis()
     return figure

@@ -57,7 +57,7 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
             them, and is no end if one lies past it.
     """
     ends, rounding = Ends(np.zeros(len(y))), _TIE * np.abs(y).max()
-    for side, name in ((-1.0, "floor"), (1.0, "ceiling")) if bad_side else ():
+    for side in (-1.0, 1.0) if bad_side else ():
         end, is_good = (side * y).max(), side != bad_side
         is_tied, beyond = end - side * y <= rounding, side * limits - end
         if is_good and (beyond > rounding).any():
@@ -67,7 +67,7 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
         elif len(np.unique(X[is_tied], axis=0)) < 2 or is_tied.all() or _is_stepped(y):
             continue
         elif is_good and d and _lie_on_faces(X[is_tied, :d]):
-            # The output reaches its limit only where the box ends, so nothing is hidden.
+            # The output meets its limit only where the box ends, which hides nothing.
             if len(np.unique(y)) < _MIN_DISTINCT_VALUES:
                 continue
         elif np.ptp(X[is_tied, :d], axis=0)[np.ptp(X[:, :d], axis=0) > 0].all():
@@ -75,7 +75,11 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
         else:
             # Points that share an input's value may tie because only that one matters.
             continue
-        ends = ends._replace(**{name: float(side * end)})
+        ends = (
+            ends._replace(ceiling=float(end))
+            if side > 0
+            else ends._replace(floor=-float(end))
+        )
     return ends
 
 

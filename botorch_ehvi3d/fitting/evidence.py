@@ -101,7 +101,7 @@ class Evidence:
         self._first_columns = np.unique(self._owners, return_index=True)[1]
         ordered = X[:, : inputs.num_ordered]
         self._trend_gram = SLOPE_VARIANCE * ordered @ ordered.T.copy()
-        factors = range(inputs.num_ordered, inputs.count)
+        factors = range(inputs.num_ordered, inputs.size)
         codes = [X[:, self._owners == j].argmax(1) for j in factors]
         self._same_category = [1.0 * (code[:, None] == code) for code in codes]
         self._columns = np.asfortranarray(np.column_stack([np.ones(len(X)), targets]))

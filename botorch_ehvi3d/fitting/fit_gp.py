@@ -1,8 +1,10 @@
 """The public way to the loop's model."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
+from botorch.exceptions import BotorchWarning
 from botorch.models import ModelListGP
 from botorch.models.model import Model
 from torch import Tensor
@@ -20,10 +22,14 @@ from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import read_hyperparameters
 from botorch_ehvi3d.fitting.penalties import tame_penalties
+from botorch_ehvi3d.fitting.thinning import thin
 from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.posterior.own_models import FittedModelList
+
+# Per output. A posterior needs memory in the square of this.
+_MAX_MODELLED = 5000
 
 
 def fit_gp(
@@ -40,7 +46,9 @@ def fit_gp(
 
     An output chooses between an RBF and a Matern 5/2 kernel, and whether to compress
     a long tail with a shifted log. Penalty values such as 1e10 count as a little worse
-    than the worst real one. The posterior is in the units of `Y`.
+    than the worst real one. Values that tie at an end, such as yields of 0, are
+    censored, and the posterior stops there. A bad reading that nothing else explains
+    is left out. The posterior is in the units of `Y`.
 
     Args:
         X: `n x d` inputs. The model takes their device, and is float32 if `X` and `Y`
@@ -69,8 +77,9 @@ def fit_gp(
     box = _span(X) if bounds is None else as_bounds(bounds, "bounds", X.shape[1])
     box = box.cpu().double()
     variances = [None] * Y.shape[1] if Y_var is None else as_variances(Y_var, Y).T
-    starts, restart = _as_starts(start, box, Y)
     signs = as_signs(maximize, Y.shape[1], "outputs").tolist()
+    Y = _within_the_limit(Y, signs)
+    starts, restart = _as_starts(start, box, Y)
     with one_thread():
         gps = [
             fit_output(
@@ -113,6 +122,19 @@ def _as_outputs(Y: ArrayLike, n: int) -> Tensor:
             "once, or leave it out."
         )
     return Y
+
+
+def _within_the_limit(Y: Tensor, signs: list[float]) -> Tensor:
+    if (count := int((~Y.isnan()).sum(0).max())) <= _MAX_MODELLED:
+        return Y
+    warnings.warn(
+        f"`Y` has {count:,} values of an output, and the model takes "
+        f"{_MAX_MODELLED:,}: half from the rows nearest the front, and a sample of the "
+        "rest. To choose them yourself, pass fewer rows.",
+        BotorchWarning,
+        stacklevel=3,
+    )
+    return thin(Y, Y * Y.new_tensor(signs), _MAX_MODELLED)
 
 
 def _span(X: Tensor) -> Tensor:

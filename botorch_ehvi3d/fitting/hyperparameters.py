@@ -14,7 +14,7 @@ _LOG_PRECISION_RANGE = (math.log(1e-9), math.log(1e3))
 # Log-normal priors, as (mean, deviation) of the log. The lengthscale's mean grows
 # with the square root of the dimension, as typical distances do.
 _LENGTHSCALE_PRIOR = (-0.75, 1.5)
-# Narrower, or a search on a grid may blame one input for all and creep along it.
+# A heuristic: narrower, or a search on a grid may blame one input and creep along it.
 _STEPPED_LENGTHSCALE_PRIOR = (-0.25, 0.75)
 # Two categories are sqrt(2) apart, so at the prior's centre they correlate by 0.6.
 _CATEGORY_LENGTHSCALE_PRIOR = (0.35, 0.75)
@@ -36,14 +36,14 @@ class Inputs(NamedTuple):
     num_categories: Sequence[int] = ()
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.num_ordered + len(self.num_categories)
 
     @property
     def owners(self) -> NDArray:
         """The input that each column belongs to."""
         sizes = [1] * self.num_ordered + list(self.num_categories)
-        return np.repeat(np.arange(self.count), sizes)
+        return np.repeat(np.arange(self.size), sizes)
 
 
 class Hyperparameters(NamedTuple):
@@ -64,7 +64,7 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def from_vector(cls, vector: NDArray, inputs: Inputs) -> Self:
-        return cls(vector[: inputs.count], vector[inputs.count : -2], *vector[-2:])
+        return cls(vector[: inputs.size], vector[inputs.size : -2], *vector[-2:])
 
     def as_vector(self) -> NDArray:
         return np.concatenate([*self[:2], self[2:]])
@@ -76,7 +76,7 @@ class Hyperparameters(NamedTuple):
     @classmethod
     def from_start(cls, start: Sequence[float] | None, inputs: Inputs) -> Self | None:
         """`None` for the start of another model, such as an earlier release's."""
-        if start is None or len(start) != inputs.count + len(inputs.num_categories) + 1:
+        if start is None or len(start) != inputs.size + len(inputs.num_categories) + 1:
             return None
         return cls.from_vector(np.append(start, 0.0), inputs)
 
@@ -96,7 +96,7 @@ def default_prior(inputs: Inputs, noisy: bool, least_noise: float) -> Prior:
     for j in range(inputs.num_ordered):
         is_stepped = j in inputs.stepped
         mean, std = _STEPPED_LENGTHSCALE_PRIOR if is_stepped else _LENGTHSCALE_PRIOR
-        rows.append((mean + 0.5 * math.log(inputs.count), std, *_LOG_LENGTHSCALE_RANGE))
+        rows.append((mean + 0.5 * math.log(inputs.size), std, *_LOG_LENGTHSCALE_RANGE))
     rows += [(*_CATEGORY_LENGTHSCALE_PRIOR, *_LOG_LENGTHSCALE_RANGE)] * num_factors
     rows += [(*_EFFECT_PRIOR, *_LOG_EFFECT_RANGE)] * num_factors
     rows.append((*_NOISE_PRIOR[noisy], math.log(least_noise), _LOG_MOST_NOISE))

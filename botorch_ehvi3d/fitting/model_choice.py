@@ -79,7 +79,7 @@ def fit_output(
     rows = np.flatnonzero(~output.y.isnan().numpy())
     data = _Data(X, bounds, output, inputs, torch.finfo(dtype).eps, rows)
     first = Hyperparameters.from_start(start, inputs)
-    fit, dropped = data.compare(first, restart), []
+    fit, dropped = data.compare(first, restart), list[int]()
     while len(dropped) < _MAX_GLITCHES and (suspect := data.find_suspect(fit)):
         row, cost = suspect
         rest = data.without(row)

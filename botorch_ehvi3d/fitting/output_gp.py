@@ -78,7 +78,7 @@ class OutputGP:
             # The constructor would round small variances up.
             likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         slopes = torch.tensor(self.slopes)
-        model = SingleTaskGP(
+        model: Any = SingleTaskGP(
             self.X.clone(),
             torch.from_numpy(self.y).unsqueeze(1),
             likelihood=likelihood,

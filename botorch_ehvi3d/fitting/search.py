@@ -40,25 +40,10 @@ def search(evidence: Evidence, start: Hyperparameters | None, restart: bool) -> 
     short = np.full_like(centre.log_lengthscales, _LOG_SHORT_LENGTHSCALE)
     attempt(smooth, Family(RBF, False), COLD_STEPS)
     attempt(centre._replace(log_lengthscales=short), Family(MATERN, True), COLD_STEPS)
-    if ripple := _ripple_start(evidence, best_of(fits).hyperparameters):
-        attempt(ripple.hyperparameters, ripple.family, COLD_STEPS)
     best = best_of(fits)
     others = [family for family in _FAMILIES if family != best.family]
     attempt_likeliest(best.hyperparameters, others, COLD_STEPS)
     return best_of(fits)
-
-
-def _ripple_start(evidence: Evidence, values: Hyperparameters) -> Fit | None:
-    """A heuristic: the best start with a short lengthscale in one input alone.
-
-    Ripples can pass for noise on a smooth trend, and Newton steps do not cross from
-    that reading to the other.
-    """
-    rows = np.tile(values.log_lengthscales, (len(values.log_lengthscales), 1))
-    np.fill_diagonal(rows, _LOG_SHORT_LENGTHSCALE)
-    values = values._replace(log_noise=evidence.prior_mean.log_noise)
-    starts = [values._replace(log_lengthscales=row) for row in rows]
-    return best_of([evidence.fit_at(start, Family(RBF, True)) for start in starts])
 
 
 def best_of(fits: list[Fit]) -> Fit:

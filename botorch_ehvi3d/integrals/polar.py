@@ -62,7 +62,7 @@ def log_polar_improvement(
         return stretch(rays, ends)
     # Below its floor an objective cannot fall short, so each floor starts a stretch.
     cuts = floors[:, clamp.floor.isfinite()].sort(1).values.T.clamp(rays.reach, ends)
-    logs = []
+    logs: list[Tensor] = []
     for start, end in zip([rays.reach, *cuts], [*cuts, ends], strict=True):
         start, is_sure = start.maximum(rays.reach), floors > start.unsqueeze(1)
         part = stretch(rays._replace(reach=start), end, is_sure)

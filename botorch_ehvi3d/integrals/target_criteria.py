@@ -84,8 +84,8 @@ class _DirectTargets(_WithTargets, DirectCriterion):
         is_joined = self._rest is self._plain
         if is_joined:
             parts.append((mean[others], std[others], t[others]))
-        stacked = (torch.cat(x) for x in zip(*parts, strict=True))
-        whole = self._plain.table(*stacked, with_slopes, scratch)
+        means, stds, edges = (torch.cat(x) for x in zip(*parts, strict=True))
+        whole = self._plain.table(means, stds, edges, with_slopes, scratch)
         tables = _scaled(whole)
         rest = [x[2 * k :] for x in tables]
         if not is_joined:

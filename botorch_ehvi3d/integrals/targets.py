@@ -43,7 +43,8 @@ class Target(NamedTuple):
 
     def mirrored(self) -> Self:
         """The same target for minus the output."""
-        warp, clamp = (x and x.select([0], -1.0) for x in (self.warp, self.clamp))
+        warp = self.warp and self.warp.select([0], -1.0)
+        clamp = self.clamp and self.clamp.select([0], -1.0)
         return type(self)(-self.high, -self.low, warp, clamp)
 
     def margin(self, latent: Tensor) -> Tensor:

@@ -95,9 +95,9 @@ def output_moments(
         return plain
     floor, ceiling = (end.to(mean) for end in clamp)
     std = variance.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
-    reach = (
-        _REACH if warp is None else _REACH + 2 * warp.sign.to(std).abs() * std.detach()
-    )
+    reach = torch.full_like(std, _REACH)
+    if warp is not None:
+        reach += 2 * warp.sign.to(std).abs() * std.detach()
     low, high = (
         ((x.nan_to_num(0.0, 0.0, 0.0) - mean) / std)
         .where(x.isfinite(), x)

@@ -1,4 +1,4 @@
-"""Lets Ax leave the exact criteria where their boxes would be too slow."""
+"""Lets Ax use our maximiser, and leave the exact criteria where boxes are too slow."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 
 from botorch_ehvi3d.acquisition.directional import qLogPolarEHVI
+from botorch_ehvi3d.acquisition.trust_region import gen_candidates_trust_region
 from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 
@@ -16,10 +17,27 @@ _AFFORDABLE_BOXES = 50_000
 _FEW_OBJECTIVES = 3
 # Too few for an accurate value, but enough to rank candidates.
 _NUM_DIRECTIONS = 256
+_RAW_SAMPLES_AT_ONCE = 1024
 
 
 class BoxesOrDirections(Acquisition):
     """Builds the criterion that was asked for or, past a limit, `qLogPolarEHVI`."""
+
+    def optimize(
+        self, n: int, search_space_digest: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        """A continuous space gets our maximiser, unless the user has set options."""
+        if not (
+            search_space_digest.discrete_choices
+            or args
+            or kwargs.get("optimizer_options")
+        ):
+            kwargs["optimizer_options"] = {
+                "gen_candidates": gen_candidates_trust_region,
+                # The criteria bound their own memory, so Ax need not split the samples.
+                "options": {"init_batch_limit": _RAW_SAMPLES_AT_ONCE},
+            }
+        return super().optimize(n, search_space_digest, *args, **kwargs)
 
     def _construct_botorch_acquisition(
         self,

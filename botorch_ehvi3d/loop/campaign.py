@@ -94,7 +94,8 @@ class Campaign:
         counts = Counter(trial.status for trial in self._history.trials)
         tally = ", ".join(f"{count} {status}" for status, count in counts.items())
         inputs, objectives = self._definition.inputs, self._definition.objectives
-        return f"Campaign({len(inputs)} inputs, {len(objectives)} objectives: {tally or 'no trials'})"
+        sizes = f"{len(inputs)} inputs, {len(objectives)} objectives"
+        return f"Campaign({sizes}: {tally or 'no trials'})"
 
     @property
     def trials(self) -> "DataFrame":
@@ -139,9 +140,9 @@ class Campaign:
     def tell(self, table: Any) -> None:
         """Record results, of trials that were asked for or not.
 
-        A row with a known `trial` replaces that trial, which keeps what the table has no
-        column for. An empty cell is a value that is not measured yet, a `status` of
-        `failed` is a failure, and a column `<output>_sem` holds standard errors.
+        A row with a known `trial` replaces that trial, but for the values that the
+        table has no column for. An empty cell is a value that is not measured yet, a
+        `status` of `failed` is a failure, and `<output>_sem` holds standard errors.
         """
         history = self._history
         trials = enter(history, NamedTable(table, "table", self._definition))
@@ -274,12 +275,14 @@ class Campaign:
             if len(value) != 1 or (allowed := space.allowed_value(j, value[0])) is None:
                 parameter = self._definition.inputs[name]
                 raise ValueError(
-                    f"`fixed[{name!r}]` is {fixed[name]!r}. Pass a value of {parameter!r}."
+                    f"`fixed[{name!r}]` is {fixed[name]!r}. Pass a value of "
+                    f"{parameter!r}."
                 )
             values[j] = allowed
         if (space := space.fixing(values)).is_empty():
             raise ValueError(
                 f"With `fixed` {dict(fixed)}, no point meets the constraints "
-                f"{list(self._definition.constraints)}. Fix fewer inputs, or other values."
+                f"{list(self._definition.constraints)}. Fix fewer inputs, or other "
+                "values."
             )
         return space

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.geometry.rows import distinct_rows
+from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK
 from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
 from botorch_ehvi3d.search.greedy import bilevel_cover, greedy_cover
 
@@ -41,7 +42,9 @@ def bilevel_select(
         return mean.flatten(1, -2).mean(1)
 
     size = max(scorer.batches_per_chunk(1), 1)
-    shortlist = torch.cat(split_fronts(_by_chunks(merit, pool, rows, size), q))
+    shortlist = torch.cat(
+        split_fronts(_by_chunks(merit, pool, rows, POINTS_PER_CHUNK), q)
+    )
     if not guarantee:
         rows = rows[shortlist]
     # Each member of an ensemble brings its own set of columns.

@@ -59,7 +59,7 @@ class DirectionScorer:
         self.belief, self.directions, self.X_pending = belief, directions, X_pending
         self._outcomes, self._log = outcomes.in_latent_terms(belief), log
         self._polar, self._incremental = polar, incremental
-        self._log_unit = 0.0
+        self._log_unit, self._is_rough = 0.0, False
         if polar:
             self._log_unit = math.log(orthant_volume(len(extent))) + float(
                 extent.log().sum()
@@ -84,7 +84,9 @@ class DirectionScorer:
             self.pending_logs = torch.stack(tops).amax(0)
 
     def batches_per_chunk(self, q: int) -> int:
-        size = max(len(self.directions), 256) * (8 if self._polar else 1)
+        size = max(len(self.directions), 256) * (
+            1 if not self._polar else 2 if self._is_rough else 8
+        )
         return POINTS_PER_CHUNK * 256 // (size * q)
 
     def thinned(self, count: int) -> Self:
@@ -96,6 +98,7 @@ class DirectionScorer:
         origin, steps, reach, warp = self._rays
         twin.directions = self.directions[kept]
         twin._rays = Rays(origin, steps[kept], reach[kept], warp)
+        twin._is_rough = warp is None and self._clamp is None
         if self.pending_logs is not None:
             twin.pending_logs = self.pending_logs[..., kept]
         return twin
@@ -120,7 +123,15 @@ class DirectionScorer:
         """`... x q x d` points give `... x q x w` logs, one per direction."""
         mean, variance, log_feasibility = self.predict(X)
         rays = self._rays.to(mean)
-        if self._polar:
+        if self._is_rough:
+            # In each objective's own scale, float32 is exact enough for an estimate.
+            unit = rays.steps.amax(0)
+            scaled = Rays(0 * rays.origin, rays.steps / unit, rays.reach, None)
+            lead, variance = ((mean - rays.origin) / unit).float(), variance / unit**2
+            logs = log_polar_improvement(lead, variance.float(), scaled.to(lead)).to(
+                mean
+            )
+        elif self._polar:
             logs = log_polar_improvement(
                 mean, variance, rays, self._clamp, self._targets
             )

@@ -150,6 +150,12 @@ class Outcomes:
         values = values[..., self.constrained]
         return ((lower <= values) & (values <= upper)).all(-1)
 
+    def feasible_objectives(self, values: Tensor) -> Tensor:
+        """`objectives`, with NaN in the rows that are infeasible."""
+        return self.objectives(values).where(
+            self.is_feasible(values).unsqueeze(-1), math.nan
+        )
+
     def slack(self, values: Tensor) -> Tensor:
         """How far each constrained output, `... x c`, is inside its nearer limit."""
         largest = torch.finfo(values.dtype).max ** 0.25

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _NUMBERS_PER_CHUNK = 2**19
+_FIRST_LOOK = 128
 _LOG_GUARANTEE = math.log(1 - 1 / math.e)
 
 
@@ -45,21 +46,28 @@ def greedy_cover(
     chunk = max(_NUMBERS_PER_CHUNK // w, 1)
     span = points.amax(0) - points.amin(0)
     span = span.where(span > 0, 1.0)
-    clearance = points.new_full((n,), torch.inf)
-    gains = log_improvements.new_full((n,), torch.inf)
-    chosen = []
+    # Gains only shrink, so an old one is a bound, and most rows need no second look.
+    bounds = torch.cat([rows.logsumexp(1) for rows in log_improvements.split(chunk)])
+    clearance, num_cleared = points.new_full((n,), torch.inf), 0
+    chosen: list[Tensor] = []
     for _ in range(q):
-        # Gains only shrink, so a row whose gain has vanished needs no second look.
-        for rows in (gains > -torch.inf).nonzero().flatten().split(chunk):
-            gains[rows] = _log_gains(log_improvements[rows], covered)
-        best = gains.argmax() if gains.max() > -torch.inf else clearance.argmax()
+        is_stale, size = bounds > -torch.inf, _FIRST_LOOK
+        while is_stale[best := bounds.argmax()]:
+            top = bounds.where(is_stale, -torch.inf).topk(min(size, chunk, n)).indices
+            rows, size = top[is_stale[top]], 4 * size
+            bounds[rows], is_stale[rows] = (
+                _log_gains(log_improvements[rows], covered),
+                False,
+            )
+        if bounds[best] == -torch.inf:
+            for row in chosen[num_cleared:]:
+                clearance = clearance.minimum(
+                    ((points - points[row]) / span).norm(dim=1)
+                )
+                clearance[row] = -torch.inf
+            best, num_cleared = clearance.argmax(), len(chosen)
         chosen.append(best)
-        covered = covered.maximum(log_improvements[best])
-        distances = [
-            ((x - points[best]) / span).norm(dim=1) for x in points.split(chunk)
-        ]
-        clearance = clearance.minimum(torch.cat(distances))
-        gains[best] = clearance[best] = -torch.inf
+        covered, bounds[best] = covered.maximum(log_improvements[best]), -torch.inf
     return torch.stack(chosen)
 
 

@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -61,8 +61,8 @@ def read_number(cell: Any) -> float:
     text = plain_text(cell).replace("\u2212", "-")
     if _AMBIGUOUS.fullmatch(text):
         raise CellError(
-            f"may mean {text.replace(',', '.')} or {text.replace(',', '')}. Write one of "
-            "the two, or tell pandas the file's `decimal` and `thousands` signs."
+            f"may mean {text.replace(',', '.')} or {text.replace(',', '')}. Write one "
+            "of the two, or tell pandas the file's `decimal` and `thousands` signs."
         )
     if not _PLAIN.fullmatch(text):
         if grouped := _GROUPED.fullmatch(text):
@@ -76,6 +76,7 @@ def read_number(cell: Any) -> float:
 def read_category(cell: Any, categories: Sequence[Category]) -> Category | None:
     """The one of `categories` that the cell means, or `None` if it means none."""
     cell = cell.item() if isinstance(cell, np.generic) else cell
+    tests: list[Callable[[Any], bool]]
     if cell is None:
         # pandas reads a category such as "None" or "NA" as an empty cell.
         tests = [is_blank]
@@ -94,7 +95,7 @@ def read_category(cell: Any, categories: Sequence[Category]) -> Category | None:
     return None
 
 
-def _meaning(value: Any) -> Hashable:
+def _meaning(value: Any) -> object:
     if not isinstance(value, str):
         return value if isinstance(value, numbers.Real) else repr(value)
     text = plain_text(value)

@@ -1,4 +1,4 @@
-"""A campaign's inputs, objectives and constraints by name, and the engine's `Settings`."""
+"""A campaign's inputs, objectives and constraints, and their `Settings`."""
 
 import difflib
 import math
@@ -29,7 +29,8 @@ _ALIKE = 0.8
 
 @dataclass(frozen=True)
 class Definition:
-    """
+    """What the user has named.
+
     Attributes:
         retired: Per input, the categories that trials have and new ones may not.
     """
@@ -52,7 +53,8 @@ class Definition:
         for name, one in inputs.items():
             if not isinstance(one, Real | Integer | Choice):
                 raise TypeError(
-                    f"`inputs[{name!r}]` is {one!r}. Pass a `Real`, an `Integer` or a `Choice`."
+                    f"`inputs[{name!r}]` is {one!r}. Pass a `Real`, an `Integer` "
+                    "or a `Choice`."
                 )
         if isinstance(constraints, str):
             constraints = [constraints]
@@ -161,7 +163,9 @@ class Definition:
         return [ref_point[name] for name in self.objectives]
 
     def _space(self) -> tuple[list[list[float]], dict[str, Any]]:
-        ends, discrete, unordered, logs = [], {}, {}, []
+        discrete: dict[int, list[float]] = {}
+        unordered: dict[int, list[float]] = {}
+        ends, logs = [], []
         for j, (name, one) in enumerate(self.inputs.items()):
             if isinstance(one, Choice):
                 levels = list(self.codes[name].values())

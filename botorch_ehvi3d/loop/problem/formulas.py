@@ -143,7 +143,11 @@ def _check(node: Any, text: str, names: Sequence[str], depth: int) -> None:
     children: list[ast.expr] = []
     if isinstance(node, ast.Name) and node.id[1:].isdigit():
         node.id = names[int(node.id[1:])]
-    elif isinstance(node, ast.Constant) and abs(node.value) < 1e308:
+    elif (
+        isinstance(node, ast.Constant)
+        and isinstance(node.value, int | float)
+        and node.value < 1e308
+    ):
         node.value = float(node.value)
     elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
         children = [node.left, node.right]

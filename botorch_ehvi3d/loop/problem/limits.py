@@ -21,7 +21,7 @@ Projection = Callable[[Tensor, Tensor], Tensor]
 
 
 class Limits:
-    """Repairs what it can: counts by dropping ingredients, and the rest by Newton steps.
+    """Repairs a count by dropping ingredients, and other limits by Newton steps.
 
     Attributes:
         caps: For each limit on a count, its columns and the most that may be used.
@@ -121,7 +121,7 @@ class Limits:
         return X, scales
 
     def _step(self, one: Comparison, X: NDArray, scales: NDArray) -> bool:
-        """Move the rows that break `one` toward it, in place. Says whether any moved."""
+        """Move the rows that break `one` toward it, in place; true if any moved."""
         excess, size = self._excess(one, X)
         if one.relation == "==":
             is_broken = abs(excess) > size * _EQUALITY_TOLERANCE / 10

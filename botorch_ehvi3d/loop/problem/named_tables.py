@@ -88,7 +88,8 @@ class NamedTable:
                 self.refuse(
                     row,
                     "trial",
-                    f"is also in row {first!r}. Keep one row, or empty this cell if it is a repeat.",
+                    f"is also in row {first!r}. Keep one row, or empty this cell if "
+                    "it is a repeat.",
                 )
         return [None if math.isnan(number) else int(number) for number in values]
 
@@ -112,7 +113,7 @@ class NamedTable:
 
     def standard_errors(self, output: str) -> NDArray:
         values = self.numbers(name := f"{output}_sem")
-        for row in np.flatnonzero((values < 0) | (values > 1e150)):
+        for row in np.flatnonzero((values < 0) | (values > 1e150)).tolist():
             self.refuse(
                 row, name, "is no standard error. Write a finite number of at least 0."
             )
@@ -130,15 +131,18 @@ class NamedTable:
                 if is_blank(cell):
                     return math.nan
                 raise CellError(
-                    f"is no category. Use one of {list(one.values)}, or add it to the `Choice`."
+                    f"is no category. Use one of {list(one.values)}, or add it to "
+                    "the `Choice`."
                 )
 
             return self._read(name, read_code)
         numbers = self.numbers(name)
-        for row in np.flatnonzero(np.isinf(numbers) | (one.log & (numbers <= 0))):
+        for row in np.flatnonzero(
+            np.isinf(numbers) | (one.log & (numbers <= 0))
+        ).tolist():
             self.refuse(row, name, f"is no value of {one!r}. Correct it.")
         if isinstance(one, Integer):
-            for row in np.flatnonzero(np.nan_to_num(numbers) % 1):
+            for row in np.flatnonzero(np.nan_to_num(numbers) % 1).tolist():
                 self.refuse(
                     row,
                     name,
@@ -155,9 +159,9 @@ class NamedTable:
             if (name := names[j]) in self:
                 self.refuse(row, name, "must hold the input's value. Fill it in.")
             raise ValueError(
-                f"`{self._argument}` has no column {name!r}{self._hint(name)}. Every row "
-                "needs a value of each input. If it is new, add the one that the old "
-                f"trials had: `table.assign(**{{{name!r}: value}})`."
+                f"`{self._argument}` has no column {name!r}{self._hint(name)}. Each "
+                "row needs a value of every input. If it is new, add the one that the "
+                f"old trials had: `table.assign(**{{{name!r}: value}})`."
             )
         return X
 
@@ -175,7 +179,8 @@ class NamedTable:
         for name in names:
             if name not in self and (hint := self._hint(name)):
                 warnings.warn(
-                    f"`{self._argument}` has no column {name!r}{hint}. That one is ignored.",
+                    f"`{self._argument}` has no column {name!r}{hint}. That one is "
+                    "ignored.",
                     BotorchWarning,
                     stacklevel=4,
                 )

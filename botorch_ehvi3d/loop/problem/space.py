@@ -136,8 +136,9 @@ class SearchSpace:
     def meets_limits(self, X: Tensor, *tolerance: float) -> Tensor:
         """For points in the user's units."""
         is_met = torch.ones(len(X), dtype=torch.bool)
-        for part in filter(None, (self.polytope, self.limits)):
-            is_met &= part.holds(X, *tolerance)
+        for part in self.polytope, self.limits:
+            if part is not None:
+                is_met &= part.holds(X, *tolerance)
         return is_met
 
     def repair(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
@@ -176,7 +177,11 @@ class SearchSpace:
             raw = self.to_unit(self.limits.thin(self.relaxed(raw), generator))
         unit_X, is_found = self.repair(raw)
         if not is_found.any():
-            X = self.polytope and self.polytope.find_point(self.levels, self.pinned)
+            X = (
+                self.polytope.find_point(self.levels, self.pinned)
+                if self.polytope
+                else None
+            )
             return raw[:0] if X is None else self.valid(self.to_unit(X[None]))[:n]
         movable = self.movable(discrete=False)
         is_inside = is_found & (unit_X == raw)[:, movable].all(1) & movable.any()

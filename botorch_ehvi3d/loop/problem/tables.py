@@ -37,7 +37,7 @@ def without_extras(table: Any, width: int, known: list[str]) -> Any:
     if len(entries) <= width:
         return table
     if known and all(name in entries for name in known):
-        keys = list(known)
+        keys: list[Any] = list(known)
     else:
         keys = [k for k, value in entries.items() if k in known or not _is_text(value)]
     # Text among a sequence's outputs stands for one of them, and is no extra.

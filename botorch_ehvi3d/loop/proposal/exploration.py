@@ -32,7 +32,7 @@ def fill_gaps(pool: Tensor, known: Tensor, count: int, generator: Generator) -> 
     The farthest point would always lie on a face of the box, and cover little of it.
     """
     rows = torch.randperm(len(pool), generator=generator)
-    probes, chosen = pool[rows[:NUM_PROBES]], []
+    probes, chosen = pool[rows[:NUM_PROBES]], list[int]()
     if len(probes) == 0:
         return rows
     squares = torch.cdist(probes, probes).square()

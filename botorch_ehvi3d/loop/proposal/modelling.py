@@ -18,13 +18,12 @@ from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE, find_penalties
+from botorch_ehvi3d.fitting.thinning import thin
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.proposal.surrogate import (
     MIN_RESULTS_TO_FIT,
     Surrogate,
-    best_rows,
-    evenly,
 )
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.posterior.assumptions import (
@@ -170,8 +169,7 @@ def _fit_outputs(
 ) -> list[OutputGP]:
     settings = history.settings
     restart = is_restart_due(history.num_fitted, len(Y))
-    if len(Y) > _MAX_MODELLED:
-        Y = _thin(Y, best_rows(settings.outcomes, Y, _MAX_MODELLED // 2))
+    Y = thin(Y, settings.outcomes.feasible_objectives(Y), _MAX_MODELLED)
     outputs = [
         replace(output, variance=variance, will_repeat=settings.noisy)
         for output, variance in zip(
@@ -184,16 +182,6 @@ def _fit_outputs(
         fit_output(X, box, output, start, restart, inputs=settings.space.model_inputs)
         for output, start in zip(outputs, starts, strict=True)
     ]
-
-
-def _thin(Y: Tensor, best: Tensor) -> Tensor:
-    """Hide all but `_MAX_MODELLED` values of each output, as if not measured."""
-    Y = Y.clone()
-    for y in Y.T:
-        is_spare = (~y.isnan()).index_fill(0, best, False)
-        kept = evenly(is_spare.nonzero()[:, 0], _MAX_MODELLED - len(best))
-        y[is_spare.index_fill(0, kept, False)] = torch.nan
-    return Y
 
 
 def _find_penalties(settings: Settings, Y: Tensor) -> Tensor:

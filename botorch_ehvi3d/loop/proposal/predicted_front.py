@@ -8,30 +8,27 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal import heuristics
+from botorch_ehvi3d.loop.proposal.heuristics import jumps
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import (
     Window,
     find_window,
     observed_range,
-    widen,
 )
 from botorch_ehvi3d.search.hype_algorithm import evolve
 from botorch_ehvi3d.search.vaea import vaea
-from botorch_ehvi3d.search.variation import jump
 
-_POPULATION, _GENERATIONS, _JUMPS = 100, 5, 256
+_POPULATION, _GENERATIONS = 100, 5
 _HYPE_SAMPLES = 2048
 # More than the log of any float, and so worse than any point that exists.
 _HOPELESS = 1e3
-# In standard deviations.
-_NOISY_CAUTION = 3.0
+# An objective may be this many deviations better than its mean.
+_OPTIMISM = 2.0
 
 
 class PredictedFront(NamedTuple):
-    """A population in the unit cube, with the window that it spans and a wider one.
-
-    What lies outside a window is worth nothing, so a wrong model would never be
-    corrected there without the wider one.
+    """A population in the unit cube, with the window that it spans.
 
     Attributes:
         doubt: The model's typical deviation on the front, as a share of its extent.
@@ -39,7 +36,6 @@ class PredictedFront(NamedTuple):
 
     unit_X: Tensor
     window: Window
-    wide: Window
     doubt: float
 
 
@@ -56,9 +52,14 @@ def predict_front(
     known = surrogate.feasible_objectives
     if surrogate.noisy:
         known = outlook.likely_feasible(surrogate.unit_X[surrogate.contenders])
-    window = find_window(surrogate, torch.cat([outlook.likely_feasible(unit_X), known]))
-    doubt = _measure_doubt(surrogate, unit_X, window)
-    return PredictedFront(unit_X, window, widen(surrogate, window), doubt)
+    front = torch.cat([outlook.likely_feasible(unit_X), known])
+    ends = front[:0]
+    if not surrogate.noisy:
+        others = [surrogate.unit_X[surrogate.contenders]]
+        others += [space.valid(jumps(unit_X, generator))] if pool is None else []
+        ends = outlook.possible_ends(torch.cat([unit_X, *others]))
+    window = find_window(surrogate, front, ends)
+    return PredictedFront(unit_X, window, _measure_doubt(surrogate, unit_X, window))
 
 
 class _Outlook:
@@ -69,14 +70,24 @@ class _Outlook:
         outcomes = surrogate.outcomes
         self._latent = outcomes.in_latent_terms(surrogate.belief)
         self._worst, self._span = observed_range(surrogate)
-        # Noise can put any flat region on the front of the means.
-        self._caution = self._span.new_zeros(outcomes.num_outputs)
-        if surrogate.noisy:
-            self._caution[outcomes.indices] = _NOISY_CAUTION * outcomes.signs
 
     def likely_feasible(self, unit_X: Tensor) -> Tensor:
         objectives, risk = self._predict(unit_X)
         return objectives[risk == 0]
+
+    def possible_ends(self, unit_X: Tensor) -> Tensor:
+        """The likely objectives of the point with the best hope in each objective."""
+        belief, outcomes = self._surrogate.belief, self._surrogate.outcomes
+        mean, std = self._surrogate.predict(unit_X)
+        is_feasible = self._latent.is_feasible(mean)
+        mean, reach = mean[is_feasible], _OPTIMISM * std[is_feasible]
+        likely = outcomes.objectives(belief.to_outputs(mean))
+        if len(mean) == 0:
+            return likely
+        # Of several that may reach a limit, only one that is on their front counts.
+        hopes = self._either_way(mean, reach).amax(0).maximum(likely)
+        totals = (likely / self._span).sum(1, keepdim=True)
+        return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]
 
     def penalized(self, unit_X: Tensor) -> Tensor:
         """The objectives, made worse than all others where a point is infeasible."""
@@ -85,21 +96,24 @@ class _Outlook:
         risk = risk.where(is_found, _HOPELESS).unsqueeze(1)
         return objectives.where(risk == 0, self._worst - (1 + risk) * self._span)
 
+    def _either_way(self, mean: Tensor, reach: Tensor) -> Tensor:
+        """The objectives at both ends of a range of the Gaussians, `2 x n x m`."""
+        outputs = self._surrogate.belief.to_outputs(
+            torch.stack([mean - reach, mean + reach])
+        )
+        return self._surrogate.outcomes.objectives(outputs)
+
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""
         surrogate, outcomes = self._surrogate, self._surrogate.outcomes
-        if surrogate.noisy or outcomes.constrained:
+        if outcomes.constrained or surrogate.noisy:
             mean, std = surrogate.predict(unit_X)
+            log_feasibility = self._latent.log_feasibility(mean, std)
         else:
-            mean, std = surrogate.predict_mean(unit_X), torch.zeros_like(self._caution)
-        log_feasibility = self._latent.log_feasibility(mean, std)
-        objectives = outcomes.objectives(
-            surrogate.belief.to_outputs(mean - self._caution * std)
-        )
-        if surrogate.noisy and outcomes.intervals:
-            # A target can be missed on either side.
-            outputs = surrogate.belief.to_outputs(mean + self._caution * std)
-            objectives = objectives.minimum(outcomes.objectives(outputs))
+            mean, log_feasibility = surrogate.predict_mean(unit_X), None
+        objectives = outcomes.objectives(surrogate.belief.to_outputs(mean))
+        if surrogate.noisy:
+            objectives = self._either_way(mean, heuristics.NOISY_CAUTION * std).amin(0)
         if (limits := surrogate.objective_limits) is not None:
             objectives = objectives.clamp(*limits)
         if log_feasibility is None:
@@ -123,7 +137,7 @@ def _evolve(
 ) -> Tensor:
     archive = surrogate.unit_X[surrogate.leaders].clamp(0, 1)
     leaders = archive[is_nondominated(objectives(archive))]
-    archive = torch.cat([archive, jump(leaders, _JUMPS, generator)])
+    archive = torch.cat([archive, jumps(leaders, generator, rounds=2)])
     args = objectives, archive, _POPULATION, _GENERATIONS, generator
     if surrogate.settings.surrogate_search == "vaea":
         unit_X = space.valid(vaea(*args)[0])

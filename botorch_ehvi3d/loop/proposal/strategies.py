@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Generator, Tensor
@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps
 from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront
 from botorch_ehvi3d.loop.proposal.scorers import exact_scorer, polar_scorer
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
@@ -18,7 +19,7 @@ from botorch_ehvi3d.scoring.bilevel import bilevel_select
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
 from botorch_ehvi3d.search.ascent import Effort, ascend
 from botorch_ehvi3d.search.moead import moead
-from botorch_ehvi3d.search.variation import breed, jump
+from botorch_ehvi3d.search.variation import breed
 
 _MOEAD_GENERATIONS = 20
 _MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 256
@@ -27,13 +28,6 @@ _TOLERANCE, _OPTIMISM = 0.02, 4
 _NEIGHBOUR_STEPS = 3
 # A large pool is scored once; the later points of a batch come from so many best.
 _SHORTLIST = 2048
-# One point in so many is a scout, which is scored from the wide reference point.
-_SCOUT_PERIOD = 4
-# What a corner of the cube loses in log value against its centre. A GP is least sure
-# on the faces, and would spend its first dozens of points there. Many fronts do lie on
-# faces, so the penalty ends after so many points per input, and fades sooner once the
-# front is known to better than `_FULL_DOUBT` of its extent.
-_CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
 
 MakeScorer = Callable[[Surrogate, Window, Tensor, int], Scorer]
 Value = Callable[[Tensor], Tensor]
@@ -83,15 +77,13 @@ class BatchSearch:
         """The criterion of single points, from directions if boxes would be slow."""
         is_exact = choose_strategy(self.surrogate.settings, 1, 0) == "ehvi"
         make_scorer: MakeScorer = exact_scorer if is_exact else polar_scorer
-        return self._value(make_scorer, unit_X[:0], False, 0)(unit_X)
+        return self._value(make_scorer, unit_X[:0], 0)(unit_X)
 
     def _point_by_point(self, q: int) -> Tensor:
         """Maximise an exact criterion `q` times, with the earlier picks pending."""
         batch, seed = self.known[:0], self._draw_seed()
-        for is_scout in self._scouts(q):
-            batch = self._extend(
-                batch, self._value(exact_scorer, batch, is_scout, seed)
-            )
+        for _ in range(q):
+            batch = self._extend(batch, self._value(exact_scorer, batch, seed))
         return batch
 
     def _by_decomposition(self, q: int) -> Tensor:
@@ -99,9 +91,9 @@ class BatchSearch:
         surrogate, space, front = self.surrogate, self.space, self.front
         # Fresh directions each round: a fixed set cannot resolve a denser front.
         batch, seed = self.known[:0], self._draw_seed()
-        # The selector below shortlists by predicted means, and so never explores.
-        if any(self._scouts(q)):
-            batch = self._extend(batch, self._value(polar_scorer, batch, True, seed))
+        # The selector below shortlists by predicted means, and so never explores. The
+        # first point is the criterion's own maximum, which does.
+        batch = self._extend(batch, self._value(polar_scorer, batch, seed))
         if len(batch) == q:
             return batch
         size = min(max(2 * q, _MIN_DIRECTIONS), _MAX_DIRECTIONS)
@@ -140,10 +132,10 @@ class BatchSearch:
         """The rows of `q` points of `pool`, all different unless it is too small."""
         rows, seed = torch.arange(len(pool)), self._draw_seed()
         chosen: list[int] = []
-        for is_scout in self._scouts(q):
+        for _ in range(q):
             if len(rows) == 0:
                 rows = torch.arange(len(pool))
-            scores = self._value(make_scorer, pool[chosen], is_scout, seed)(pool[rows])
+            scores = self._value(make_scorer, pool[chosen], seed)(pool[rows])
             best, *rest = scores.topk(min(len(rows), _SHORTLIST + q)).indices.tolist()
             chosen.append(int(rows[best]))
             rows = rows[rest]
@@ -184,14 +176,9 @@ class BatchSearch:
             project if self.space.is_limited else None,
         )
 
-    def _value(
-        self, make_scorer: MakeScorer, batch: Tensor, is_scout: bool, seed: int
-    ) -> Value:
-        surrogate, window = (
-            self.surrogate,
-            self.front.wide if is_scout else self.front.window,
-        )
-        scorer = make_scorer(surrogate, window, torch.cat([self.pending, batch]), seed)
+    def _value(self, make_scorer: MakeScorer, batch: Tensor, seed: int) -> Value:
+        surrogate, pending = self.surrogate, torch.cat([self.pending, batch])
+        scorer = make_scorer(surrogate, self.front.window, pending, seed)
 
         def value(unit_X: Tensor) -> Tensor:
             logs = score_batches(
@@ -202,22 +189,15 @@ class BatchSearch:
         return value
 
     def _corner_penalty(self, unit_X: Tensor) -> Tensor:
-        age = len(self.known) / (_PENALIZED_POINTS * (self.space.d + 1))
-        weight = (
-            _CORNER_PENALTY * max(1 - age, 0) * min(self.front.doubt / _FULL_DOUBT, 1)
-        )
-        movable = self.space.movable(discrete=False).double()
-        return (2 * unit_X - 1).square() @ (
-            weight * movable / movable.sum().clamp_min(1)
-        )
+        return (2 * unit_X - 1).square() @ self._corner_weights
+
+    @cached_property
+    def _corner_weights(self) -> Tensor:
+        return corner_weights(self.space, len(self.known), self.front.doubt)
 
     def _near_the_front(self) -> Tensor:
         best = self.front.unit_X
-        jumps = self.space.valid(jump(best, _RAW_SAMPLES, self.generator))
-        return torch.cat([best, jumps])
-
-    def _scouts(self, q: int) -> list[bool]:
-        return [(len(self.known) + i) % _SCOUT_PERIOD == 1 for i in range(q)]
+        return torch.cat([best, self.space.valid(jumps(best, self.generator))])
 
     def _draw_seed(self) -> int:
         return int(torch.randint(2**31, (), generator=self.generator))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.fitting.output_gp import OutputGP
-from botorch_ehvi3d.geometry.fronts import split_fronts
+from botorch_ehvi3d.fitting.thinning import best_rows
 from botorch_ehvi3d.integrals.warp import output_moments
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.history import Trial
@@ -92,7 +92,7 @@ class Surrogate:
         if len(self.Y) <= self.max_leaders:
             return torch.arange(len(self.Y))
         Y = self.denoised_Y.where(self.is_inside.unsqueeze(1), torch.nan)
-        return best_rows(self.outcomes, Y, self.max_leaders)
+        return best_rows(self.outcomes.feasible_objectives(Y), self.max_leaders)
 
     @property
     def contenders(self) -> Tensor:
@@ -128,17 +128,3 @@ class Surrogate:
             variance[:, j] += gp.noise.mean() * gp.fit.variance * gp.version.std**2
         moments = output_moments(mean, variance, self.belief.warp, self.belief.clamp)
         return moments[0][:, :o], moments[1][:, :o].sqrt()
-
-
-def best_rows(outcomes: Outcomes, Y: Tensor, count: int) -> Tensor:
-    objectives = outcomes.objectives(Y)
-    is_valid = outcomes.is_feasible(Y) & ~objectives.isnan().any(1)
-    objectives = objectives.where(is_valid.unsqueeze(1), -torch.finfo(Y.dtype).max)
-    earlier, last = split_fronts(objectives, count)
-    return torch.cat([earlier, evenly(last, count - len(earlier))]).sort().values
-
-
-def evenly(rows: Tensor, count: int) -> Tensor:
-    if len(rows) <= count:
-        return rows
-    return rows[torch.arange(count) * len(rows) // count]

@@ -9,16 +9,14 @@ from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import MARGIN, or_magnitude, past_the_worst
 from botorch_ehvi3d.integrals.polar import with_stand_ins
 from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.loop.proposal import heuristics
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
-# Noise hides the ends of a front, so they need a wider margin.
-_NOISY_MARGIN = 0.3
 # A point does not stretch the front if it gains less than this per unit lost.
 _MIN_TRADE_OFF = 0.05
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
-# The wide reference point lies past the worst value seen, but by at most this many
-# extents: a long tail would leave only the front's ends worth anything.
+# In extents of the likely front.
 _MAX_WIDENING = 3
 
 
@@ -35,8 +33,14 @@ def observed_range(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     return worst, or_magnitude(best - worst, worst)
 
 
-def find_window(surrogate: Surrogate, front: Tensor) -> Window:
-    """For `n x m` likely objectives, of which only the non-dominated ones count."""
+def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> Window:
+    """What lies past the reference point is worth nothing, and so is never tried.
+
+    Args:
+        front: `n x m` likely objectives, of which only the non-dominated ones count.
+        possible_ends: Those of the points that may be the best in one objective. The
+            window holds them too, or a model that is wrong there would stay so.
+    """
     settings, outcomes = surrogate.settings, surrogate.outcomes
     observed, span = surrogate.observed_objectives, observed_range(surrogate)[1]
     warp = outcomes.objective_warp(surrogate.belief.warp)
@@ -44,23 +48,17 @@ def find_window(surrogate: Surrogate, front: Tensor) -> Window:
     front = front if len(front) else observed
     nadir, ideal = _nadir_and_ideal(front, observed, span, warp)
     if settings.ref_point is None:
-        margin = _NOISY_MARGIN if surrogate.noisy else MARGIN
-        ref_point = past_the_worst(nadir, ideal, margin)
+        # A long tail would leave only the front's ends worth anything.
+        farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
+        nadir = torch.cat([nadir[None], possible_ends.maximum(farthest)]).amin(0)
+        ref_point = past_the_worst(
+            nadir, ideal, heuristics.NOISY_MARGIN if surrogate.noisy else MARGIN
+        )
         if (limits := surrogate.objective_limits) is not None:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
     else:
         ref_point = span.new_tensor(settings.ref_point) * outcomes.signs
     return Window(ref_point, (ideal - ref_point).where(ideal > ref_point, span))
-
-
-def widen(surrogate: Surrogate, window: Window) -> Window:
-    """The window from past the worst value seen, unless the user has set it."""
-    if surrogate.settings.ref_point is not None:
-        return window
-    worst, span = observed_range(surrogate)
-    widening = (window.ref_point - past_the_worst(worst, worst + span)).clamp_min(0.0)
-    widening = widening.minimum(_MAX_WIDENING * window.extent)
-    return Window(window.ref_point - widening, window.extent + widening)
 
 
 def _nadir_and_ideal(

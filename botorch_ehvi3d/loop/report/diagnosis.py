@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 _NUM_SAMPLES, _MOST_BARS = 512, 12
 # An input matters if it has this share of the importance of all.
 _MATTERS = 0.05
-# A reading looks like a glitch if it is so many deviations from what the others predict,
-# and farther from that than the readings typically are from each other.
+# A reading looks like a glitch if it is so many deviations from what the others
+# predict, and farther from that than most readings are from each other.
 _SUSPICIOUS = 4.0
 
 
@@ -111,7 +111,7 @@ class Diagnosis:
 def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
     import pandas
 
-    importances, checks = _importances(surrogate), {}
+    importances, checks = _importances(surrogate), dict[str, _Check]()
     numbers = np.array([trial.number for trial in surrogate.trials])
     Y = history.outputs(surrogate.trials).numpy()
     unit_X = history.settings.space.to_unit(history.inputs(surrogate.trials))

@@ -15,7 +15,7 @@ def new_figure(width: float, height: float) -> "Figure":
 
 
 def label(*texts: Any) -> None:
-    """Keep matplotlib from reading these as formulas, and find fonts for all scripts."""
+    """Keep matplotlib from reading these as formulas, and find fonts for them."""
     for text in texts:
         text.set(parse_math=False, usetex=False)
         extra = {_family_with(c) for c in text.get_text() if ord(c) > 0x24F} - {None}

@@ -50,7 +50,7 @@ def trials_table(history: History) -> "DataFrame":
 
 
 def inherit(history: History, attrs: Mapping[Any, Any]) -> None:
-    """Let a campaign know the rows that the source of its table had, and so its file."""
+    """Note the rows that the table's campaign had, so that its file may be replaced."""
     history.num_designed = len(history.trials)
     if isinstance(origin := attrs.get(_ORIGIN), str):
         number, *known = origin.split()

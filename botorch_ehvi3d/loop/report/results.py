@@ -49,7 +49,7 @@ def counted_outputs(history: History, trials: list[Trial]) -> Tensor:
 
 
 def _feasible_objectives(history: History) -> tuple[Tensor, Tensor]:
-    """The rows of the trials that count toward the hypervolume, and their objectives."""
+    """The rows that count toward the hypervolume, and their objectives."""
     Y = counted_outputs(history, history.trials)
     rows = feasible_rows(history.settings, Y)
     return rows, history.settings.outcomes.objectives(Y[rows])

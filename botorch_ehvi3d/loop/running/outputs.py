@@ -85,6 +85,6 @@ class NamedCall:
             )
         values = [float(row.numbers(name)[0]) for name in names]
         variances = [float(row.standard_errors(name)[0]) ** 2 for name in names]
-        # From a function, only `None` is a value that was not measured. NaN is a failure.
+        # From a function, `None` is a value that was not measured, and NaN a failure.
         blanks = sum(name in returned and returned[name] is None for name in names)
         return Outputs([], values, variances, blanks == sum(map(math.isnan, values)))

@@ -95,10 +95,10 @@ class RunLoop:
                 f"All {len(tried)} evaluations of `f` failed. The first: {errors[0]}"
             ) from self.evaluator.first_error
         if errors:
+            where = "`trials`" if self.history.definition else "`X_failed` and `errors`"
             _warn(
-                f"{len(errors)} of {len(tried)} evaluations failed; see "
-                f"{'`trials`' if self.history.definition else '`X_failed` and `errors`'}. "
-                f"The first: {errors[0]}"
+                f"{len(errors)} of {len(tried)} evaluations failed; see {where}. The "
+                f"first: {errors[0]}"
             )
         if self._is_exhausted:
             _warn(

@@ -74,7 +74,7 @@ def furthest(history: History, path: Path, *, any_seed: bool = False) -> History
     if history.definition != saved.definition:
         differences = ["it has other inputs, objectives or constraints"]
     if history.definition and saved.definition and differences:
-        # A campaign may change its definition, as long as it keeps all that was measured.
+        # A campaign may change its definition, if it keeps all that was measured.
         lacking = {*saved.input_names, *saved.output_names}
         lacking -= {*history.input_names, *history.output_names}
         if is_complete and not (lacking and saved.trials):

@@ -169,7 +169,7 @@ class History:
         self.trials[:] = [trial for trial in kept if trial is not None]
 
     def forget(self, X: Tensor) -> None:
-        """Remove all trials at each of these points, or none if a point has no trial."""
+        """Remove all trials at these points, unless one of them has none."""
         to_unit = self.settings.space.to_unit
         pairs = near_pairs(to_unit(X), to_unit(self.inputs(self.trials)), _SAME_POINT)
         nearest = {row: self.trials[i].x for row, i in pairs[::-1].tolist()}
@@ -182,7 +182,7 @@ class History:
         self.replace({t: None for t in self.trials if tuple(t.x) in points})
 
     def contents(self, trial: Trial) -> dict[str, Any]:
-        """What a trial says, by name, in a form that outlasts a change of definition."""
+        """What a trial says, in a form that outlasts a change of definition."""
         if self.definition is None:
             return {
                 "x": [x + 0.0 for x in trial.x],

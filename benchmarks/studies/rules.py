@@ -1,0 +1,75 @@
+"""What each heuristic buys: paired runs of `Optimizer` with and without it."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.runner import Run
+from benchmarks.studies.contenders import record
+from benchmarks.studies.messy_problems import make_messy_task
+from benchmarks.studies.suite import TITLES, Task, make_task
+from benchmarks.tables import table
+from botorch_ehvi3d.fitting import hyperparameters
+from botorch_ehvi3d.loop.proposal import heuristics
+
+_SWITCHES: dict[str, tuple[object, dict]] = {
+    "jumps": (heuristics, {"_NUM_JUMPS": 0}),
+    "corners": (heuristics, {"_CORNER_PENALTY": 0.0}),
+    "noisy": (heuristics, {"NOISY_CAUTION": 0.0, "NOISY_MARGIN": 0.1}),
+    "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
+}
+# In each list, the first problem is one that the rule was made for.
+_CONTINUOUS = ["dtlz2", "zdt3", "bbob7_5", "bbob7_20", "car_side_impact"]
+_PROBLEMS = {
+    "jumps": _CONTINUOUS,
+    "corners": _CONTINUOUS,
+    "noisy": ["branin_currin", "vehicle_safety+wall"],
+    "stepped": ["gear_train", "arylation", "lipid_particles"],
+}
+
+
+def _gear_train(X: Tensor) -> Tensor:
+    error = (6.931 - X[:, 2] * X[:, 3] / (X[:, 0] * X[:, 1])).abs()
+    return torch.stack([error, X.amax(1)], 1)
+
+
+def _make(name: str) -> Task:
+    if name != "gear_train":
+        return make_task(name) if name in TITLES else make_messy_task(name)
+    bounds = torch.tensor([[12.0] * 4, [60.0] * 4], dtype=torch.float64)
+    teeth = {j: [float(x) for x in range(12, 61)] for j in range(4)}
+    return Task(
+        bounds, bounds.new_tensor([6.5, 34]), _gear_train, budget=40, steps=teeth
+    )
+
+
+def solve(name: str, without: str, seed: int) -> float:
+    task = _make(name)
+    module, values = _SWITCHES.get(without, (None, {}))
+    with patch.multiple(module, **values) if values else nullcontext():
+        recorder = record(task, "Optimizer", 4, seed, time_limit=600)
+    return task.hypervolume(np.array(recorder.outputs))
+
+
+def report(run: Run) -> Iterator[str]:
+    rows = []
+    for rule, names in _PROBLEMS.items():
+        seeds = range((20 if rule == "stepped" else 8) if run.full else 2)
+        cases = [(n, x, s) for n in names for x in ("nothing", rule) for s in seeds]
+        results, cells = run.kept("rules").study(solve, cases), []
+        for name in names:
+            on, off = (
+                np.array([results[name, x, s] for s in seeds])
+                for x in ("nothing", rule)
+            )
+            changes = (off - on) / on.mean()
+            error = changes.std(ddof=1) / len(seeds) ** 0.5
+            cells.append(
+                f"{TITLES.get(name, name)} {changes.mean():+.1%} ± {error:.1%}"
+            )
+        rows.append([rule, "; ".join(cells)])
+    yield table(["switched off", "change in hypervolume"], rows)

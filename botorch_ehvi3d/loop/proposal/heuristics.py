@@ -1,0 +1,38 @@
+"""The loop's rules of thumb. `docs/benchmarks.md` has what each is measured to buy."""
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.search.variation import jump
+
+_NUM_JUMPS = 128
+# What a corner of the cube loses in log value against its centre. The penalty ends
+# after so many points per input, and fades sooner once the front is known to better
+# than `_FULL_DOUBT` of its extent.
+_CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
+# A heuristic for noisy outputs. Noise can put any flat region on the front of the
+# means, so the front is predicted from the means less so many deviations. That hides
+# its ends, so the reference point lies this share of the extent past them.
+NOISY_CAUTION, NOISY_MARGIN = 3.0, 0.3
+
+
+def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:
+    """A heuristic: also start from good points with one input drawn anew.
+
+    That crosses the gaps in a front, and leaves a face on which a model has settled.
+    """
+    return jump(unit_X, rounds * _NUM_JUMPS, generator) if len(unit_X) else unit_X
+
+
+def corner_weights(space: SearchSpace, num_known: int, doubt: float) -> Tensor:
+    """A heuristic: per input, what a point on its bound loses in log value.
+
+    A GP is least sure on the faces of the box, and would spend its first dozens of
+    points there. Many fronts do lie on faces, so the penalty does not last. Inputs
+    with levels have none, as their end values are as likely to be best as any.
+    """
+    age = num_known / (_PENALIZED_POINTS * (space.d + 1))
+    weight = _CORNER_PENALTY * max(1 - age, 0) * min(doubt / _FULL_DOUBT, 1)
+    movable = space.movable(discrete=False).to(torch.float64)
+    return weight * movable / movable.sum().clamp_min(1)
