@@ -15,6 +15,8 @@ from scipy.linalg import lapack
 _SHARE_OF_GLITCHES = 0.02
 # The log of the ratio of the farthest glitch's distance to the nearest's.
 _LOG_RANGE = math.log(1000)
+# A suspect lies so many deviations off or, without noise, so many times the farthest.
+_NOISY_REACH, _EXACT_REACH = 2.0, 5.0
 
 
 class LeftOut(NamedTuple):
@@ -37,6 +39,13 @@ def surprises(left_out: LeftOut, residuals: NDArray) -> NDArray:
     shares = errors**2 / variances / max(residuals @ (errors / variances), 1e-300)
     rest = (1 - shares).clip(1e-12)
     return 0.5 * (np.log(2 * math.pi * variances * rest) - (n - 1) * np.log(rest))
+
+
+def stands_apart(value: float, others: NDArray, noisy: bool) -> bool:
+    """Without noise, only a value far past all others can be anything but a feature."""
+    distances = np.abs(others - np.median(others))
+    scale = _NOISY_REACH * others.std() if noisy else _EXACT_REACH * distances.max()
+    return bool(0 < scale < abs(value - np.median(others)))
 
 
 def glitch_cost(value: float, others: NDArray) -> float:

@@ -32,8 +32,6 @@ _CENSORING_ROUNDS = 2
 _MIN_ROWS_FOR_A_GLITCH, _MAX_GLITCHES = 8, 4
 # A fit that bent itself around a glitch hides about this much of its surprise.
 _HIDDEN_SURPRISE = 5.0
-# In deviations of the other values.
-_FAR_OFF = 2.0
 
 
 @dataclass(frozen=True)
@@ -173,10 +171,7 @@ class _Data:
             may_go &= np.isnan(self._variance[rows])
         i = int(np.where(may_go, surprises, -np.inf).argmax())
         others = np.delete(y, i)
-        if not may_go[i] or others.std() == 0:
-            return None
-        # A value among the others is a feature of the function, or noise.
-        if abs(y[i] - others.mean()) < _FAR_OFF * others.std():
+        if not (may_go[i] and glitches.stands_apart(y[i], others, output.noisy)):
             return None
         cost = glitches.glitch_cost(y[i], others)
         if surprises[i] + _HIDDEN_SURPRISE < cost:

@@ -48,8 +48,9 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
     front = front if len(front) else observed
     nadir, ideal = _nadir_and_ideal(front, observed, span, warp)
     if settings.ref_point is None:
-        # A long tail would leave only the front's ends worth anything.
         farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
+        # Along a long tail, that would leave only the front's ends worth anything.
+        farthest = farthest if warp is None else farthest.where(warp.sign >= 0, nadir)
         nadir = torch.cat([nadir[None], possible_ends.maximum(farthest)]).amin(0)
         ref_point = past_the_worst(
             nadir, ideal, heuristics.NOISY_MARGIN if surrogate.noisy else MARGIN
