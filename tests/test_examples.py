@@ -54,3 +54,11 @@ def test_no_point_beats_the_true_front(name):
     Y = problem(X)
     assert problem.hypervolume(Y) <= 1
     assert problem.igd_plus(Y) < (0.6 if name == "dtlz4" else 0.1)
+
+
+def test_the_arylation_example_ends_with_a_diagnosis(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["arylation.py", "--batches", "4"])
+    runpy.run_path(str(ROOT / "examples" / "arylation.py"), run_name="__main__")
+    assert re.search(r"cost +16 .*\[.*ligand", capsys.readouterr().out)
+    assert len(list(tmp_path.glob("*.png"))) == 2

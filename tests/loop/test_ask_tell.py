@@ -191,3 +191,8 @@ def test_a_refused_tell_changes_nothing():
             optimizer.tell(*args)
     assert torch.equal(optimizer.X_pending, X)
     assert optimizer.Y.shape == optimizer.pareto_Y.shape == (0, 2)
+
+
+def test_the_two_strategies_differ_so_that_the_test_of_auto_can_fail():
+    first, second = (started(strategy=name).ask(3) for name in ("ehvi", "aehvi"))
+    assert not torch.allclose(first, second, atol=0.01)

@@ -27,8 +27,9 @@ def share(Y):
         {"objective_bounds": [[-1, -torch.inf], [0, 0]]},
     ],
 )
-def test_the_front_is_found(options):
-    optimizer = Optimizer(UNIT_SQUARE, 2, seed=0, **options)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_front_is_found(options, seed):
+    optimizer = Optimizer(UNIT_SQUARE, 2, seed=seed, **options)
     optimizer.run(two_hills, 24, q=6, progress=False)
     assert share(optimizer.pareto_Y) > 0.97
     assert (optimizer.X[-6:, 1] - 0.5).abs().max() < 0.03
@@ -71,8 +72,9 @@ def test_a_small_feasible_region_is_found_and_kept_to(strategy):
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
-def test_noise_is_seen_through(strategy):
-    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, noisy=True, seed=0)
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_is_seen_through(strategy, seed):
+    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, noisy=True, seed=seed)
     optimizer.run(
         lambda x: tensor(two_hills(x)) + 0.02 * torch.randn(2), 30, q=6, progress=False
     )
@@ -81,11 +83,12 @@ def test_noise_is_seen_through(strategy):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.filterwarnings("ignore:.*evaluations failed")
-def test_the_search_learns_to_stay_out_of_a_failing_region(strategy):
+@pytest.mark.parametrize("seed", range(2))
+def test_the_search_learns_to_stay_out_of_a_failing_region(strategy, seed):
     def f(x):
         return [torch.nan] * 2 if x[0] > 0.6 else fragile(x)
 
-    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, seed=0, num_initial=12)
+    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, seed=seed, num_initial=12)
     optimizer.run(f, 24, q=4, progress=False)
     early = len(optimizer.X_failed)
     optimizer.run(f, 36, q=4, progress=False)

@@ -1,5 +1,8 @@
+import sys
+
 import pytest
 import torch
+from botorch.exceptions import BotorchWarning
 
 from botorch_ehvi3d import Optimizer, fit_gp
 from botorch_ehvi3d.loop.proposal import modelling
@@ -51,3 +54,14 @@ def test_a_model_of_part_of_the_data_keeps_the_front_in_view(monkeypatch, noisy)
     assert (mean - optimizer.pareto_Y).abs().max() < 0.02
     new = bumps(optimizer.ask(2), 2)
     assert not (new.unsqueeze(1) + 0.02 < Y).all(2).any()
+
+
+def test_fit_gp_says_when_it_models_part_of_the_data(monkeypatch):
+    monkeypatch.setattr(sys.modules[fit_gp.__module__], "_MAX_MODELLED", 60)
+    X = rand(300, 3)
+    Y = bumps(X, 2)
+    with pytest.warns(BotorchWarning, match="300 values.*takes 60"):
+        model = fit_gp(X, Y)
+    assert len(model.models[0].train_targets) == 60
+    best = Y.argmax(0)
+    assert (model.posterior(X[best]).mean - Y[best]).abs().max() < 1e-3

@@ -1,0 +1,59 @@
+"""Each rule of thumb does what it is there for, and switching it off undoes that."""
+
+import torch
+
+from botorch_ehvi3d import Optimizer
+from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.proposal import heuristics
+from botorch_ehvi3d.loop.proposal.modelling import fit_surrogate
+from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
+from botorch_ehvi3d.loop.state.history import History
+from tests.functions import UNIT_SQUARE
+from tests.helpers import rand, tensor
+
+
+def test_a_jump_draws_one_input_anew_over_its_whole_range():
+    x = tensor([[0.1, 0.1, 0.1]])
+    X = heuristics.jumps(x, torch.Generator().manual_seed(0))
+    assert ((x != X).sum(1) == 1).all()
+    assert (X.amax(0) > 0.8).all()
+
+
+def test_early_points_keep_off_the_faces(monkeypatch):
+    X, Y = rand(14, 6), rand(14, 2)
+
+    def share_on_faces():
+        optimizer = Optimizer([[0] * 6, [1] * 6], 2, seed=0)
+        optimizer.tell(X, Y + X[:, :2])
+        return (optimizer.ask(4) % 1 == 0).double().mean()
+
+    with_it = share_on_faces()
+    monkeypatch.setattr(heuristics, "_CORNER_PENALTY", 0.0)
+    assert with_it < share_on_faces() / 2
+
+
+def test_the_corner_penalty_ends_and_spares_inputs_with_levels():
+    space = Settings.checked(tensor(UNIT_SQUARE), 2, 0, discrete_dims={1: [0, 1]}).space
+    first, sure, late = (
+        heuristics.corner_weights(space, *x) for x in ((3, 1), (3, 0), (99, 1))
+    )
+    assert first[0] > 0 == first[1]
+    assert not (sure.any() or late.any())
+
+
+def test_noise_does_not_put_a_flat_region_on_the_predicted_front(monkeypatch):
+    """The first objective has nothing to gain past 0.5, where the data are few."""
+
+    def reach(seed):
+        torch.manual_seed(seed)
+        X = torch.cat([0.55 * rand(30, 1), rand(4, 1)])
+        Y = torch.cat([-(X - 0.5).clamp_max(0).square() * 4, -X], 1)
+        history = History(Settings.checked(tensor([[0], [1]]), 2, 0, noisy=True))
+        history.record(X, Y + tensor([0.15, 0.01]) * torch.randn(34, 2))
+        surrogate, space = fit_surrogate(history, None), history.settings.space
+        window = predict_front(surrogate, space, None, torch.Generator()).window
+        return float(window.extent[1]) / (1 + heuristics.NOISY_MARGIN)
+
+    cautious = sum(map(reach, range(6)))
+    monkeypatch.setattr(heuristics, "NOISY_CAUTION", 0.0)
+    assert cautious < 0.9 * sum(map(reach, range(6)))
