@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.search.variation import jump
 
-_NUM_JUMPS = 128
+_NUM_JUMPS, _SCOUT_PERIOD = 128, 4
 # What a corner of the cube loses in log value against its centre. The penalty ends
 # after so many points per input, and fades sooner once the front is known to better
 # than `_FULL_DOUBT` of its extent.
@@ -23,6 +23,14 @@ def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:
     That crosses the gaps in a front, and leaves a face on which a model has settled.
     """
     return jump(unit_X, rounds * _NUM_JUMPS, generator) if len(unit_X) else unit_X
+
+
+def scouts(num_known: int, q: int) -> list[bool]:
+    """A heuristic: which of the next points are scored from past the worst value seen.
+
+    A model may be sure, and wrong, that the front ends where it does.
+    """
+    return [(num_known + i) % _SCOUT_PERIOD == 1 for i in range(q)]
 
 
 def corner_weights(space: SearchSpace, num_known: int, doubt: float) -> Tensor:

@@ -15,6 +15,7 @@ from botorch_ehvi3d.loop.proposal.window import (
     Window,
     find_window,
     observed_range,
+    widen,
 )
 from botorch_ehvi3d.search.hype_algorithm import evolve
 from botorch_ehvi3d.search.vaea import vaea
@@ -28,7 +29,7 @@ _OPTIMISM = 2.0
 
 
 class PredictedFront(NamedTuple):
-    """A population in the unit cube, with the window that it spans.
+    """A population in the unit cube, with its window and a wider one for scouts.
 
     Attributes:
         doubt: The model's typical deviation on the front, as a share of its extent.
@@ -36,6 +37,7 @@ class PredictedFront(NamedTuple):
 
     unit_X: Tensor
     window: Window
+    wide: Window
     doubt: float
 
 
@@ -59,7 +61,12 @@ def predict_front(
         others += [space.valid(jumps(unit_X, generator))] if pool is None else []
         ends = outlook.possible_ends(torch.cat([unit_X, *others]))
     window = find_window(surrogate, front, ends)
-    return PredictedFront(unit_X, window, _measure_doubt(surrogate, unit_X, window))
+    return PredictedFront(
+        unit_X,
+        window,
+        widen(surrogate, window),
+        _measure_doubt(surrogate, unit_X, window),
+    )
 
 
 class _Outlook:

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps
+from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps, scouts
 from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront
 from botorch_ehvi3d.loop.proposal.scorers import exact_scorer, polar_scorer
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
@@ -82,8 +82,10 @@ class BatchSearch:
     def _point_by_point(self, q: int) -> Tensor:
         """Maximise an exact criterion `q` times, with the earlier picks pending."""
         batch, seed = self.known[:0], self._draw_seed()
-        for _ in range(q):
-            batch = self._extend(batch, self._value(exact_scorer, batch, seed))
+        for is_scout in scouts(len(self.known), q):
+            batch = self._extend(
+                batch, self._value(exact_scorer, batch, seed, is_scout)
+            )
         return batch
 
     def _by_decomposition(self, q: int) -> Tensor:
@@ -91,9 +93,9 @@ class BatchSearch:
         surrogate, space, front = self.surrogate, self.space, self.front
         # Fresh directions each round: a fixed set cannot resolve a denser front.
         batch, seed = self.known[:0], self._draw_seed()
-        # The selector below shortlists by predicted means, and so never explores. The
-        # first point is the criterion's own maximum, which does.
-        batch = self._extend(batch, self._value(polar_scorer, batch, seed))
+        # The selector below shortlists by predicted means, and so never explores.
+        if any(scouts(len(self.known), q)):
+            batch = self._extend(batch, self._value(polar_scorer, batch, seed, True))
         if len(batch) == q:
             return batch
         size = min(max(2 * q, _MIN_DIRECTIONS), _MAX_DIRECTIONS)
@@ -132,10 +134,10 @@ class BatchSearch:
         """The rows of `q` points of `pool`, all different unless it is too small."""
         rows, seed = torch.arange(len(pool)), self._draw_seed()
         chosen: list[int] = []
-        for _ in range(q):
+        for is_scout in scouts(len(self.known), q):
             if len(rows) == 0:
                 rows = torch.arange(len(pool))
-            scores = self._value(make_scorer, pool[chosen], seed)(pool[rows])
+            scores = self._value(make_scorer, pool[chosen], seed, is_scout)(pool[rows])
             best, *rest = scores.topk(min(len(rows), _SHORTLIST + q)).indices.tolist()
             chosen.append(int(rows[best]))
             rows = rows[rest]
@@ -176,9 +178,13 @@ class BatchSearch:
             project if self.space.is_limited else None,
         )
 
-    def _value(self, make_scorer: MakeScorer, batch: Tensor, seed: int) -> Value:
+    def _value(
+        self, make_scorer: MakeScorer, batch: Tensor, seed: int, is_scout: bool = False
+    ) -> Value:
         surrogate, pending = self.surrogate, torch.cat([self.pending, batch])
-        scorer = make_scorer(surrogate, self.front.window, pending, seed)
+        scorer = make_scorer(
+            surrogate, self.front.wide if is_scout else self.front.window, pending, seed
+        )
 
         def value(unit_X: Tensor) -> Tensor:
             logs = score_batches(

@@ -62,6 +62,16 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
     return Window(ref_point, (ideal - ref_point).where(ideal > ref_point, span))
 
 
+def widen(surrogate: Surrogate, window: Window) -> Window:
+    """The window from past the worst value seen, unless the user has set it."""
+    if surrogate.settings.ref_point is not None:
+        return window
+    worst, span = observed_range(surrogate)
+    widening = (window.ref_point - past_the_worst(worst, worst + span)).clamp_min(0.0)
+    widening = widening.minimum(_MAX_WIDENING * window.extent)
+    return Window(window.ref_point - widening, window.extent + widening)
+
+
 def _nadir_and_ideal(
     Y: Tensor, observed: Tensor, span: Tensor, warp: Warp | None
 ) -> tuple[Tensor, Tensor]:
