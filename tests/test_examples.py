@@ -60,5 +60,5 @@ def test_the_arylation_example_ends_with_a_diagnosis(tmp_path, monkeypatch, caps
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["arylation.py", "--batches", "4"])
     runpy.run_path(str(ROOT / "examples" / "arylation.py"), run_name="__main__")
-    assert re.search(r"cost +16 .*\[.*ligand", capsys.readouterr().out)
+    assert re.search(r"cost +16 +[\d.]+ +0\.9", capsys.readouterr().out)
     assert len(list(tmp_path.glob("*.png"))) == 2

@@ -12,12 +12,12 @@ _LOG_EFFECT_RANGE = (math.log(1e-3), math.log(1e4))
 _LOG_MOST_NOISE = math.log(10.0)
 _LOG_PRECISION_RANGE = (math.log(1e-9), math.log(1e3))
 # Log-normal priors, as (mean, deviation) of the log. The lengthscale's mean grows
-# with the square root of the dimension, as typical distances do.
+# with the square root of the number of columns, as typical distances do.
 _LENGTHSCALE_PRIOR = (-0.75, 1.5)
 # A heuristic: narrower, or a search on a grid may blame one input and creep along it.
 _STEPPED_LENGTHSCALE_PRIOR = (-0.25, 0.75)
 # Two categories are sqrt(2) apart, so at the prior's centre they correlate by 0.6.
-_CATEGORY_LENGTHSCALE_PRIOR = (0.35, 0.75)
+_CATEGORY_LENGTHSCALE_PRIOR = (0.35, 1.0)
 _EFFECT_PRIOR = (-1.0, 1.5)
 _NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
 _PRECISION_PRIOR = (0.0, 4.0)
@@ -96,7 +96,9 @@ def default_prior(inputs: Inputs, noisy: bool, least_noise: float) -> Prior:
     for j in range(inputs.num_ordered):
         is_stepped = j in inputs.stepped
         mean, std = _STEPPED_LENGTHSCALE_PRIOR if is_stepped else _LENGTHSCALE_PRIOR
-        rows.append((mean + 0.5 * math.log(inputs.size), std, *_LOG_LENGTHSCALE_RANGE))
+        rows.append(
+            (mean + 0.5 * math.log(len(inputs.owners)), std, *_LOG_LENGTHSCALE_RANGE)
+        )
     rows += [(*_CATEGORY_LENGTHSCALE_PRIOR, *_LOG_LENGTHSCALE_RANGE)] * num_factors
     rows += [(*_EFFECT_PRIOR, *_LOG_EFFECT_RANGE)] * num_factors
     rows.append((*_NOISE_PRIOR[noisy], math.log(least_noise), _LOG_MOST_NOISE))

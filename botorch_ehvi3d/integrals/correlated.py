@@ -15,7 +15,9 @@ from torch import Tensor
 # Of the least eigenvalue, what the exact part takes; the rest keeps L regular.
 _EXACT_SHARE = 0.99
 NUM_SHIFTS = 4
-_ACTIVE_SET_STEPS, _MAX_CORNERS = 3, 64
+_ACTIVE_SET_STEPS, _MAX_CORNERS = 2, 32
+# In squared deviations.
+_FAR_LESS_LIKELY = 8.0
 
 
 class Draws(NamedTuple):
@@ -51,19 +53,22 @@ def conditional_draws(
     info, o = torch.finfo(mean.dtype), mean.shape[2]
     identity = torch.eye(o, dtype=mean.dtype, device=mean.device)
     correlation = correlation.clamp(-1, 1).masked_fill(identity == 1, 1.0)
-    with torch.no_grad():
-        least = torch.linalg.eigvalsh(correlation)[:, :1, None]
-        jitter = (info.eps**0.5 - least).clamp_min(0.0)
-        exact = _EXACT_SHARE * (least + jitter)
-    correlation = correlation + jitter * identity
+    least = torch.linalg.eigvalsh(correlation)[:, :1, None]
+    jitter = (info.eps**0.5 - least).clamp_min(0.0)
+    exact, correlation = (
+        _EXACT_SHARE * (least + jitter),
+        correlation + jitter * identity,
+    )
     root = torch.linalg.cholesky(correlation - exact * identity)
-    with torch.no_grad():
-        gaps = (corners - turn * mean.mean(1, keepdim=True)) / std.unsqueeze(1)
-        pulls = _likeliest_pulls(correlation * turn * turn[:, None], gaps)
-        shifts = (pulls * turn) @ root
-        z = (shifts.unsqueeze(2) + normals.view(NUM_SHIFTS, -1, o)).flatten(1, 2)
-        ratios = z @ shifts.mT - 0.5 * shifts.square().sum(2).unsqueeze(1)
-        log_weight = math.log(NUM_SHIFTS) - ratios.logsumexp(2)
+    is_open = corners.isinf()
+    gaps = corners.masked_fill(is_open, 0.0) - turn * mean.mean(1, keepdim=True)
+    gaps = (gaps / std.unsqueeze(1).clamp_min(info.tiny**0.25)).masked_fill(
+        is_open, -1e3
+    )
+    shifts = (_likeliest_pulls(correlation * turn * turn[:, None], gaps) * turn) @ root
+    z = (shifts.unsqueeze(2) + normals.view(NUM_SHIFTS, -1, o)).flatten(1, 2)
+    ratios = z @ shifts.mT - 0.5 * shifts.square().sum(2).unsqueeze(1)
+    log_weight = math.log(NUM_SHIFTS) - ratios.logsumexp(2)
     means = torch.addcmul(mean, std.unsqueeze(1), z @ root.mT)
     return Draws(means, (std.unsqueeze(1) * exact.sqrt()).expand_as(means), log_weight)
 
@@ -73,28 +78,26 @@ def _likeliest_pulls(correlation: Tensor, gaps: Tensor) -> Tensor:
 
     `gaps` are `c x k x o` distances to the corners, in deviations.
     """
-    gaps = gaps.nan_to_num().clamp(-1e3, 1e6)
-    if gaps.shape[1] > _MAX_CORNERS:
-        rows = (
-            gaps.clamp_min(0.0)
-            .square()
-            .sum(2)
-            .topk(_MAX_CORNERS, largest=False)
-            .indices
-        )
-        gaps = gaps.take_along_dim(rows.unsqueeze(2), 1)
+    gaps, correlation = gaps.clamp(-1e3, 1e6), correlation.unsqueeze(1)
     identity = torch.eye(gaps.shape[2], dtype=gaps.dtype, device=gaps.device)
-    is_active, correlation = gaps > 0, correlation.unsqueeze(1)
-    for _ in range(_ACTIVE_SET_STEPS):
-        system = correlation.where(
-            is_active.unsqueeze(2) & is_active.unsqueeze(3), identity
+
+    def solve(gaps: Tensor, is_active: Tensor) -> Tensor:
+        is_used = is_active.unsqueeze(2) & is_active.unsqueeze(3)
+        return torch.linalg.solve(
+            correlation.where(is_used, identity), gaps * is_active
         )
-        pulls = torch.linalg.solve(system, gaps * is_active)
-        is_active = (pulls > 0).where(is_active, pulls @ correlation[:, 0] < gaps)
-    costs = (pulls * gaps).sum(2)
-    count = min(NUM_SHIFTS, gaps.shape[1])
-    costs, rows = costs.topk(count, largest=False)
-    # A corner that is far less likely than the first would waste its draws.
-    rows = rows.where(costs < costs[:, :1] + 8, rows[:, :1])
-    rows = rows[:, torch.arange(NUM_SHIFTS) % count]
-    return pulls.take_along_dim(rows.unsqueeze(2), 1)
+
+    with torch.no_grad():
+        count = min(_MAX_CORNERS, gaps.shape[1])
+        rows = gaps.clamp_min(0.0).square().sum(2).topk(count, largest=False).indices
+        near = gaps.take_along_dim(rows.unsqueeze(2), 1)
+        pulls = solve(near, is_active := near > 0)
+        for _ in range(_ACTIVE_SET_STEPS):
+            is_active = (pulls > 0).where(is_active, pulls @ correlation[:, 0] < near)
+            pulls = solve(near, is_active)
+        costs, best = (pulls * near).sum(2).topk(min(NUM_SHIFTS, count), largest=False)
+        # A corner that is far less likely than the first would waste its draws.
+        best = best.where(costs < costs[:, :1] + _FAR_LESS_LIKELY, best[:, :1])
+        best = best[:, torch.arange(NUM_SHIFTS) % best.shape[1]]
+    chosen = gaps.take_along_dim(rows.gather(1, best).unsqueeze(2), 1)
+    return solve(chosen, is_active.take_along_dim(best.unsqueeze(2), 1))

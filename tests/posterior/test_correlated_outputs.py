@@ -1,12 +1,14 @@
 import warnings
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 from botorch.exceptions import BotorchWarning
 from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP, SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 from botorch.utils.sampling import draw_sobol_normal_samples
+from scipy.optimize import lsq_linear
 from torch.testing import assert_close
 
 from botorch_ehvi3d import EHVI, TEHVI, LogEHVI, LogNEHVI, PoI, decompose, qLogPolarEHVI
@@ -47,12 +49,19 @@ def correlated(kind):
     return model.eval(), X, Y
 
 
-def by_sampling(model, x, Y, ref_point, shift=None, m=3):
+def by_sampling(model, x, Y, ref_point, is_far=False, m=3):
     """EHVI and PoI from draws of the outputs, in which a third may be a constraint."""
     (mean,), (covariance,) = read_model(model, allow_fast=False).correlated(x)
     root = torch.linalg.cholesky(covariance.detach())
     z = draw_sobol_normal_samples(3, 2**16, dtype=torch.float64, seed=0)
-    shift = 0 * mean if shift is None else torch.linalg.solve(root, shift - mean)
+    shift = 0 * mean
+    if is_far:
+        # Draws around the likeliest outcome past the reference point, weighted back.
+        inverse, gap = (
+            root.inverse().numpy(),
+            (tensor(ref_point) - mean).detach().numpy(),
+        )
+        shift = tensor(inverse @ lsq_linear(inverse, np.zeros(3), (gap, np.inf)).x)
     draws, weights = mean + (z + shift) @ root.T, (-z @ shift - shift @ shift / 2).exp()
     boxes = decompose(Y, ref_point)
     sides = draws[:, None, :m].minimum(boxes.upper) - boxes.lower
@@ -96,7 +105,7 @@ def test_the_log_is_right_in_the_tails(kind):
     assert len(rows) == 5
     assert slopes.isfinite().all()
     for x, log in zip(X[rows], logs[rows], strict=True):
-        expected = by_sampling(model, x, Y, ref_point, shift=tensor(ref_point))[0]
+        expected = by_sampling(model, x, Y, ref_point, is_far=True)[0]
         assert log.item() == pytest.approx(
             torch.tensor(expected, dtype=log.dtype).log().item(), abs=0.3
         )
