@@ -31,11 +31,8 @@ def main() -> None:
     for _ in range(args.batches):
         batch = campaign.ask(4)
         campaign.tell(batch.merge(table))
-        print(
-            f"{len(campaign.trials)} reactions: "
-            f"hypervolume {campaign.hypervolume():.3g}, "
-            f"expected gain {campaign.expected_gain():.1%}"
-        )
+        print(f"{len(campaign.trials)} reactions: front of {len(campaign.front())}")
+    print(f"The next point may add {campaign.expected_gain():.0%} to the hypervolume.")
     front = campaign.front().sort_values("cost")
     print(front[["trial", *table.columns]].to_string(index=False))
     diagnosis = campaign.diagnose()

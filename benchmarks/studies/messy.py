@@ -51,6 +51,11 @@ class Arm(NamedTuple):
     def seeds(self, name: str) -> range:
         if name in TABLES:
             return range(self.on_tables)
+        # The runs of single points are slow where there are many inputs or problems.
+        if self == ARMS[0] and (
+            name.startswith("bbob") or name in FAMILIES["many inputs"]
+        ):
+            return range(_PREDICTING_SEEDS)
         is_left_out = self.method == "qLogNEHVI" and name not in _FOR_QLOGNEHVI
         return range(0 if is_left_out else self.elsewhere)
 

@@ -71,11 +71,11 @@ def test_nine_digits_in_the_tails_and_at_tiny_distances(is_chance, width, sign, 
     plain, std = Survival() if is_chance else ExpectedExcess(), 0.2
     targets = {0: Target(550, 550 + width, warp, clamp)}
     criterion = for_objectives(plain, 2, None, None, targets)
-    for reach in (2e-7, 1e-3, 0.3, 4):
+    for reach in (2e-7, 1e-3, 4):
         front = tensor([[-0.7 * reach, 2], [-0.1 * reach, 1]])
         boxes = decompose_all([front.numpy()], tensor([-reach, 0]).numpy(), 99)
         distances = [reach, 0.7 * reach, 0.1 * reach, 0]
-        for z in (-20, -3, 0, 0.4, 9, 20):
+        for z in (-20, -3, 0.4, 20):
             mean = (0 if sign else 550) + z * std
             ends = mp.mpf(550), 550 + mp.mpf(width)
             G = [

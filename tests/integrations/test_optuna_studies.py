@@ -17,16 +17,15 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 WORKER = """
-import sys, time, optuna
+import sys, optuna
 from optuna.storages.journal import JournalFileBackend
 from botorch_ehvi3d.integrations.optuna import EHVISampler
 
-place = sys.argv[1]
-if not place.startswith("sqlite"):
-    place = optuna.storages.JournalStorage(JournalFileBackend(place))
 sampler = EHVISampler(seed=0, n_startup_trials=4)
-study = optuna.load_study(study_name="a", storage=place, sampler=sampler)
-while sys.stdin.readline():
+while place := sys.stdin.readline().strip():
+    if not place.startswith("sqlite"):
+        place = optuna.storages.JournalStorage(JournalFileBackend(place))
+    study = optuna.load_study(study_name="a", storage=place, sampler=sampler)
     trial = study.ask()
     a, b = (trial.suggest_int(name, 0, 5) for name in "ab")
     study.tell(trial, (a - 2) ** 2 + (b - 3) ** 2)
@@ -77,26 +76,25 @@ def test_a_new_sampler_for_each_job_repeats_no_conditional_setting():
     assert count_settings(studies[-1]) == 11
 
 
-@pytest.mark.parametrize("kind", ["sqlite", "journal"])
-def test_worker_processes_that_ask_at_once_take_different_settings(kind, tmp_path):
-    place = storage = f"sqlite:///{tmp_path}/a.db"
-    if kind == "journal":
-        place = str(tmp_path / "a.log")
-        storage = optuna.storages.JournalStorage(JournalFileBackend(place))
-    study = optuna.create_study(storage=storage, study_name="a")
-    command = [sys.executable, "-W", "ignore", "-c", WORKER, place]
+def test_worker_processes_that_ask_at_once_take_different_settings(tmp_path):
+    database, journal = f"sqlite:///{tmp_path}/a.db", str(tmp_path / "a.log")
+    storages = {
+        database: database,
+        journal: optuna.storages.JournalStorage(JournalFileBackend(journal)),
+    }
+    command = [sys.executable, "-W", "ignore", "-c", WORKER]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     with (
         subprocess.Popen(command, cwd=ROOT, **pipes) as first,
         subprocess.Popen(command, cwd=ROOT, **pipes) as second,
     ):
-        for _ in range(8):
-            for worker in first, second:
-                worker.stdin.write(b"\n")
-            assert [worker.stdout.readline() for worker in (first, second)] == [
-                b"\n"
-            ] * 2
-    assert count_settings(study) == len(study.trials) == 16
+        for place, storage in storages.items():
+            study = optuna.create_study(storage=storage, study_name="a")
+            for _ in range(7):
+                for worker in first, second:
+                    worker.stdin.write(f"{place}\n".encode())
+                assert [x.stdout.readline() for x in (first, second)] == [b"\n"] * 2
+            assert count_settings(study) == len(study.trials) == 14
 
 
 @pytest.mark.parametrize("change", ["wider", "narrower", "added"])

@@ -1,4 +1,4 @@
-"""Each rule of thumb does what it is there for, and switching it off undoes that."""
+"""Each rule of thumb does what it is there for."""
 
 import torch
 
@@ -8,7 +8,7 @@ from botorch_ehvi3d.loop.proposal import heuristics
 from botorch_ehvi3d.loop.proposal.modelling import fit_surrogate
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
 from botorch_ehvi3d.loop.state.history import History
-from tests.functions import UNIT_SQUARE
+from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import rand, tensor
 
 
@@ -57,3 +57,21 @@ def test_noise_does_not_put_a_flat_region_on_the_predicted_front(monkeypatch):
     cautious = sum(map(reach, range(6)))
     monkeypatch.setattr(heuristics, "NOISY_CAUTION", 0.0)
     assert cautious < 0.9 * sum(map(reach, range(6)))
+
+
+def test_one_point_in_four_is_a_scout_however_the_batches_are_cut():
+    in_turn = [
+        flag for count in range(10, 22, 3) for flag in heuristics.scouts(count, 3)
+    ]
+    assert in_turn == heuristics.scouts(10, 12)
+    assert sum(in_turn) == 3
+
+
+def test_a_scouts_reference_point_lies_past_the_worst_value_seen():
+    X = rand(30, 2)
+    history = History(Settings.checked(tensor(UNIT_SQUARE), 2, 0))
+    history.record(X, Y := tensor([two_hills(x) for x in X]))
+    surrogate, space = fit_surrogate(history, None), history.settings.space
+    front = predict_front(surrogate, space, None, torch.Generator())
+    assert (front.wide.ref_point < Y.amin(0)).all()
+    assert (front.window.ref_point > Y.amin(0)).all()

@@ -81,7 +81,7 @@ class Diagnosis:
             left.vlines(y, low, high, color="lightsteelblue", lw=1, label="95% band")
             left.plot(y[~odd], predicted[~odd], "o", ms=4, color="tab:blue")
             left.plot(
-                *[[predicted.min(), predicted.max()]] * 2, color="gray", lw=1, ls="--"
+                *[[y[~odd].min(), y[~odd].max()]] * 2, color="gray", lw=1, ls="--"
             )
             if odd.any():
                 left.plot(y[odd], predicted[odd], "rx", label="glitch, with its trial")

@@ -80,6 +80,7 @@ def _face_the_front(axes: Any, maximize: list[bool]) -> None:
     # A little off the diagonal, so that the axes do not hide each other.
     axes.view_init(elev=28, azim=np.degrees(np.arctan2(y, x)) - 8)
     axes.set_box_aspect(None, zoom=0.9)
+    axes.locator_params(nbins=4)
 
 
 def _near_the_front(groups: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -140,4 +141,5 @@ def _curve(
         axes.set_title(f"reference point ({values})", fontsize="small", wrap=True)
     axes.step(counts, volumes, where="post", color="tab:red")
     axes.set(xlabel="evaluations", ylabel="hypervolume")
+    axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)
