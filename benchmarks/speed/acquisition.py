@@ -164,6 +164,8 @@ def report(run: Run) -> Iterator[str]:
     for case, q, seeds, methods in plans:
         runs: dict[str, list] = {method: [] for method in methods}
         for seed, method in itertools.product(range(seeds), runs):
+            if seed and method == "qLogNEHVI":
+                continue
             runs[method].append(
                 capped(time_proposal, case, method, q, seed, seconds=300)
             )

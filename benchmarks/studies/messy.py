@@ -27,6 +27,8 @@ _TIME_LIMIT = 240
 _COUNTS = (50, 100, 200)
 # So many of our seeds also call `predict` at each proposal.
 _PREDICTING_SEEDS = 4
+# The problems that we tuned on say less, and so get fewer seeds.
+_TUNED_SEEDS = 10
 # Beside the tables, this peer is too slow for more than some problems.
 _FOR_QLOGNEHVI = {
     *FAMILIES["bbob-biobj, 5 inputs"],
@@ -57,7 +59,8 @@ class Arm(NamedTuple):
         ):
             return range(_PREDICTING_SEEDS)
         is_left_out = self.method == "qLogNEHVI" and name not in _FOR_QLOGNEHVI
-        return range(0 if is_left_out else self.elsewhere)
+        most = _TUNED_SEEDS if name in TUNED and self.method == "Optimizer" else 20
+        return range(0 if is_left_out else min(self.elsewhere, most))
 
 
 ARMS = [

@@ -113,3 +113,9 @@ def test_likely_slips_are_kept_with_a_warning():
         campaign.tell(table.assign(resin=45))
     with pytest.raises(ValueError, match=r"`trials`.*no category"):
         fresh(trials=table.assign(catalyst="tim"))
+
+
+def test_a_header_may_have_a_space_for_an_underscore():
+    campaign = fresh()
+    campaign.tell(measured(campaign.ask(2)).assign(**{"Cost SEM": 0.5}))
+    assert campaign.trials.cost_sem.tolist() == [0.5, 0.5]

@@ -41,8 +41,10 @@ class CellError(ValueError):
 
 def plain_text(text: str) -> str:
     """Without stray spaces, invisible marks, letter case or variant characters."""
-    visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
-    return " ".join(unicodedata.normalize("NFKC", visible).casefold().split())
+    if not text.isascii():
+        visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+        text = unicodedata.normalize("NFKC", visible)
+    return " ".join(text.casefold().split())
 
 
 def is_blank(cell: Any) -> bool:

@@ -212,9 +212,7 @@ class NamedTable:
             matches = [
                 name for name in names if name == header.strip() or name == header
             ]
-            matches = matches or [
-                x for x in names if plain_text(x) == plain_text(header)
-            ]
+            matches = matches or [x for x in names if _as_words(x) == _as_words(header)]
             if len(matches) > 1 or (matches and matches[0] in places):
                 other = (
                     f"the column {frame.columns[places[matches[0]]]!r}"
@@ -256,6 +254,10 @@ def _as_frame(table: Any, argument: str) -> "DataFrame":
     if table.index.name == "trial" and "trial" not in table:
         table = table.assign(trial=table.index)
     return table
+
+
+def _as_words(header: str) -> str:
+    return plain_text(header.replace("_", " ").replace("-", " "))
 
 
 def _cells(column: Any) -> list[Any]:
