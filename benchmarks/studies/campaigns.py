@@ -48,9 +48,11 @@ def mix(way: str, seed: int) -> float:
         batch = campaign.ask(5, candidates=pool)
         u, v = _blend(seed, batch[_PARTS].to_numpy()).T
         campaign.tell(batch.assign(u=u, v=v))
-    best = moocore.filter_dominated(_blend(seed, _recipes(400_000, rng)), maximise=True)
+    Y = _blend(seed, _recipes(400_000, rng))
+    best = moocore.filter_dominated(Y, maximise=True)
+    # A front may be almost one point, so the median recipe sets the reference point.
     volume = moocore.Hypervolume(
-        ref=best.min(0) - 0.1 * np.ptp(best, axis=0), maximise=True
+        ref=np.minimum(best.min(0), np.median(Y, 0)), maximise=True
     )
     return volume(campaign.front()[["u", "v"]].to_numpy(copy=True)) / volume(best)
 

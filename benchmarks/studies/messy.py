@@ -30,11 +30,7 @@ _PREDICTING_SEEDS = 4
 # The problems that we tuned on say less, and so get fewer seeds.
 _TUNED_SEEDS = 10
 # Beside the tables, this peer is too slow for more than some problems.
-_FOR_QLOGNEHVI = {
-    *FAMILIES["bbob-biobj, 5 inputs"],
-    "disc_brake+clipped",
-    "saturated",
-} - TUNED
+_FOR_QLOGNEHVI = set(FAMILIES["bbob-biobj, 5 inputs"]) - TUNED
 
 
 class Arm(NamedTuple):

@@ -53,7 +53,10 @@ def solve(name: str, method: str, seed: int) -> list[float]:
     bounds, evaluate, target, tolerance, worst = _make(name)
     ref_point = bounds.new_tensor([2 * tolerance, worst])
 
-    def distances(Y: Tensor, X: Tensor | None = None) -> Tensor:
+    def closeness(Y: Tensor, X: Tensor | None = None) -> Tensor:
+        return -distances(Y)
+
+    def distances(Y: Tensor) -> Tensor:
         return torch.stack([(Y[..., 0] - target).abs(), Y[..., 1]], -1)
 
     targets = {0: target} if method == "`targets`" else None
@@ -66,7 +69,7 @@ def solve(name: str, method: str, seed: int) -> list[float]:
         compile_botorchs_kernel()
     start = time.process_time()
     if method == "qLogNEHVI":
-        objective = GenericMCMultiOutputObjective(lambda Y, X=None: -distances(Y))
+        objective = GenericMCMultiOutputObjective(closeness)
         for _ in range(_NEW_POINTS // _Q):
             model = fit_botorchs_gp(X, evaluate(X), bounds)
             acqf = qLogNoisyExpectedHypervolumeImprovement(
