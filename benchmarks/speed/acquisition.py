@@ -29,20 +29,9 @@ from benchmarks.problems import make_problem
 from benchmarks.runner import Run
 from benchmarks.tables import table
 from benchmarks.timing import Timing, capped, median_timing, ratio, show, timed
-from botorch_ehvi3d import (
-    EHVI,
-    LogNEHVI,
-    SlicePartitioning,
-    gen_candidates_trust_region,
-)
+from botorch_ehvi3d import EHVI, LogNEHVI, SlicePartitioning
 
 RESTARTS, RAW_SAMPLES = 10, 512
-# Our criteria use our maximiser, unless their name ends in this.
-BY_SCIPY = ", by SciPy"
-
-
-def maximiser_for(method: str) -> Any:
-    return gen_candidates_trust_region if method in ("LogEHVI", "LogNEHVI") else None
 
 
 class Case:
@@ -74,20 +63,13 @@ class Case:
         return make_criterion(method, model, ref_point, self.X, Y)
 
     def propose(self, method: str, model: SingleTaskGP, q: int) -> Tensor:
-        acqf = self.criterion(method.removesuffix(BY_SCIPY), model)
+        acqf = self.criterion(method, model)
         # Without this limit BoTorch's classes exhaust memory at five objectives.
         limit: dict[str, Any] = (
             {"init_batch_limit": 32} if len(self.ref_point) > 3 else {}
         )
         batch, _ = optimize_acqf(
-            acqf,
-            self.bounds,
-            q,
-            RESTARTS,
-            RAW_SAMPLES,
-            options=limit,
-            sequential=True,
-            gen_candidates=maximiser_for(method),
+            acqf, self.bounds, q, RESTARTS, RAW_SAMPLES, options=limit, sequential=True
         )
         return batch
 
@@ -155,7 +137,7 @@ def report(run: Run) -> Iterator[str]:
     plans = [(three, 1, 1, ["LogEHVI", *peers[:2]])]
     if five is not None:
         plans = [
-            (three, 1, 3, ["LogEHVI", "LogEHVI" + BY_SCIPY, *peers, "LogNEHVI"]),
+            (three, 1, 3, ["LogEHVI", *peers, "LogNEHVI"]),
             (Case(3, 200, noise=0.05), 1, 3, ["LogNEHVI", "qLogNEHVI"]),
             (five, 1, 1, ["LogEHVI", "analytic EHVI"]),
             (Case(3, 100), 8, 1, ["LogEHVI", "qLogNEHVI", "LogNEHVI"]),
@@ -164,8 +146,6 @@ def report(run: Run) -> Iterator[str]:
     for case, q, seeds, methods in plans:
         runs: dict[str, list] = {method: [] for method in methods}
         for seed, method in itertools.product(range(seeds), runs):
-            if seed and method == "qLogNEHVI":
-                continue
             runs[method].append(
                 capped(time_proposal, case, method, q, seed, seconds=300)
             )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from benchmarks.loops import PEERS, compile_botorchs_kernel
 from benchmarks.runner import Run
-from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case, maximiser_for
+from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case
 from benchmarks.tables import table
 from benchmarks.timing import Timing, capped, in_turns, ratio, show, timed
 
@@ -52,7 +52,6 @@ def time_search(case: Case, method: str, q: int, seed: int) -> Timing:
         RESTARTS,
         RAW_SAMPLES,
         options={"maxiter": 200, "init_batch_limit": limit},
-        gen_candidates=maximiser_for(method),
         retry_on_optimization_warning=False,
     )
     seconds = time.perf_counter() - start

@@ -33,7 +33,7 @@ def report(run: Run) -> Iterator[str]:
     ]
     problems = problems if run.full else problems[:1]
     arms = [(q, way) for q in (1, 8) for way in STRATEGIES]
-    seeds = range(3 if run.full else 2)
+    seeds = range(8 if run.full else 2)
     results = run.study(
         solve, [(*p, *arm, seed) for seed in seeds for p in problems for arm in arms]
     )
