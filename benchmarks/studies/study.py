@@ -138,9 +138,7 @@ def _plot(results: Results, seconds: dict[Arm, float], names: list[str]) -> Figu
             bars = by_time.barh(label, seconds[arm], color=colour)
             by_time.bar_label(bars, [significant(seconds[arm], 2)], padding=3)
     by_count.set(xlabel="evaluations", ylabel="share of the best known hypervolume")
-    by_count.set(
-        xlim=(12, BUDGET), ylim=(0, 1), title=f"Mean of {len(names)} problems"
-    )
+    by_count.set(xlim=(12, BUDGET), ylim=(0, 1), title=f"Mean of {len(names)} problems")
     by_count.legend(loc="lower right", fontsize=9, ncols=2)
     by_count.grid(alpha=0.3)
     by_time.set(

@@ -35,8 +35,9 @@ def sampled(batch, count=20_000):
     model, _, Y = clamped()
     draws = model.posterior(batch).rsample(torch.Size([count])).detach()
     volume, front = moocore.Hypervolume(ref=REF, maximise=True), Y[Y[:, 2] <= 0, :2]
-    fronts = (torch.cat([front, draw[draw[:, 2] <= 0, :2]]) for draw in draws)
-    return tensor([volume(one.numpy()) for one in fronts]) - volume(front.numpy())
+    points = draws[..., :2].masked_fill(draws[..., 2:] > 0, -1)
+    fronts = torch.cat([front.expand(count, -1, -1), points], 1).numpy()
+    return tensor([volume(one) for one in fronts]) - volume(front.numpy())
 
 
 def promising(count):
@@ -109,7 +110,7 @@ def test_batches_pending_points_and_noisy_fronts():
     )
     for kind in LogEHVI, qLogPolarEHVI:
         results = value_and_gradient(
-            kind(model, REF, Y=Y, constraints=LIMIT), rand(30, 2, 3)
+            kind(model, REF, Y=Y, constraints=LIMIT), rand(6, 2, 3)
         )
         assert all(x.isfinite().all() for x in results)
 

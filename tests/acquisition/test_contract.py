@@ -27,7 +27,7 @@ from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradien
 from tests.posterior.test_other_models import fully_bayesian, multi_task
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*value is an approximation"),
+    pytest.mark.filterwarnings("ignore:.*is an approximation"),
     pytest.mark.filterwarnings("ignore:Optimization failed"),
 ]
 

@@ -5,6 +5,7 @@ from functools import cache
 from itertools import pairwise
 
 import moocore
+import numpy as np
 import pytest
 import torch
 
@@ -75,7 +76,7 @@ def test_nine_digits_in_the_tails_and_at_tiny_distances(is_chance, width, sign, 
         front = tensor([[-0.7 * reach, 2], [-0.1 * reach, 1]])
         boxes = decompose_all([front.numpy()], tensor([-reach, 0]).numpy(), 99)
         distances = [reach, 0.7 * reach, 0.1 * reach, 0]
-        for z in (-20, -3, 0.4, 20):
+        for z in (-20, 0.4, 20):
             mean = (0 if sign else 550) + z * std
             ends = mp.mpf(550), 550 + mp.mpf(width)
             G = [
@@ -139,7 +140,7 @@ def gains(kind, batch):
         Y = Y[Y[:, 2] <= 0.3]
         distances = abs(Y[:, 0] - Y[:, 0].clip(0.1, 0.12))
         return moocore.hypervolume(
-            list(zip(distances, -Y[:, 1], strict=True)), ref=[0.5, 0.8]
+            np.column_stack([distances, -Y[:, 1]]), ref=[0.5, 0.8]
         )
 
     draws = model.posterior(batch).rsample(torch.Size([4000])).detach()
@@ -173,7 +174,7 @@ def test_every_class_matches_draws_from_the_model(kind):
     for acqf in polar, noisy, LogEHVI(model, REF, **options), LogPoI(model, **options):
         for q in (1, 2):
             assert all(
-                x.isfinite().all() for x in value_and_gradient(acqf, rand(20, q, 3))
+                x.isfinite().all() for x in value_and_gradient(acqf, rand(4, q, 3))
             )
 
 

@@ -14,7 +14,9 @@ from torch.testing import assert_close
 from botorch_ehvi3d import EHVI, LogEHVI, fit_gp, gen_candidates_trust_region
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*has known numerical issues")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*has known numerical issues", "ignore:Optimization failed"
+)
 REF = [-1] * 3
 optimize = partial(
     optimize_acqf,

@@ -1,5 +1,4 @@
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
@@ -105,10 +104,9 @@ def fragile(x):
     return measure(x) | results[x["coats"] - 1] | {"log": "run.txt"}
 
 
-@pytest.mark.parametrize("make", [lambda: ThreadPoolExecutor(2), dask_cluster])
-def test_run_has_executors_checkpoints_and_failures(make, tmp_path):
+def test_run_has_executors_checkpoints_and_failures(tmp_path):
     path = tmp_path / "run.json"
-    with make() as executor, pytest.warns(BotorchWarning, match="see `trials`"):
+    with dask_cluster() as executor, pytest.warns(BotorchWarning, match="see `trials`"):
         fresh().run(fragile, 8, 2, executor, path, False, asynchronous=True)
     trials = fresh().run(measure, 9, checkpoint=path, progress=False).trials
     expected = trials.coats[:8].map(

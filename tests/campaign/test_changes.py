@@ -87,7 +87,7 @@ def test_a_new_definition_keeps_all_trials_and_the_file(
     assert new.trials.status[10:].tolist() == ["failed", "pending"]
     assert new.trials.in_space.tolist() == old.trials.eval(is_inside).tolist()
     assert new.front().in_space.all()
-    assert new.ask(3).eval(is_inside).all()
+    assert new.ask(5).eval(is_inside).all()
     new.save(path)
     assert_frame_equal(Campaign.load(path).trials, new.trials)
     with pytest.raises(ValueError, match="trials that this campaign lacks"):

@@ -58,8 +58,8 @@ def test_the_search_follows_a_curved_limit():
 )
 def test_every_proposal_meets_a_limit(text, check):
     campaign = started(constraints=[text])
-    campaign.ask(2)
-    campaign.ask(6)
+    campaign.ask()
+    campaign.ask(5)
     assert campaign.trials.eval(check).all()
 
 

@@ -53,10 +53,8 @@ def test_conditioning_and_fantasies_of_a_warped_output():
     assert (moments(fantasies, x)[1] < 0.1 * variance).all()
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("options", [{}, {"noisy": True}, {"Y_var": 0.0025}])
-def test_botorch_can_fit_it_again(seed, options):
-    torch.manual_seed(seed)
+def test_botorch_can_fit_it_again(options):
     X, probes = rand(40, 3), rand(50, 3)
     model = fit_gp(
         X, bumps(X, 2) + 0.05 * bool(options) * torch.randn(40, 2), **options

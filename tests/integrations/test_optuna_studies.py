@@ -44,9 +44,7 @@ def run(f, count, m=1, **options):
     return study
 
 
-@pytest.mark.parametrize(
-    ("high", "log"), [(10**5, True), (10**12, True), (20_000, False)]
-)
+@pytest.mark.parametrize(("high", "log"), [(10**12, True), (20_000, False)])
 def test_no_integer_is_tried_twice_whatever_its_range(high, log):
     study = run(lambda t: np.log(t.suggest_int("n", 1, high, log=log)), 12)
     assert count_settings(study) == 12

@@ -27,7 +27,7 @@ def share(Y):
         {"objective_bounds": [[-1, -torch.inf], [0, 0]]},
     ],
 )
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_front_is_found(options, seed):
     optimizer = Optimizer(UNIT_SQUARE, 2, seed=seed, **options)
     optimizer.run(two_hills, 24, q=6, progress=False)

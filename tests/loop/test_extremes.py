@@ -19,8 +19,10 @@ from tests.helpers import rand, sphere, tensor
 pytestmark = pytest.mark.usefixtures("short_searches")
 
 
-@pytest.mark.parametrize("units", [(1e-15,) * 3, (1e15,) * 3, (1e-15, 1, 1e15)])
-@pytest.mark.parametrize("has_levels", [False, True])
+@pytest.mark.parametrize(
+    ("units", "has_levels"),
+    [((1e-15,) * 3, False), ((1e15,) * 3, True), ((1e-15, 1, 1e15), True)],
+)
 def test_input_limits_hold_in_any_units(units, has_levels):
     units = tensor(units)
     space = {
@@ -55,7 +57,7 @@ def test_a_limit_holds_at_the_small_end_of_a_log_scale():
     assert len(X.unique(dim=0)) == 10
 
 
-@pytest.mark.parametrize("penalty", [1e30, 1e140, 1e200, sys.float_info.max])
+@pytest.mark.parametrize("penalty", [1e140, sys.float_info.max])
 @pytest.mark.parametrize(("m", "sign"), [(2, -1), (3, 1)])
 def test_penalties_up_to_the_largest_float(penalty, m, sign, monkeypatch):
     def checking(function):

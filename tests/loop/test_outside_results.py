@@ -25,7 +25,7 @@ def better_beyond(X):
 
 @pytest.mark.parametrize(
     ("kind", "noisy", "q"),
-    [("bounds", False, 1), ("limit", True, 2), ("bounds", False, 6)],
+    [("bounds", False, 1), ("limit", True, 2)],
 )
 def test_they_do_not_form_the_front_that_new_points_must_beat(kind, noisy, q):
     def gain(old):

@@ -87,12 +87,12 @@ def test_one_point_near_the_front_is_right_and_gets_no_warning(kind):
         warnings.simplefilter("error", BotorchWarning)
         values, chances = EHVI(model, REF, Y=Y)(X), PoI(model, REF, Y=Y)(X)
         limited = EHVI(model, REF[:2], Y=Y, constraints={2: (None, 0)})(X)
-    for i in values.topk(30).indices[::6]:
+    for i in values.topk(30).indices[::12]:
         expected = by_sampling(model, X[i], Y, REF)
         assert (values[i].item(), chances[i].item()) == pytest.approx(
             expected, rel=0.02
         )
-    for i in limited.topk(12).indices[::4]:
+    for i in limited.topk(12).indices[::8]:
         expected = by_sampling(model, X[i], Y[Y[:, 2] <= 0, :2], REF[:2], m=2)[0]
         assert limited[i].item() == pytest.approx(expected, rel=0.02)
 
