@@ -179,7 +179,11 @@ def test_a_batch_with_an_integer_parameter():
     kinds = {"a": "float", "b": "int"}
     parameters = [RangeParameterConfig(k, (0, 5), kind) for k, kind in kinds.items()]
     client, strategy = random_trials(parameters, 2, 5)
-    assert len(strategy.gen(client._experiment, n=2)[0][0].arms) == 2
+    arms = strategy.gen(client._experiment, n=2)[0][0].arms
+    assert len(arms) == 2
+    assert arms[0].parameters != arms[1].parameters
+    assert all(arm.parameters["b"] in range(6) for arm in arms)
+    assert all(0 <= arm.parameters["a"] <= 5 for arm in arms)
 
 
 @pytest.mark.parametrize(("limit", "cls"), [(10, qLogPolarEHVI), (10**6, LogNEHVI)])
