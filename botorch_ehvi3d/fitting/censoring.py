@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
-from scipy.special import erfcx
+from scipy.special import erfcx, log_ndtr
 
 # Values this close, for the largest of their output, are equal.
 _TIE = 1e-14
@@ -29,11 +29,14 @@ class Sites(NamedTuple):
 
     Attributes:
         expected: The posterior mean of each value.
+        loss: What the bounds add to the negative log likelihood of the sites. With it,
+            fits to different sites can be compared.
     """
 
     values: NDArray
     variances: NDArray
     expected: NDArray
+    loss: float
 
 
 class Ends(NamedTuple):
@@ -66,15 +69,18 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
             ends.sides[is_tied] = side
         elif len(np.unique(X[is_tied], axis=0)) < 2 or is_tied.all() or _is_stepped(y):
             continue
-        elif is_good and d and _lie_on_faces(X[is_tied, :d]):
+        elif is_good and d and _lie_on_flat_faces(X[:, :d], is_tied):
             # The output meets its limit only where the box ends, which hides nothing.
             if len(np.unique(y)) < _MIN_DISTINCT_VALUES:
                 continue
-        elif np.ptp(X[is_tied, :d], axis=0)[np.ptp(X[:, :d], axis=0) > 0].all():
-            ends.sides[is_tied] = side
-        else:
-            # Points that share an input's value may tie because only that one matters.
+        elif _share_a_value(X[:, :d], is_tied) or (
+            is_good and _are_alike(X[is_tied], d)
+        ):
+            # They may tie for that reason alone. On the good side, a false limit would
+            # end the search for better values.
             continue
+        else:
+            ends.sides[is_tied] = side
         ends = (
             ends._replace(ceiling=float(end))
             if side > 0
@@ -83,11 +89,25 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
     return ends
 
 
-def _lie_on_faces(X: NDArray) -> bool:
-    """Whether two faces of the cube hold all these points."""
+def _lie_on_flat_faces(X: NDArray, is_tied: NDArray) -> bool:
+    """Whether two faces of the cube hold all the tied points, and no others.
+
+    Corners may also tie by symmetry, while better values wait elsewhere.
+    """
     is_on = np.hstack([X <= -0.5, X >= 0.5])
+    is_on = is_on[is_tied] & ~is_on[~is_tied].any(0)
     rest = is_on[~is_on[:, is_on.sum(0).argmax()]]
     return bool(rest.all(0).any())
+
+
+def _share_a_value(X: NDArray, is_tied: NDArray) -> bool:
+    return bool((np.ptp(X[is_tied], axis=0) == 0)[np.ptp(X, axis=0) > 0].any())
+
+
+def _are_alike(X: NDArray, d: int) -> bool:
+    """Whether the points share a category, or are mirror images of each other."""
+    are_mirrored = d > 0 and np.ptp(np.sort(abs(X[:, :d]), 1), axis=0).max() < 1e-9
+    return bool(are_mirrored or (X[:, d:] > 0).all(0).any())
 
 
 def _is_stepped(y: NDArray) -> bool:
@@ -111,16 +131,18 @@ def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
     for sweep in range(_SWEEPS + 1):
         inverse = np.linalg.inv(spread + np.diag(1 / precisions))
         weights = inverse @ (pulls / precisions)
-        if sweep == _SWEEPS:
-            break
         # Each point's distribution without its own site.
         left_out = 1 / inverse.diagonal()
         centres = pulls / precisions - weights * left_out
         variances = np.maximum(left_out - 1 / precisions, 1e-9 * left_out)
+        if sweep == _SWEEPS:
+            break
         values, noise = _match_truncation(centres, variances, bounds, signs)
         precisions += _DAMPING * (1 / noise - precisions)
         pulls += _DAMPING * (values / noise - pulls)
-    sites = Sites(residuals.copy(), np.zeros(len(sides)), residuals.copy())
+    loss = -0.5 * (np.log(left_out) + weights**2 * left_out).sum()
+    loss -= log_ndtr(signs * (centres - bounds) / np.sqrt(variances)).sum()
+    sites = Sites(residuals.copy(), np.zeros(len(sides)), residuals.copy(), loss)
     sites.values[hidden], sites.variances[hidden] = (
         mean + pulls / precisions,
         1 / precisions,

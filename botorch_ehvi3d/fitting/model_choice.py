@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.fitting import glitches
 from botorch_ehvi3d.fitting.censoring import Ends, find_ends, propagate
-from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Fit, Noise
+from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Family, Fit, Noise
 from botorch_ehvi3d.fitting.hyperparameters import (
     Hyperparameters,
     Inputs,
@@ -29,6 +29,8 @@ from botorch_ehvi3d.posterior.kernels import RBF
 # censored or discounted, as that takes the whole Gram matrix.
 _MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE, _MAX_ROWS_TO_SCREEN = 400, 700, 2000
 _CENSORING_ROUNDS = 2
+# The second start's log lengthscales over the prior's, and its variance.
+_SMOOTHER, _FAR_PAST = 1.5, 100.0
 _MIN_ROWS_FOR_A_GLITCH, _MAX_GLITCHES = 8, 4
 # A fit that bent itself around a glitch hides about this much of its surprise.
 _HIDDEN_SURPRISE = 5.0
@@ -222,20 +224,42 @@ class _Data:
     def _uncensor(
         self, fit: Fit, version: Version, noise: Noise
     ) -> tuple[Fit, NDArray]:
-        """Alternates between sites and hyperparameters; also gives expected targets."""
+        """The likeliest account of the censored values, and their expected targets.
+
+        Sites hold a fit near where it starts, so a second start says that the output
+        goes on smoothly far past its end.
+        """
+        smooth = fit.hyperparameters._replace(
+            log_lengthscales=self._prior.mean[: self._inputs.size] + _SMOOTHER,
+            log_precision=-math.log(_FAR_PAST),
+        )
+        starts = (
+            fit,
+            fit._replace(
+                hyperparameters=smooth, family=Family(RBF, True), variance=_FAR_PAST
+            ),
+        )
+        ends = [self._alternate(start, version, noise) for start in starts]
+        return min(ends, key=lambda end: end[0].loss)
+
+    def _alternate(
+        self, fit: Fit, version: Version, noise: Noise
+    ) -> tuple[Fit, NDArray]:
+        """Improves the sites and the hyperparameters in turn."""
         whole = self._evidence([version], len(self._y), noise=noise)
         for is_last in [False] * _CENSORING_ROUNDS + [True]:
             residuals = version.targets - fit.constant
             sites = propagate(whole.covariance(fit), residuals, self._sides)
-            if is_last:
-                break
             known = sites.variances + (0.0 if noise.known is None else noise.known)
             as_sites = version._replace(targets=fit.constant + sites.values)
+            size = len(self._y) if is_last else _MAX_ROWS_TO_REFINE
             evidence = self._evidence(
-                [as_sites], _MAX_ROWS_TO_REFINE, noise=noise._replace(known=known)
+                [as_sites], size, noise=noise._replace(known=known)
             )
-            fit = search(evidence, fit.hyperparameters, restart=False)
-        return fit, fit.constant + sites.expected
+            if not is_last:
+                fit = search(evidence, fit.hyperparameters, restart=False)
+        loss = evidence.fit_at(fit.hyperparameters, fit.family).loss + sites.loss
+        return fit._replace(loss=loss), fit.constant + sites.expected
 
     def _evidence(
         self,

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import multivariate_normal, norm
 from torch.testing import assert_close
 
 from botorch_ehvi3d import fit_gp
@@ -60,6 +61,31 @@ def test_only_ties_that_look_like_clipping_are_censored():
     X[:5, 0] = X[5:8, 1] = 0
     on_faces = find_ends(X - 0.5, 2, X.prod(1), 1.0, np.array([]))
     assert (on_faces.floor, on_faces.sides.any()) == (0, False)
+
+
+def test_the_sites_loss_completes_the_probability_of_the_bounds():
+    covariance = covariance_of(np.linspace(0, 2, 4))
+    values, sides = np.array([0.3, 0.5, 0.5, -0.4]), np.array([0, 1, 1, -1])
+    sites = propagate(covariance, values, sides)
+    as_seen = multivariate_normal(cov=covariance + np.diag(sites.variances))
+    gain = covariance[1:, 0]
+    spread = covariance[1:, 1:] - np.outer(gain, gain)
+    draws = np.random.default_rng(0).multivariate_normal(0.3 * gain, spread, 400_000)
+    chance = (sides[1:] * (draws - values[1:]) > 0).all(1).mean()
+    # Like the evidence, the loss leaves out the normal's constant for each site.
+    found = as_seen.logpdf(sites.values) - sites.loss + 1.5 * math.log(2 * math.pi)
+    assert found == pytest.approx(norm.logpdf(0.3) + math.log(chance), abs=0.03)
+
+
+def test_best_values_that_tie_by_symmetry_or_by_category_are_no_limit():
+    X = rand(30, 2).numpy()
+    X[:4] = [[0, 0.2], [0.2, 0], [0, 0.9], [0.9, 0]]
+    y = np.r_[-1, -1, X[2:].sum(1)]
+    assert not find_ends(X - 0.5, 2, y, 1.0, np.array([])).floor > -math.inf
+    is_first = np.arange(30) < 3
+    X = np.c_[rand(30, 2).numpy() - 0.5, is_first, ~is_first]
+    y = np.where(is_first, -5.0, X[:, 0])
+    assert not find_ends(X, 2, y, 1.0, np.array([])).floor > -math.inf
 
 
 @seeds
