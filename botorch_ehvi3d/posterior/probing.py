@@ -1,5 +1,7 @@
 """Chooses between the fast solver and the general one."""
 
+from collections import deque
+
 import torch
 from botorch.models.model import Model
 from gpytorch.models import ExactGP
@@ -9,6 +11,11 @@ from botorch_ehvi3d.posterior.assumptions import training_inputs
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.general import GeneralSolver
 from botorch_ehvi3d.posterior.recognition import recognize
+
+# The designs that have passed. A loop builds the same one in each round, and asking the
+# model would cost a quarter of each proposal.
+_AGREED: deque[tuple] = deque(maxlen=16)
+_METHODS = ("forward", "posterior", "transform", "untransform_posterior", "__call__")
 
 
 def fast_solver(model: Model) -> FastSolver | None:
@@ -20,11 +27,17 @@ def fast_solver(model: Model) -> FastSolver | None:
         solver = FastSolver(parts)
     except (NanError, NotPSDError):
         return None
-    if _agrees(solver, model):
+    design = _design(model)
+    if design in _AGREED:
         return solver
-    # The model's own caches may be from before its hyperparameters were set.
-    clear_caches(model)
-    return solver if _agrees(solver, model) else None
+    if not _agrees(solver, model):
+        # The model's own caches may be from before its hyperparameters were set.
+        clear_caches(model)
+        if not _agrees(solver, model):
+            return None
+    if design is not None:
+        _AGREED.append(design)
+    return solver
 
 
 def clear_caches(model: Model) -> None:
@@ -32,6 +45,30 @@ def clear_caches(model: Model) -> None:
     for module in model.modules():
         if isinstance(module, ExactGP):
             module.prediction_strategy = None
+
+
+def _design(model: Model) -> tuple | None:
+    """Everything about `model` but its numbers, or `None` if it must always be asked.
+
+    That is so if it has hooks or methods of its own, and in less than float64, where
+    agreement depends on the numbers.
+    """
+    facts: list[object] = []
+    for path, module in model.named_modules():
+        kind, own = type(module), vars(module)
+        if module._forward_hooks or module._forward_pre_hooks:
+            return None
+        facts += path, kind, *(getattr(kind, name, None) for name in _METHODS)
+        for name, value in (own | module._parameters | module._buffers).items():
+            if callable(value) and hasattr(kind, name):
+                return None
+            if isinstance(value, torch.Tensor):
+                numbers = value.ndim if value.is_floating_point() else value.tolist()
+                facts += name, value.dtype, value.device, numbers
+            elif isinstance(value, int | float | str | torch.Size):
+                facts += name, value
+    known = training_inputs(model)
+    return tuple(facts) if known is not None and known.dtype == torch.float64 else None
 
 
 def _agrees(solver: FastSolver, model: Model) -> bool:

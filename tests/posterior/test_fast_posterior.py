@@ -202,6 +202,23 @@ def test_a_patched_posterior_fails_the_probe():
     assert not LogEHVI(model, [-1] * 3, Y=Y).uses_fast_posterior
 
 
+def test_a_design_that_has_passed_is_probed_again_only_if_it_could_differ(monkeypatch):
+    _, X, Y = fitted()
+    twin = SingleTaskGP(X, Y).eval()
+    assert fast_solver(twin) is not None
+    model = SingleTaskGP(X[:-3], 2 * Y[:-3]).eval()
+    assert fast_solver(model) is not None
+    assert model.prediction_strategy is None
+    kernel = RBFKernel(batch_shape=torch.Size([3])).double()
+    model.covar_module.forward = kernel.forward
+    assert fast_solver(model) is None
+    original = SingleTaskGP.posterior
+    monkeypatch.setattr(
+        SingleTaskGP, "posterior", lambda gp, X, **kw: original(gp, X / 2, **kw)
+    )
+    assert fast_solver(twin) is None
+
+
 def build(cls, model, X, Y, **kwargs):
     data = {"X_baseline": X} if cls is LogNEHVI else {"Y": Y}
     return cls(model, [-1] * 3, X_pending=X[:2] / 2, **data, **kwargs)
