@@ -28,6 +28,7 @@ from botorch_ehvi3d.posterior.assumptions import (
 )
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
+from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.dead_ends import DeadEnds
 from botorch_ehvi3d.scoring.outcomes import Constraints, Outcomes
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
@@ -138,10 +139,16 @@ class HypervolumeAcquisition(
             raise ValueError("`X` holds batches of no points. Pass q of at least 1.")
         return self._score(self.current_scorer(), X)
 
-    def as_function(self) -> Callable[[Tensor], Tensor]:
-        """For a search in which nothing changes: it skips that check. Internal."""
-        is_plain = type(self).forward is HypervolumeAcquisition.forward
-        return partial(self._score, self.current_scorer()) if is_plain else self
+    def as_function(self, rough: bool = False) -> Callable[[Tensor], Tensor]:
+        """For a search in which nothing changes: it skips that check. Internal.
+
+        A `rough` function is only good for ranking single points.
+        """
+        if type(self).forward is not HypervolumeAcquisition.forward:
+            return self
+        scorer: Any = self.current_scorer()
+        is_rough = rough and isinstance(scorer, BoxScorer)
+        return partial(self._score, scorer.rough() if is_rough else scorer)
 
     @torch.no_grad()
     def leading_points(self) -> Tensor:
@@ -151,7 +158,9 @@ class HypervolumeAcquisition(
             return torch.empty(0)
         if self._leading is None or self._leading[0] is not belief:
             X = belief.train_X[-_MAX_TRAINING_POINTS:]
-            mean = belief.solver.marginals(X)[0]
+            solver = belief.solver
+            is_fast = isinstance(solver, FastSolver)
+            mean = solver.means(X) if is_fast else solver.marginals(X)[0]
             Y = belief.to_outputs(mean.reshape(-1, *mean.shape[-2:]).mean(0))
             is_feasible = outcomes.is_feasible(Y)
             is_feasible |= ~is_feasible.any()

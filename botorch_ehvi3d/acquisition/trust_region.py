@@ -134,20 +134,18 @@ class _Cube:
         q = shares.shape[1]
         return torch.lerp(self._lower[:q], self._upper[:q], shares)
 
+    def wrap(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """`function` of the points, as one of the cube's rows."""
+        return lambda unit: function(self.from_unit(unit)).reshape(-1).cpu().double()
+
 
 def _maximize(acqf: AcquisitionFunction, cube: _Cube, effort: Effort) -> Tensor:
-    function: Callable[[Tensor], Tensor] = acqf
-    starts = cube.to_unit(cube.points)
-
-    def value(unit: Tensor) -> Tensor:
-        return function(cube.from_unit(unit)).reshape(-1).cpu().double()
-
-    if isinstance(acqf, HypervolumeAcquisition):
-        function, q = acqf.as_function(), cube.points.shape[1]
-        leaders = acqf.leading_points()
-        if len(leaders) and leaders.shape[1] == cube.points.shape[2] and effort.steps:
-            near = cube.to_unit(leaders.unsqueeze(1).expand(-1, q, -1)).view(
-                len(leaders), q, -1
-            )[:, 0]
-            starts = improve_starts(value, starts, near, cube.movable)
+    starts, (q, d) = cube.to_unit(cube.points), cube.points.shape[1:]
+    if not isinstance(acqf, HypervolumeAcquisition):
+        return cube.from_unit(ascend(cube.wrap(acqf), starts, effort, cube.movable))
+    value, leaders = cube.wrap(acqf.as_function()), acqf.leading_points()
+    if len(leaders) and leaders.shape[1] == d and effort.steps:
+        near = cube.to_unit(leaders.unsqueeze(1).expand(-1, q, -1))[:, :d]
+        rank = cube.wrap(acqf.as_function(rough=True))
+        starts = improve_starts(value, rank, starts, near, cube.movable)
     return cube.from_unit(ascend(value, starts, effort, cube.movable))

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _MAX_MOOCORE_OBJECTIVES = 255
+# Comparing up to so many pairs of rows is faster than one call of moocore.
+_FEW_PAIRS, _DRAWS_PER_BLOCK = 20_000, 16
 
 
 def to_numpy(values: Tensor) -> NDArray[np.float64]:
@@ -19,6 +21,23 @@ def front_rows(Y: NDArray, ref_point: NDArray) -> NDArray[np.intp]:
     if len(rows) < 2:
         return rows
     return rows[_undominated(Y[rows], keep_repeats=False)]
+
+
+def on_any_front(draws: NDArray, ref_point: NDArray) -> NDArray[np.bool_]:
+    """Which of the `n` rows are `front_rows` in at least one of `s x n x m` draws."""
+    is_found = np.zeros(draws.shape[1], dtype=bool)
+    for start in range(0, len(draws), _DRAWS_PER_BLOCK):
+        block = draws[start : start + _DRAWS_PER_BLOCK]
+        if is_found.sum() * (~is_found).sum() <= _FEW_PAIRS:
+            # In most draws the rows found so far beat all the others.
+            columns = np.moveaxis(block, 2, 0)
+            found, others = columns[..., is_found, None], columns[..., None, ~is_found]
+            is_beaten = np.logical_and.reduce(found > others).any(1)
+            is_open = (block[:, ~is_found] > ref_point).all(2) & ~is_beaten
+            block = block[is_open.any(1)]
+        for Y in block:
+            is_found[front_rows(Y, ref_point)] = True
+    return is_found
 
 
 def is_nondominated(Y: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """Joint samples of the outputs at uncertain points, and the posterior given each."""
 
+import copy
+from typing import Self
+
 import torch
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
@@ -29,6 +32,13 @@ class Scenarios:
         self._normals = normals.view(num_samples, p, o).permute(2, 1, 0).contiguous()
         self.outcomes = (mean.unsqueeze(-1) + root @ self._normals).transpose(-1, -3)
         self._cross_moments = solver.against(points)
+
+    def first(self, count: int) -> Self:
+        """Only the first `count` draws."""
+        twin = copy.copy(self)
+        twin._normals = self._normals[..., :count]
+        twin.outcomes = self.outcomes[..., :count, :, :]
+        return twin
 
     def conditional(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each draw's mean (`... x s x o x q`), and their one covariance, at `X`."""

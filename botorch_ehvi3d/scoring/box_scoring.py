@@ -1,5 +1,8 @@
 """Joins a posterior to the exact integrals, over one front or many sampled ones."""
 
+import copy
+from typing import Self
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -31,6 +34,7 @@ from botorch_ehvi3d.scoring.whole_batches import WholeBatches
 _FEW_PENDING, _FEW_SAMPLED_BOXES = 4, 6000
 # Numbers in the largest tensor of one chunk.
 _CHUNK_SIZE = 2**22
+_ROUGH_FRONTS = 4
 
 
 class BoxScorer:
@@ -121,6 +125,15 @@ class BoxScorer:
             values = evaluate(fused, solver.as_rows(X))[0].view(X.shape[:-2])
             return values if q == 1 or self._settings.log else values.exp()
         return self._score(X)
+
+    def rough(self) -> Self:
+        """A cheaper scorer that only ranks single points: it has few sampled fronts."""
+        if self._scenarios is None or self._correlated:
+            return self
+        twin = copy.copy(self)
+        twin._scenarios, twin._fused = self._scenarios.first(_ROUGH_FRONTS), {1: None}
+        twin.stacks = [boxes.fronts(0, _ROUGH_FRONTS) for boxes in self.stacks]
+        return twin
 
     def _take_along(self, points: Tensor) -> None:
         self._pending = Companions(self.belief.solver, points)

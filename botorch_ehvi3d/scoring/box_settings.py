@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Self
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import as_count
-from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
+from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front, to_numpy
 from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, TruncatedExcess
 from botorch_ehvi3d.posterior.sampling import Scenarios
 from botorch_ehvi3d.posterior.tracking import Belief
@@ -120,12 +119,8 @@ class BoxSettings:
             return X
         count = max(_MIN_PRUNING_SAMPLES, self.num_samples or 0)
         draws = Scenarios(belief.solver, X, count, self.seed).outcomes
-        is_found = np.zeros(len(X), dtype=bool)
-        for Y in self.possible_objectives(belief, draws.flatten(end_dim=-3)):
-            is_found[front_rows(Y, ref_point.numpy())] = True
-            if is_found.all():
-                break
-        return X[torch.from_numpy(is_found)]
+        objectives = self.possible_objectives(belief, draws.flatten(end_dim=-3))
+        return X[torch.from_numpy(on_any_front(objectives, ref_point.numpy()))]
 
     def _hopeful_rows(self, belief: Belief, X: Tensor, ref_point: NDArray) -> Tensor:
         """Spares the joint draws the points that no likely outcome puts on a front."""

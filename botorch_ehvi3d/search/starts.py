@@ -14,7 +14,11 @@ _SPREAD = 0.05
 
 @torch.no_grad()
 def improve_starts(
-    value: Callable[[Tensor], Tensor], starts: Tensor, leaders: Tensor, movable: Tensor
+    value: Callable[[Tensor], Tensor],
+    rank: Callable[[Tensor], Tensor],
+    starts: Tensor,
+    leaders: Tensor,
+    movable: Tensor,
 ) -> Tensor:
     """Replace up to half of the `k x qd` starts, the worst, by better ones.
 
@@ -22,27 +26,24 @@ def improve_starts(
     front, which uniform samples miss.
 
     Args:
-        value: Takes single points as well as batches.
+        rank: About the `value` of single points, for a shortlist.
         leaders: `n x d` points of the unit cube.
     """
-    if (count := len(starts) // 2) == 0:
+    if (count := min(len(starts), _NUM_POINTS) // 2) == 0:
         return starts
     # The starts are random, so they seed this without the global generator.
     generator = Generator().manual_seed(int(starts.sum() * 2**32))
     q = starts.shape[1] // leaders.shape[1]
     points = _around(leaders, max(_NUM_POINTS, 4 * q), generator)
-    pool = points = points.where(movable.view(q, -1)[0], starts[0].view(q, -1)[0])
+    points = points.where(movable.view(q, -1)[0], starts[0].view(q, -1)[0])
+    # A point that adds nothing has little gradient, so each must be good alone.
+    size = max(len(points) // 4, 2 * q) if q > 1 else min(2 * count, len(points))
+    pool = points[rank(points).nan_to_num(-torch.inf).topk(size).indices]
     if q > 1:
-        # A point that adds nothing has little gradient, so each must be good alone.
-        good = points[value(points).topk(max(len(points) // 4, 2 * q)).indices]
-        orders = uniform((_BATCHES_PER_START * count, len(good)), generator).argsort(1)
-        pool = good[orders[:, :q]].flatten(1)
-    size = len(pool)
-    old, new = (
-        value(torch.cat([starts, pool]))
-        .nan_to_num(-torch.inf)
-        .split([len(starts), size])
-    )
+        orders = uniform((_BATCHES_PER_START * count, size), generator).argsort(1)
+        pool = pool[orders[:, :q]].flatten(1)
+    values = value(torch.cat([starts, pool])).nan_to_num(-torch.inf)
+    old, new = values.split([len(starts), len(pool)])
     worst, best = old.topk(count, largest=False), new.topk(count)
     is_better = best.values > worst.values
     return starts.index_put((worst.indices[is_better],), pool[best.indices[is_better]])

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from botorch_ehvi3d import decompose
+from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front
 from botorch_ehvi3d.geometry.sweep import _RankSet
 from tests.helpers import hypervolume, rand, sphere, tensor, tied
 
@@ -151,3 +152,12 @@ def test_the_box_limit_is_sharp_and_adjustable(m):
 def test_a_hopeless_front_is_refused_by_default():
     with pytest.raises(ValueError, match="2,000,000"):
         decompose(sphere(300, 12), tensor([0] * 12))
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 2), (40, 2), (60, 3), (400, 4)])
+def test_a_row_is_on_any_front_if_it_is_on_that_of_one_draw(n, m):
+    rng, ref = np.random.default_rng(n), np.full(m, 0.1)
+    draws = (rng.random((n, m)) + 0.05 * rng.normal(size=(100, n, m))).round(2)
+    draws[rng.random((100, n)) < 0.1] = -np.inf
+    rows = np.unique(np.concatenate([front_rows(Y, ref) for Y in draws]))
+    assert np.flatnonzero(on_any_front(draws, ref)).tolist() == rows.tolist()

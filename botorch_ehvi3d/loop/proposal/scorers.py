@@ -32,11 +32,21 @@ def exact_scorer(
     )
     front, baseline = surrogate.feasible_objectives, None
     if surrogate.noisy:
-        X, front = surrogate.encode(surrogate.unit_X[surrogate.contenders]), front[:0]
-        baseline = options.contenders(belief, X, ref_point) if len(X) else X
+        front, baseline = front[:0], _baseline(surrogate, options, ref_point)
     return BoxScorer(
         options, belief, ref_point, front, surrogate.encode(pending), baseline
     )
+
+
+def _baseline(surrogate: Surrogate, options: BoxSettings, ref_point: Tensor) -> Tensor:
+    """The evaluated points that may be on the front; one pruning serves a batch."""
+    key = (*ref_point.tolist(), options.seed)
+    if key not in surrogate.baselines:
+        X = surrogate.encode(surrogate.unit_X[surrogate.contenders])
+        surrogate.baselines[key] = (
+            options.contenders(surrogate.belief, X, ref_point) if len(X) else X
+        )
+    return surrogate.baselines[key]
 
 
 @torch.no_grad()

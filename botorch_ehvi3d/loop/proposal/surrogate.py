@@ -34,6 +34,7 @@ class Surrogate:
         max_leaders: The most rows that `leaders` may hold.
         success_gps: The built-in fit of the further output, if there is one.
         trials: Those that the rows of the fits in `gps` refer to.
+        baselines: The `contenders` left by pruning, by reference point and seed.
     """
 
     settings: Settings
@@ -48,6 +49,7 @@ class Surrogate:
     max_leaders: int
     success_gps: list[OutputGP] = field(default_factory=list)
     trials: list[Trial] = field(default_factory=list)
+    baselines: dict[tuple, Tensor] = field(default_factory=dict, init=False)
 
     @cached_property
     def is_inside(self) -> Tensor:
