@@ -27,8 +27,6 @@ _TIME_LIMIT = 240
 _COUNTS = (50, 100, 200)
 # So many of our seeds also call `predict` at each proposal.
 _PREDICTING_SEEDS = 4
-# The problems that we tuned on say less, and so get fewer seeds.
-_TUNED_SEEDS = 10
 # Beside the tables, this peer is too slow for more than some problems.
 _FOR_QLOGNEHVI = set(FAMILIES["bbob-biobj, 5 inputs"]) - TUNED
 
@@ -49,14 +47,8 @@ class Arm(NamedTuple):
     def seeds(self, name: str) -> range:
         if name in TABLES:
             return range(self.on_tables)
-        # The runs of single points are slow where there are many inputs or problems.
-        if self == ARMS[0] and (
-            name.startswith("bbob") or name in FAMILIES["many inputs"]
-        ):
-            return range(_PREDICTING_SEEDS)
         is_left_out = self.method == "qLogNEHVI" and name not in _FOR_QLOGNEHVI
-        most = _TUNED_SEEDS if name in TUNED and self.method == "Optimizer" else 20
-        return range(0 if is_left_out else min(self.elsewhere, most))
+        return range(0 if is_left_out else self.elsewhere)
 
 
 ARMS = [

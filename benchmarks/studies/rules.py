@@ -24,11 +24,10 @@ _SWITCHES: dict[str, tuple[object, dict]] = {
     "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
 }
 # In each list, the first problem is one that the rule was made for.
-_CONTINUOUS = ["dtlz2", "bbob7_5", "bbob7_20"]
 _PROBLEMS = {
     "scouts": ["zdt3", "welded_beam", "bbob7_5"],
-    "jumps": _CONTINUOUS,
-    "corners": _CONTINUOUS,
+    "jumps": ["zdt3", "dtlz2", "bbob7_5", "bbob7_20", "bbob15_20"],
+    "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
     "noisy": ["branin_currin", "vehicle_safety+too_bad"],
     "stepped": ["gear_train", "lipid_particles"],
 }
@@ -60,7 +59,7 @@ def solve(name: str, without: str, seed: int) -> float:
 def report(run: Run) -> Iterator[str]:
     rows = []
     for rule, names in _PROBLEMS.items():
-        seeds = range((20 if rule == "stepped" else 8) if run.full else 2)
+        seeds = range(20 if run.full else 2)
         cases = [(n, x, s) for n in names for x in ("nothing", rule) for s in seeds]
         results, cells = run.kept("rules").study(solve, cases), []
         for name in names:
