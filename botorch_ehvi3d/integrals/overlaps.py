@@ -26,16 +26,42 @@ def along_rays(
 
     The values are in units of the volume that the steps' ends enclose.
     """
-    lengths = None
-    for draw, step in zip(draws.unsqueeze(3), steps[..., None, None], strict=True):
-        length = draw / step
-        lengths = length if lengths is None else length.where(length < lengths, lengths)
-    assert lengths is not None
-    reach = reach[..., None, None]
-    volumes = lengths.clamp_min(reach) ** len(draws) - reach ** len(draws)
+    m, s, n, q, b = draws.shape
+    w = reach.shape[2]
+    # A draw passes the front on few rays, so only those pairs are worked out.
+    exits, is_past = (steps * reach)[:, :, :, None, :, None], None
+    for draw, exit_ in zip(draws.detach().mT.contiguous(), exits, strict=True):
+        is_ahead = draw.unsqueeze(3) > exit_
+        is_past = is_ahead if is_past is None else is_past.logical_and_(is_ahead)
+    assert is_past is not None
+    sample, batch, ray, point = is_past.flatten(0, 1).nonzero().unbind(1)
+    cell, ray = point * b + batch, sample * w + ray
+    source = sample * (q * b) + cell
+    with torch.no_grad():
+        lengths = draws.reshape(m, -1).T[source] / steps.reshape(m, -1).T[ray]
+        shortest = lengths.argmin(1)
+    lengths = draws.flatten().index_select(0, shortest * (s * n * q * b) + source)
+    lengths = lengths / steps.flatten()[shortest * (s * n * w) + ray]
+    volumes = lengths**m - (reach**m).flatten()[ray]
     if feasible is not None:
-        volumes = volumes * feasible.unsqueeze(2)
-    return _over_running_best(volumes.flatten(end_dim=2), first)
+        volumes = volumes * feasible.flatten().index_select(0, source)
+    gains = _over_earlier(volumes, ray * b + batch)
+    totals = (draws.new_zeros(q * b).index_add(0, cell, x) for x in (gains, volumes))
+    gains, alone = (x.view(q, b)[first:] / (s * n * w) for x in totals)
+    return gains, alone
+
+
+def _over_earlier(values: Tensor, groups: Tensor) -> Tensor:
+    """How far each value is above 0 and the earlier ones of its run of `groups`."""
+    with torch.no_grad():
+        is_first = groups.diff(prepend=groups[:1] - 1) != 0
+        # Each run is lifted above the last, so one running maximum serves them all.
+        run = is_first.cumsum(0) - 1
+        tops = values.new_zeros(len(values)).scatter_reduce(0, run, values, "amax")
+        shares = values / tops[run].clamp_min(torch.finfo(values.dtype).tiny)
+        leader = (2 * run + shares.double()).cummax(0).indices
+    best = values.index_select(0, leader)
+    return best - best.roll(1).masked_fill(is_first, 0.0)
 
 
 def by_dominance(
@@ -55,10 +81,6 @@ def by_dominance(
     nearest = corners.gather(2, deepest.flatten(2)).view_as(draws)
     inside = ((draws - nearest) * rates).amin(0).sigmoid()
     inside = inside if feasible is None else inside.minimum(feasible)
-    return _over_running_best(inside.flatten(0, 1), 0)
-
-
-def _over_running_best(values: Tensor, first: int) -> tuple[Tensor, Tensor]:
-    best = values.cummax(1).values.mean(0)
-    gains = best.diff(dim=0, prepend=torch.zeros_like(best[:1]))
-    return gains[first:], values[:, first:].mean(0)
+    inside = inside.flatten(0, 1)
+    best = inside.cummax(1).values.mean(0)
+    return best.diff(dim=0, prepend=torch.zeros_like(best[:1])), inside.mean(0)

@@ -53,6 +53,28 @@ def log_polar_improvement(
 
     With `targets`, the warp and the clamp are those of `with_stand_ins`.
     """
+    # Objectives come first and rays last, so that every pass is over long rows.
+    *shape, m = mean.shape
+    mean, variance = (x.reshape(-1, m).T.unsqueeze(2) for x in (mean, variance))
+    logs = _log_integrals(mean, variance, rays, clamp, targets)
+    return logs.view(*shape, len(rays.reach))
+
+
+def log_polar_pairs(
+    mean: Tensor, variance: Tensor, rays: Rays, clamp: Clamp | None
+) -> Tensor:
+    """The `w` logs for `m x w` moments, each column on the ray with its index."""
+    return _log_integrals(mean[:, None], variance[:, None], rays, clamp, None)[0]
+
+
+def _log_integrals(
+    mean: Tensor,
+    variance: Tensor,
+    rays: Rays,
+    clamp: Clamp | None,
+    targets: Targets | None,
+) -> Tensor:
+    """The moments broadcast to `m x c x w`, and give `c x w` logs."""
     if clamp is None:
         return _log_stretch(mean, variance, rays)
     stretch = partial(_log_stretch, mean, variance, targets=targets)
@@ -80,9 +102,7 @@ def _log_stretch(
     targets: Targets | None = None,
 ) -> Tensor:
     """Up to any `w` `ends`, and without the `w x m` objectives that are sure."""
-    # Objectives come first and rays last, so that every pass is over long rows.
-    m, shape, info = mean.shape[-1], mean.shape[:-1], torch.finfo(mean.dtype)
-    mean, std = (x.reshape(-1, m).T[..., None] for x in (mean, safe_sqrt(variance)))
+    m, info, std = len(mean), torch.finfo(mean.dtype), safe_sqrt(variance)
     steps, origin = rays.steps.T.contiguous().unsqueeze(1), rays.origin.view(m, 1, 1)
     warp = rays.warp and rays.warp.view(m, 1, 1)
     is_known = std == 0
@@ -143,4 +163,4 @@ def _log_stretch(
     logs = total.clamp_min(info.tiny).log() + m * end.log() + log_shift
     if is_known.any():
         logs = logs.masked_fill((is_known & (z > limit)).any(0), -math.inf)
-    return logs.view(*shape, len(rays.reach))
+    return logs

@@ -15,6 +15,8 @@ from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
 from botorch_ehvi3d.integrals.batch_value import fat_tails
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
 from botorch_ehvi3d.integrals.polar import log_polar_improvement, with_stand_ins
+from botorch_ehvi3d.integrals.polar_pruning import can_prune, log_pruned_improvement
+from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import Outcomes
 
@@ -23,6 +25,8 @@ _SMOOTHING = 1e-3
 # A batch that pending points beat in every direction keeps this share of its own
 # worth, and with it a gradient.
 _LEAST_SHARE = 1e-6
+# Up to so many directions, or integrals in one call, all are worked out.
+_FEW_DIRECTIONS, _FEW_INTEGRALS = 256, 2**14
 
 
 class DirectionScorer:
@@ -59,7 +63,7 @@ class DirectionScorer:
         self.belief, self.directions, self.X_pending = belief, directions, X_pending
         self._outcomes, self._log = outcomes.in_latent_terms(belief), log
         self._polar, self._incremental = polar, incremental
-        self._log_unit, self._is_rough = 0.0, False
+        self._log_unit = 0.0
         if polar:
             self._log_unit = math.log(orthant_volume(len(extent))) + float(
                 extent.log().sum()
@@ -77,16 +81,24 @@ class DirectionScorer:
         self._rays = Rays(
             ref_point, steps, best_asf(offsets / extent, directions), warp
         )
+        self._prunes = False
         self.pending_logs: Tensor | None = None
         if X_pending is not None and len(X_pending):
             chunks = X_pending.split(max(self.batches_per_chunk(1), 1))
             tops = [self.log_improvements(X).amax(-2, keepdim=True) for X in chunks]
             self.pending_logs = torch.stack(tops).amax(0)
+        # Only from here on: a pending point must cover even the rays it adds little to.
+        self._prunes = (
+            polar
+            and len(directions) > _FEW_DIRECTIONS
+            and not self._targets
+            and can_prune(self._rays)
+        )
 
     def batches_per_chunk(self, q: int) -> int:
-        size = max(len(self.directions), 256) * (
-            1 if not self._polar else 2 if self._is_rough else 8
-        )
+        size = max(len(self.directions), 256)
+        if self._polar:
+            size *= 1 if self._prunes else 8
         return POINTS_PER_CHUNK * 256 // (size * q)
 
     def thinned(self, count: int) -> Self:
@@ -98,7 +110,6 @@ class DirectionScorer:
         origin, steps, reach, warp = self._rays
         twin.directions = self.directions[kept]
         twin._rays = Rays(origin, steps[kept], reach[kept], warp)
-        twin._is_rough = warp is None and self._clamp is None
         if self.pending_logs is not None:
             twin.pending_logs = self.pending_logs[..., kept]
         return twin
@@ -114,7 +125,11 @@ class DirectionScorer:
 
     def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
         """What ranks points by their predicted objectives, and the log feasibility."""
-        mean, _, log_feasibility = self.predict(X)
+        solver, outcomes = self.belief.solver, self._outcomes
+        if isinstance(solver, FastSolver) and not outcomes.constrained:
+            mean, log_feasibility = outcomes.oriented(solver.means(X)), None
+        else:
+            mean, _, log_feasibility = self.predict(X)
         for j, target in self._targets.items():
             mean[..., j] = target.margin(mean[..., j]).clamp_max(0.0)
         return mean, log_feasibility
@@ -123,14 +138,8 @@ class DirectionScorer:
         """`... x q x d` points give `... x q x w` logs, one per direction."""
         mean, variance, log_feasibility = self.predict(X)
         rays = self._rays.to(mean)
-        if self._is_rough:
-            # In each objective's own scale, float32 is exact enough for an estimate.
-            unit = rays.steps.amax(0)
-            scaled = Rays(0 * rays.origin, rays.steps / unit, rays.reach, None)
-            lead, variance = ((mean - rays.origin) / unit).float(), variance / unit**2
-            logs = log_polar_improvement(lead, variance.float(), scaled.to(lead)).to(
-                mean
-            )
+        if self._prunes and mean.numel() * len(rays.reach) > _FEW_INTEGRALS:
+            logs = log_pruned_improvement(mean, variance, rays, self._clamp)
         elif self._polar:
             logs = log_polar_improvement(
                 mean, variance, rays, self._clamp, self._targets
