@@ -4,7 +4,7 @@ import itertools
 import pickle
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import moocore
@@ -29,18 +29,33 @@ from benchmarks.problems import make_problem
 from benchmarks.runner import Run
 from benchmarks.tables import table
 from benchmarks.timing import Timing, capped, median_timing, ratio, show, timed
-from botorch_ehvi3d import EHVI, LogNEHVI, SlicePartitioning
+from botorch_ehvi3d import (
+    EHVI,
+    LogNEHVI,
+    SlicePartitioning,
+    gen_candidates_trust_region,
+)
 
 RESTARTS, RAW_SAMPLES = 10, 512
+WITH_SCIPY = " with SciPy"
+
+
+def maximiser(method: str) -> Callable[..., Any] | None:
+    """Our criteria get our maximiser, unless their name ends in `WITH_SCIPY`."""
+    return gen_candidates_trust_region if method in ("LogEHVI", "LogNEHVI") else None
 
 
 class Case:
     """A fitted model with its data, maximised. It travels between processes pickled."""
 
-    def __init__(self, m: int, n: int, d: int = 6, noise: float = 0.0) -> None:
+    def __init__(
+        self, m: int, n: int, d: int = 6, noise: float = 0.0, spread: float = 1.0
+    ) -> None:
+        """A `spread` below 1 draws the points towards DTLZ2's front."""
         problem = make_problem("dtlz2", m, d)
         self.bounds = problem.bounds
         self.X = draw_sobol_samples(self.bounds, n, 1, seed=0)[:, 0]
+        self.X[:, m - 1 :] = self.X[:, m - 1 :].lerp(self.X.new_tensor(0.5), 1 - spread)
         generator, self.noise = torch.Generator().manual_seed(0), noise
         self.Y = noise * torch.randn(n, m, generator=generator) - problem(self.X)
         self.ref_point = self.Y.new_full((m,), -1.1)
@@ -50,8 +65,13 @@ class Case:
     def model(self) -> SingleTaskGP:
         return pickle.loads(self._model)
 
+    def front_size(self) -> int:
+        front = moocore.filter_dominated(self.Y.numpy(), maximise=True)
+        return int(np.all(front > self.ref_point.numpy(), axis=1).sum())
+
     def criterion(self, method: str, model: SingleTaskGP) -> AcquisitionFunction:
         ref_point, Y = self.ref_point, self.Y
+        method = method.removesuffix(WITH_SCIPY)
         if method == "EHVI":
             return EHVI(model, ref_point, Y=Y)
         if method == "analytic EHVI":
@@ -69,7 +89,14 @@ class Case:
             {"init_batch_limit": 32} if len(self.ref_point) > 3 else {}
         )
         batch, _ = optimize_acqf(
-            acqf, self.bounds, q, RESTARTS, RAW_SAMPLES, options=limit, sequential=True
+            acqf,
+            self.bounds,
+            q,
+            RESTARTS,
+            RAW_SAMPLES,
+            options=limit,
+            sequential=True,
+            gen_candidates=maximiser(method),
         )
         return batch
 
@@ -137,8 +164,13 @@ def report(run: Run) -> Iterator[str]:
     plans = [(three, 1, 1, ["LogEHVI", *peers[:2]])]
     if five is not None:
         plans = [
-            (three, 1, 3, ["LogEHVI", *peers, "LogNEHVI"]),
-            (Case(3, 200, noise=0.05), 1, 3, ["LogNEHVI", "qLogNEHVI"]),
+            (three, 1, 3, ["LogEHVI", "LogEHVI" + WITH_SCIPY, *peers, "LogNEHVI"]),
+            (
+                Case(3, 200, noise=0.05),
+                1,
+                3,
+                ["LogNEHVI", "LogNEHVI" + WITH_SCIPY, "qLogNEHVI"],
+            ),
             (five, 1, 1, ["LogEHVI", "analytic EHVI"]),
             (Case(3, 100), 8, 1, ["LogEHVI", "qLogNEHVI", "LogNEHVI"]),
         ]

@@ -5,15 +5,13 @@ import statistics
 import time
 from collections.abc import Iterator
 
-import moocore
-import numpy as np
 import torch
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from benchmarks.loops import PEERS, compile_botorchs_kernel
 from benchmarks.runner import Run
-from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case
+from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case, maximiser
 from benchmarks.tables import table
 from benchmarks.timing import Timing, capped, in_turns, ratio, show, timed
 
@@ -53,6 +51,7 @@ def time_search(case: Case, method: str, q: int, seed: int) -> Timing:
         RAW_SAMPLES,
         options={"maxiter": 200, "init_batch_limit": limit},
         retry_on_optimization_warning=False,
+        gen_candidates=maximiser(method),
     )
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -62,15 +61,15 @@ def time_search(case: Case, method: str, q: int, seed: int) -> Timing:
 def report(run: Run) -> Iterator[str]:
     compile_botorchs_kernel()
     case = Case(3, _NUM_OBSERVED)
-    front = moocore.filter_dominated(case.Y.numpy(), maximise=True)
-    size = np.all(front > case.ref_point.numpy(), axis=1).sum()
     rows = []
     for q in (2, 4, 6) if run.full else (2,):
         ours, theirs = in_turns(
             time_call, [(case, m, q) for m in ("LogEHVI", "qLogEHVI")]
         )
         rows.append([str(q), show(ours), show(theirs), ratio(theirs, ours)])
-    yield table([f"q, front of {size}", "LogEHVI", "qLogEHVI", "ratio"], rows)
+    yield table(
+        [f"q, front of {case.front_size()}", "LogEHVI", "qLogEHVI", "ratio"], rows
+    )
     if not run.full:
         return
 

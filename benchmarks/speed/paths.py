@@ -23,7 +23,7 @@ from benchmarks.loops import fit_botorchs_gp
 from benchmarks.runner import Run
 from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case
 from benchmarks.tables import by_columns, duration, significant, table
-from botorch_ehvi3d import LogEHVI
+from botorch_ehvi3d import LogEHVI, LogNEHVI, gen_candidates_trust_region
 
 
 def _take_turns(calls: dict[str, Callable], rounds: int) -> dict[str, float]:
@@ -38,17 +38,26 @@ def _take_turns(calls: dict[str, Callable], rounds: int) -> dict[str, float]:
     return {name: statistics.median(runs[1:]) for name, runs in times.items()}
 
 
-def _proposals(case: Case, steps: list[int]) -> dict[str, Callable]:
-    """Each call appends to `steps` how often it evaluated the criterion."""
+def _maximise(acqf: LogEHVI | LogNEHVI, case: Case) -> Tensor:
+    return optimize_acqf(
+        acqf,
+        case.bounds,
+        1,
+        RESTARTS,
+        RAW_SAMPLES,
+        gen_candidates=gen_candidates_trust_region,
+    )[0]
 
+
+def _proposals(case: Case) -> dict[str, Callable]:
     def propose(model: Model, **options: object) -> Tensor:
         model.train().eval()
         acqf = LogEHVI(model, case.ref_point, **({"Y": case.Y} | options))  # type: ignore[arg-type]
-        count: list[None] = []
-        acqf.register_forward_hook(lambda *_: count.append(None))
-        x, _ = optimize_acqf(acqf, case.bounds, 1, RESTARTS, RAW_SAMPLES)
-        steps.append(len(count))
-        return x
+        return _maximise(acqf, case)
+
+    def propose_on_sampled_fronts() -> Tensor:
+        model.train().eval()
+        return _maximise(LogNEHVI(model, case.ref_point, X), case)
 
     X, model = case.X, case.model()
     kernel = get_covar_module_with_dim_scaled_prior(6, torch.Size([3]), False)
@@ -61,6 +70,7 @@ def _proposals(case: Case, steps: list[int]) -> dict[str, Callable]:
     return {
         "plain": partial(propose, model),
         "two pending points": partial(propose, model, X_pending=pending),
+        "`LogNEHVI`": propose_on_sampled_fronts,
         "one constraint": partial(propose, limited, Y=Y, constraints={3: (None, 0.16)}),
         "a Matern kernel": partial(propose, matern),
     }
@@ -91,20 +101,13 @@ def _models(X: Tensor, Y: Tensor) -> dict[str, Model]:
 
 
 def report(run: Run) -> Iterator[str]:
-    case, steps, rounds = Case(3, 200), list[int](), 9 if run.full else 3
-    times = _take_turns(_proposals(case, steps), rounds)
-    yield table(
-        ["`LogEHVI` with", "time", "over plain", "calls of the criterion"],
-        [
-            [
-                name,
-                duration(seconds),
-                f"{significant(seconds / times['plain'], 2)}x",
-                f"{statistics.median(steps[len(times) + i :: len(times)]):.0f}",
-            ]
-            for i, (name, seconds) in enumerate(times.items())
-        ],
-    )
+    case, rounds, rows = Case(3, 200, spread=0.6), 9 if run.full else 3, []
+    for one in [Case(3, 200), case]:
+        times = _take_turns(_proposals(one), rounds)
+        plain = times.pop("plain")
+        ratios = [f"{significant(seconds / plain, 2)}x" for seconds in times.values()]
+        rows.append([str(one.front_size()), duration(plain), *ratios])
+    yield table(["front", "plain", *times], rows)
 
     X, Y, columns = case.X[:60], case.Y[:60], []
     points = case.X[60:70, None].clone().requires_grad_()
