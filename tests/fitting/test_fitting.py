@@ -86,14 +86,18 @@ def rippled(X):
     return X.sum(1, keepdim=True) + 0.1 * torch.sin(30 * X[:, :1])
 
 
-def test_ripples_are_not_mistaken_for_noise():
+@pytest.mark.parametrize("seed", range(3))
+def test_ripples_are_not_mistaken_for_noise(seed):
+    torch.manual_seed(seed)
     X, probes = rand(70, 3), rand(50, 3)
     assert (
         predict(fit_gp(X, rippled(X), BOUNDS), probes) - rippled(probes)
     ).abs().mean() < 0.01
 
 
-def test_a_trend_carries_across_ripples_to_where_there_are_no_data():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trend_carries_across_ripples_to_where_there_are_no_data(seed):
+    torch.manual_seed(seed)
     X, corner = rand(50, 3), tensor([[0.9, 0, 0]])
     X[X[:, 0] > 0.5, 1:] = 0.5
     assert_close(
@@ -101,7 +105,9 @@ def test_a_trend_carries_across_ripples_to_where_there_are_no_data():
     )
 
 
-def test_noise_is_estimated():
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_estimated(seed):
+    torch.manual_seed(seed)
     X = rand(150, 3)
     model = fit_gp(X, bumps(X, 1) + 0.1 * torch.randn(150, 1), BOUNDS, noisy=True)
     noisy, free = (
@@ -110,7 +116,9 @@ def test_noise_is_estimated():
     assert (noisy - free).mean().sqrt().item() == pytest.approx(0.1, rel=0.2)
 
 
-def test_known_noise_says_which_values_to_trust():
+@pytest.mark.parametrize("seed", range(3))
+def test_known_noise_says_which_values_to_trust(seed):
+    torch.manual_seed(seed)
     X, std = rand(80, 3), tensor([1e-3, 0.5]).repeat(40)[:, None]
     model = fit_gp(X, bumps(X, 1) + std * torch.randn(80, 1), Y_var=std**2)
     errors = (predict(model, X) - bumps(X, 1)).abs()

@@ -85,11 +85,12 @@ def test_flat_objectives_give_distinct_points_and_no_warning(strategy, m):
 )
 def test_auto_proposes_what_the_documented_strategy_does(m, q, expected):
     X, Y, batches = rand(8, 2), rand(8, m), []
-    for strategy in ("auto", expected):
+    for strategy in ("auto", expected, *{"ehvi", "aehvi"} - {expected}):
         optimizer = Optimizer(UNIT_SQUARE, m, strategy=strategy, seed=0)
         optimizer.tell(X, Y)
         batches.append(optimizer.ask(q))
-    assert torch.equal(*batches)
+    assert torch.equal(*batches[:2])
+    assert not torch.equal(*batches[1:])
 
 
 def test_past_the_box_limit_auto_approximates_and_ehvi_says_so(monkeypatch):

@@ -36,34 +36,41 @@ def test_the_front_is_found(options, seed):
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
-def test_units_and_directions_are_the_users_own(strategy):
+@pytest.mark.parametrize("seed", range(2))
+def test_units_and_directions_are_the_users_own(strategy, seed):
     units = tensor([-1e-7, 1e8])
     bounds = tensor([[-5e4, 1e-6], [5e4, 2e-6]])
 
     def f(x):
         return units * tensor(two_hills((x - bounds[0]) / (bounds[1] - bounds[0])))
 
-    optimizer = Optimizer(bounds, 2, strategy=strategy, maximize=[False, True], seed=0)
+    optimizer = Optimizer(
+        bounds, 2, strategy=strategy, maximize=[False, True], seed=seed
+    )
     optimizer.run(f, 24, q=6, progress=False)
     assert share(optimizer.pareto_Y / units) > 0.97
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
-def test_a_reference_point_focuses_the_search(strategy):
+@pytest.mark.parametrize("seed", range(2))
+def test_a_reference_point_focuses_the_search(strategy, seed):
     optimizer = Optimizer(
-        UNIT_SQUARE, 2, strategy=strategy, ref_point=[-0.04, -1], seed=0
+        UNIT_SQUARE, 2, strategy=strategy, ref_point=[-0.04, -1], seed=seed
     )
     optimizer.run(two_hills, 24, q=6, progress=False)
     assert (optimizer.Y[-6:, 0] > -0.045).all()
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
-def test_a_small_feasible_region_is_found_and_kept_to(strategy):
+@pytest.mark.parametrize("seed", range(2))
+def test_a_small_feasible_region_is_found_and_kept_to(strategy, seed):
     def f(x):
         return [*two_hills(x), (x - tensor([0.5, 0.85])).square().sum()]
 
     limit = {2: (None, 0.01)}
-    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, constraints=limit, seed=0)
+    optimizer = Optimizer(
+        UNIT_SQUARE, 2, strategy=strategy, constraints=limit, seed=seed
+    )
     optimizer.run(f, 26, q=4, progress=False)
     assert not (optimizer.Y[:6, 2] <= 0.01).any()
     assert len(optimizer.pareto_X) >= 5
@@ -105,12 +112,13 @@ def test_zdt3_does_not_stall_on_its_first_segments():
 
 
 @pytest.mark.parametrize("strategy", ["ehvi", "aehvi"])
-def test_a_tie_at_the_best_count_so_far_does_not_stop_its_progress(strategy):
+@pytest.mark.parametrize("seed", range(2))
+def test_a_tie_at_the_best_count_so_far_does_not_stop_its_progress(strategy, seed):
     def f(x):
         return [(20 * x[0]).round(), 1 - x[0] + x[1]]
 
     optimizer = Optimizer(
-        [[0, 0], [1, 1]], 2, maximize=False, strategy=strategy, seed=0
+        [[0, 0], [1, 1]], 2, maximize=False, strategy=strategy, seed=seed
     )
     X = [[x / 20, y] for x in (10, 13, 16, 19) for y in (0.2, 0.7)]
     optimizer.tell(X, [f(x) for x in torch.tensor(X)])

@@ -32,9 +32,10 @@ def test_a_yield_that_has_been_zero_so_far_is_found_and_climbed(seed):
     assert optimizer.run(f, 48, 4, progress=False).Y[:, 0].max() > 0.8
 
 
-def test_clipped_violations_do_about_as_well_as_signed_ones():
+@seeds
+def test_clipped_violations_do_about_as_well_as_signed_ones(seed):
     def volume(least):
-        optimizer = Optimizer(UNIT_SQUARE, 2, constraints={2: (None, 0)}, seed=0)
+        optimizer = Optimizer(UNIT_SQUARE, 2, constraints={2: (None, 0)}, seed=seed)
         optimizer.run(
             lambda x: [*two_hills(x), max(0.7 - x[1], least)], 22, 2, progress=False
         )
@@ -43,19 +44,24 @@ def test_clipped_violations_do_about_as_well_as_signed_ones():
     assert volume(0) > 0.97 * volume(-1)
 
 
-def test_violations_lead_to_a_millionth_of_the_box():
+@seeds
+def test_violations_lead_to_a_millionth_of_the_box(seed):
     def f(x):
         return [
             *two_hills(x[:2]),
             max(math.dist(x.tolist(), [0.3, 0.8, 0.4]) - 0.0062, 0),
         ]
 
-    optimizer = Optimizer([[0] * 3, [1] * 3], 2, constraints={2: (None, 0)}, seed=0)
+    optimizer = Optimizer([[0] * 3, [1] * 3], 2, constraints={2: (None, 0)}, seed=seed)
     assert len(optimizer.run(f, 24, progress=False).pareto_X) > 0
 
 
 @pytest.mark.parametrize(("glitch", "num_repeats"), [(5, 1), (-30, 0)])
-def test_a_glitch_costs_no_front_and_a_good_one_is_measured_again(glitch, num_repeats):
+@seeds
+def test_a_glitch_costs_no_front_and_a_good_one_is_measured_again(
+    glitch, num_repeats, seed
+):
+    torch.manual_seed(seed)
     calls = itertools.count()
 
     def f(x):
@@ -63,14 +69,15 @@ def test_a_glitch_costs_no_front_and_a_good_one_is_measured_again(glitch, num_re
             tensor(two_hills(x)) + 0.005 * torch.randn(2) + glitch * (next(calls) == 4)
         )
 
-    X = Optimizer(UNIT_SQUARE, 2, noisy=True, seed=0).run(f, 24, 3, progress=False).X
+    X = Optimizer(UNIT_SQUARE, 2, noisy=True, seed=seed).run(f, 24, 3, progress=False).X
     best = hills(tensor([[a, 0.5] for a in np.linspace(0.2, 0.8, 100)]))
     assert hypervolume(hills(X), [-0.5] * 2) > 0.96 * hypervolume(best, [-0.5] * 2)
     assert (X[5:] == X[4]).all(1).sum() == num_repeats
 
 
-def test_with_many_inputs_the_model_takes_over_early():
-    optimizer = Optimizer([[0] * 40, [1] * 40], 2, seed=0)
+@seeds
+def test_with_many_inputs_the_model_takes_over_early(seed):
+    optimizer = Optimizer([[0] * 40, [1] * 40], 2, seed=seed)
     Y = optimizer.run(lambda x: two_hills(x[:2]), 36, 4, progress=False).Y
     assert Y[-8:].sum(1).median() > Y[:10].sum(1).quantile(0.7)
     assert moocore.is_nondominated(Y.numpy(), maximise=True)[10:].sum() >= 8

@@ -54,13 +54,17 @@ def test_partial_results_inform_the_model_and_stay_off_the_front(options):
 
 
 def test_outputs_that_are_never_measured_together():
-    X, optimizer = rand(12, 2), fresh()
+    X, optimizer = rand(24, 2), fresh()
     Y = hills(X)
-    Y[:6, 0] = Y[6:, 1] = math.nan
-    optimizer.tell(X[:6], Y[:6], partial=True)
+    Y[:12, 0] = Y[12:, 1] = math.nan
+    optimizer.tell(X[:12], Y[:12], partial=True)
     optimizer.withdraw(optimizer.ask())
-    optimizer.tell(X[6:], Y[6:], partial=True)
-    assert len(optimizer.ask(2)) == 2
+    optimizer.tell(X[12:], Y[12:], partial=True)
+    batch = optimizer.ask(2)
+    assert len(batch) == 2
+    # The Pareto set lies along this line.
+    assert (batch[:, 1] - 0.5).abs().max() < 0.1
+    assert (optimizer.predict(batch)[0] - hills(batch)).abs().max() < 0.1
     assert len(optimizer.pareto_X) == 0
 
 

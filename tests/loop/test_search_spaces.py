@@ -124,7 +124,10 @@ def test_noise_allows_repeats(strategy):
         two_hills, 20, 5, progress=False
     )
     assert len(optimizer.X) == 20
-    assert len(optimizer.ask(14)) == 14
+    assert len(optimizer.X.unique(dim=0)) < 20
+    batch = optimizer.ask(14)
+    assert len(batch) == 14
+    assert (batch[:, None] == optimizer.X).all(-1).any()
 
 
 @pytest.mark.usefixtures("short_searches")
