@@ -36,7 +36,7 @@ from botorch_ehvi3d.scoring.target_arguments import TargetValues, parse_targets
 
 ScorerT = TypeVar("ScorerT", bound=Scorer)
 
-# `leading_points` looks at the latest so many.
+# `leading_points` looks only at the latest training points, up to this number.
 _MAX_TRAINING_POINTS = 1000
 
 
@@ -159,8 +159,10 @@ class HypervolumeAcquisition(
         if self._leading is None or self._leading[0] is not belief:
             X = belief.train_X[-_MAX_TRAINING_POINTS:]
             solver = belief.solver
-            is_fast = isinstance(solver, FastSolver)
-            mean = solver.means(X) if is_fast else solver.marginals(X)[0]
+            if isinstance(solver, FastSolver):
+                mean = solver.means(X)
+            else:
+                mean = solver.marginals(X)[0]
             Y = belief.to_outputs(mean.reshape(-1, *mean.shape[-2:]).mean(0))
             is_feasible = outcomes.is_feasible(Y)
             is_feasible |= ~is_feasible.any()

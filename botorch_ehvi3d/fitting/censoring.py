@@ -76,8 +76,8 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
         elif _share_a_value(X[:, :d], is_tied) or (
             is_good and _are_alike(X[is_tied], d)
         ):
-            # They may tie for that reason alone. On the good side, a false limit would
-            # end the search for better values.
+            # Points that are alike may tie without any limit. On the good side, a false
+            # limit would end the search for better values.
             continue
         else:
             ends.sides[is_tied] = side
@@ -125,7 +125,8 @@ def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
         gain = cho_solve(cho_factor(covariance[np.ix_(seen, seen)]), cross)
         mean, spread = residuals[seen] @ gain, spread - cross.T @ gain
     bounds, signs = residuals[hidden] - mean, sides[hidden]
-    # The sites' precisions, and those times their values.
+    # A site is the Gaussian observation that stands in for a bound. `pulls` holds
+    # each site's precision times its value.
     precisions = 1 / spread.diagonal()
     pulls = precisions * bounds
     for sweep in range(_SWEEPS + 1):

@@ -15,7 +15,8 @@ from scipy.linalg import lapack
 _SHARE_OF_GLITCHES = 0.02
 # The log of the ratio of the farthest glitch's distance to the nearest's.
 _LOG_RANGE = math.log(1000)
-# A suspect lies so many deviations off or, without noise, so many times the farthest.
+# A value may be a glitch if it is `_NOISY_REACH` deviations off. Without noise, it must
+# be `_EXACT_REACH` times as far from the median as any other value.
 _NOISY_REACH, _EXACT_REACH = 2.0, 5.0
 
 

@@ -25,11 +25,12 @@ from botorch_ehvi3d.fitting.tails import Version, list_versions
 from botorch_ehvi3d.posterior.kernels import RBF
 
 # With more rows, the starts compete on a sample of them and the winner is refined on a
-# larger one. A few hyperparameters need no more. Past the second size no value is
-# censored or discounted, as that takes the whole Gram matrix.
+# larger one. A few hyperparameters need no more. Glitches are sought only up to that
+# larger size and censored values up to the last, as both take the whole Gram matrix.
 _MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE, _MAX_ROWS_TO_SCREEN = 400, 700, 2000
 _CENSORING_ROUNDS = 2
-# The second start's log lengthscales over the prior's, and its variance.
+# A censored fit also starts from a smooth model, with log lengthscales `_SMOOTHER`
+# above the prior's and a variance of `_FAR_PAST`.
 _SMOOTHER, _FAR_PAST = 1.5, 100.0
 _MIN_ROWS_FOR_A_GLITCH, _MAX_GLITCHES = 8, 4
 # A fit that bent itself around a glitch hides about this much of its surprise.

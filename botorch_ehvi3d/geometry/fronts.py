@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _MAX_MOOCORE_OBJECTIVES = 255
-# Comparing up to so many pairs of rows is faster than one call of moocore.
+# Comparing `_FEW_PAIRS` pairs of rows directly is faster than one call of moocore.
 _FEW_PAIRS, _DRAWS_PER_BLOCK = 20_000, 16
 
 

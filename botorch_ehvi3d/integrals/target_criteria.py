@@ -22,7 +22,7 @@ from botorch_ehvi3d.integrals.scratch import Scratch
 from botorch_ehvi3d.integrals.targets import Targets
 from botorch_ehvi3d.integrals.warp import Clamp, Warp
 
-# The direct sums keep eleven digits for distances of at least so many deviations.
+# The direct sums keep eleven digits down to this distance, in standard deviations.
 _LEAST_DISTANCE = 0.01
 
 

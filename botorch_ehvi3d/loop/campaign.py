@@ -71,7 +71,7 @@ class Campaign:
         """
         definition = Definition.checked(inputs, objectives, constraints)
         table = None if trials is None else NamedTable(trials, "trials", definition)
-        # Only a campaign's own table vouches for a category that is no longer offered.
+        # In another campaign's table an unknown category was dropped, not mistyped.
         if table is not None and "trial" in table and "status" in table:
             for name in definition.inputs:
                 if unknown := table.unknown_categories(name):

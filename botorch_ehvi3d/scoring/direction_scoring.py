@@ -25,7 +25,7 @@ _SMOOTHING = 1e-3
 # A batch that pending points beat in every direction keeps this share of its own
 # worth, and with it a gradient.
 _LEAST_SHARE = 1e-6
-# Up to so many directions, or integrals in one call, all are worked out.
+# With no more directions than this, or integrals in a call, pruning would save no time.
 _FEW_DIRECTIONS, _FEW_INTEGRALS = 256, 2**14
 
 

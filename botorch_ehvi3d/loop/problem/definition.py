@@ -169,7 +169,7 @@ class Definition:
         for j, (name, one) in enumerate(self.inputs.items()):
             if isinstance(one, Choice):
                 levels = list(self.codes[name].values())
-                # A retired text has no place in an order.
+                # A dropped category that is a text has no known place in the order.
                 has_order = one.ordered and not any(
                     isinstance(x, str) for x in self.retired.get(name, ())
                 )

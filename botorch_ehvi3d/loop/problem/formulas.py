@@ -68,7 +68,7 @@ class Comparison:
             return _linear(ast.BinOp(self.right, ast.Sub(), self.left))
 
     def as_most_nonzero(self) -> tuple[list[str], int] | None:
-        """The names and the number, if it says that at most so many are not zero."""
+        """The names and k, if this says that at most k of them are not zero."""
         for call, bound in (self.left, self.right), (self.right, self.left):
             is_count = isinstance(call, ast.Call) and _function(call) == "count"
             if not (isinstance(call, ast.Call) and is_count) or _names(bound):
@@ -98,7 +98,7 @@ def parse(text: str) -> list[Comparison]:
         refuse(text, f"is longer than {MAX_LENGTH:,} characters. Split it up.")
     names: list[str] = []
 
-    # Names stand aside while Python parses, so `yield` and `lambda` can be inputs.
+    # Python parses placeholders, so that `yield` and `lambda` can be names of inputs.
     def set_aside(token: re.Match) -> str:
         if other := token["other"]:
             hint = (

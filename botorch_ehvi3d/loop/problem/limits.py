@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.loop.problem.formulas import Comparison, parse
 from botorch_ehvi3d.search.variation import uniform
 
-# As shares of the size of a comparison's sides. A repair aims at a margin inside.
+# How far a comparison may be broken, relative to the size of its two sides. A point
+# that is moved onto a limit is aimed `_MARGIN` inside it.
 _TOLERANCE, _EQUALITY_TOLERANCE, _MARGIN = 1e-13, 1e-10, 1e-9
 _NEWTON_STEPS, _PROBE = 8, 1e-7
 # An ingredient below this share of its range is unused.
@@ -30,7 +31,7 @@ class Limits:
     def __init__(self, texts: Sequence[str], names: Sequence[str], box: Tensor) -> None:
         self._comparisons = [one for text in texts for one in parse(text)]
         self._columns = {name: j for j, name in enumerate(names)}
-        # A text may also name outputs, in links that are not for the search space.
+        # A chain such as `a <= 2 <= y` may also limit outputs, which are modelled.
         self._comparisons = [c for c in self._comparisons if set(c.names) <= set(names)]
         self._box = box
         caps = [one.as_most_nonzero() for one in self._comparisons]

@@ -11,7 +11,7 @@ import numpy as np
 
 Category: TypeAlias = str | bool | int | float
 
-# An input with more steps is searched on so many of them, spread over its range.
+# An input with more steps is searched on this number, spread over its range.
 MAX_LEVELS = 10_000
 
 

@@ -13,7 +13,7 @@ from botorch_ehvi3d._inputs import ArrayLike, as_float
 # BoTorch's form: the sum of `X[indices] * coefficients` is at least, or is, `rhs`.
 LinearConstraints: TypeAlias = Iterable[tuple[ArrayLike, ArrayLike, float]]
 
-# As a share of the size of a constraint's terms at the point.
+# How far a constraint may be broken, relative to the size of its terms at the point.
 _TOLERANCE = 1e-10
 # An input on a linear scale is only as precise as its bounds are, so near 0 it counts
 # as this share of them.

@@ -33,7 +33,8 @@ from botorch_ehvi3d.scoring.outcomes import (
 
 Ends = list[float | None]
 
-# No affordable design covers so many inputs, and a model of a few points does better.
+# From `_MANY_INPUTS` on, no affordable design covers the space, and it is better to
+# start modelling after `_SMALL_START` points.
 _MANY_INPUTS, _SMALL_START = 10, 10
 
 
@@ -46,9 +47,12 @@ class Settings:
     """The arguments of `Optimizer`. Infinite ends are stored as `None`.
 
     Attributes:
-        discrete_dims: Each column's values or `None`, or no entries; so is `cat_dims`.
-        inequality_constraints: Rows of `parse_linear`; so are the equalities.
-        targets: Each objective's interval or `None`, or no entries.
+        discrete_dims: The allowed values of each column, `None` for a continuous one.
+            Empty if all are continuous. `cat_dims` has the same form.
+        inequality_constraints: One row each, as `parse_linear` gives them.
+            `equality_constraints` has the same form.
+        targets: The interval that each objective should hit, `None` if it has none.
+            Empty if no objective has one.
         limits: Texts of further limits, in which the inputs have the `limit_names`.
         has_default_start: Whether `num_initial` was left open, so that a checkpoint
             with another may be resumed. It is not saved.

@@ -40,7 +40,7 @@ def without_extras(table: Any, width: int, known: list[str]) -> Any:
         keys: list[Any] = list(known)
     else:
         keys = [k for k, value in entries.items() if k in known or not _is_text(value)]
-    # Text among a sequence's outputs stands for one of them, and is no extra.
+    # In a sequence, only text that comes after all the outputs may be ignored.
     if len(keys) != width or (is_sequence and keys != list(range(width))):
         return table
     if is_sequence:

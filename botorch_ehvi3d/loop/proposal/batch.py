@@ -28,8 +28,8 @@ from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.state.history import History, Trial
 
-# A discrete space is scored point by point up to the first size. Up to the second it
-# is listed once random points keep turning out to be known.
+# In a discrete space of up to `SMALL_SPACE` points, every point is scored. One of up to
+# `_LISTABLE_SPACE` is listed in full once random draws keep hitting known points.
 SMALL_SPACE, _LISTABLE_SPACE = 4096, 200_000
 _NUMERICAL_ERRORS = (
     NanError,

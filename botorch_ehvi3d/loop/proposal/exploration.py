@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
 NUM_PROBES = 1024
-# The output may really be constant, so one point in so many serves the other outputs.
+# The output may really be constant, so every sixth point serves the other outputs.
 _PERIOD = 6
 
 

@@ -6,14 +6,16 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.search.variation import jump
 
-_NUM_JUMPS, _SCOUT_PERIOD = 128, 4
+_NUM_JUMPS = 128
+# Every fourth point uses the wide reference point, to test what the model wrote off.
+_SCOUT_PERIOD = 4
 # What a corner of the cube loses in log value against its centre. The penalty ends
-# after so many points per input, and fades sooner once the front is known to better
-# than `_FULL_DOUBT` of its extent.
+# after `_PENALIZED_POINTS` per input, and fades sooner once the posterior deviation on
+# the front is below `_FULL_DOUBT` of the front's extent.
 _CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
 # A heuristic for noisy outputs. Noise can put any flat region on the front of the
-# means, so the front is predicted from the means less so many deviations. That hides
-# its ends, so the reference point lies this share of the extent past them.
+# means, so the front is predicted from the means less `NOISY_CAUTION` deviations. That
+# hides its ends, so the reference point lies `NOISY_MARGIN` of the extent past them.
 NOISY_CAUTION, NOISY_MARGIN = 3.0, 0.3
 
 

@@ -35,9 +35,9 @@ from botorch_ehvi3d.posterior.tracking import Belief, read_model
 
 ModelFactory = Callable[[Tensor, Tensor], Model]
 
-# The built-in GPs see at most so many rows: the best half, and a sample of the rest.
+# The most rows that a built-in GP sees. Half are the best ones, and half a sample.
 _MAX_MODELLED = 2000
-# So many of the best rows seed the search and may be on a noisy front.
+# This number of the best rows seed the search, and may be on a noisy front.
 _MAX_LEADERS = 500
 
 

@@ -26,7 +26,7 @@ _MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 256
 _RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 20
 _TOLERANCE, _OPTIMISM = 0.02, 4
 _NEIGHBOUR_STEPS = 3
-# A large pool is scored once; the later points of a batch come from so many best.
+# A large pool is scored once, and a batch is then chosen among this number of the best.
 _SHORTLIST = 2048
 
 MakeScorer = Callable[[Surrogate, Window, Tensor, int], Scorer]

@@ -16,7 +16,7 @@ from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 _MIN_TRADE_OFF = 0.05
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
-# In extents of the likely front.
+# Exploration moves the reference point by at most this multiple of the front's extent.
 _MAX_WIDENING = 3
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _NUM_SAMPLES, _MOST_BARS = 512, 12
 # An input matters if it has this share of the importance of all.
 _MATTERS = 0.05
-# A reading looks like a glitch if it is so many deviations from what the others
+# A reading looks like a glitch if it is this number of deviations from what the others
 # predict, and farther from that than most readings are from each other.
 _SUSPICIOUS = 4.0
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.state.history import History, Trial
 
-# As a share of the range between the bounds.
+# A point gets a warning if it is outside its bounds by this share of their range.
 _FAR_OUTSIDE = 0.5
 
 

@@ -12,14 +12,14 @@ from botorch_ehvi3d.loop.report.results import progress_figures
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.state.history import History, Trial
 
-# A run gives up if its first so many evaluations all fail, or with a larger start or
-# more inputs, `num_initial` or 2 (d + 1).
+# A run gives up if all its first evaluations fail. It waits for this number of them,
+# for `num_initial` or for 2 (d + 1), whichever is most.
 _PATIENCE = 10
 
 
 @dataclass
 class RunLoop:
-    """One call of `run`; `ask` adds so many pending trials to `history`."""
+    """One call of `run`; `ask(n)` adds `n` pending trials to `history`."""
 
     history: History
     evaluator: Evaluator

@@ -234,7 +234,7 @@ class History:
     def includes(self, other: "History") -> bool:
         """Whether every result and failure of `other` is here, or was given up here."""
         own, theirs = self._digests(), other._digests()
-        # Having what the other has since given up is being behind it.
+        # A history is out of date if it holds a trial that the other has replaced.
         revoked = (set(other.superseded) - theirs.keys()) - set(self.superseded)
         if revoked & own.keys():
             return False
