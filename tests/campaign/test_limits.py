@@ -18,7 +18,7 @@ def blend(x):
     }
 
 
-@pytest.mark.parametrize(("step", "q"), [(None, 4), (0.05, 6)])
+@pytest.mark.parametrize(("step", "q"), [(None, 4), (0.05, 6), (None, 9)])
 def test_the_best_three_of_eight_ingredients_are_found(step, q):
     inputs = dict.fromkeys(PARTS, Real(0, 1, step=step))
     campaign = Campaign(inputs, {"u": "min", "v": "min"}, MIXTURE, seed=0)
