@@ -19,6 +19,9 @@ _TIE = 1e-14
 _STEPPED = 0.2
 # With fewer, ties on a face may come from a design on the corners of the box.
 _MIN_DISTINCT_VALUES = 5
+# The best value must have come this many more times than any other to be a limit,
+# unless it is where shares and percentages end.
+_EXTRA_TIES, _NATURAL_ENDS = 3, np.array([0.0, 1.0, 100.0])
 _SWEEPS, _DAMPING = 12, 0.6
 # A site's variance is at most this many times that of its point without it.
 _WEAKEST = 1e4
@@ -69,6 +72,9 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
             ends.sides[is_tied] = side
         elif len(np.unique(X[is_tied], axis=0)) < 2 or is_tied.all() or _is_stepped(y):
             continue
+        elif is_good and _may_tie_by_chance(y, is_tied, rounding):
+            # A false limit would end the search for better values, and so stay forever.
+            continue
         elif is_good and d and _lie_on_flat_faces(X[:, :d], is_tied):
             # The output meets its limit only where the box ends, which hides nothing.
             if len(np.unique(y)) < _MIN_DISTINCT_VALUES:
@@ -76,8 +82,7 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
         elif _share_a_value(X[:, :d], is_tied) or (
             is_good and _are_alike(X[is_tied], d)
         ):
-            # Points that are alike may tie without any limit. On the good side, a false
-            # limit would end the search for better values.
+            # Points that are alike may tie without any limit.
             continue
         else:
             ends.sides[is_tied] = side
@@ -108,6 +113,14 @@ def _are_alike(X: NDArray, d: int) -> bool:
     """Whether the points share a category, or are mirror images of each other."""
     are_mirrored = d > 0 and np.ptp(np.sort(abs(X[:, :d]), 1), axis=0).max() < 1e-9
     return bool(are_mirrored or (X[:, d:] > 0).all(0).any())
+
+
+def _may_tie_by_chance(y: NDArray, is_tied: NDArray, rounding: float) -> bool:
+    """Rounded readings tie now and then, and so do sums of equal terms."""
+    if (np.abs(abs(y[is_tied][0]) - _NATURAL_ENDS) <= rounding).any():
+        return False
+    most = np.unique(y, return_counts=True)[1][1:-1].max(initial=1)
+    return bool(is_tied.sum() < most + _EXTRA_TIES)
 
 
 def _is_stepped(y: NDArray) -> bool:

@@ -84,8 +84,23 @@ def test_best_values_that_tie_by_symmetry_or_by_category_are_no_limit():
     assert not find_ends(X - 0.5, 2, y, 1.0, np.array([])).floor > -math.inf
     is_first = np.arange(30) < 3
     X = np.c_[rand(30, 2).numpy() - 0.5, is_first, ~is_first]
-    y = np.where(is_first, -5.0, X[:, 0])
+    y = np.where(is_first, -1.0, X[:, 0])
     assert not find_ends(X, 2, y, 1.0, np.array([])).floor > -math.inf
+
+
+@pytest.mark.parametrize("on_faces", [False, True])
+@pytest.mark.parametrize(
+    ("best", "count", "is_limit"), [(87.3, 2, False), (87.3, 6, True), (100, 2, True)]
+)
+def test_a_few_readings_that_tie_at_the_top_are_no_limit(
+    best, count, is_limit, on_faces
+):
+    X, y = rand(30, 2).numpy() - 0.5, np.linspace(85, 20, 30).round(1)
+    y[:count] = best
+    if on_faces:
+        X[0, 0] = X[1:count, 1] = 0.5
+    ceiling = find_ends(X, 2, y, -1.0, np.array([])).ceiling
+    assert ceiling == (best if is_limit else math.inf)
 
 
 @seeds
