@@ -41,24 +41,6 @@ def test_the_corner_penalty_ends_and_spares_inputs_with_levels():
     assert not (sure.any() or late.any())
 
 
-def test_noise_does_not_put_a_flat_region_on_the_predicted_front(monkeypatch):
-    """The first objective has nothing to gain past 0.5, where the data are few."""
-
-    def reach(seed):
-        torch.manual_seed(seed)
-        X = torch.cat([0.55 * rand(30, 1), rand(4, 1)])
-        Y = torch.cat([-(X - 0.5).clamp_max(0).square() * 4, -X], 1)
-        history = History(Settings.checked(tensor([[0], [1]]), 2, 0, noisy=True))
-        history.record(X, Y + tensor([0.15, 0.01]) * torch.randn(34, 2))
-        surrogate, space = fit_surrogate(history, None), history.settings.space
-        window = predict_front(surrogate, space, None, torch.Generator()).window
-        return float(window.extent[1]) / (1 + heuristics.NOISY_MARGIN)
-
-    cautious = sum(map(reach, range(6)))
-    monkeypatch.setattr(heuristics, "NOISY_CAUTION", 0.0)
-    assert cautious < 0.9 * sum(map(reach, range(6)))
-
-
 def test_one_point_in_four_is_a_scout_however_the_batches_are_cut():
     in_turn = [
         flag for count in range(10, 22, 3) for flag in heuristics.scouts(count, 3)

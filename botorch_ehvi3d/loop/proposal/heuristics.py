@@ -13,10 +13,6 @@ _SCOUT_PERIOD = 4
 # after `_PENALIZED_POINTS` per input, and fades sooner once the posterior deviation on
 # the front is below `_FULL_DOUBT` of the front's extent.
 _CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
-# A heuristic for noisy outputs. Noise can put any flat region on the front of the
-# means, so the front is predicted from the means less `NOISY_CAUTION` deviations. That
-# hides its ends, so the reference point lies `NOISY_MARGIN` of the extent past them.
-NOISY_CAUTION, NOISY_MARGIN = 3.0, 0.3
 
 
 def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:

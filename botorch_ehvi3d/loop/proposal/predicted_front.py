@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal import heuristics
 from botorch_ehvi3d.loop.proposal.heuristics import jumps
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import (
@@ -113,14 +112,12 @@ class _Outlook:
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""
         surrogate, outcomes = self._surrogate, self._surrogate.outcomes
-        if outcomes.constrained or surrogate.noisy:
+        if outcomes.constrained:
             mean, std = surrogate.predict(unit_X)
             log_feasibility = self._latent.log_feasibility(mean, std)
         else:
             mean, log_feasibility = surrogate.predict_mean(unit_X), None
         objectives = outcomes.objectives(surrogate.belief.to_outputs(mean))
-        if surrogate.noisy:
-            objectives = self._either_way(mean, heuristics.NOISY_CAUTION * std).amin(0)
         if (limits := surrogate.objective_limits) is not None:
             objectives = objectives.clamp(*limits)
         if log_feasibility is None:

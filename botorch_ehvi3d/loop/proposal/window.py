@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated
-from botorch_ehvi3d.geometry.ranges import MARGIN, or_magnitude, past_the_worst
+from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.integrals.polar import with_stand_ins
 from botorch_ehvi3d.integrals.warp import Warp
-from botorch_ehvi3d.loop.proposal import heuristics
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
 # A point does not stretch the front if it gains less than this per unit lost.
@@ -52,9 +51,7 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
         # Along a long tail, that would leave only the front's ends worth anything.
         farthest = farthest if warp is None else farthest.where(warp.sign >= 0, nadir)
         nadir = torch.cat([nadir[None], possible_ends.maximum(farthest)]).amin(0)
-        ref_point = past_the_worst(
-            nadir, ideal, heuristics.NOISY_MARGIN if surrogate.noisy else MARGIN
-        )
+        ref_point = past_the_worst(nadir, ideal)
         if (limits := surrogate.objective_limits) is not None:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
     else:
