@@ -1,16 +1,18 @@
 """The files beside this one were written by the releases that their names give."""
 
+import io
 import json
 import math
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from ax.api.client import Client
 
 import botorch_ehvi3d.integrations.ax
-from botorch_ehvi3d import Optimizer
+from botorch_ehvi3d import Campaign, Optimizer
 from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import tensor
 
@@ -42,6 +44,16 @@ def test_the_program_that_wrote_a_checkpoint_resumes_it(tmp_path):
     optimizer = Optimizer(UNIT_SQUARE, 2, seed=0)
     optimizer.run(two_hills, 12, 2, checkpoint=path, progress=False)
     assert (len(optimizer.X), len(optimizer.X_failed)) == (11, 1)
+
+
+def test_a_campaign_opens_with_the_table_that_it_had_and_goes_on():
+    campaign = Campaign.load(HERE / "campaign_version_3.json")
+    saved = pd.read_csv(HERE / "campaign_version_3.csv")
+    now = pd.read_csv(io.StringIO(campaign.trials.to_csv(index=False)))
+    pd.testing.assert_frame_equal(now[saved.columns], saved)
+    batch = campaign.ask()
+    assert batch.trial.item() == saved.trial.max() + 1
+    assert batch.eval("resin * coats <= 3").all()
 
 
 @releases
