@@ -158,11 +158,7 @@ class HypervolumeAcquisition(
             return torch.empty(0)
         if self._leading is None or self._leading[0] is not belief:
             X = belief.train_X[-_MAX_TRAINING_POINTS:]
-            solver = belief.solver
-            if isinstance(solver, FastSolver):
-                mean = solver.means(X)
-            else:
-                mean = solver.marginals(X)[0]
+            mean = belief.solver.means(X)
             Y = belief.to_outputs(mean.reshape(-1, *mean.shape[-2:]).mean(0))
             is_feasible = outcomes.is_feasible(Y)
             is_feasible |= ~is_feasible.any()

@@ -69,6 +69,9 @@ class GeneralSolver:
             )
         return posterior
 
+    def means(self, X: Tensor) -> Tensor:
+        return self.marginals(X)[0]
+
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.posterior(X)
         with _gpytorch_settings():

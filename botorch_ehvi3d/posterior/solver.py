@@ -19,6 +19,9 @@ class Solver(Protocol):
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance, `... x q x o`, at `... x q x d` points."""
 
+    def means(self, X: Tensor) -> Tensor:
+        """The means of `marginals`, which some solvers find faster alone."""
+
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Mean (`... x o x q`) and covariance (`... x o x q x q`) at those points."""
 

@@ -16,7 +16,6 @@ from botorch_ehvi3d.integrals.batch_value import fat_tails
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
 from botorch_ehvi3d.integrals.polar import log_polar_improvement, with_stand_ins
 from botorch_ehvi3d.integrals.polar_pruning import can_prune, log_pruned_improvement
-from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import Outcomes
 
@@ -125,11 +124,11 @@ class DirectionScorer:
 
     def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
         """What ranks points by their predicted objectives, and the log feasibility."""
-        solver, outcomes = self.belief.solver, self._outcomes
-        if isinstance(solver, FastSolver) and not outcomes.constrained:
-            mean, log_feasibility = outcomes.oriented(solver.means(X)), None
-        else:
+        if self._outcomes.constrained:
             mean, _, log_feasibility = self.predict(X)
+        else:
+            mean = self._outcomes.oriented(self.belief.solver.means(X))
+            log_feasibility = None
         for j, target in self._targets.items():
             mean[..., j] = target.margin(mean[..., j]).clamp_max(0.0)
         return mean, log_feasibility

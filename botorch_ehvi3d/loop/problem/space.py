@@ -48,7 +48,8 @@ class SearchSpace:
         limits: Limits | None,
     ) -> None:
         self.limits, self.is_limited = limits, bool(polytope or limits)
-        self.has_neighbours = bool(discrete or categories or (limits and limits.caps))
+        self.has_counts = bool(limits and limits.caps)
+        self.has_neighbours = bool(discrete or categories or self.has_counts)
         self.box, self.polytope, self.d = box, polytope, box.shape[1]
         self.cat_dims, self._log_dims = sorted(categories), list(log_dims)
         self.levels = {
@@ -190,7 +191,7 @@ class SearchSpace:
         share = uniform((len(moved), 1), generator) ** (1 / self.d)
         inner = torch.lerp(unit_X[is_found].mean(0), moved, share)
         is_drawn = self.movable(discrete=True)
-        if self.limits and self.limits.caps:
+        if self.has_counts:
             is_drawn = is_drawn & (self.from_unit(moved) != 0)
         inner = self.valid(inner.where(is_drawn, moved))
         pool = torch.cat([unit_X[is_inside], inner, moved])

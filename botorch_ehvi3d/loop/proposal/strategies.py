@@ -42,8 +42,7 @@ def choose_strategy(settings: Settings, q: int, num_pending: int) -> str:
     # Pending points multiply the boxes by their subsets, or by the number of samples.
     most_objectives = 6 if q + num_pending == 1 else 4
     # Only the search point by point swaps ingredients, which a limit on a count needs.
-    limits = settings.space.limits
-    most_points = 8 if limits and limits.caps else 4
+    most_points = 8 if settings.space.has_counts else 4
     is_exact = q <= most_points and settings.num_objectives <= most_objectives
     return "ehvi" if is_exact else "aehvi"
 
