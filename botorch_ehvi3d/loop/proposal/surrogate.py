@@ -11,7 +11,7 @@ from botorch_ehvi3d.fitting.thinning import best_rows
 from botorch_ehvi3d.integrals.warp import output_moments
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.history import Trial
-from botorch_ehvi3d.posterior.fast import Encoder, FastSolver
+from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import Outcomes
 
@@ -104,8 +104,6 @@ class Surrogate:
     @torch.no_grad()
     def predict_mean(self, unit_X: Tensor) -> Tensor:
         solver = self.belief.solver
-        if not isinstance(solver, FastSolver):
-            return self.predict(unit_X)[0]
         chunks = self.encode(unit_X).unsqueeze(1).split(POINTS_PER_CHUNK)
         return torch.cat([solver.means(X).flatten(1, -2).mean(1) for X in chunks])
 
