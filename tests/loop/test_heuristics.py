@@ -12,13 +12,6 @@ from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import rand, tensor
 
 
-def test_a_jump_draws_one_input_anew_over_its_whole_range():
-    x = tensor([[0.1, 0.1, 0.1]])
-    X = heuristics.jumps(x, torch.Generator().manual_seed(0))
-    assert ((x != X).sum(1) == 1).all()
-    assert (X.amax(0) > 0.8).all()
-
-
 def test_early_points_keep_off_the_faces(monkeypatch):
     X, Y = rand(14, 6), rand(14, 2)
 

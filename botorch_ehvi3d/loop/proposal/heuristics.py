@@ -1,26 +1,16 @@
 """The loop's rules of thumb. `docs/benchmarks.md` has what each is measured to buy."""
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.search.variation import jump
 
-_NUM_JUMPS = 128
 # Every fourth point uses the wide reference point, to test what the model wrote off.
 _SCOUT_PERIOD = 4
 # What a corner of the cube loses in log value against its centre. The penalty ends
 # after `_PENALIZED_POINTS` per input, and fades sooner once the posterior deviation on
 # the front is below `_FULL_DOUBT` of the front's extent.
 _CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
-
-
-def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:
-    """A heuristic: also start from good points with one input drawn anew.
-
-    That crosses the gaps in a front, and leaves a face on which a model has settled.
-    """
-    return jump(unit_X, rounds * _NUM_JUMPS, generator) if len(unit_X) else unit_X
 
 
 def scouts(num_known: int, q: int) -> list[bool]:

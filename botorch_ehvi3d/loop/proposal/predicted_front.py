@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
+from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal.heuristics import jumps
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import (
     Window,
@@ -56,9 +55,8 @@ def predict_front(
     front = torch.cat([outlook.likely_feasible(unit_X), known])
     ends = front[:0]
     if not surrogate.noisy:
-        others = [surrogate.unit_X[surrogate.contenders]]
-        others += [space.valid(jumps(unit_X, generator))] if pool is None else []
-        ends = outlook.possible_ends(torch.cat([unit_X, *others]))
+        evaluated = surrogate.unit_X[surrogate.contenders]
+        ends = outlook.possible_ends(torch.cat([unit_X, evaluated]))
     window = find_window(surrogate, front, ends)
     return PredictedFront(
         unit_X,
@@ -140,8 +138,6 @@ def _evolve(
     generator: Generator,
 ) -> Tensor:
     archive = surrogate.unit_X[surrogate.leaders].clamp(0, 1)
-    leaders = archive[is_nondominated(objectives(archive))]
-    archive = torch.cat([archive, jumps(leaders, generator, rounds=2)])
     args = objectives, archive, _POPULATION, _GENERATIONS, generator
     if surrogate.settings.surrogate_search == "vaea":
         unit_X = space.valid(vaea(*args)[0])
