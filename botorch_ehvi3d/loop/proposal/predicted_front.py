@@ -22,21 +22,14 @@ _POPULATION, _GENERATIONS = 100, 5
 _HYPE_SAMPLES = 2048
 # More than the log of any float, and so worse than any point that exists.
 _HOPELESS = 1e3
-# An objective may be this many deviations better than its mean.
-_OPTIMISM = 2.0
 
 
 class PredictedFront(NamedTuple):
-    """A population in the unit cube, with its window and a wider one for scouts.
-
-    Attributes:
-        doubt: The model's typical deviation on the front, as a share of its extent.
-    """
+    """A population in the unit cube, with its window and a wider one for scouts."""
 
     unit_X: Tensor
     window: Window
     wide: Window
-    doubt: float
 
 
 def predict_front(
@@ -53,17 +46,8 @@ def predict_front(
     if surrogate.noisy:
         known = outlook.likely_feasible(surrogate.unit_X[surrogate.contenders])
     front = torch.cat([outlook.likely_feasible(unit_X), known])
-    ends = front[:0]
-    if not surrogate.noisy:
-        evaluated = surrogate.unit_X[surrogate.contenders]
-        ends = outlook.possible_ends(torch.cat([unit_X, evaluated]))
-    window = find_window(surrogate, front, ends)
-    return PredictedFront(
-        unit_X,
-        window,
-        widen(surrogate, window),
-        _measure_doubt(surrogate, unit_X, window),
-    )
+    window = find_window(surrogate, front)
+    return PredictedFront(unit_X, window, widen(surrogate, window))
 
 
 class _Outlook:
@@ -79,33 +63,12 @@ class _Outlook:
         objectives, risk = self._predict(unit_X)
         return objectives[risk == 0]
 
-    def possible_ends(self, unit_X: Tensor) -> Tensor:
-        """The likely objectives of the point with the best hope in each objective."""
-        belief, outcomes = self._surrogate.belief, self._surrogate.outcomes
-        mean, std = self._surrogate.predict(unit_X)
-        is_feasible = self._latent.is_feasible(mean)
-        mean, reach = mean[is_feasible], _OPTIMISM * std[is_feasible]
-        likely = outcomes.objectives(belief.to_outputs(mean))
-        if len(mean) == 0:
-            return likely
-        # Of several that may reach a limit, only one that is on their front counts.
-        hopes = self._either_way(mean, reach).amax(0).maximum(likely)
-        totals = (likely / self._span).sum(1, keepdim=True)
-        return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]
-
     def penalized(self, unit_X: Tensor) -> Tensor:
         """The objectives, made worse than all others where a point is infeasible."""
         unit_X, is_found = self._space.repair(unit_X)
         objectives, risk = self._predict(unit_X)
         risk = risk.where(is_found, _HOPELESS).unsqueeze(1)
         return objectives.where(risk == 0, self._worst - (1 + risk) * self._span)
-
-    def _either_way(self, mean: Tensor, reach: Tensor) -> Tensor:
-        """The objectives at both ends of a range of the Gaussians, `2 x n x m`."""
-        outputs = self._surrogate.belief.to_outputs(
-            torch.stack([mean - reach, mean + reach])
-        )
-        return self._surrogate.outcomes.objectives(outputs)
 
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""
@@ -122,13 +85,6 @@ class _Outlook:
             return objectives, mean.new_zeros(len(mean))
         risk = (-log_feasibility).clamp_max(torch.finfo(mean.dtype).max).log1p()
         return objectives, risk.where(~self._latent.is_feasible(mean), 0.0)
-
-
-def _measure_doubt(surrogate: Surrogate, unit_X: Tensor, window: Window) -> float:
-    mean, std = surrogate.predict(unit_X)
-    spread = surrogate.belief.to_outputs(mean + std) - surrogate.belief.to_outputs(mean)
-    shares = surrogate.outcomes.select(spread) / window.extent
-    return float(shares.median(0).values.max())
 
 
 def _evolve(

@@ -202,7 +202,7 @@ class BatchSearch:
 
     @cached_property
     def _corner_weights(self) -> Tensor:
-        return corner_weights(self.space, len(self.known), self.front.doubt)
+        return corner_weights(self.space, len(self.known))
 
     def _draw_seed(self) -> int:
         return int(torch.randint(2**31, (), generator=self.generator))
