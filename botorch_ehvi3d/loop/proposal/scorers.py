@@ -14,7 +14,7 @@ from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
 
 # Pending points need only steer the next one elsewhere, which few draws do.
 _NUM_FRONTS, _NUM_NOISY_FRONTS, _NUM_DRAWS = 16, 64, 128
-_NUM_DIRECTIONS = 128
+NUM_DIRECTIONS = 128
 
 
 @torch.no_grad()
@@ -55,7 +55,7 @@ def polar_scorer(
     window: Window,
     pending: Tensor,
     seed: int,
-    num_directions: int = _NUM_DIRECTIONS,
+    num_directions: int = NUM_DIRECTIONS,
 ) -> DirectionScorer:
     """`qLogPolarEHVI`, on directions that `seed` draws."""
     return DirectionScorer(

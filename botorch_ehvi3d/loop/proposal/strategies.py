@@ -12,7 +12,11 @@ from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, scouts
 from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront
-from botorch_ehvi3d.loop.proposal.scorers import exact_scorer, polar_scorer
+from botorch_ehvi3d.loop.proposal.scorers import (
+    NUM_DIRECTIONS,
+    exact_scorer,
+    polar_scorer,
+)
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.scoring.bilevel import bilevel_select
@@ -22,7 +26,7 @@ from botorch_ehvi3d.search.moead import moead
 from botorch_ehvi3d.search.variation import breed
 
 _MOEAD_GENERATIONS = 20
-_MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 256
+_MAX_DIRECTIONS = 256
 _RAW_SAMPLES, _RESTARTS, _MAX_STEPS = 128, 8, 20
 _TOLERANCE, _OPTIMISM = 0.02, 4
 _NEIGHBOUR_STEPS = 3
@@ -101,7 +105,7 @@ class BatchSearch:
             batch = self._extend(batch, self._value(polar_scorer, batch, seed, True))
         if len(batch) == q:
             return batch
-        size = min(max(2 * q, _MIN_DIRECTIONS), _MAX_DIRECTIONS)
+        size = min(max(2 * q, NUM_DIRECTIONS), _MAX_DIRECTIONS)
         pending = torch.cat([self.pending, batch])
         scorer = polar_scorer(surrogate, front.window, pending, seed, size)
 
