@@ -18,12 +18,14 @@ from botorch_ehvi3d.loop.proposal import heuristics
 
 _SWITCHES: dict[str, tuple[object, dict]] = {
     "scouts": (heuristics, {"_SCOUT_PERIOD": 1}),
+    "jumps": (heuristics, {"_NUM_JUMPS": 0}),
     "corners": (heuristics, {"_CORNER_PENALTY": 0.0}),
     "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
 }
 # In each list, the first problem is one that the rule was made for.
 _PROBLEMS = {
     "scouts": ["zdt3", "welded_beam", "bbob7_5"],
+    "jumps": ["zdt3", "dtlz2", "bbob7_5", "bbob7_20", "bbob15_20", "bbob23_20"],
     "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
     "stepped": ["gear_train", "lipid_particles"],
 }

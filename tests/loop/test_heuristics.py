@@ -12,6 +12,13 @@ from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import rand, tensor
 
 
+def test_a_jump_draws_one_input_anew_over_its_whole_range():
+    x = tensor([[0.1, 0.1, 0.1]])
+    X = heuristics.jumps(x, torch.Generator().manual_seed(0))
+    assert ((x != X).sum(1) == 1).all()
+    assert (X.amax(0) > 0.8).all()
+
+
 def test_early_points_keep_off_the_faces(monkeypatch):
     X, Y = rand(14, 6), rand(14, 2)
 
@@ -27,9 +34,11 @@ def test_early_points_keep_off_the_faces(monkeypatch):
 
 def test_the_corner_penalty_ends_and_spares_inputs_with_levels():
     space = Settings.checked(tensor(UNIT_SQUARE), 2, 0, discrete_dims={1: [0, 1]}).space
-    first, late = (heuristics.corner_weights(space, count) for count in (3, 99))
+    first, sure, late = (
+        heuristics.corner_weights(space, *x) for x in ((3, 1), (3, 0), (99, 1))
+    )
     assert first[0] > 0 == first[1]
-    assert not late.any()
+    assert not (sure.any() or late.any())
 
 
 def test_one_point_in_four_is_a_scout_however_the_batches_are_cut():

@@ -1,15 +1,26 @@
 """The loop's rules of thumb. `docs/benchmarks.md` has what each is measured to buy."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.search.variation import jump
 
+_NUM_JUMPS = 128
 # Every fourth point uses the wide reference point, to test what the model wrote off.
 _SCOUT_PERIOD = 4
 # What a corner of the cube loses in log value against its centre. The penalty ends
-# after `_PENALIZED_POINTS` per input.
-_CORNER_PENALTY, _PENALIZED_POINTS = 3.0, 6
+# after `_PENALIZED_POINTS` per input, and fades sooner once the posterior deviation on
+# the front is below `_FULL_DOUBT` of the front's extent.
+_CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
+
+
+def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:
+    """A heuristic: also start from good points with one input drawn anew.
+
+    That crosses the gaps in a front, and leaves a face on which a model has settled.
+    """
+    return jump(unit_X, rounds * _NUM_JUMPS, generator) if len(unit_X) else unit_X
 
 
 def scouts(num_known: int, q: int) -> list[bool]:
@@ -20,7 +31,7 @@ def scouts(num_known: int, q: int) -> list[bool]:
     return [(num_known + i) % _SCOUT_PERIOD == 1 for i in range(q)]
 
 
-def corner_weights(space: SearchSpace, num_known: int) -> Tensor:
+def corner_weights(space: SearchSpace, num_known: int, doubt: float) -> Tensor:
     """A heuristic: per input, what a point on its bound loses in log value.
 
     A GP is least sure on the faces of the box, and would spend its first dozens of
@@ -28,6 +39,6 @@ def corner_weights(space: SearchSpace, num_known: int) -> Tensor:
     with levels have none, as their end values are as likely to be best as any.
     """
     age = num_known / (_PENALIZED_POINTS * (space.d + 1))
-    weight = _CORNER_PENALTY * max(1 - age, 0)
+    weight = _CORNER_PENALTY * max(1 - age, 0) * min(doubt / _FULL_DOUBT, 1)
     movable = space.movable(discrete=False).to(torch.float64)
     return weight * movable / movable.sum().clamp_min(1)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.geometry.fronts import split_fronts
+from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal.heuristics import jumps
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import (
     Window,
@@ -22,14 +23,21 @@ _POPULATION, _GENERATIONS = 100, 5
 _HYPE_SAMPLES = 2048
 # More than the log of any float, and so worse than any point that exists.
 _HOPELESS = 1e3
+# An objective may be this many deviations better than its mean.
+_OPTIMISM = 2.0
 
 
 class PredictedFront(NamedTuple):
-    """A population in the unit cube, with its window and a wider one for scouts."""
+    """A population in the unit cube, with its window and a wider one for scouts.
+
+    Attributes:
+        doubt: The model's typical deviation on the front, as a share of its extent.
+    """
 
     unit_X: Tensor
     window: Window
     wide: Window
+    doubt: float
 
 
 def predict_front(
@@ -46,8 +54,18 @@ def predict_front(
     if surrogate.noisy:
         known = outlook.likely_feasible(surrogate.unit_X[surrogate.contenders])
     front = torch.cat([outlook.likely_feasible(unit_X), known])
-    window = find_window(surrogate, front)
-    return PredictedFront(unit_X, window, widen(surrogate, window))
+    ends = front[:0]
+    if not surrogate.noisy:
+        others = [surrogate.unit_X[surrogate.contenders]]
+        others += [space.valid(jumps(unit_X, generator))] if pool is None else []
+        ends = outlook.possible_ends(torch.cat([unit_X, *others]))
+    window = find_window(surrogate, front, ends)
+    return PredictedFront(
+        unit_X,
+        window,
+        widen(surrogate, window),
+        _measure_doubt(surrogate, unit_X, window),
+    )
 
 
 class _Outlook:
@@ -63,12 +81,33 @@ class _Outlook:
         objectives, risk = self._predict(unit_X)
         return objectives[risk == 0]
 
+    def possible_ends(self, unit_X: Tensor) -> Tensor:
+        """The likely objectives of the point with the best hope in each objective."""
+        belief, outcomes = self._surrogate.belief, self._surrogate.outcomes
+        mean, std = self._surrogate.predict(unit_X)
+        is_feasible = self._latent.is_feasible(mean)
+        mean, reach = mean[is_feasible], _OPTIMISM * std[is_feasible]
+        likely = outcomes.objectives(belief.to_outputs(mean))
+        if len(mean) == 0:
+            return likely
+        # Of several that may reach a limit, only one that is on their front counts.
+        hopes = self._either_way(mean, reach).amax(0).maximum(likely)
+        totals = (likely / self._span).sum(1, keepdim=True)
+        return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]
+
     def penalized(self, unit_X: Tensor) -> Tensor:
         """The objectives, made worse than all others where a point is infeasible."""
         unit_X, is_found = self._space.repair(unit_X)
         objectives, risk = self._predict(unit_X)
         risk = risk.where(is_found, _HOPELESS).unsqueeze(1)
         return objectives.where(risk == 0, self._worst - (1 + risk) * self._span)
+
+    def _either_way(self, mean: Tensor, reach: Tensor) -> Tensor:
+        """The objectives at both ends of a range of the Gaussians, `2 x n x m`."""
+        outputs = self._surrogate.belief.to_outputs(
+            torch.stack([mean - reach, mean + reach])
+        )
+        return self._surrogate.outcomes.objectives(outputs)
 
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""
@@ -87,6 +126,13 @@ class _Outlook:
         return objectives, risk.where(~self._latent.is_feasible(mean), 0.0)
 
 
+def _measure_doubt(surrogate: Surrogate, unit_X: Tensor, window: Window) -> float:
+    mean, std = surrogate.predict(unit_X)
+    spread = surrogate.belief.to_outputs(mean + std) - surrogate.belief.to_outputs(mean)
+    shares = surrogate.outcomes.select(spread) / window.extent
+    return float(shares.median(0).values.max())
+
+
 def _evolve(
     objectives: Callable[[Tensor], Tensor],
     surrogate: Surrogate,
@@ -94,6 +140,8 @@ def _evolve(
     generator: Generator,
 ) -> Tensor:
     archive = surrogate.unit_X[surrogate.leaders].clamp(0, 1)
+    leaders = archive[is_nondominated(objectives(archive))]
+    archive = torch.cat([archive, jumps(leaders, generator, rounds=2)])
     args = objectives, archive, _POPULATION, _GENERATIONS, generator
     if surrogate.settings.surrogate_search == "vaea":
         unit_X = space.valid(vaea(*args)[0])

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, scouts
+from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps, scouts
 from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront
 from botorch_ehvi3d.loop.proposal.scorers import (
     NUM_DIRECTIONS,
@@ -118,7 +118,7 @@ class BatchSearch:
 
         pool = moead(
             score,
-            front.unit_X,
+            self._near_the_front(),
             scorer.directions,
             _MOEAD_GENERATIONS,
             self.generator,
@@ -153,7 +153,7 @@ class BatchSearch:
     def _extend(self, batch: Tensor, value: Value) -> Tensor:
         space = self.space
         # Some starts come from off the predicted front, where the model may be wrong.
-        near, far = self.front.unit_X, space.sample(_RAW_SAMPLES, self.generator)
+        near, far = self._near_the_front(), space.sample(_RAW_SAMPLES, self.generator)
         with torch.no_grad():
             scores = value(torch.cat([near, far])).split([len(near), len(far)])
         tops = [x.topk(min(_RESTARTS // 2, len(x))).indices for x in scores]
@@ -206,7 +206,11 @@ class BatchSearch:
 
     @cached_property
     def _corner_weights(self) -> Tensor:
-        return corner_weights(self.space, len(self.known))
+        return corner_weights(self.space, len(self.known), self.front.doubt)
+
+    def _near_the_front(self) -> Tensor:
+        best = self.front.unit_X
+        return torch.cat([best, self.space.valid(jumps(best, self.generator))])
 
     def _draw_seed(self) -> int:
         return int(torch.randint(2**31, (), generator=self.generator))

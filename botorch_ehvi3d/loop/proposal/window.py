@@ -11,6 +11,8 @@ from botorch_ehvi3d.integrals.polar import with_stand_ins
 from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
+# A point does not stretch the front if it gains less than this per unit lost.
+_MIN_TRADE_OFF = 0.05
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
 # Exploration moves the reference point by at most this multiple of the front's extent.
@@ -30,11 +32,13 @@ def observed_range(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     return worst, or_magnitude(best - worst, worst)
 
 
-def find_window(surrogate: Surrogate, front: Tensor) -> Window:
+def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> Window:
     """What lies past the reference point is worth nothing, and so is never tried.
 
     Args:
         front: `n x m` likely objectives, of which only the non-dominated ones count.
+        possible_ends: Those of the points that may be the best in one objective. The
+            window holds them too, or a model that is wrong there would stay so.
     """
     settings, outcomes = surrogate.settings, surrogate.outcomes
     observed, span = surrogate.observed_objectives, observed_range(surrogate)[1]
@@ -43,6 +47,10 @@ def find_window(surrogate: Surrogate, front: Tensor) -> Window:
     front = front if len(front) else observed
     nadir, ideal = _nadir_and_ideal(front, observed, span, warp)
     if settings.ref_point is None:
+        farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
+        # Along a long tail, that would leave only the front's ends worth anything.
+        farthest = farthest if warp is None else farthest.where(warp.sign >= 0, nadir)
+        nadir = torch.cat([nadir[None], possible_ends.maximum(farthest)]).amin(0)
         ref_point = past_the_worst(nadir, ideal)
         if (limits := surrogate.objective_limits) is not None:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
@@ -70,7 +78,13 @@ def _nadir_and_ideal(
     if warp is not None:
         latent, ends = warp.to_latent(Y), warp.to_latent(ends)
     scale = (ends[1] - ends[0]).where(ends[1] > ends[0], span)
-    rows = is_nondominated(Y)
+    rows = _trim(latent, scale)
     nadir, ideal = Y[rows].aminmax(dim=0)
     is_collapsed = latent[rows].amax(0) - latent[rows].amin(0) < _COLLAPSED * scale
     return nadir.where(~is_collapsed, observed.amin(0).minimum(ideal - span)), ideal
+
+
+def _trim(Y: Tensor, span: Tensor) -> Tensor:
+    """Which rows are on the front by more than a hair."""
+    scaled = (Y - Y.amax(0)) / span
+    return is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))

@@ -39,7 +39,7 @@ def best_gain(history: History, surrogate: Surrogate, ref_point: Tensor) -> floa
     window = Window(
         ref_point, (ideal - ref_point).where(ideal > ref_point, front.window.extent)
     )
-    front = PredictedFront(front.unit_X, window, window)
+    front = PredictedFront(front.unit_X, window, window, doubt=0.0)
     search = BatchSearch(surrogate, space, front, known, known[:0], generator)
     chosen = search.choose(1, pool)
     with torch.no_grad():
