@@ -57,3 +57,20 @@ def test_a_scouts_reference_point_lies_past_the_worst_value_seen():
     front = predict_front(surrogate, space, None, torch.Generator())
     assert (front.wide.ref_point < Y.amin(0)).all()
     assert (front.window.ref_point > Y.amin(0)).all()
+
+
+def test_an_end_that_gains_a_hair_for_a_great_loss_is_trimmed():
+    Y = tensor([[1.001, -9], [1, 0], [0.5, 0.7], [0, 1], [0.4, 0.4]])
+    assert heuristics.trim(Y, tensor([1, 1])).tolist() == [0, 1, 1, 1, 0]
+
+
+def test_a_possible_end_lies_where_the_model_is_unsure():
+    X = torch.linspace(0, 0.4, 9, dtype=torch.float64).unsqueeze(1)
+    history = History(Settings.checked(tensor([[0], [1]]), 2, 0))
+    history.record(X, torch.cat([(30 * X).sin(), -X], 1))
+    surrogate = fit_surrogate(history, None)
+    peak_and_unknown = tensor([[0.05], [1.0]])
+    mean = surrogate.predict_outputs(peak_and_unknown)[0]
+    ends = heuristics.possible_ends(surrogate, peak_and_unknown, tensor([1, 1]))
+    assert mean[0, 0] > mean[1, 0]
+    torch.testing.assert_close(ends, mean.flip(0))

@@ -3,7 +3,9 @@
 import torch
 from torch import Generator, Tensor
 
+from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.search.variation import jump
 
 _NUM_JUMPS = 128
@@ -13,6 +15,10 @@ _SCOUT_PERIOD = 4
 # after `_PENALIZED_POINTS` per input, and fades sooner once the posterior deviation on
 # the front is below `_FULL_DOUBT` of the front's extent.
 _CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
+# A point does not stretch the front if it gains less than this per unit lost.
+_MIN_TRADE_OFF = 0.05
+# An objective may be this many deviations better than its mean.
+_OPTIMISM = 2.0
 
 
 def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:
@@ -42,3 +48,32 @@ def corner_weights(space: SearchSpace, num_known: int, doubt: float) -> Tensor:
     weight = _CORNER_PENALTY * max(1 - age, 0) * min(doubt / _FULL_DOUBT, 1)
     movable = space.movable(discrete=False).to(torch.float64)
     return weight * movable / movable.sum().clamp_min(1)
+
+
+def trim(Y: Tensor, span: Tensor) -> Tensor:
+    """A heuristic: which rows of `Y` are on the front by more than a hair.
+
+    A point that is best by a hair in one objective may be very bad in the others, and
+    would push the reference point far out. `span` is each objective's unit.
+    """
+    scaled = (Y - Y.amax(0)) / span
+    return is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))
+
+
+def possible_ends(surrogate: Surrogate, unit_X: Tensor, span: Tensor) -> Tensor:
+    """A heuristic: the likely objectives of the points that may be best in each one.
+
+    The reference point covers them too, or a model that is wrong there would stay so.
+    """
+    belief, outcomes = surrogate.belief, surrogate.outcomes
+    mean, std = surrogate.predict(unit_X)
+    is_feasible = outcomes.in_latent_terms(belief).is_feasible(mean)
+    mean, reach = mean[is_feasible], _OPTIMISM * std[is_feasible]
+    likely = outcomes.objectives(belief.to_outputs(mean))
+    if len(mean) == 0:
+        return likely
+    either_way = belief.to_outputs(torch.stack([mean - reach, mean + reach]))
+    hopes = outcomes.objectives(either_way).amax(0).maximum(likely)
+    # Of several that may reach a limit, only one that is on their front counts.
+    totals = (likely / span).sum(1, keepdim=True)
+    return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal.heuristics import jumps
+from botorch_ehvi3d.loop.proposal.heuristics import jumps, possible_ends
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import (
     Window,
@@ -23,8 +23,6 @@ _POPULATION, _GENERATIONS = 100, 5
 _HYPE_SAMPLES = 2048
 # More than the log of any float, and so worse than any point that exists.
 _HOPELESS = 1e3
-# An objective may be this many deviations better than its mean.
-_OPTIMISM = 2.0
 
 
 class PredictedFront(NamedTuple):
@@ -58,7 +56,8 @@ def predict_front(
     if not surrogate.noisy:
         others = [surrogate.unit_X[surrogate.contenders]]
         others += [space.valid(jumps(unit_X, generator))] if pool is None else []
-        ends = outlook.possible_ends(torch.cat([unit_X, *others]))
+        span = observed_range(surrogate)[1]
+        ends = possible_ends(surrogate, torch.cat([unit_X, *others]), span)
     window = find_window(surrogate, front, ends)
     return PredictedFront(
         unit_X,
@@ -81,33 +80,12 @@ class _Outlook:
         objectives, risk = self._predict(unit_X)
         return objectives[risk == 0]
 
-    def possible_ends(self, unit_X: Tensor) -> Tensor:
-        """The likely objectives of the point with the best hope in each objective."""
-        belief, outcomes = self._surrogate.belief, self._surrogate.outcomes
-        mean, std = self._surrogate.predict(unit_X)
-        is_feasible = self._latent.is_feasible(mean)
-        mean, reach = mean[is_feasible], _OPTIMISM * std[is_feasible]
-        likely = outcomes.objectives(belief.to_outputs(mean))
-        if len(mean) == 0:
-            return likely
-        # Of several that may reach a limit, only one that is on their front counts.
-        hopes = self._either_way(mean, reach).amax(0).maximum(likely)
-        totals = (likely / self._span).sum(1, keepdim=True)
-        return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]
-
     def penalized(self, unit_X: Tensor) -> Tensor:
         """The objectives, made worse than all others where a point is infeasible."""
         unit_X, is_found = self._space.repair(unit_X)
         objectives, risk = self._predict(unit_X)
         risk = risk.where(is_found, _HOPELESS).unsqueeze(1)
         return objectives.where(risk == 0, self._worst - (1 + risk) * self._span)
-
-    def _either_way(self, mean: Tensor, reach: Tensor) -> Tensor:
-        """The objectives at both ends of a range of the Gaussians, `2 x n x m`."""
-        outputs = self._surrogate.belief.to_outputs(
-            torch.stack([mean - reach, mean + reach])
-        )
-        return self._surrogate.outcomes.objectives(outputs)
 
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""

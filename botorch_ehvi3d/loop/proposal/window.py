@@ -5,14 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.integrals.polar import with_stand_ins
 from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.loop.proposal.heuristics import trim
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
-# A point does not stretch the front if it gains less than this per unit lost.
-_MIN_TRADE_OFF = 0.05
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
 # Exploration moves the reference point by at most this multiple of the front's extent.
@@ -37,8 +35,7 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
 
     Args:
         front: `n x m` likely objectives, of which only the non-dominated ones count.
-        possible_ends: Those of the points that may be the best in one objective. The
-            window holds them too, or a model that is wrong there would stay so.
+        possible_ends: Those of the points that may be the best in one objective.
     """
     settings, outcomes = surrogate.settings, surrogate.outcomes
     observed, span = surrogate.observed_objectives, observed_range(surrogate)[1]
@@ -78,13 +75,7 @@ def _nadir_and_ideal(
     if warp is not None:
         latent, ends = warp.to_latent(Y), warp.to_latent(ends)
     scale = (ends[1] - ends[0]).where(ends[1] > ends[0], span)
-    rows = _trim(latent, scale)
+    rows = trim(latent, scale)
     nadir, ideal = Y[rows].aminmax(dim=0)
     is_collapsed = latent[rows].amax(0) - latent[rows].amin(0) < _COLLAPSED * scale
     return nadir.where(~is_collapsed, observed.amin(0).minimum(ideal - span)), ideal
-
-
-def _trim(Y: Tensor, span: Tensor) -> Tensor:
-    """Which rows are on the front by more than a hair."""
-    scaled = (Y - Y.amax(0)) / span
-    return is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))
