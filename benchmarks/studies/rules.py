@@ -78,8 +78,8 @@ def report(run: Run) -> Iterator[str]:
             )
             changes = (off - on) / on.mean()
             error = changes.std(ddof=1) / len(seeds) ** 0.5
-            cells.append(
-                f"{TITLES.get(name, name)} {changes.mean():+.1%} ± {error:.1%}"
-            )
+            change = f"{changes.mean():+.1%} ± {error:.1%}"
+            worst = off.min() / on.min() - 1
+            cells.append(f"{TITLES.get(name, name)} {change} ({worst:+.0%})")
         rows.append([rule, "; ".join(cells)])
-    yield table(["switched off", "change in hypervolume"], rows)
+    yield table(["switched off", "change in hypervolume (in the worst seed's)"], rows)

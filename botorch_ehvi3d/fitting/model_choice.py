@@ -31,7 +31,7 @@ _MAX_ROWS_TO_COMPARE, _MAX_ROWS_TO_REFINE, _MAX_ROWS_TO_SCREEN = 400, 700, 2000
 _CENSORING_ROUNDS = 2
 # A censored fit also starts from a smooth model, with log lengthscales `_SMOOTHER`
 # above the prior's and a variance of `_FAR_PAST`.
-_SMOOTHER, _FAR_PAST = 1.5, 1e4
+_SMOOTHER, _FAR_PAST = 1.5, 100.0
 _MIN_ROWS_FOR_A_GLITCH, _MAX_GLITCHES = 8, 4
 # A fit that bent itself around a glitch hides about this much of its surprise.
 _HIDDEN_SURPRISE = 5.0
