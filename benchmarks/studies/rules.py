@@ -26,10 +26,13 @@ _SWITCHES: dict[str, tuple[object, dict]] = {
     "possible ends": (predicted_front, {"possible_ends": lambda _, X, y: y[None][:0]}),
     "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
 }
-# In each list, the first problem is one that the rule was made for.
+# Each list holds problems where the rule should help, and others.
 _PROBLEMS = {
     "scouts": ["zdt3", "welded_beam", "bbob7_5"],
-    "jumps": ["zdt3", "vehicle_safety", "car_side_impact", "dtlz2", "bbob7_20"],
+    "jumps": [
+        *("zdt3", "vehicle_safety", "car_side_impact", "dtlz2"),
+        *("bbob7_5", "bbob7_20", "bbob15_20", "bbob23_20"),
+    ],
     "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
     "fading corners": ["car_side_impact", "bbob7_5"],
     "trimming": ["dtlz1", "constr"],
