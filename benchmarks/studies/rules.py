@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.problems import make_problem
 from benchmarks.runner import Run
 from benchmarks.studies.contenders import record
 from benchmarks.studies.messy_problems import make_messy_task
@@ -22,7 +21,6 @@ _SWITCHES: dict[str, tuple[object, dict]] = {
     "jumps": (heuristics, {"_NUM_JUMPS": 0}),
     "corners": (heuristics, {"_CORNER_PENALTY": 0.0}),
     "fading corners": (heuristics, {"_FULL_DOUBT": 1e-12}),
-    "trimming": (heuristics, {"_MIN_TRADE_OFF": 0.0}),
     "possible ends": (predicted_front, {"possible_ends": lambda _, X, y: y[None][:0]}),
     "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
 }
@@ -35,7 +33,6 @@ _PROBLEMS = {
     ],
     "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
     "fading corners": ["car_side_impact", "bbob7_5"],
-    "trimming": ["dtlz1", "constr"],
     "possible ends": ["vehicle_safety", "zdt3", "bbob7_20"],
     "stepped": ["gear_train", "lipid_particles"],
 }
@@ -47,10 +44,6 @@ def _gear_train(X: Tensor) -> Tensor:
 
 
 def _make(name: str) -> Task:
-    if name == "dtlz1":
-        # Sixty evaluations end far from the true front.
-        problem = make_problem(name)
-        return Task(problem.bounds, problem.bounds.new_full((3,), 100.0), problem)
     if name != "gear_train":
         return make_task(name) if name in TITLES else make_messy_task(name)
     bounds = torch.tensor([[12.0] * 4, [60.0] * 4], dtype=torch.float64)

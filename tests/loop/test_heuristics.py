@@ -59,11 +59,6 @@ def test_a_scouts_reference_point_lies_past_the_worst_value_seen():
     assert (front.window.ref_point > Y.amin(0)).all()
 
 
-def test_an_end_that_gains_a_hair_for_a_great_loss_is_trimmed():
-    Y = tensor([[1.001, -9], [1, 0], [0.5, 0.7], [0, 1], [0.4, 0.4]])
-    assert heuristics.trim(Y, tensor([1, 1])).tolist() == [0, 1, 1, 1, 0]
-
-
 def test_a_possible_end_lies_where_the_model_is_unsure():
     X = torch.linspace(0, 0.4, 9, dtype=torch.float64).unsqueeze(1)
     history = History(Settings.checked(tensor([[0], [1]]), 2, 0))

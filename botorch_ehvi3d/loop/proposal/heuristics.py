@@ -3,7 +3,6 @@
 import torch
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.search.variation import jump
@@ -15,8 +14,6 @@ _SCOUT_PERIOD = 4
 # after `_PENALIZED_POINTS` per input, and fades sooner once the posterior deviation on
 # the front is below `_FULL_DOUBT` of the front's extent.
 _CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
-# A point does not stretch the front if it gains less than this per unit lost.
-_MIN_TRADE_OFF = 0.05
 # An objective may be this many deviations better than its mean.
 _OPTIMISM = 2.0
 
@@ -48,16 +45,6 @@ def corner_weights(space: SearchSpace, num_known: int, doubt: float) -> Tensor:
     weight = _CORNER_PENALTY * max(1 - age, 0) * min(doubt / _FULL_DOUBT, 1)
     movable = space.movable(discrete=False).to(torch.float64)
     return weight * movable / movable.sum().clamp_min(1)
-
-
-def trim(Y: Tensor, span: Tensor) -> Tensor:
-    """A heuristic: which rows of `Y` are on the front by more than a hair.
-
-    A point that is best by a hair in one objective may be very bad in the others, and
-    would push the reference point far out. `span` is each objective's unit.
-    """
-    scaled = (Y - Y.amax(0)) / span
-    return is_nondominated(scaled + _MIN_TRADE_OFF * scaled.sum(1, keepdim=True))
 
 
 def possible_ends(surrogate: Surrogate, unit_X: Tensor, span: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.integrals.polar import with_stand_ins
 from botorch_ehvi3d.integrals.warp import Warp
-from botorch_ehvi3d.loop.proposal.heuristics import trim
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
 # A front narrower than this share of the observed range has collapsed.
@@ -75,7 +75,7 @@ def _nadir_and_ideal(
     if warp is not None:
         latent, ends = warp.to_latent(Y), warp.to_latent(ends)
     scale = (ends[1] - ends[0]).where(ends[1] > ends[0], span)
-    rows = trim(latent, scale)
+    rows = is_nondominated(Y)
     nadir, ideal = Y[rows].aminmax(dim=0)
     is_collapsed = latent[rows].amax(0) - latent[rows].amin(0) < _COLLAPSED * scale
     return nadir.where(~is_collapsed, observed.amin(0).minimum(ideal - span)), ideal
