@@ -47,11 +47,13 @@ class Ends(NamedTuple):
 
     Attributes:
         sides: Per row, -1 if it is censored at the floor, 1 at the ceiling, or else 0.
+        is_violation: Whether the good end is a limit that the user has set.
     """
 
     sides: NDArray
     floor: float = -math.inf
     ceiling: float = math.inf
+    is_violation: bool = False
 
 
 def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) -> Ends:
@@ -70,6 +72,7 @@ def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) 
             continue
         if is_good and (np.abs(beyond) <= rounding).any():
             ends.sides[is_tied] = side
+            ends = ends._replace(is_violation=True)
         elif len(np.unique(X[is_tied], axis=0)) < 2 or is_tied.all() or _is_stepped(y):
             continue
         elif is_good and _may_tie_by_chance(y, is_tied, rounding):

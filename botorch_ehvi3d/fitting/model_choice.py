@@ -32,6 +32,8 @@ _CENSORING_ROUNDS = 2
 # A censored fit also starts from a smooth model, with log lengthscales `_SMOOTHER`
 # above the prior's and a variance of `_FAR_PAST`.
 _SMOOTHER, _FAR_PAST = 1.5, 100.0
+# A heuristic: a violation's variance grows by this over its number of exact values.
+_WIDENING = 20.0
 _MIN_ROWS_FOR_A_GLITCH, _MAX_GLITCHES = 8, 4
 # A fit that bent itself around a glitch hides about this much of its surprise.
 _HIDDEN_SURPRISE = 5.0
@@ -241,7 +243,27 @@ class _Data:
             ),
         )
         ends = [self._alternate(start, version, noise) for start in starts]
-        return min(ends, key=lambda end: end[0].loss)
+        fit, targets = min(ends, key=lambda end: end[0].loss)
+        if self._ends.is_violation and not self._sides.all():
+            return self._widen(fit, version, noise)
+        return fit, targets
+
+    def _widen(self, fit: Fit, version: Version, noise: Noise) -> tuple[Fit, NDArray]:
+        """Allow for slopes steeper than the few violated points can show.
+
+        The likeliest variance is the least that explains the bounds. It puts the limit
+        just past the last feasible point, and a search would creep towards the true one.
+        """
+        factor, values = 1 + _WIDENING / (self._sides == 0).sum(), fit.hyperparameters
+        values = values._replace(
+            log_noise=values.log_noise - math.log(factor),
+            log_precision=values.log_precision - math.log(factor),
+        )
+        fit = fit._replace(hyperparameters=values, variance=factor * fit.variance)
+        whole = self._evidence([version], len(self._y), noise=noise)
+        residuals = version.targets - fit.constant
+        sites = propagate(whole.covariance(fit), residuals, self._sides)
+        return fit, fit.constant + sites.expected
 
     def _alternate(
         self, fit: Fit, version: Version, noise: Noise

@@ -190,9 +190,12 @@ class _Proposal:
         if has_flat_output(surrogate):
             self._explore(q)
         elif len(self.batch) < q and (violations := violation_history(history)):
-            self._search(fit_surrogate(violations, None), q - len(self.batch))
+            X = self._search(surrogate, q)
+            self._add(X[surrogate.expects_feasible(self._space.to_unit(X))])
+            if len(self.batch) < q:
+                self._add(self._search(fit_surrogate(violations, None), q))
         if len(self.batch) < q:
-            self._search(surrogate, q - len(self.batch))
+            self._add(self._search(surrogate, q))
         if len(self.batch) > first:
             unit_X = self._space.to_unit(self.batch[first:])
             moments = torch.stack(surrogate.predict_outputs(unit_X, noise=True), 1)
@@ -230,7 +233,8 @@ class _Proposal:
         )
         self._add(pool[rows])
 
-    def _search(self, surrogate: Surrogate, count: int) -> None:
+    def _search(self, surrogate: Surrogate, q: int) -> Tensor:
+        """The points that would bring the batch to `q`, or fewer."""
         history, space = self._history, self._space
         pending = space.to_unit(
             torch.cat([history.inputs(history.pending), self.batch])
@@ -241,9 +245,8 @@ class _Proposal:
         search = BatchSearch(
             surrogate, space, front, self._known(), pending, self.generator
         )
-
-        chosen = search.choose(count, unit_pool)
-        self._add(space.from_unit(chosen) if pool is None else pool[chosen])
+        chosen = search.choose(q - len(self.batch), unit_pool)
+        return space.from_unit(chosen) if pool is None else pool[chosen]
 
     def fill(self, q: int) -> None:
         """Bring the batch to `q` points, at random."""

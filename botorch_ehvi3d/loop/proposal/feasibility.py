@@ -1,7 +1,8 @@
 """While no result is feasible, the search for one is a problem of its own.
 
 The probability of meeting a far limit is highest where the model knows least, so the
-usual criterion wanders. Minimising the violation follows the data instead.
+usual criterion may wander. Its points that are not expected to be feasible therefore
+give way to those that minimise the violation, which follows the data.
 """
 
 from dataclasses import replace

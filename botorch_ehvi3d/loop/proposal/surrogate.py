@@ -118,6 +118,10 @@ class Surrogate:
             variances.append((variance + (mean - means[-1][:, None]).square()).mean(1))
         return torch.cat(means), torch.cat(variances).sqrt()
 
+    def expects_feasible(self, unit_X: Tensor) -> Tensor:
+        latent = self.outcomes.in_latent_terms(self.belief)
+        return latent.is_feasible(self.predict_mean(unit_X))
+
     def predict_outputs(
         self, unit_X: Tensor, noise: bool = False
     ) -> tuple[Tensor, Tensor]:
