@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 import torch
+from botorch.test_functions.multi_objective import SRN
 from torch import Tensor
 
 from benchmarks.runner import Run
 from benchmarks.studies.contenders import record
 from benchmarks.studies.messy_problems import make_messy_task
-from benchmarks.studies.suite import TITLES, Task, make_task
+from benchmarks.studies.suite import TITLES, Task, from_botorch, make_task
 from benchmarks.tables import table
-from botorch_ehvi3d.fitting import hyperparameters
-from botorch_ehvi3d.loop.proposal import heuristics, predicted_front
+from botorch_ehvi3d.fitting import hyperparameters, model_choice
+from botorch_ehvi3d.loop.proposal import batch, heuristics, predicted_front
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
 _SWITCHES: dict[str, tuple[object, dict]] = {
     "scouts": (heuristics, {"_SCOUT_PERIOD": 1}),
@@ -23,6 +26,9 @@ _SWITCHES: dict[str, tuple[object, dict]] = {
     "fading corners": (heuristics, {"_FULL_DOUBT": 1e-12}),
     "possible ends": (predicted_front, {"possible_ends": lambda _, X, y: y[None][:0]}),
     "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
+    "wider violations": (model_choice, {"_WIDENING": 0.0}),
+    "least violation": (batch, {"violation_history": lambda _: None}),
+    "likely feasible": (Surrogate, {"expects_feasible": lambda _, X: X[:, 0].isnan()}),
 }
 # Each list holds problems where the rule should help, and others.
 _PROBLEMS = {
@@ -35,6 +41,9 @@ _PROBLEMS = {
     "fading corners": ["car_side_impact", "bbob7_5"],
     "possible ends": ["vehicle_safety", "zdt3", "bbob7_20"],
     "stepped": ["gear_train", "lipid_particles"],
+    "wider violations": ["constr+clipped", "disc_brake+clipped"],
+    "least violation": ["needle+clipped", "srn"],
+    "likely feasible": ["srn", "needle+clipped"],
 }
 
 
@@ -44,6 +53,10 @@ def _gear_train(X: Tensor) -> Tensor:
 
 
 def _make(name: str) -> Task:
+    if name == "srn":
+        source = SRN()
+        bounds, evaluate = source.get_buffer("bounds"), partial(from_botorch, source)
+        return Task(bounds, bounds.new_tensor([250, 20]), evaluate, 2, budget=40)
     if name != "gear_train":
         return make_task(name) if name in TITLES else make_messy_task(name)
     bounds = torch.tensor([[12.0] * 4, [60.0] * 4], dtype=torch.float64)

@@ -252,7 +252,7 @@ class _Data:
         """Allow for slopes steeper than the few violated points can show.
 
         The likeliest variance is the least that explains the bounds. It puts the limit
-        just past the last feasible point, and a search would creep towards the true one.
+        just past the last feasible point, from which a search would only creep on.
         """
         factor, values = 1 + _WIDENING / (self._sides == 0).sum(), fit.hyperparameters
         values = values._replace(

@@ -2,7 +2,8 @@
 
 The probability of meeting a far limit is highest where the model knows least, so the
 usual criterion may wander. Its points that are not expected to be feasible therefore
-give way to those that minimise the violation, which follows the data.
+give way to those that minimise the violation, which follows the data. This is a
+heuristic, and `docs/benchmarks.md` has what each half of it buys.
 """
 
 from dataclasses import replace
