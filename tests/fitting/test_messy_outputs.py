@@ -194,3 +194,14 @@ def test_the_loop_and_the_model_agree_on_a_censored_output():
         == [-0.3, 0.3]
     )
     assert_close(direct.solver.marginals(probes), read.solver.marginals(probes))
+
+
+@pytest.mark.parametrize("side", [-1.0, 1.0])
+@pytest.mark.parametrize("variance", [None, 1e-6])
+def test_half_the_gap_to_a_lone_violation_is_expected_to_be_feasible(side, variance):
+    x = tensor([0.05, 0.3, 0.31, 0.33, 0.4, 0.6, 0.8, 1])
+    y = side * (0.1 - x).clamp_min(0)
+    variances = variance and torch.full_like(y, variance)
+    output = Output(y, side, variance=variances, reachable=[0.0])
+    gp = fit_output(x[:, None], tensor([[0], [1]]), output)
+    assert side * as_belief([gp]).solver.means(tensor([[[0.175]]])).item() < 0

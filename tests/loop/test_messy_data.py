@@ -56,6 +56,20 @@ def test_violations_lead_to_a_millionth_of_the_box(seed):
     assert len(optimizer.run(f, 24, progress=False).pareto_X) > 0
 
 
+@pytest.mark.parametrize("least", [-math.inf, 0])
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_violation_with_a_long_tail_is_not_drowned_by_another(least, seed):
+    def f(x):
+        u, v = 40 * x.numpy() - 20
+        violations = [u**4 + v**4 - 225, u - 3 * v + 10]
+        return [*two_hills(x), *np.maximum(violations, least)]
+
+    limits = {2: (None, 0), 3: (None, 0)}
+    optimizer = Optimizer(UNIT_SQUARE, 2, constraints=limits, seed=seed)
+    optimizer.run(f, 32, 4, progress=False, stop=lambda o: len(o.pareto_X) > 0)
+    assert len(optimizer.pareto_X) > 0
+
+
 @pytest.mark.parametrize(("glitch", "num_repeats"), [(5, 1), (-30, 0)])
 @seeds
 def test_a_glitch_costs_no_front_and_a_good_one_is_measured_again(
