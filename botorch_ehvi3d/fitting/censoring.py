@@ -34,12 +34,14 @@ class Sites(NamedTuple):
         expected: The posterior mean of each value.
         loss: What the bounds add to the negative log likelihood of the sites. With it,
             fits to different sites can be compared.
+        surprise: Minus the log probability of each bound given all other rows, summed.
     """
 
     values: NDArray
     variances: NDArray
     expected: NDArray
     loss: float
+    surprise: float
 
 
 class Ends(NamedTuple):
@@ -157,9 +159,11 @@ def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
         values, noise = _match_truncation(centres, variances, bounds, signs)
         precisions += _DAMPING * (1 / noise - precisions)
         pulls += _DAMPING * (values / noise - pulls)
-    loss = -0.5 * (np.log(left_out) + weights**2 * left_out).sum()
-    loss -= log_ndtr(signs * (centres - bounds) / np.sqrt(variances)).sum()
-    sites = Sites(residuals.copy(), np.zeros(len(sides)), residuals.copy(), loss)
+    surprise = -log_ndtr(signs * (centres - bounds) / np.sqrt(variances)).sum()
+    loss = surprise - 0.5 * (np.log(left_out) + weights**2 * left_out).sum()
+    sites = Sites(
+        residuals.copy(), np.zeros(len(sides)), residuals.copy(), loss, surprise
+    )
     sites.values[hidden], sites.variances[hidden] = (
         mean + pulls / precisions,
         1 / precisions,

@@ -21,6 +21,8 @@ _CATEGORY_LENGTHSCALE_PRIOR = (0.35, 1.0)
 _EFFECT_PRIOR = (-1.0, 1.5)
 _NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
 _PRECISION_PRIOR = (0.0, 4.0)
+# With less noise, a failure by chance at one end of a front is taken for a border.
+_SIGN_NOISE_PRIOR, _LEAST_SIGN_NOISE = (-2.0, 2.0), 1e-6
 
 
 class Inputs(NamedTuple):
@@ -105,3 +107,11 @@ def default_prior(inputs: Inputs, noisy: bool, least_noise: float) -> Prior:
     rows.append((*_PRECISION_PRIOR, *_LOG_PRECISION_RANGE))
     means, stds, lower, upper = np.array(rows).T
     return Prior(means, stds, lower, upper)
+
+
+def sign_prior(inputs: Inputs) -> Prior:
+    """Signs say nothing about the scale, so the signal's variance is held at 1."""
+    prior = default_prior(inputs, noisy=True, least_noise=_LEAST_SIGN_NOISE)
+    prior.mean[-2], prior.std[-2] = _SIGN_NOISE_PRIOR
+    prior.lower[-1] = prior.upper[-1] = 0.0
+    return prior

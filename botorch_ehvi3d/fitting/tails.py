@@ -46,7 +46,7 @@ def list_versions(
         reachable: Values that no warp may rule out.
         eps: The precision in which the model will be kept.
     """
-    versions = [_version(y, 0.0, 0.0, 0.0)]
+    versions = [plain_version(y)]
     for sign, hurdle in ((bad_side, _BAD_TAIL_HURDLE), (-bad_side, _GOOD_TAIL_HURDLE)):
         turned = sign * y
         end = turned.min()
@@ -62,6 +62,10 @@ def list_versions(
                 cost = hurdle + len(y) * logs[is_apart].mean()
                 versions.append(_version(sign * logs, sign, sign * floor, cost))
     return versions
+
+
+def plain_version(y: NDArray) -> Version:
+    return _version(y, 0.0, 0.0, 0.0)
 
 
 def _has_tail(values: NDArray, end: float) -> bool:

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from benchmarks.problems import make_problem
+from benchmarks.studies import failures
 from botorch_ehvi3d import Optimizer
 from tests.functions import UNIT_SQUARE, fragile, two_hills
 from tests.helpers import hypervolume, tensor
@@ -100,6 +101,11 @@ def test_the_search_learns_to_stay_out_of_a_failing_region(strategy, seed):
     early = len(optimizer.X_failed)
     optimizer.run(f, 36, q=4, progress=False)
     assert len(optimizer.X_failed) - early <= 4
+
+
+def test_a_front_along_the_border_of_a_failing_region_is_followed():
+    runs = [failures.solve("disc_brake", "infeasible", "default", s) for s in (0, 1)]
+    assert sum(count for _, count in runs) < 53
 
 
 def test_zdt3_does_not_stall_on_its_first_segments():

@@ -1,6 +1,5 @@
 """Fits the models of one round."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import check_model_size
+from botorch_ehvi3d.fitting.classification import fit_signs
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
 from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
@@ -123,17 +123,11 @@ def _fit_success(
     data: _Data, encode: Encoder, box: Tensor, inputs: Inputs | None = None
 ) -> list[OutputGP]:
     """After any failure, a GP that is positive where evaluations tend to succeed."""
-    unit_X, Y, _, failed = data
+    unit_X, failed = data.unit_X, data.failed
     if len(failed) == 0:
         return []
-    success = torch.cat([Y.new_ones(len(Y)), -Y.new_ones(len(failed))])
-    some = np.s_[:: math.ceil(len(success) / _MAX_MODELLED)]
-    output = Output(success[some], bad_side=0.0, noisy=True)
-    return [
-        fit_output(
-            encode(torch.cat([unit_X, failed])[some]), box, output, inputs=inputs
-        )
-    ]
+    signs = np.repeat([1.0, -1.0], [len(unit_X), len(failed)])
+    return [fit_signs(encode(torch.cat([unit_X, failed])), box, signs, inputs)]
 
 
 def _as_surrogate(
