@@ -25,6 +25,10 @@ _SWITCHES: dict[str, tuple[object, dict]] = {
     "corners": (heuristics, {"_CORNER_PENALTY": 0.0}),
     "fading corners": (heuristics, {"_FULL_DOUBT": 1e-12}),
     "possible ends": (predicted_front, {"possible_ends": lambda _, X, y: y[None][:0]}),
+    "noisy margins": (
+        heuristics,
+        {"_NOISY_CAUTION": 0.0, "_NOISY_TRADE_OFF": 0.0, "_NOISY_MARGIN": 0.1},
+    ),
     "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
     "wider violations": (model_choice, {"_WIDENING": 0.0}),
     "least violation": (batch, {"violation_history": lambda _: None}),
@@ -40,6 +44,7 @@ _PROBLEMS = {
     "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
     "fading corners": ["car_side_impact", "bbob7_5"],
     "possible ends": ["vehicle_safety", "zdt3", "bbob7_20"],
+    "noisy margins": ["branin_currin", "bowls", "vehicle_safety+wall"],
     "stepped": ["gear_train", "lipid_particles"],
     "wider violations": ["constr+clipped", "disc_brake+clipped"],
     "least violation": ["needle+clipped", "srn"],

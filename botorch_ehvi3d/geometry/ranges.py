@@ -12,6 +12,6 @@ def or_magnitude(width: Tensor, value: Tensor) -> Tensor:
     return width.where(width > 0, value.abs().where(value != 0, 1.0))
 
 
-def past_the_worst(worst: Tensor, best: Tensor) -> Tensor:
+def past_the_worst(worst: Tensor, best: Tensor, margin: float = MARGIN) -> Tensor:
     """A reference point for maximised objectives that lie between these values."""
-    return worst - MARGIN * or_magnitude(best - worst, worst)
+    return worst - margin * or_magnitude(best - worst, worst)

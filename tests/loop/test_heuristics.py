@@ -69,3 +69,26 @@ def test_a_possible_end_lies_where_the_model_is_unsure():
     ends = heuristics.possible_ends(surrogate, peak_and_unknown, tensor([1, 1]))
     assert mean[0, 0] > mean[1, 0]
     torch.testing.assert_close(ends, mean.flip(0))
+
+
+def test_a_lead_by_a_hair_is_not_clearly_on_the_front():
+    Y = tensor([[1, 0], [0, 1], [1.01, -5]])
+    assert heuristics.is_clearly_on_front(Y, tensor([1, 1])).tolist() == [1, 1, 0]
+
+
+def test_noise_moves_the_predicted_front_and_its_reference_point_out(monkeypatch):
+    X = rand(30, 2)
+    history = History(Settings.checked(tensor(UNIT_SQUARE), 2, 0, noisy=True))
+    history.record(X, tensor([two_hills(x) for x in X]) + 0.05 * rand(2, 30).T)
+    surrogate, space = fit_surrogate(history, None), history.settings.space
+
+    def ref_point():
+        return predict_front(surrogate, space, None, torch.Generator()).window.ref_point
+
+    with_both = ref_point()
+    monkeypatch.setattr(heuristics, "_NOISY_MARGIN", 0.1)
+    with_caution = ref_point()
+    assert (with_both < with_caution).all()
+    mean, std = surrogate.predict(X)
+    cautious = heuristics.cautious_objectives(surrogate, mean, std)
+    torch.testing.assert_close(cautious, surrogate.belief.to_outputs(mean - 3 * std))

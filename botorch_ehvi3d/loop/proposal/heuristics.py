@@ -3,6 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
+from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.geometry.ranges import MARGIN
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.search.variation import jump
@@ -16,6 +18,10 @@ _SCOUT_PERIOD = 4
 _CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
 # An objective may be this many deviations better than its mean.
 _OPTIMISM = 2.0
+# The noisy margins, which help only together: the front is predicted some deviations
+# worse than its means, ends that gain too little per unit lost are cut off, and the
+# reference point lies a larger share of the extent past the rest.
+_NOISY_CAUTION, _NOISY_TRADE_OFF, _NOISY_MARGIN = 3.0, 0.05, 0.3
 
 
 def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:
@@ -64,3 +70,24 @@ def possible_ends(surrogate: Surrogate, unit_X: Tensor, span: Tensor) -> Tensor:
     # Of several that may reach a limit, only one that is on their front counts.
     totals = (likely / span).sum(1, keepdim=True)
     return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]
+
+
+def cautious_objectives(surrogate: Surrogate, mean: Tensor, std: Tensor) -> Tensor:
+    """A heuristic: noise can put any flat region on the front of the means."""
+    reach = _NOISY_CAUTION * std
+    either_way = surrogate.belief.to_outputs(torch.stack([mean - reach, mean + reach]))
+    return surrogate.outcomes.objectives(either_way).amin(0)
+
+
+def is_clearly_on_front(Y: Tensor, span: Tensor) -> Tensor:
+    """A heuristic: under noise, a lead by a hair must not stretch the front.
+
+    `span` is each objective's unit.
+    """
+    scaled = (Y - Y.amax(0)) / span
+    return is_nondominated(scaled + _NOISY_TRADE_OFF * scaled.sum(1, keepdim=True))
+
+
+def margin(surrogate: Surrogate) -> float:
+    """A heuristic: noise hides the ends of the front, so they need more room."""
+    return _NOISY_MARGIN if surrogate.noisy else MARGIN

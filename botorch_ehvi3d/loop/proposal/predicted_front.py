@@ -8,7 +8,11 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.proposal.heuristics import jumps, possible_ends
+from botorch_ehvi3d.loop.proposal.heuristics import (
+    cautious_objectives,
+    jumps,
+    possible_ends,
+)
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import (
     Window,
@@ -90,12 +94,15 @@ class _Outlook:
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""
         surrogate, outcomes = self._surrogate, self._surrogate.outcomes
-        if outcomes.constrained:
+        if outcomes.constrained or surrogate.noisy:
             mean, std = surrogate.predict(unit_X)
             log_feasibility = self._latent.log_feasibility(mean, std)
         else:
             mean, log_feasibility = surrogate.predict_mean(unit_X), None
-        objectives = outcomes.objectives(surrogate.belief.to_outputs(mean))
+        if surrogate.noisy:
+            objectives = cautious_objectives(surrogate, mean, std)
+        else:
+            objectives = outcomes.objectives(surrogate.belief.to_outputs(mean))
         if (limits := surrogate.objective_limits) is not None:
             objectives = objectives.clamp(*limits)
         if log_feasibility is None:

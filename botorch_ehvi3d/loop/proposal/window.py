@@ -9,6 +9,7 @@ from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.integrals.polar import with_stand_ins
 from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.loop.proposal.heuristics import is_clearly_on_front, margin
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
 # A front narrower than this share of the observed range has collapsed.
@@ -42,13 +43,13 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
     warp = outcomes.objective_warp(surrogate.belief.warp)
     warp = with_stand_ins(warp, None, outcomes.targets(surrogate.belief), len(span))[0]
     front = front if len(front) else observed
-    nadir, ideal = _nadir_and_ideal(front, observed, span, warp)
+    nadir, ideal = _nadir_and_ideal(front, observed, span, warp, surrogate.noisy)
     if settings.ref_point is None:
         farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
         # Along a long tail, that would leave only the front's ends worth anything.
         farthest = farthest if warp is None else farthest.where(warp.sign >= 0, nadir)
         nadir = torch.cat([nadir[None], possible_ends.maximum(farthest)]).amin(0)
-        ref_point = past_the_worst(nadir, ideal)
+        ref_point = past_the_worst(nadir, ideal, margin(surrogate))
         if (limits := surrogate.objective_limits) is not None:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
     else:
@@ -67,7 +68,7 @@ def widen(surrogate: Surrogate, window: Window) -> Window:
 
 
 def _nadir_and_ideal(
-    Y: Tensor, observed: Tensor, span: Tensor, warp: Warp | None
+    Y: Tensor, observed: Tensor, span: Tensor, warp: Warp | None, noisy: bool
 ) -> tuple[Tensor, Tensor]:
     """Those of the outcomes `Y`, where `span` is the range of all `observed` ones."""
     # Beside a long tail any front looks narrow, so widths are judged under the warp.
@@ -75,7 +76,7 @@ def _nadir_and_ideal(
     if warp is not None:
         latent, ends = warp.to_latent(Y), warp.to_latent(ends)
     scale = (ends[1] - ends[0]).where(ends[1] > ends[0], span)
-    rows = is_nondominated(Y)
+    rows = is_clearly_on_front(latent, scale) if noisy else is_nondominated(Y)
     nadir, ideal = Y[rows].aminmax(dim=0)
     is_collapsed = latent[rows].amax(0) - latent[rows].amin(0) < _COLLAPSED * scale
     return nadir.where(~is_collapsed, observed.amin(0).minimum(ideal - span)), ideal
