@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
@@ -30,3 +31,11 @@ def spread(values: Iterable[float], form: str = ".3f") -> str:
     """The mean, and in brackets the sample standard deviation."""
     sample = np.array(list(values))
     return f"{sample.mean():{form}} ({sample.std(ddof=1):{form}})"
+
+
+def paired_change(values: NDArray, baseline: NDArray) -> tuple[str, str]:
+    """That of the mean over paired seeds, with its standard error, and of the worst."""
+    changes = (values - baseline) / baseline.mean()
+    error = changes.std(ddof=1) / len(changes) ** 0.5
+    worst = values.min() / baseline.min() - 1
+    return f"{changes.mean():+.1%} ± {error:.1%}", f"{worst:+.0%}"

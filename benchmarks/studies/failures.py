@@ -14,7 +14,7 @@ from torch import Tensor
 from benchmarks.runner import Run
 from benchmarks.studies.messy_problems import make_messy_task
 from benchmarks.studies.suite import TITLES, make_task
-from benchmarks.tables import table
+from benchmarks.tables import paired_change, table
 from botorch_ehvi3d import Optimizer
 from botorch_ehvi3d.fitting.classification import regress
 from botorch_ehvi3d.loop.proposal import modelling
@@ -87,14 +87,11 @@ def report(run: Run) -> Iterator[str]:
             np.array([results[name, failure, model, s] for s in seeds]).T
             for model in models
         )
-        gains = (ours - plain) / plain.mean()
-        error = gains.std(ddof=1) / len(seeds) ** 0.5
         note = " (tuned on)" if (name, failure) in _TUNED else ""
         rows.append(
             [
                 f"{TITLES.get(name, name)}, {failure}{note}",
-                f"{gains.mean():+.1%} ± {error:.1%}",
-                f"{ours.min() / plain.min() - 1:+.0%}",
+                *paired_change(ours, plain),
                 f"{our_failures.mean():.1f} ({failures.mean():.1f})",
             ]
         )

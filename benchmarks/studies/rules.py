@@ -14,7 +14,7 @@ from benchmarks.runner import Run
 from benchmarks.studies.contenders import record
 from benchmarks.studies.messy_problems import make_messy_task
 from benchmarks.studies.suite import TITLES, Task, from_botorch, make_task
-from benchmarks.tables import table
+from benchmarks.tables import paired_change, table
 from botorch_ehvi3d.fitting import hyperparameters, model_choice
 from botorch_ehvi3d.loop.proposal import batch, heuristics, predicted_front
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
@@ -90,10 +90,7 @@ def report(run: Run) -> Iterator[str]:
                 np.array([results[name, x, s] for s in seeds])
                 for x in ("nothing", rule)
             )
-            changes = (off - on) / on.mean()
-            error = changes.std(ddof=1) / len(seeds) ** 0.5
-            change = f"{changes.mean():+.1%} ± {error:.1%}"
-            worst = off.min() / on.min() - 1
-            cells.append(f"{TITLES.get(name, name)} {change} ({worst:+.0%})")
+            change, worst = paired_change(off, on)
+            cells.append(f"{TITLES.get(name, name)} {change} ({worst})")
         rows.append([rule, "; ".join(cells)])
     yield table(["switched off", "change in hypervolume (in the worst seed's)"], rows)

@@ -65,8 +65,7 @@ def possible_ends(surrogate: Surrogate, unit_X: Tensor, span: Tensor) -> Tensor:
     likely = outcomes.objectives(belief.to_outputs(mean))
     if len(mean) == 0:
         return likely
-    either_way = belief.to_outputs(torch.stack([mean - reach, mean + reach]))
-    hopes = outcomes.objectives(either_way).amax(0).maximum(likely)
+    hopes = _either_way(surrogate, mean, reach).amax(0).maximum(likely)
     # Of several that may reach a limit, only one that is on their front counts.
     totals = (likely / span).sum(1, keepdim=True)
     return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]
@@ -74,9 +73,7 @@ def possible_ends(surrogate: Surrogate, unit_X: Tensor, span: Tensor) -> Tensor:
 
 def cautious_objectives(surrogate: Surrogate, mean: Tensor, std: Tensor) -> Tensor:
     """A heuristic: noise can put any flat region on the front of the means."""
-    reach = _NOISY_CAUTION * std
-    either_way = surrogate.belief.to_outputs(torch.stack([mean - reach, mean + reach]))
-    return surrogate.outcomes.objectives(either_way).amin(0)
+    return _either_way(surrogate, mean, _NOISY_CAUTION * std).amin(0)
 
 
 def is_clearly_on_front(Y: Tensor, span: Tensor) -> Tensor:
@@ -91,3 +88,9 @@ def is_clearly_on_front(Y: Tensor, span: Tensor) -> Tensor:
 def margin(surrogate: Surrogate) -> float:
     """A heuristic: noise hides the ends of the front, so they need more room."""
     return _NOISY_MARGIN if surrogate.noisy else MARGIN
+
+
+def _either_way(surrogate: Surrogate, mean: Tensor, reach: Tensor) -> Tensor:
+    """The `2 x n x m` objectives at `reach` below and above the Gaussians' `mean`."""
+    outputs = surrogate.belief.to_outputs(torch.stack([mean - reach, mean + reach]))
+    return surrogate.outcomes.objectives(outputs)
