@@ -13,29 +13,26 @@ Example:
     1.0
 """
 
+from functools import cache
+
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_bounds, as_gaussian
-from botorch_ehvi3d.geometry.boxes import Boxes, stack_of
-from botorch_ehvi3d.integrals.criteria import (
-    Criterion,
-    ExpectedExcess,
-    Survival,
-    excess_within,
-)
-from botorch_ehvi3d.integrals.exact import integrate
+from botorch_ehvi3d.geometry.boxes import Boxes, is_bounded, stack_of
+from botorch_ehvi3d.integrals.box_sums import BoxSum
+from botorch_ehvi3d.integrals.factors import Factors, Side
 
 __all__ = ["ehvi", "log_ehvi", "log_poi", "log_tehvi", "poi", "tehvi"]
 
 
 def ehvi(mean: ArrayLike, std: ArrayLike, boxes: Boxes) -> Tensor:
     """The expected hypervolume improvement over the front of `boxes`."""
-    return _evaluate(ExpectedExcess(), mean, std, boxes, log=False)
+    return _evaluate(mean, std, boxes, log=False)
 
 
 def log_ehvi(mean: ArrayLike, std: ArrayLike, boxes: Boxes) -> Tensor:
     """The log of `ehvi`."""
-    return _evaluate(ExpectedExcess(), mean, std, boxes, log=True)
+    return _evaluate(mean, std, boxes, log=True)
 
 
 def poi(mean: ArrayLike, std: ArrayLike, boxes: Boxes) -> Tensor:
@@ -44,12 +41,12 @@ def poi(mean: ArrayLike, std: ArrayLike, boxes: Boxes) -> Tensor:
     That is the probability of not being weakly dominated by the front and, if
     `decompose` was given a reference point, of lying above it.
     """
-    return _evaluate(Survival(), mean, std, boxes, log=False)
+    return _evaluate(mean, std, boxes, is_chance=True, log=False)
 
 
 def log_poi(mean: ArrayLike, std: ArrayLike, boxes: Boxes) -> Tensor:
     """The log of `poi`."""
-    return _evaluate(Survival(), mean, std, boxes, log=True)
+    return _evaluate(mean, std, boxes, is_chance=True, log=True)
 
 
 def tehvi(
@@ -59,14 +56,14 @@ def tehvi(
 
     `objective_bounds` is `2 x m`, lower limits first; ends may be infinite.
     """
-    return _evaluate(_truncated(objective_bounds, boxes), mean, std, boxes, log=False)
+    return _evaluate(mean, std, boxes, _truncated(objective_bounds, boxes), log=False)
 
 
 def log_tehvi(
     mean: ArrayLike, std: ArrayLike, boxes: Boxes, objective_bounds: ArrayLike
 ) -> Tensor:
     """The log of `tehvi`."""
-    return _evaluate(_truncated(objective_bounds, boxes), mean, std, boxes, log=True)
+    return _evaluate(mean, std, boxes, _truncated(objective_bounds, boxes), log=True)
 
 
 def _num_objectives(boxes: Boxes) -> int:
@@ -77,25 +74,35 @@ def _num_objectives(boxes: Boxes) -> int:
     return boxes.pareto_Y.shape[1]
 
 
-def _truncated(objective_bounds: ArrayLike, boxes: Boxes) -> Criterion:
+def _truncated(objective_bounds: ArrayLike, boxes: Boxes) -> Factors:
     m = _num_objectives(boxes)
-    return excess_within(
-        as_bounds(objective_bounds, "objective_bounds", m, finite=False)
-    )
+    ends = as_bounds(objective_bounds, "objective_bounds", m, finite=False).T.tolist()
+    return Factors([Side(j, j).truncated(*ends[j]) for j in range(m)])
+
+
+@cache
+def _unbounded(m: int) -> Factors:
+    return Factors([Side(j, j) for j in range(m)])
 
 
 def _evaluate(
-    criterion: Criterion, mean: ArrayLike, std: ArrayLike, boxes: Boxes, log: bool
+    mean: ArrayLike,
+    std: ArrayLike,
+    boxes: Boxes,
+    factors: Factors | None = None,
+    *,
+    is_chance: bool = False,
+    log: bool,
 ) -> Tensor:
     m = _num_objectives(boxes)
     mean, std = as_gaussian(mean, std, m)
-    stack = stack_of(boxes).to(mean)
-    if not isinstance(criterion, Survival) and stack.edges[:, 0, 0].isneginf().any():
+    if not (is_chance or is_bounded(boxes)):
         raise ValueError(
             "`boxes` reach down to minus infinity, so the hypervolume is infinite. "
             "Give `decompose` a finite `ref_point`."
         )
-    values = integrate(
-        criterion, mean.reshape(-1, 1, m), std.reshape(-1, 1, m), stack, log=log
+    integral = BoxSum(
+        factors or _unbounded(m), stack_of(boxes), is_chance=is_chance, log=log
     )
-    return values.reshape(mean.shape[:-1])
+    values = integral(mean.reshape(-1, 1, m), std.reshape(-1, m))
+    return values if mean.ndim == 2 else values.reshape(mean.shape[:-1])

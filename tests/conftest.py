@@ -3,6 +3,9 @@ import gc
 import pytest
 import torch
 
+from botorch_ehvi3d.compiling import backend
+from botorch_ehvi3d.compiling.kernels import SWITCH, is_compiling_on
+
 # The tests run in parallel processes, and their tensors are small.
 torch.set_num_threads(1)
 
@@ -12,6 +15,28 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _one_signature():
+    """A call that would compile a kernel for a second set of types fails instead."""
+
+    def build_once(*args, build=backend.build):
+        dispatcher = build(*args)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(backend, "build", build_once)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["compiled", "plain"])
+def form(request, monkeypatch):
+    """Runs a test on the kernels, and again on plain torch."""
+    monkeypatch.setenv(SWITCH, "1" if request.param == "compiled" else "0")
+    assert is_compiling_on() == (request.param == "compiled")
+    return request.param

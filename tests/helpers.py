@@ -1,6 +1,7 @@
 """Fronts, fitted models and measurements that many tests share."""
 
 import copy
+import math
 import subprocess
 import sys
 from functools import cache
@@ -13,6 +14,10 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from botorch_ehvi3d.integrals.box_sums import BoxSum
+from botorch_ehvi3d.integrals.link import Link
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
+
 ROOT = Path(__file__).parents[1]
 BOUNDS = torch.tensor([[0.0] * 3, [1.0] * 3], dtype=torch.float64)
 
@@ -23,6 +28,23 @@ def tensor(values):
 
 def rand(*shape):
     return torch.rand(*shape, dtype=torch.float64)
+
+
+def make_link(o, sign=0, offset=0, floor=-math.inf, ceiling=math.inf):
+    fields = (sign, offset, floor, ceiling)
+    return Link(
+        torch.stack([torch.as_tensor(x, dtype=torch.float64).expand(o) for x in fields])
+    )
+
+
+def make_factors(link, bounds=None, targets=None, constraints=None, maximize=True):
+    outcomes = OutcomeMap(link.fields.shape[1], None, maximize, constraints, targets)
+    return outcomes.after(link, bounds).factors()
+
+
+def log_integral(factors, mean, std, boxes, is_chance=False):
+    """For `c x 1 x o` moments."""
+    return BoxSum(factors, boxes, is_chance=is_chance, log=True)(mean, std[:, 0])
 
 
 def sphere(n, m):

@@ -10,7 +10,15 @@ from tests.helpers import ROOT, run_python
 
 # A folder imports only from itself and from those before it.
 LAYERS = [
-    *("geometry", "integrals", "search", "posterior", "fitting", "scoring"),
+    *(
+        "compiling",
+        "geometry",
+        "integrals",
+        "search",
+        "posterior",
+        "fitting",
+        "scoring",
+    ),
     *("acquisition", "loop/problem", "loop/state", "loop/proposal", "loop/report"),
     *("loop/running", "loop", "integrations"),
 ]

@@ -28,11 +28,11 @@ from botorch_ehvi3d.posterior.assumptions import (
 )
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
+from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues, parse_targets
 from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.dead_ends import DeadEnds
-from botorch_ehvi3d.scoring.outcomes import Constraints, Outcomes
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
-from botorch_ehvi3d.scoring.target_arguments import TargetValues, parse_targets
 
 ScorerT = TypeVar("ScorerT", bound=Scorer)
 
@@ -92,7 +92,7 @@ class HypervolumeAcquisition(
                 warn_if_approximate(belief.solver, X[:1], model, type(self).__name__)
             num_outputs = belief.solver.marginals(X[:1])[0].shape[-1]
             self._checked_widths.add(X.shape[1])
-        self._outcomes = Outcomes(
+        self._outcomes = OutcomeMap(
             num_outputs, objective_indices, maximize, constraints, targets
         )
         signs = self._outcomes.signs
@@ -116,7 +116,7 @@ class HypervolumeAcquisition(
         outcomes = self._outcomes
         if not outcomes.constrained or self.posterior_transform is not None:
             return None
-        return [lambda Y: -outcomes.slack(Y[..., outcomes.constrained]).amin(-1)]
+        return [lambda Y: -outcomes.slacks(Y).amin(-1)]
 
     def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
         """Set the `p x d` points that are being evaluated, or clear them."""
@@ -159,7 +159,7 @@ class HypervolumeAcquisition(
         if self._leading is None or self._leading[0] is not belief:
             X = belief.train_X[-_MAX_TRAINING_POINTS:]
             mean = belief.solver.means(X)
-            Y = belief.to_outputs(mean.reshape(-1, *mean.shape[-2:]).mean(0))
+            Y = belief.link(mean.reshape(-1, *mean.shape[-2:]).mean(0))
             is_feasible = outcomes.is_feasible(Y)
             is_feasible |= ~is_feasible.any()
             X, Y = X[is_feasible], Y[is_feasible]

@@ -20,10 +20,9 @@ from botorch_ehvi3d.geometry.directions import (
 )
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
 from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
 from botorch_ehvi3d.scoring.extent import lead_and_spread, posterior_extent
-from botorch_ehvi3d.scoring.outcomes import Constraints
-from botorch_ehvi3d.scoring.target_arguments import TargetValues
 
 # By the number of objectives: enough for an error of 10%. Past five no affordable
 # number is, and a few hundred rank the candidates well.

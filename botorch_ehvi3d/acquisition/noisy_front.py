@@ -10,10 +10,9 @@ from botorch_ehvi3d._inputs import ArrayLike, Maximize
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
 from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.outcomes import Constraints
-from botorch_ehvi3d.scoring.target_arguments import TargetValues
 
 
 class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
@@ -79,7 +78,7 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
     def _known_front(self, belief: Belief) -> Tensor:
         points = self._uncertain_points()
         mean = belief.solver.marginals(points)[0] if len(points) else points[:, :0]
-        Y = belief.to_outputs(mean.reshape(-1, self._outcomes.num_outputs))
+        Y = belief.link(mean.reshape(-1, self._outcomes.num_outputs))
         return (
             self._outcomes.objectives(Y[self._outcomes.is_feasible(Y)]).cpu().double()
         )

@@ -19,17 +19,10 @@ from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_rows
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
-from botorch_ehvi3d.integrals.criteria import (
-    Criterion,
-    ExpectedExcess,
-    Survival,
-    excess_within,
-)
 from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues, check_room
 from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.outcomes import Constraints, check_room
-from botorch_ehvi3d.scoring.target_arguments import TargetValues
 
 
 class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
@@ -99,7 +92,7 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
         settings = BoxSettings.checked(
             self._outcomes, self._log, num_samples, seed, max_boxes
         )
-        self._settings = replace(settings, criterion=self._make_criterion())
+        self._settings = self._complete(settings)
         if partitioning is None:
             objectives, is_feasible = self._outcomes.observed(Y)
             front = objectives[is_feasible]
@@ -108,8 +101,8 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
         self.register_buffer("_front", front)
         self.set_X_pending(X_pending)
 
-    def _make_criterion(self) -> Criterion:
-        return ExpectedExcess()
+    def _complete(self, settings: BoxSettings) -> BoxSettings:
+        return settings
 
     def _known_front(self, belief: Belief) -> Tensor:
         return self._front.cpu().double()
@@ -176,8 +169,8 @@ class _Probability(_ObservedFront):
     ) -> None:
         super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
 
-    def _make_criterion(self) -> Criterion:
-        return Survival()
+    def _complete(self, settings: BoxSettings) -> BoxSettings:
+        return replace(settings, is_chance=True)
 
 
 class _Truncated(_ObservedFront):
@@ -196,12 +189,12 @@ class _Truncated(_ObservedFront):
         self._objective_bounds = objective_bounds
         super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
 
-    def _make_criterion(self) -> Criterion:
+    def _complete(self, settings: BoxSettings) -> BoxSettings:
         m = len(self.ref_point)
         bounds = as_bounds(self._objective_bounds, "objective_bounds", m, finite=False)
         bounds = self._outcomes.maximized_bounds(bounds)
         check_room(bounds, self._maximized_ref_point())
-        return excess_within(bounds)
+        return replace(settings, bounds=bounds)
 
 
 # Registering tells BoTorch's initialisers that a value is never negative, so that they
@@ -221,6 +214,13 @@ class EHVI(_Improvement):
 
 class LogEHVI(_Improvement):
     """The log of `EHVI`, accurate and with a useful gradient everywhere.
+
+    Over disjoint boxes [l, u) that cover what the front leaves undominated,
+
+        EHVI = sum over boxes of prod_j (G_j(l_j) - G_j(u_j)),   G_j(t) = E[(Y_j - t)+].
+
+    That is equations 11 to 14 of Yang, Emmerich, Deutz and Fonseca (2017),
+    doi:10.1007/978-3-319-54157-0_46. `integrals.box_sums.BoxSum` computes it.
 
     Example:
         >>> acqf = LogEHVI(model, ref_point=[0.0, 0.0], Y=train_Y)

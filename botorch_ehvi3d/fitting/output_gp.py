@@ -22,7 +22,7 @@ from botorch_ehvi3d.fitting.evidence import Fit
 from botorch_ehvi3d.fitting.glitches import LeftOut
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.tails import MIN_STD, Version
-from botorch_ehvi3d.integrals.warp import Clamp, Warp
+from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.posterior.factorized import GPTensors
 from botorch_ehvi3d.posterior.fast import FastSolver, Part
 from botorch_ehvi3d.posterior.kernels import RBF, Kernel, Stationary, WithMainEffects
@@ -59,6 +59,11 @@ class OutputGP:
     rows: NDArray
     leave_one_out: Callable[[], LeftOut]
     glitches: tuple[int, ...] = ()
+
+    @property
+    def link(self) -> Link:
+        fields = self.version.sign, self.version.offset, *self.limits
+        return Link(torch.tensor(fields, dtype=torch.float64).unsqueeze(1))
 
     def as_model(self) -> SingleTaskGP:
         """For inputs that all have an order."""
@@ -134,11 +139,8 @@ class OutputGP:
 
 def as_belief(gps: Sequence[OutputGP]) -> Belief:
     """What `read_model` would make of their models, at a fraction of the cost."""
-    rows = [(gp.version.sign, gp.version.offset, *gp.limits) for gp in gps]
-    sign, offset, *limits = torch.tensor(rows, dtype=torch.float64).T.contiguous()
-    solver, warp = FastSolver([gp.as_part() for gp in gps]), Warp(sign, offset)
-    clamp = Clamp(*limits).or_none()
-    return Belief(solver, warp if sign.any() else None, clamp, False, 0, gps[0].X)
+    link = Link(torch.cat([gp.link.fields for gp in gps], 1))
+    return Belief(FastSolver([gp.as_part() for gp in gps]), link, False, 0, gps[0].X)
 
 
 def read_hyperparameters(

@@ -18,7 +18,7 @@ _MIN_VALUES_TO_WARP = 4
 
 
 class Version(NamedTuple):
-    """An output as a GP may see it: y is the `Warp` of `mean + std * targets`.
+    """An output as a GP may see it: y is the `Link` of `mean + std * targets`.
 
     Attributes:
         cost: What it adds to a fit's loss: minus the log Jacobian, and a prior.

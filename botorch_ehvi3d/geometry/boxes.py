@@ -65,9 +65,8 @@ class BoxStack(NamedTuple):
             return self
         objective = torch.arange(m, dtype=self.lower.dtype, device=edges.device)
         shift = ((start + objective * (s - edges.shape[1])) * e).view(m, 1, 1)
-        return type(self)(
-            edges, self.lower[:, start:stop] - shift, self.upper[:, start:stop] - shift
-        )
+        lower, upper = (x[:, start:stop] - shift for x in (self.lower, self.upper))
+        return type(self)(edges.contiguous(), lower.contiguous(), upper.contiguous())
 
 
 class Boxes:
@@ -76,6 +75,7 @@ class Boxes:
     def __init__(self, pareto_Y: Tensor, stack: BoxStack) -> None:
         self._pareto_Y = pareto_Y
         self._stack = stack
+        self._is_bounded = bool(stack.edges[:, 0, 0].isfinite().all())
 
     def __len__(self) -> int:
         return self._stack.lower.shape[-1]
@@ -103,6 +103,11 @@ class Boxes:
 def stack_of(boxes: Boxes) -> BoxStack:
     """The form that the integrals take, which is no part of the public class."""
     return boxes._stack
+
+
+def is_bounded(boxes: Boxes) -> bool:
+    """Whether their reference point is finite."""
+    return boxes._is_bounded
 
 
 def decompose(

@@ -9,9 +9,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.integrals.log_tails import log_expected_excess
-from botorch_ehvi3d.integrals.normal import LOG_SQRT_2PI, safe_sqrt
-from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.integrals.link import Link
+from botorch_ehvi3d.integrals.normal import LOG_SQRT_2PI, log_expected_excess, safe_sqrt
 
 # This many deviations behind, a variable is the smaller with probability 1e-33.
 _DECIDED = 12.0
@@ -24,17 +23,14 @@ class Rays(NamedTuple):
         origin: `m` values, the reference point.
         steps: `w x m` positive values.
         reach: `w` values.
-        warp: Maps the Gaussians to the objectives.
     """
 
     origin: Tensor
     steps: Tensor
     reach: Tensor
-    warp: Warp | None
 
     def to(self, like: Tensor) -> Self:
-        origin, steps, reach = (x.to(like) for x in self[:3])
-        return type(self)(origin, steps, reach, self.warp and self.warp.to(like))
+        return type(self)(*(x.to(like) for x in self))
 
 
 def best_asf(Y: Tensor, directions: Tensor) -> Tensor:
@@ -74,13 +70,18 @@ def asf_moments(
     return _fold(mean.unsqueeze(-1) / steps, variance.unsqueeze(-1) / steps.square())
 
 
-def log_asf_improvement(mean: Tensor, variance: Tensor, rays: Rays) -> Tensor:
+def log_asf_improvement(
+    mean: Tensor, variance: Tensor, rays: Rays, link: Link
+) -> Tensor:
     """The log of the terms of equation 9; `... x m` in, `... x w` out."""
-    if rays.warp is None:
-        mean, variance = asf_moments(mean - rays.origin, variance, rays.steps)
+    if link.fields[3].isfinite().any():
+        # Clark's formula needs normals, so only their means are held back.
+        mean = mean.minimum(link.unwarp(link.fields[3].to(mean)))
+    if link.fields[0].any():
+        mean, variance = _fold(*_straightened(mean, variance, rays, link))
     else:
-        mean, variance = _fold(*_straightened(mean, variance, rays, rays.warp))
-    return log_expected_excess(mean, safe_sqrt(variance), rays.reach)
+        mean, variance = asf_moments(mean - rays.origin, variance, rays.steps)
+    return log_expected_excess(safe_sqrt(variance), rays.reach - mean)
 
 
 def _fold(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,18 +92,17 @@ def _fold(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _straightened(
-    mean: Tensor, variance: Tensor, rays: Rays, warp: Warp
+    mean: Tensor, variance: Tensor, rays: Rays, link: Link
 ) -> tuple[Tensor, Tensor]:
     """`... x m x w` moments of y_j / w_j, with each warp replaced by a tangent.
 
     The tangent is taken where an improvement would lie: on the front, or at the median
     if that is ahead. Matching moments would turn a long bad tail into promise.
     """
-    steps, origin, warp = rays.steps.T, rays.origin.unsqueeze(1), warp.view(-1, 1)
-    mean, variance = mean.unsqueeze(-1), variance.unsqueeze(-1)
-    touch = mean.maximum(warp.to_latent(origin + steps * rays.reach))
+    mean, variance = mean.unsqueeze(-2), variance.unsqueeze(-2)
+    touch = mean.maximum(link.unwarp(rays.origin + rays.steps * rays.reach[:, None]))
     # The floor keeps a ray that the warp rules out from a variance of 0.
     least = math.log(torch.finfo(mean.dtype).tiny) / 8
-    slope = (warp.sign * touch).clamp_min(least).exp()
-    tangent = warp.to_outputs(touch) + slope * (mean - touch)
-    return (tangent - origin) / steps, variance * (slope / steps).square()
+    slope = (link.fields[0].to(mean) * touch).clamp_min(least).exp()
+    tangent = link.warp(touch) + slope * (mean - touch) - rays.origin
+    return (tangent / rays.steps).mT, (variance * (slope / rays.steps).square()).mT

@@ -1,104 +1,146 @@
 """A batch's value: its points' exact values, each times the share that is new."""
 
-from collections.abc import Callable
+import math
+import sys
+from collections.abc import Sequence
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.integrals.gradients import Linearized, PullBack, Tensors
+from botorch_ehvi3d.compiling.kernels import kernel
+from botorch_ehvi3d.integrals.gradients import Linearization, Tensors
 from botorch_ehvi3d.integrals.normal import safe_logsumexp
 
 # A point that gains in no draw keeps this share, and with it a gradient.
 _LEAST_SHARE = 1e-6
 # The most that `fat_tails` lets a point add, for the value of its batch.
-_TAIL = 1e-3
+_TAIL, _WIDEST_GAP = 1e-3, 1e12
+_LEAST_EXACT, _EPS = sys.float_info.min**0.5, sys.float_info.epsilon
+_LOWEST = -sys.float_info.max / 4
 
 
-class LogBatchValue(Linearized):
-    """Gives the `b` logs of the values of batches, from these inputs.
+class LogBatchValue:
+    """A `Differentiable` that gives the `b` logs of batches' values from these inputs.
 
     logs: `b x q` exact log values of the points, pending ones first.
-    gains: `b x r` sampled gains of the last `r` points over the earlier ones.
-    alone: `b x r` sampled values of those points.
+    sampled: `b x 2r`: the sampled gains of the last `r` points over the earlier ones,
+        and then their sampled values alone.
     correlation: `b x o x q x q`, between the points' outputs.
     """
 
-    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
-        logs, gains, alone, correlation = inputs
-        info, first = torch.finfo(logs.dtype), logs.shape[1] - gains.shape[1]
-        own, finite = logs[:, first:], logs.clamp_min(info.min / 4)
-        guess, pull_guess = _guess_shares(finite, correlation, first)
+    def plain(self, logs: Tensor, sampled: Tensor, correlation: Tensor) -> Tensors:
+        info, (gains, alone) = torch.finfo(logs.dtype), sampled.chunk(2, 1)
+        first, finite = logs.shape[1] - gains.shape[1], logs.clamp_min(info.min / 4)
+        # What no draw reaches is taken to overlap as far as the outputs are correlated.
+        alike = correlation[:, :, first:].clamp(0, 1).prod(1).pow(4).tril(first - 1)
+        leads = (finite.unsqueeze(1) - finite[:, first:, None]).clamp_max(0.0)
+        own, guess = logs[:, first:], (1 - alike * leads.exp()).prod(2)
 
         exact = own.exp().clamp_min(info.tiny**0.5)
         new, seen = gains.clamp_min(0.0) / exact, alone / exact
-        missed = (1 - seen).clamp_min(0.0)
-        unseen = missed.square().square()
-        blend = new.addcmul(unseen, guess) / (seen + unseen)
+        unseen = (1 - seen).clamp_min(0.0).pow(4)
+        blend = (new + unseen * guess) / (seen + unseen)
         shares = torch.lerp(blend, guess, _LEAST_SHARE) + info.eps**2
-        total = safe_logsumexp(own + shares.log(), 1).unsqueeze(1)
-
+        total = safe_logsumexp(own + shares.log(), 1)
         # Where no draw improves, the value keeps its exact bounds.
-        tails, tail_slopes = fat_tails(total, own)
-        whole = exact.sum(1, keepdim=True)
-        reached = (alone.sum(1, keepdim=True) / whole).clamp_max(1.0)
-        lift = (guess * tails).sum(1, keepdim=True)
+        reached = (alone.sum(1) / exact.sum(1)).clamp_max(1.0)
+        return (total + reached * (guess * fat_tails(total, own)).sum(1),)
 
-        def pull_back(by_values: Tensor) -> Tensors:
-            by_values = by_values.unsqueeze(1)
-            by_lift = by_values * reached
-            by_gaps = by_lift * guess * tail_slopes
-            by_shares = (finite[:, first:] - total.clamp_min(info.min / 4)).exp_()
-            by_shares *= by_values + by_gaps.sum(1, keepdim=True)
-            by_new = by_shares * (1 - _LEAST_SHARE) / (seen + unseen)
-            by_seen = by_new * (4 * (blend - guess) * missed.pow(3) - blend)
-            by_alone = by_seen / exact + by_values * lift * (reached < 1) / whole
-            by_exact = by_new * new + by_seen * seen
-            by_exact += by_values * lift * reached * (reached < 1) * (exact / whole)
-            by_logs, by_correlation = pull_guess(
-                by_new * unseen + by_shares * _LEAST_SHARE + by_lift * tails
-            )
-            by_exact *= exact > info.tiny**0.5
-            by_logs[:, first:] += by_shares * shares - by_gaps - by_exact
-            return by_logs, by_new / exact * (gains >= 0), by_alone, by_correlation
+    def compiled(self, _: bool, *inputs: NDArray) -> Linearization:
+        values, slopes = np.empty(len(inputs[0])), tuple(map(np.zeros_like, inputs))
+        _log_values(inputs, np.empty((8, inputs[0].shape[1])), values, slopes)
 
-        return (total.addcmul(reached, lift).squeeze(1),), pull_back
+        def pull_back(by_values: NDArray) -> Sequence[NDArray]:
+            return [(x.T * by_values).T for x in slopes]
+
+        return (values,), pull_back
 
 
-def _guess_shares(
-    logs: Tensor, correlation: Tensor, first: int
-) -> tuple[Tensor, Callable[[Tensor], Tensors]]:
-    """What no draw reaches is taken to overlap as far as the outputs are correlated."""
-    tiny = torch.finfo(logs.dtype).tiny
-    alike = correlation[:, :, first:].clamp(0, 1)
-    leads = (logs.unsqueeze(1) - logs[:, first:, None]).clamp_max(0.0)
-    covered = alike.prod(1).pow(4).tril(first - 1) * leads.exp()
-    left = 1 - covered
-    guess = left.prod(2)
-
-    def pull_back(by_guess: Tensor) -> Tensors:
-        by_log = guess.unsqueeze(2) / left.clamp_min(tiny) * covered
-        by_log *= -by_guess.unsqueeze(2)
-        by_correlation = torch.zeros_like(correlation)
-        by_correlation[:, :, first:] = 4 * by_log.unsqueeze(1) / alike.clamp_min(tiny)
-        by_leads = by_log * (leads < 0)
-        by_logs = by_leads.sum(1)
-        by_logs[:, first:] -= by_leads.sum(2)
-        return by_logs, by_correlation
-
-    return guess, pull_back
-
-
-def fat_tails(total: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-    """What points add to the log `total` of their batch, and its slopes by the gaps.
+def fat_tails(total: Tensor, logs: Tensor) -> Tensor:
+    """What the points' `logs` add to the log `total` of their batch.
 
     A point far behind the others has no gradient to speak of, so a joint search would
     leave it there. Its tail falls only with its distance, and vanishes once it counts.
     """
     if logs.shape[-1] == 1:
-        return torch.zeros_like(logs), torch.zeros_like(logs)
-    gaps = (total - logs.clamp_min(torch.finfo(logs.dtype).min)).clamp(0.0, 1e12)
-    rate = (1 + gaps).reciprocal()
-    fat, thin = _TAIL * rate.sqrt(), (-gaps).exp()
-    part = fat / (fat + thin)
-    tails = fat * part
-    return tails, tails * ((1 - rate) - part * (1 - rate / 2)) * (gaps > 0)
+        return torch.zeros_like(logs)
+    gaps = total.unsqueeze(-1) - logs.clamp_min(torch.finfo(logs.dtype).min)
+    gaps = gaps.clamp(0.0, _WIDEST_GAP)
+    fat = _TAIL * (1 + gaps).rsqrt()
+    return fat.square() / (fat + (-gaps).exp())
+
+
+@kernel
+def _log_values(inputs: tuple, work: NDArray, values: NDArray, slopes: tuple) -> None:
+    """`LogBatchValue.plain`, and then its steps backwards by the chain rule.
+
+    blend has the slopes 1, unseen and 4 missed^3 (blend - guess) - blend, each over
+    seen + unseen, by new, guess and seen. With part = fat / (fat + exp(-gap)) and
+    rate = 1 / (1 + gap), a tail's log has 1 - rate - part (1 - rate / 2) by the gap.
+    """
+    (logs, sampled, correlation), (by_logs, by_sampled, by_correlation) = inputs, slopes
+    (count, o, q, _), r = correlation.shape, sampled.shape[1] // 2
+    guess, exact, blend, share, tail, by_gap, covered = (
+        work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    )  # fmt: skip
+    for b in range(count):
+        peak, whole, alone, total, lift, by_total = _LOWEST, 0.0, 0.0, 0.0, 0.0, 1.0
+        for step in range(2 * r):
+            # Each point is visited twice: for the values, and then for the slopes.
+            i, t = step % r, q - r + step % r
+            if step == r:
+                for k in range(r):
+                    total += share[k] * math.exp(logs[b, q - r + k] - peak)
+                total, reached = math.log(total) + peak, min(alone / whole, 1.0)
+                for k in range(r):
+                    gap = total - max(logs[b, q - r + k], _LOWEST)
+                    is_live = 0.0 < gap < _WIDEST_GAP
+                    rate = 1 / (1 + min(max(gap, 0.0), _WIDEST_GAP))
+                    fat = _TAIL * math.sqrt(rate) * (r > 1)
+                    part = fat / (fat + math.exp(-max(gap, 0.0))) if r > 1 else 0.0
+                    tail[k], slope = fat * part, 1 - rate - part * (1 - rate / 2)
+                    by_gap[k] = reached * guess[k] * tail[k] * slope * is_live
+                    lift, by_total = lift + guess[k] * tail[k], by_total + by_gap[k]
+                values[b] = total + reached * lift
+            own, guess[i] = max(logs[b, t], _LOWEST), 1.0
+            for k in range(t):
+                alike = 1.0
+                for j in range(o):
+                    alike *= min(max(correlation[b, j, t, k], 0.0), 1.0)
+                lead = min(max(logs[b, k], _LOWEST) - own, 0.0)
+                covered[k] = (alike * alike) * (alike * alike) * math.exp(lead)
+                guess[i] *= 1 - covered[k]
+            exact[i] = max(math.exp(own), _LEAST_EXACT)
+            new, seen = max(sampled[b, i], 0.0) / exact[i], sampled[b, r + i] / exact[i]
+            missed = max(1 - seen, 0.0)
+            unseen = (missed * missed) * (missed * missed)
+            blend[i] = (new + unseen * guess[i]) / (seen + unseen)
+            share[i] = blend[i] + _LEAST_SHARE * (guess[i] - blend[i]) + _EPS * _EPS
+            if step < r:
+                peak, whole = max(peak, own), whole + exact[i]
+                alone += sampled[b, r + i]
+                continue
+
+            by_share = by_total * math.exp(own - max(total, _LOWEST))
+            by_new = by_share * (1 - _LEAST_SHARE) / (seen + unseen)
+            by_seen = 4 * missed * missed * missed * (blend[i] - guess[i]) - blend[i]
+            by_seen, by_reached = by_new * by_seen, lift * (reached < 1) / whole
+            by_sampled[b, i] = by_new / exact[i] * (sampled[b, i] >= 0)
+            by_sampled[b, r + i] = by_seen / exact[i] + by_reached
+            by_exact = by_new * new + by_seen * seen + by_reached * reached * exact[i]
+            by_logs[b, t] += by_share * share[i] - by_gap[i]
+            by_logs[b, t] -= by_exact * (exact[i] > _LEAST_EXACT)
+            by_guess = by_new * unseen + by_share * _LEAST_SHARE + reached * tail[i]
+            for k in range(t):
+                if 0.0 < covered[k] < 1.0:
+                    by_log = -by_guess * guess[i] * covered[k] / (1 - covered[k])
+                    by_lead = by_log * (logs[b, k] < own)
+                    by_logs[b, k], by_logs[b, t] = (
+                        by_logs[b, k] + by_lead,
+                        by_logs[b, t] - by_lead,
+                    )
+                    for j in range(o):
+                        alike = correlation[b, j, t, k]
+                        by_correlation[b, j, t, k] = 4 * by_log / alike * (alike <= 1)

@@ -24,7 +24,8 @@ class Draws(NamedTuple):
     """Given each of `s` draws, the outputs at `c` points are independent normals.
 
     Attributes:
-        mean: `c x s x o`; so is `std`.
+        mean: `c x s x o`.
+        std: `c x o`.
         log_weight: `c x s` logs of the factors that undo the shifts.
     """
 
@@ -70,7 +71,7 @@ def conditional_draws(
     ratios = z @ shifts.mT - 0.5 * shifts.square().sum(2).unsqueeze(1)
     log_weight = math.log(NUM_SHIFTS) - ratios.logsumexp(2)
     means = torch.addcmul(mean, std.unsqueeze(1), z @ root.mT)
-    return Draws(means, (std.unsqueeze(1) * exact.sqrt()).expand_as(means), log_weight)
+    return Draws(means, std * exact[:, 0].sqrt(), log_weight)
 
 
 def _likeliest_pulls(correlation: Tensor, gaps: Tensor) -> Tensor:

@@ -1,56 +1,51 @@
-"""The one route by which slopes that are known in closed form reach autograd.
+"""Chooses one of a computation's two forms, and joins the compiled to autograd."""
 
-With ten candidates a call, recording and walking a graph of small operations takes
-longer than the operations do. So the posterior and the integrals are one node each,
-and in the usual cases one together.
-"""
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd import forward_ad
+
+from botorch_ehvi3d.compiling.kernels import as_array, is_compiling_on
 
 Tensors = tuple[Tensor, ...]
-# Maps the slopes by a function's outputs to those by its inputs.
-PullBack = Callable[..., Sequence[Tensor]]
+# A function's outputs, and what maps the slopes by those to the slopes by its inputs.
+Linearization = tuple[Sequence[NDArray], Callable[..., Sequence[NDArray]]]
 
 
 class Differentiable(Protocol):
-    """One function of some tensors, in three forms."""
+    """One function of some tensors, in two forms."""
 
-    def values(self, *inputs: Tensor) -> Tensors:
-        """The fastest form, which need not be differentiable."""
+    def plain(self, *inputs: Any) -> Tensors:
+        """In torch, for any device and derivatives of any order."""
 
-    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
-        """The values and their first derivatives, without a graph."""
-
-    def graph(self, *inputs: Tensor) -> Tensors:
-        """The values from plain operations, differentiable to any order."""
-
-
-class Linearized(ABC):
-    """A `Differentiable` that needs one form only, as that uses plain operations."""
-
-    @abstractmethod
-    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]: ...
-
-    def graph(self, *inputs: Tensor) -> Tensors:
-        return self.linearize(*inputs)[0]
-
-    def values(self, *inputs: Tensor) -> Tensors:
-        return self.graph(*inputs)
+    def compiled(self, with_slopes: bool, /, *inputs: Any) -> Linearization:
+        """On float64 arrays. The map of slopes is valid only `with_slopes`."""
 
 
 def evaluate(function: Differentiable, *inputs: Tensor) -> Tensors:
-    """`function` by the cheapest form that the caller can differentiate."""
-    if torch._C._are_functorch_transforms_active():
-        return function.graph(*inputs)
+    """`function` by the faster form that the caller can differentiate."""
+    if not can_compile(inputs[0]):
+        return function.plain(*inputs)
     if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
         return _Node.apply(function, *inputs)
-    return function.values(*inputs)
+    return _as_tensors(function.compiled(False, *map(as_array, inputs))[0], inputs[0])
+
+
+def can_compile(values: Tensor) -> bool:
+    """Kernels see only memory, and would lose what a transform or a tracer adds."""
+    return (
+        values.is_cpu
+        and type(values) in (Tensor, torch.nn.Parameter)
+        and not torch._C._are_functorch_transforms_active()
+        and not torch._C._functorch.is_legacy_batchedtensor(values)
+        and forward_ad._current_level < 0
+        and not torch._C._is_tracing()
+        and is_compiling_on()
+    )
 
 
 @contextmanager
@@ -60,24 +55,34 @@ def constant() -> Iterator[None]:
         yield
 
 
+def _as_tensors(arrays: Sequence[NDArray], like: Tensor) -> Tensors:
+    tensors = tuple(map(torch.from_numpy, arrays))
+    return (
+        tensors if like.dtype == torch.float64 else tuple(x.to(like) for x in tensors)
+    )
+
+
 class _Node(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Differentiable, *inputs: Tensor) -> Tensors:
-        with torch.inference_mode():
-            outputs, ctx.pull_back = function.linearize(*inputs)
+        outputs, ctx.pull_back = function.compiled(True, *map(as_array, inputs))
         ctx.function = function
         ctx.save_for_backward(*inputs)
-        return tuple(output.clone() for output in outputs)
+        # A caller may change a result in place, which the map of slopes must not see.
+        return _as_tensors([x.copy() for x in outputs], inputs[0])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        if not torch.is_grad_enabled():
-            return None, *ctx.pull_back(*grads)
-        # Higher derivatives need a graph. Fresh views keep a path from one input back
-        # to another out of the partial derivatives.
-        inputs = [
-            x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
-            for x in ctx.saved_tensors
-        ]
-        outputs = ctx.function.graph(*inputs)
-        return None, *torch.autograd.grad(outputs, inputs, grads, create_graph=True)
+        saved, needs_graph = ctx.saved_tensors, torch.is_grad_enabled()
+        if not needs_graph and all(map(can_compile, grads)):
+            return None, *_as_tensors(ctx.pull_back(*map(as_array, grads)), grads[0])
+        # Fresh views keep a path from one input to another out of the partial slopes.
+        with torch.enable_grad():
+            inputs = [
+                x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+                for x in saved
+            ]
+            outputs = ctx.function.plain(*inputs)
+        return None, *torch.autograd.grad(
+            outputs, inputs, grads, create_graph=needs_graph, allow_unused=True
+        )

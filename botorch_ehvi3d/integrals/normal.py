@@ -1,6 +1,11 @@
-"""Normal tail integrals that keep their digits, and their derivatives, far out."""
+"""Integrals of one normal, in plain torch, that keep their digits however far out.
+
+The normal has mean 0, so ends are measured from the mean. Arguments broadcast, and
+`std = 0` gives the limit. `normal_kernels` is the compiled form.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +24,7 @@ _NARROW = 0.5
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
-def standardize(distance: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _standardize(distance: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`distance / std`, a `std` safe to divide by and where the sign is certain.
 
     The sign is certain when `std` is zero, `distance` infinite, or the quotient too
@@ -48,7 +53,7 @@ def safe_logsumexp(logs: Tensor, dim: int) -> Tensor:
     return safe_log((logs - peak).exp().sum(dim)) + peak.squeeze(dim)
 
 
-def mills(u: Tensor) -> tuple[Tensor, Tensor]:
+def _mills(u: Tensor) -> tuple[Tensor, Tensor]:
     """The integrals of `exp(-u x - x^2 / 2)` and of x times it, over x > 0.
 
     These are Mills' ratio R(u) and 1 - u R(u), for `u >= 0`.
@@ -70,11 +75,11 @@ def mills(u: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def partial_mills(u: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-    """The two integrals of `mills` over `0 < x < width` only."""
+def _partial_mills(u: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """The two integrals of `_mills` over `0 < x < width` only."""
     width = width.clamp_max(_NEGLIGIBLE_FROM)
-    ratio, remainder = mills(u)
-    end_ratio, end_remainder = mills(u + width)
+    ratio, remainder = _mills(u)
+    end_ratio, end_remainder = _mills(u + width)
     decay = torch.exp(-width * (u + 0.5 * width))
     mass = ratio - decay * end_ratio
     moment = remainder - decay * (end_remainder + width * end_ratio)
@@ -88,6 +93,95 @@ def partial_mills(u: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
         mass.masked_scatter(is_narrow, terms.sum(-1)),
         moment.masked_scatter(is_narrow, (x * terms).sum(-1)),
     )
+
+
+def log_expected_excess(std: Tensor, t: Tensor) -> Tensor:
+    """log E[(Z - t)+]."""
+    z, std, certain = _standardize(t, std)
+    is_ahead = t < 0
+    # E[(Z - t)+] = (-t)+ + std phi(z) (1 - |z| R(|z|)) on both sides of t.
+    spread = (std * _mills(torch.where(is_ahead, -z, z))[1]).masked_fill(certain, 0.0)
+    log_density = -0.5 * z.square() - LOG_SQRT_2PI
+    # Behind t the density stays in log space, where it cannot underflow.
+    inside = torch.where(is_ahead, spread * log_density.exp() - t, spread)
+    return safe_log(inside) + log_density.masked_fill(is_ahead, 0.0)
+
+
+def log_survival(z: Tensor) -> Tensor:
+    """log P(Z > z) for a standard normal and a finite z."""
+    ratio = _mills(torch.where(z < 0, -z, z))[0]
+    log_beyond = ratio.log() - 0.5 * z.square() - LOG_SQRT_2PI
+    return torch.where(z < 0, torch.log1p(-log_beyond.exp()), log_beyond)
+
+
+class Interval(NamedTuple):
+    """A normal's integrals from `lower` to `upper`, relative to its peak there.
+
+    Attributes:
+        peak: The point of the interval nearest to the mean.
+        distance: From the mean to the peak, in standard deviations and with its sign.
+        rise: From `lower` to the peak.
+        mass: The probability, over phi(distance).
+        excess: E[Z - lower] within the interval.
+        std: The standard deviation, or 1 where `certain`.
+        certain: Where all the mass is at the peak.
+    """
+
+    peak: Tensor
+    distance: Tensor
+    rise: Tensor
+    mass: Tensor
+    excess: Tensor
+    std: Tensor
+    certain: Tensor
+
+
+def interval(std: Tensor, lower: Tensor, upper: Tensor, width: Tensor) -> Interval:
+    """The `width` is given too, as a narrow one would be lost between its ends."""
+    is_below, is_above = lower > 0, upper < 0
+    peak = torch.where(is_below, lower, torch.where(is_above, upper, 0.0))
+    rise = torch.where(is_above, width, torch.where(is_below, 0.0, -lower))
+    rest = torch.where(is_below | is_above | (width < std), width - rise, upper)
+    spans = torch.stack(torch.broadcast_tensors(rise, rest.masked_fill(is_above, 0.0)))
+    distance, std, certain = _standardize(peak, std)
+    widths, _, is_endless = _standardize(spans, std)
+    # The density falls away on both sides of the peak, so nothing below cancels.
+    masses, moments = _partial_mills(
+        torch.where(is_above, -distance, distance),
+        widths.masked_fill(is_endless, _NEGLIGIBLE_FROM),
+    )
+    mass, rise = masses.sum(0), rise.nan_to_num(posinf=0.0)
+    mass = mass.masked_fill(certain | (mass <= 0), 1.0)
+    excess = rise + (std * (moments[1] - moments[0]) / mass).masked_fill(certain, 0.0)
+    return Interval(peak, distance, rise, mass, excess, std, certain)
+
+
+def log_mass(part: Interval, whole: Interval | None = None) -> Tensor:
+    """The log probability of `part`, given any `whole` that holds it."""
+    if whole is None:
+        logs = part.mass.log() - 0.5 * part.distance.square() - LOG_SQRT_2PI
+        logs = logs.masked_fill(part.certain, 0.0)
+        return logs.masked_fill(part.certain & (part.peak != 0), -math.inf)
+    # From the gap between the peaks: a difference of squares would lose digits.
+    gap = (part.peak - whole.peak).masked_fill(part.certain, 0.0) / part.std
+    logs = (part.mass / whole.mass).log() - 0.5 * gap * (part.distance + whole.distance)
+    return logs.masked_fill(part.certain & (part.peak != whole.peak), -math.inf)
+
+
+def log_warped_excess(sign: float, plain: Interval, tilted: Interval) -> Tensor:
+    """log |E[exp(sign (Z - lower))] - 1| within the interval `plain`.
+
+    That is Black and Scholes's call or put. The weight exp(sign Z) moves the mean by
+    sign std^2, and `tilted` is the interval under that normal.
+    """
+    gap = (tilted.peak - plain.peak) / plain.std + sign * plain.std
+    gap = gap.masked_fill(plain.certain | (tilted.peak * plain.peak > 0), 0.0)
+    change = (tilted.mass / plain.mass).log() + sign * tilted.rise
+    change = change - gap * (plain.distance + 0.5 * gap)
+    # Where that cancels, the trapezoid rule on its slope by the tilt is exact enough.
+    is_slight = plain.excess < torch.finfo(change.dtype).eps ** (1 / 3)
+    change = (sign * (plain.excess + tilted.excess) / 2).where(is_slight, change)
+    return change.clamp_min(0.0) + safe_log(-torch.expm1(-change.abs()))
 
 
 def truncated_quantile(

@@ -1,86 +1,185 @@
 """How much of each point's improvement the earlier points of its batch take away.
 
-Draws come as `m x s x n x q x b`: `n` for each of `s` fronts, of `q` points in each of
-`b` batches. The functions return two `q x b` sampled values for `LogBatchValue`: each
-point's gain over the earlier ones, and its value alone.
+Draws come as `b x s x m x q x n`: for each of `b` batches and `s` fronts, `n` draws of
+`q` points. Any feasibility comes as `b x s x q x n` indicators. The results are
+`LogBatchValue`'s sampled values, for the points from `first` on.
 """
 
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d.compiling.kernels import as_array
+from botorch_ehvi3d.compiling.lanes import WIDTH, room_for
 from botorch_ehvi3d.geometry.boxes import BoxStack
+from botorch_ehvi3d.integrals import overlap_kernels
+from botorch_ehvi3d.integrals.box_sums import at_corners
+from botorch_ehvi3d.integrals.gradients import (
+    Linearization,
+    Tensors,
+    can_compile,
+    evaluate,
+)
 
 # A step is softened over this many standard deviations, so that it has a gradient.
 SOFTNESS = 0.05
 
 
-def along_rays(
-    draws: Tensor, feasible: Tensor | None, steps: Tensor, reach: Tensor, first: int
-) -> tuple[Tensor, Tensor]:
+class SubsetSums:
+    """Inclusion and exclusion, as a `Differentiable` from draws to `b x s x subsets`.
+
+    With independent objectives a subset's term is the one box sum, with the factor
+    G(t) = E[(min of the subset - t)+]. So it costs draws + boxes, not their product.
+    Subsets are in the order of their bit masks, and all reach past `first`.
+    """
+
+    def __init__(self, boxes: BoxStack, first: int) -> None:
+        self._boxes, self._first = boxes, first
+
+    def __call__(self, draws: Tensor, feasible: Tensor | None) -> Tensor:
+        """`feasible` may have more draws."""
+        (terms,) = evaluate(self, draws)
+        if feasible is not None:
+            terms = terms * self._least_of_subsets(feasible).mean(3)
+        weights = _coefficients(draws.shape[3], self._first, terms.shape[1])
+        return terms.flatten(1) @ terms.new_tensor(weights)
+
+    def plain(self, draws: Tensor) -> Tensors:
+        edges, lower, upper = self._boxes.to(draws)
+        b, s, _, _, n = draws.shape
+        # Draws fall in bins between the edges, and running sums from the top give G.
+        heights = (edges - edges[..., :1]).transpose(0, 1).contiguous()
+        worst = self._least_of_subsets(draws - edges[..., 0].T[..., None, None])
+        worst = worst.permute(1, 2, 0, 3, 4).contiguous()
+        bins = torch.searchsorted(heights, worst.detach().flatten(2)).view_as(worst)
+        totals, counts = (
+            x.new_zeros(*x.shape[:-1], heights.shape[2] + 1)
+            .scatter_add(4, heights.shape[2] - bins, x)
+            .cumsum(4)[..., :-1]
+            .flip(4)
+            for x in (worst, torch.ones_like(worst))
+        )
+        table = (totals - heights.nan_to_num(posinf=0.0)[:, :, None, None] * counts) / n
+        table = table.permute(1, 0, 4, 2, 3).flatten(3)
+        sides = at_corners(table, lower) - at_corners(table, upper)
+        return (sides.prod(0).sum(1).view(s, b, -1).transpose(0, 1),)
+
+    def compiled(self, with_slopes: bool, draws: NDArray) -> Linearization:
+        (b, s, m, q, _), (edges, lower, upper) = draws.shape, self._boxes
+        e, count = edges.shape[2], 2**q - 2**self._first
+        bins, owners = np.empty(draws.shape, np.int32), np.empty(2**q, np.int64)
+        sums, counts = np.empty((b, s, count)), np.empty((2, m * e + 1, count))
+        by_bins = np.empty((b * with_slopes, s, m * e + 1, count))
+        boxes = as_array(edges), lower.numpy(force=True), upper.numpy(force=True)
+        rooms = room_for(5, m * e), room_for(3, m)
+        overlap_kernels.sum_subsets(
+            draws, boxes, rooms, (bins, owners, counts), sums, by_bins
+        )
+
+        def pull_back(by_sums: NDArray) -> Sequence[NDArray]:
+            slopes = np.zeros_like(draws)
+            overlap_kernels.share_out(draws, bins, owners, by_bins, by_sums, slopes)
+            return (slopes,)
+
+        return (sums,), pull_back
+
+    def _least_of_subsets(self, values: Tensor) -> Tensor:
+        """`... x q x n` values give `... x subsets x n`."""
+        least, *points = values.split(1, -2)
+        for point in points:
+            least = torch.cat([least, point, point.where(point < least, least)], -2)
+        return least[..., 2**self._first - 1 :, :]
+
+
+@cache
+def _coefficients(q: int, first: int, num_fronts: int) -> NDArray:
+    """Each subset's weight in each point's gain, and then in its value alone."""
+    masks, points = np.arange(2**first, 2**q)[:, None], np.arange(first, q)
+    gains = -((-1.0) ** np.bitwise_count(masks)) * (masks >> points == 1)
+    return (
+        np.tile(np.hstack([gains, masks == 1 << points]), (num_fronts, 1)) / num_fronts
+    )
+
+
+class RaySums:
     """In polar coordinates, at a cost that is linear in the number of points.
 
-    Args:
-        draws: Measured from the reference point.
-        steps: `m x s x n x w` directions, uniform but for a scale per objective.
-        reach: `s x n x w` multiples of the steps at which they leave the front.
-
-    The values are in units of the volume that the steps' ends enclose.
+    It is a `Differentiable` of draws that are measured from the reference point, and of
+    their feasibility. Its unit is the volume that the steps' ends enclose.
     """
-    m, s, n, q, b = draws.shape
-    w = reach.shape[2]
-    # A draw passes the front on few rays, so only those pairs are worked out.
-    exits, is_past = (steps * reach)[:, :, :, None, :, None], None
-    for draw, exit_ in zip(draws.detach().mT.contiguous(), exits, strict=True):
-        is_ahead = draw.unsqueeze(3) > exit_
-        is_past = is_ahead if is_past is None else is_past.logical_and_(is_ahead)
-    assert is_past is not None
-    sample, batch, ray, point = is_past.flatten(0, 1).nonzero().unbind(1)
-    cell, ray = point * b + batch, sample * w + ray
-    source = sample * (q * b) + cell
-    with torch.no_grad():
-        lengths = draws.reshape(m, -1).T[source] / steps.reshape(m, -1).T[ray]
-        shortest = lengths.argmin(1)
-    lengths = draws.flatten().index_select(0, shortest * (s * n * q * b) + source)
-    lengths = lengths / steps.flatten()[shortest * (s * n * w) + ray]
-    volumes = lengths**m - (reach**m).flatten()[ray]
-    if feasible is not None:
-        volumes = volumes * feasible.flatten().index_select(0, source)
-    gains = _over_earlier(volumes, ray * b + batch)
-    totals = (draws.new_zeros(q * b).index_add(0, cell, x) for x in (gains, volumes))
-    gains, alone = (x.view(q, b)[first:] / (s * n * w) for x in totals)
-    return gains, alone
 
+    def __init__(self, steps: Tensor, reach: Tensor, first: int) -> None:
+        """
+        Args:
+            steps: `s x n x m x w` directions, uniform but for a scale per objective.
+            reach: `s x n x w` multiples of the steps at which they leave the front.
+        """
+        self._steps, self._reach, self._first = steps, reach, first
 
-def _over_earlier(values: Tensor, groups: Tensor) -> Tensor:
-    """How far each value is above 0 and the earlier ones of its run of `groups`."""
-    with torch.no_grad():
-        is_first = groups.diff(prepend=groups[:1] - 1) != 0
-        # Each run is lifted above the last, so one running maximum serves them all.
-        run = is_first.cumsum(0) - 1
-        tops = values.new_zeros(len(values)).scatter_reduce(0, run, values, "amax")
-        shares = values / tops[run].clamp_min(torch.finfo(values.dtype).tiny)
-        leader = (2 * run + shares.double()).cummax(0).indices
-    best = values.index_select(0, leader)
-    return best - best.roll(1).masked_fill(is_first, 0.0)
+    def plain(self, draws: Tensor, feasible: Tensor) -> Tensors:
+        steps, reach, m = self._steps.to(draws), self._reach.to(draws), draws.shape[2]
+        lengths = draws[:, :, 0, ..., None] / steps[:, None, :, 0]
+        for j in range(1, m):
+            lengths = lengths.minimum(draws[:, :, j, ..., None] / steps[:, None, :, j])
+        volumes = lengths.maximum(reach[:, None]) ** m - reach[:, None] ** m
+        volumes = volumes * feasible.unsqueeze(4)
+        return (_gains_and_values(volumes.flatten(3))[..., self._first :].flatten(1),)
+
+    def compiled(self, _: bool, draws: NDArray, feasible: NDArray) -> Linearization:
+        (b, _, m, q, _), first = draws.shape, self._first
+        scale, room = 1 / self._reach.numel(), room_for(m + 4, max(q, m))
+        rays = *self._arrays, room, draws, feasible
+        sums = np.zeros((b, 2, q))
+        overlap_kernels.sum_rays(*rays, sums, draws[:0], feasible[:0])
+
+        def pull_back(by_sums: NDArray) -> Sequence[NDArray]:
+            slopes, seeds = (np.zeros_like(draws), np.zeros_like(feasible)), 0 * sums
+            seeds[..., first:] = scale * by_sums.reshape(b, 2, -1)
+            overlap_kernels.sum_rays(*rays, seeds, *slopes)
+            return slopes
+
+        return (scale * sums[..., first:].reshape(b, -1),), pull_back
+
+    @cached_property
+    def _arrays(self) -> tuple[NDArray, NDArray]:
+        """The steps' inverses and the reach, padded with rays that no draw passes."""
+        padding = (0, -self._reach.shape[2] % WIDTH)
+        rates = torch.nn.functional.pad(1 / self._steps, padding)
+        return as_array(rates), as_array(torch.nn.functional.pad(self._reach, padding))
 
 
 def by_dominance(
-    draws: Tensor, std: Tensor, feasible: Tensor | None, boxes: BoxStack
-) -> tuple[Tensor, Tensor]:
-    """For the probability that any point is undominated; `std` is `m x q x b`."""
+    draws: Tensor, std: Tensor, corners: Tensor, feasible: Tensor | None
+) -> Tensor:
+    """For the probability that any point is undominated.
+
+    Args:
+        std: `b x m x q`, that of the draws.
+        corners: `s x m x k`. A draw is undominated if it is above any of them.
+    """
     info = torch.finfo(draws.dtype)
-    rates = (SOFTNESS * std[:, None, None]).clamp_min(info.tiny**0.25).reciprocal()
-    corners = boxes.edges.flatten()[boxes.lower].clamp(
-        -(info.max**0.25), info.max**0.25
-    )
-    with torch.no_grad():
-        leads = (draws.unsqueeze(-1) - corners[:, :, None, None, None]) * rates[
-            ..., None
-        ]
-        deepest = leads.amin(0).argmax(-1).expand_as(draws)
-    nearest = corners.gather(2, deepest.flatten(2)).view_as(draws)
-    inside = ((draws - nearest) * rates).amin(0).sigmoid()
+    rates = (SOFTNESS * std).clamp_min(info.tiny**0.25).reciprocal()
+    corners = corners.clamp(-(info.max**0.25), info.max**0.25)
+    if can_compile(draws):
+        deepest = torch.empty(draws[:, :, 0].shape, dtype=torch.int64, device="cpu")
+        arrays = map(as_array, (draws, rates, corners))
+        overlap_kernels.find_deepest(*arrays, deepest.numpy())
+    else:
+        leads = draws.detach().unsqueeze(5) - corners[:, :, None, None]
+        deepest = (leads * rates.detach()[:, None, ..., None, None]).amin(2).argmax(4)
+    nearest = corners[None].take_along_dim(deepest.flatten(2).unsqueeze(2), 3)
+    leads = (draws - nearest.view(draws.shape)) * rates[:, None, ..., None]
+    inside = leads.amin(2).sigmoid()
     inside = inside if feasible is None else inside.minimum(feasible)
-    inside = inside.flatten(0, 1)
-    best = inside.cummax(1).values.mean(0)
-    return best.diff(dim=0, prepend=torch.zeros_like(best[:1])), inside.mean(0)
+    return _gains_and_values(inside).flatten(1)
+
+
+def _gains_and_values(values: Tensor) -> Tensor:
+    """`b x 2 x q` means, where of `b x s x q x n` values only the best counts."""
+    best = values.cummax(2).values.mean((1, 3))
+    gains = best.diff(dim=1, prepend=torch.zeros_like(best[:, :1]))
+    return torch.stack([gains, values.mean((1, 3))], 1)

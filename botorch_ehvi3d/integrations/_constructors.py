@@ -36,7 +36,8 @@ from botorch_ehvi3d.acquisition.observed_front import (
     PoI,
 )
 from botorch_ehvi3d.geometry.fronts import is_nondominated
-from botorch_ehvi3d.scoring.outcomes import Constraints, Outcomes
+from botorch_ehvi3d.scoring.arguments import Constraints
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 
 def _constructor(
@@ -80,7 +81,7 @@ def _constructor(
             constraints = _as_limits(*constraints_tuple)
         indices, weights = _read_objective(objective)
         maximize = True if weights is None else (weights > 0).tolist()
-        outcomes = Outcomes(Y.shape[1], indices, maximize, constraints)
+        outcomes = OutcomeMap(Y.shape[1], indices, maximize, constraints)
 
         options = {
             "directions": directions,
@@ -159,7 +160,7 @@ def _read_ref_point(
     ref_point: Tensor | None,
     weights: Tensor | None,
     Y: Tensor,
-    outcomes: Outcomes,
+    outcomes: OutcomeMap,
     is_from_ax: bool,
 ) -> Tensor:
     """From Ax's weighted and maximised terms to the model's units and signs."""

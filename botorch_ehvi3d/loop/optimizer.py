@@ -28,8 +28,7 @@ from botorch_ehvi3d.loop.report.slips import warn_of_slips, warn_of_stale_points
 from botorch_ehvi3d.loop.running.outputs import Call, Function
 from botorch_ehvi3d.loop.state import checkpoint as checkpoints
 from botorch_ehvi3d.loop.state.history import History, Trial
-from botorch_ehvi3d.scoring.outcomes import Constraints
-from botorch_ehvi3d.scoring.target_arguments import TargetValues
+from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -127,7 +127,7 @@ class _SharedKernel:
             X = torch.cat([X[:, :j], X.new_zeros(len(X), 1), X[:, j:]], 1)
         correlations = self._kernel(
             self._scaled(model.transform_inputs(X)), self._inputs
-        )[0]
+        )
         whitened = (
             correlations[0][:, None, self._rows] * self._to_data
         ) @ self._whitener

@@ -1,18 +1,19 @@
-"""The posterior of a stack of exact GPs, and its slopes, from a few dense products."""
+"""The posterior of a stack of exact GPs, from a few dense products."""
 
-from collections.abc import Callable
+import math
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.integrals.gradients import Tensors
-from botorch_ehvi3d.posterior.kernels import Kernel, Pull
-
-# Up to this size, products with the inverse Cholesky factor are faster than solves.
-_MAX_INVERTED = 800
+from botorch_ehvi3d.posterior.compiled import CompiledGPs
+from botorch_ehvi3d.posterior.kernels import Kernel
 
 
 class GPTensors(NamedTuple):
@@ -51,16 +52,13 @@ class FactorizedGPs:
 
     def __init__(self, kernel: Kernel, gp: GPTensors) -> None:
         self._kernel, self.gp = kernel, gp
-        gram, _ = kernel(gp.inputs, gp.inputs)
+        gram = kernel(gp.inputs, gp.inputs)
         gram.diagonal(dim1=1, dim2=2).copy_(1 + gp.noise)
         factor = psd_safe_cholesky(gram)
-        self._factor, self._is_inverted = factor.mT, gram.shape[-1] <= _MAX_INVERTED
-        if self._is_inverted:
-            identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-            self._factor = solve_triangular(factor, identity, upper=False).mT
         weights = (gp.prior_std * gp.targets).unsqueeze(-1)
         self._weights = torch.cholesky_solve(weights, factor)
-        self._prior_variance = gp.prior_std.square()
+        # By rows, as the compiled form reads it.
+        self._factor = gram.copy_(factor)
         self._has_trend = bool(gp.slopes.any())
 
     @property
@@ -69,74 +67,57 @@ class FactorizedGPs:
         reach = 1 + self.gp.inputs.square().sum(2).amax(1)
         return reach * (self._weights.abs().sum(1) / self.gp.prior_std).squeeze(1)
 
-    def mean(self, X: Tensor) -> Tensor:
-        scaled = (X - self.gp.shift) * self.gp.scale
-        return self._mean(scaled, self._kernel(scaled, self.gp.inputs)[0])
-
     def project(self, X: Tensor) -> Projection:
         scaled = (X - self.gp.shift) * self.gp.scale
-        to_data, _ = self._kernel(scaled, self.gp.inputs)
-        return Projection(scaled, self._whiten(to_data))
+        return Projection(scaled, self._whiten(self._kernel(scaled, self.gp.inputs)))
 
-    def moments(
-        self, X: Tensor, q: int, anchors: Projection | None, with_slopes: bool
-    ) -> tuple[Tensors, Callable[..., Tensor]]:
-        """The moments at `c x d` points, and the map from their slopes to those by `X`.
+    def moments(self, X: Tensor, q: int, anchors: Projection | None) -> Tensors:
+        """The `o x c` means at `c x d` points, and their covariances.
 
-        They are the `o x c` means and variances; if `q > 1`, the `o x c x q`
-        covariances within each run of `q` points; and any `o x c x p` with `anchors`.
+        Those are `o x c x q` within each run of `q` points, unless `q` is 0, and
+        `o x c x p` with any `anchors`.
         """
-        gp, prior_variance = self.gp, self._prior_variance
+        gp, prior_variance = self.gp, self.gp.prior_std.square().unsqueeze(2)
         scaled = (X - gp.shift) * gp.scale
-        to_data, pull_data = self._kernel(scaled, gp.inputs, with_slopes)
-        whitened = self._whiten(to_data)
-        # What is left of the prior variance is known no better than to rounding.
-        left = (1 - whitened.square().sum(-1)).clamp_min(torch.finfo(X.dtype).eps)
-        results = [self._mean(scaled, to_data), left * prior_variance]
+        to_data = self._kernel(scaled, gp.inputs)
+        mean = torch.bmm(to_data, self._weights)
+        mean = mean.baddbmm(scaled, gp.slopes) if self._has_trend else mean
+        mean = mean.squeeze(-1) + gp.prior_mean
+        if q == 0:
+            return (mean,)
 
-        own = Projection(scaled, whitened)
-        pairs = [] if anchors is None else [(own, anchors)]
+        def covariance(a: Projection, b: Projection) -> Tensor:
+            prior = self._kernel(a.scaled, b.scaled)
+            return torch.baddbmm(prior, a.whitened, b.whitened.mT, alpha=-1)
+
+        own = Projection(scaled, self._whiten(to_data))
+        # What is left of the prior variance is known no better than to rounding.
+        left = (1 - own.whitened.square().sum(2)).clamp_min(torch.finfo(X.dtype).eps)
         if q > 1:
             runs = Projection(*(x.reshape(-1, q, x.shape[-1]) for x in own))
-            pairs.insert(0, (runs, runs))
-        pulls: list[Pull] = []
-        for a, b in pairs:
-            prior, pull = self._kernel(a.scaled, b.scaled, with_slopes)
-            left = torch.baddbmm(prior, a.whitened, b.whitened.mT, alpha=-1)
-            left = left.view(*scaled.shape[:2], left.shape[-1])
-            results.append(left * prior_variance.unsqueeze(-1))
-            pulls.append(pull)
+            left = covariance(runs, runs).diagonal_scatter(left.view(-1, q), 0, 1, 2)
+        parts = [left.view(*mean.shape, q)]
+        parts += [] if anchors is None else [covariance(own, anchors)]
+        return mean, *(part * prior_variance for part in parts)
 
-        def pull_back(
-            by_mean: Tensor, by_variance: Tensor, *by_pairs: Tensor
-        ) -> Tensor:
-            by_whitened = whitened * (by_variance * prior_variance).unsqueeze(2)
-            direct = []
-            for (a, b), pull, by_pair in zip(pairs, pulls, by_pairs, strict=True):
-                by_pair = by_pair * prior_variance.unsqueeze(-1)
-                by_pair = by_pair.reshape(*a.scaled.shape[:2], by_pair.shape[-1])
-                by_pair = by_pair + by_pair.mT if a is b else by_pair
-                by_whitened.add_((by_pair @ b.whitened).view_as(whitened), alpha=0.5)
-                direct.append(pull(by_pair).view_as(scaled))
-            by_mean = by_mean.unsqueeze(2)
-            by_data = self._whiten(by_whitened, transposed=True).mul_(-2)
-            by_data.addcmul_(by_mean, self._weights.mT)
-            slopes = sum(direct, pull_data(by_data))
-            if self._has_trend:
-                slopes.addcmul_(by_mean, gp.slopes.mT)
-            return slopes.mul_(gp.scale).sum_to_size(X.shape)
+    @cached_property
+    def arrays(self) -> CompiledGPs:
+        gp, (o, _, d) = self.gp, self.gp.inputs.shape
+        # Each factor's smoothness, its term's share if it is the first, and weights.
+        factors = [
+            (smoothness, share if i == 0 else math.nan, weights)
+            for share, term in self._kernel.as_terms(d)
+            for i, (smoothness, weights) in enumerate(term)
+        ]
+        kernel = np.empty((o, len(factors), 2 + d))
+        for i, (smoothness, share, weights) in enumerate(factors):
+            kernel[:, i, 0], kernel[:, i, 1] = smoothness, as_array(share)
+            kernel[:, i, 2:] = as_array(weights)
+        columns = torch.cat([gp.shift, gp.scale, gp.slopes.mT], 1)
+        prior = torch.cat([gp.prior_mean, gp.prior_std.square()], 1)
+        fields = columns, prior, gp.inputs, self._weights[..., 0], self._factor
+        eps = torch.finfo(prior.dtype).eps
+        return CompiledGPs(kernel, *map(as_array, fields), eps)  # type: ignore[call-arg, arg-type]
 
-        return tuple(results), pull_back
-
-    def _mean(self, scaled: Tensor, to_data: Tensor) -> Tensor:
-        mean = torch.bmm(to_data, self._weights)
-        mean = mean.baddbmm(scaled, self.gp.slopes) if self._has_trend else mean
-        return mean.squeeze(-1) + self.gp.prior_mean
-
-    def _whiten(self, rows: Tensor, transposed: bool = False) -> Tensor:
-        factor = self._factor.mT if transposed else self._factor
-        if self._is_inverted:
-            return torch.bmm(rows, factor)
-        return solve_triangular(
-            factor, rows, upper=not transposed, left=False
-        ).contiguous()
+    def _whiten(self, rows: Tensor) -> Tensor:
+        return solve_triangular(self._factor, rows.mT, upper=False).mT

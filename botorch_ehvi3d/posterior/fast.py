@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import cycle
+from itertools import accumulate, cycle
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d._threads import one_torch_thread
-from botorch_ehvi3d.integrals.gradients import (
-    Differentiable,
-    PullBack,
-    Tensors,
-    evaluate,
-)
+from botorch_ehvi3d.compiling.kernels import as_array
+from botorch_ehvi3d.integrals.gradients import Linearization, Tensors, evaluate
 from botorch_ehvi3d.posterior.factorized import FactorizedGPs, GPTensors, Projection
 from botorch_ehvi3d.posterior.kernels import Kernel
 from botorch_ehvi3d.posterior.solver import CrossMoments
 
 Encoder = Callable[[Tensor], Tensor]
+
+# The compiled form has a run in each lane, so one long run would waste the others.
+_LONGEST_COMPILED_RUN = 16
 
 
 class Part(NamedTuple):
@@ -46,12 +46,11 @@ class FastSolver:
         for i, part in enumerate(parts):
             key = part.kernel, part.gp.inputs.shape[1:], part.encoder
             alike.setdefault(key, []).append(i)
-        self.groups = [
+        self._groups = [
             FactorizedGPs(key[0], _stack(parts[i].gp for i in indices))
             for key, indices in alike.items()
         ]
         self._encoders: list[Encoder | None] = [key[2] for key in alike]
-        self._sizes = [len(group.gp.inputs) for group in self.groups]
         self._like = parts[0].gp.inputs.new_empty(0)
         self.num_inputs = parts[0].gp.inputs.shape[-1]
 
@@ -74,12 +73,12 @@ class FastSolver:
     @property
     def prior_std(self) -> Tensor:
         """`1 x o`, after any ensemble's dimension."""
-        return self._arrange(self.join(g.gp.prior_std for g in self.groups), (1,)).mT
+        return self._per_output(group.gp.prior_std for group in self._groups)
 
     @property
     def sensitivity(self) -> Tensor:
         """In that shape, about how much the kernel and the mean magnify rounding."""
-        return self._arrange(self.join(g.sensitivity for g in self.groups), (1,)).mT
+        return self._per_output(group.sensitivity for group in self._groups)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self._evaluate(X, 1, None)
@@ -87,62 +86,30 @@ class FastSolver:
             shape = X.shape[:-1]
             return self._arrange(mean, shape).mT, self._arrange(variance, shape).mT
         shape = torch.Size([*X.shape[:-1], len(mean)])
-        return mean.T.view(shape), variance.T.view(shape)
+        return mean.T.view(shape), variance.transpose(0, 1).view(shape)
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, covariance = self._joint(None, X)
         return mean, covariance
 
     def against(self, anchors: Tensor) -> CrossMoments:
-        return partial(self._joint, self._project(anchors))
+        points = self._encode(anchors)
+        return partial(
+            self._joint, list(map(FactorizedGPs.project, self._groups, cycle(points)))
+        )
 
     def means(self, X: Tensor) -> Tensor:
         """Those of `marginals`, at a fraction of the cost if there are many data."""
-        means = map(FactorizedGPs.mean, self.groups, self._encode(X))
-        return self._arrange(self.join(means), X.shape[:-1]).mT
+        return self._arrange(self._evaluate(X, 0, None)[0], X.shape[:-1]).mT
 
-    def as_differentiable(
-        self, q: int, anchors: Tensor | None
-    ) -> Differentiable | None:
-        """`FactorizedGPs.moments` in runs of `q`, if the model needs nothing more."""
-        if self._members or any(encoder is not None for encoder in self._encoders):
-            return None
-        return _Moments(self, q, None if anchors is None else self._project(anchors))
-
-    def as_rows(self, X: Tensor) -> Tensor:
-        d = self.num_inputs
-        if X.shape[-1] != d:
-            raise ValueError(
-                f"`X` has {X.shape[-1]} columns but the model has {d} inputs. Pass "
-                f"points with {d} columns."
-            )
-        return X.reshape(-1, d).to(self._like)
-
-    def join(self, parts: Iterable[Tensor]) -> Tensor:
-        """The groups' rows, in the order of the model's outputs."""
-        first, *rest = parts
-        joined = torch.cat([first, *rest]) if rest else first
-        return joined if self._rows is None else joined.index_select(0, self._rows)
-
-    def split(self, slopes: Tensor) -> Sequence[Tensor]:
-        """The transpose of `join`."""
-        sizes = self._sizes
-        if self._rows is not None:
-            empty = slopes.new_zeros(sum(sizes), *slopes.shape[1:])
-            slopes = empty.index_add_(0, self._rows, slopes)
-        return slopes.split_with_sizes(sizes) if len(sizes) > 1 else [slopes]
+    def _per_output(self, parts: Iterable[Tensor]) -> Tensor:
+        return self._arrange(_join(parts, self._rows), (1,)).mT
 
     def _joint(self, anchors: list[Projection] | None, X: Tensor) -> Tensors:
-        shape, q = X.shape[:-1], X.shape[-2]
-        mean, variance, *rest = self._evaluate(X, q, anchors)
-        covariance = variance.unsqueeze(-1)
-        if q > 1:
-            within = rest.pop(0).unflatten(1, (-1, q))
-            covariance = within.diagonal_scatter(
-                variance.unflatten(1, (-1, q)), 0, 2, 3
-            )
+        shape = X.shape[:-1]
+        mean, *rest = self._evaluate(X, shape[-1], anchors)
         return self._arrange(mean, shape), *(
-            self._arrange(x, shape, x.shape[-1]) for x in (covariance, *rest)
+            self._arrange(x, shape, x.shape[-1]) for x in rest
         )
 
     def _arrange(self, rows: Tensor, shape: Sequence[int], *last: int) -> Tensor:
@@ -154,52 +121,74 @@ class FastSolver:
         return rows.movedim((0, 1), (end, end - 1))
 
     def _evaluate(self, X: Tensor, q: int, anchors: list[Projection] | None) -> Tensors:
-        return evaluate(_Moments(self, q, anchors), *self._encode(X))
-
-    def _project(self, X: Tensor) -> list[Projection]:
-        return list(map(FactorizedGPs.project, self.groups, self._encode(X)))
+        moments, points = (
+            _Moments(self._groups, self._rows, q, anchors),
+            self._encode(X),
+        )
+        if q > _LONGEST_COMPILED_RUN:
+            return moments.plain(*points)
+        return evaluate(moments, *points)
 
     def _encode(self, X: Tensor) -> list[Tensor]:
-        """The points as each group takes them."""
-        X = self.as_rows(X)
+        """The points as each group takes them, or once if all take them as they are."""
+        d = self.num_inputs
+        if X.shape[-1] != d:
+            raise ValueError(
+                f"`X` has {X.shape[-1]} columns but the model has {d} inputs. Pass "
+                f"points with {d} columns."
+            )
+        X = X.reshape(-1, d).to(self._like)
+        if not any(self._encoders):
+            return [X]
         return [X if encoder is None else encoder(X) for encoder in self._encoders]
 
 
 class _Moments(NamedTuple):
-    """`FactorizedGPs.moments` of all groups, as a `Differentiable`.
+    """`FactorizedGPs.moments` of all groups, as a `Differentiable` of their points."""
 
-    It takes the points of each group, or one tensor of points that all share.
-    """
-
-    solver: FastSolver
+    groups: list[FactorizedGPs]
+    rows: Tensor | None
     q: int
     anchors: list[Projection] | None
 
-    def graph(self, *inputs: Tensor) -> Tensors:
-        return self._compute(inputs, with_slopes=False)[0]
+    def plain(self, *points: Tensor) -> Tensors:
+        work = zip(self.groups, cycle(points), cycle(self.anchors or [None]))
+        results = (group.moments(X, self.q, fixed) for group, X, fixed in work)
+        return tuple(_join(parts, self.rows) for parts in zip(*results, strict=True))
 
-    def values(self, *inputs: Tensor) -> Tensors:
-        return self.graph(*inputs)
+    def compiled(self, with_slopes: bool, *points: NDArray) -> Linearization:
+        ends = [0, *accumulate(len(group.gp.inputs) for group in self.groups)]
+        q, p = self.q, self.anchors[0].scaled.shape[1] if self.anchors else 0
+        # The mean and all covariances side by side.
+        moments, pulls = np.empty((ends[-1], points[0].shape[-2], 1 + q + p)), []
+        for i, group in enumerate(self.groups):
+            anchors = tuple(map(as_array, self.anchors[i])) if self.anchors else None
+            X, results = points[i % len(points)], moments[ends[i] : ends[i + 1]]
+            X = X[None] if X.ndim == 2 else X
+            pulls.append(group.arrays.predict(X, q, anchors, with_slopes, results))
+        rows = None if self.rows is None else self.rows.numpy()
 
-    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
-        results, pulls = self._compute(inputs, with_slopes=True)
+        def pull_back(by_mean: NDArray, *by_rest: NDArray) -> list[NDArray]:
+            seeds = as_array(np.concatenate([by_mean[..., None], *by_rest], 2))
+            if rows is not None:
+                seeds, given = np.zeros((ends[-1], *seeds.shape[1:])), seeds
+                np.add.at(seeds, rows, given)
+            slopes = [np.zeros_like(X) for X in points]
+            for i, pull in enumerate(pulls):
+                own = slopes[i % len(slopes)]
+                pull(seeds[ends[i] : ends[i + 1]], own[None] if own.ndim == 2 else own)
+            return slopes
 
-        def pull_back(*slopes: Tensor) -> list[Tensor]:
-            by_group = zip(pulls, *map(self.solver.split, slopes), strict=True)
-            with one_torch_thread():
-                first, *rest = (pull(*some) for pull, *some in by_group)
-            return [first, *rest] if len(inputs) > 1 else [sum(rest, first)]
+        moments = moments if rows is None else moments[rows]
+        parts = moments[..., 0], moments[..., 1 : 1 + q], moments[..., 1 + q :]
+        return parts[: 1 + bool(q) + bool(self.anchors)], pull_back
 
-        return results, pull_back
 
-    def _compute(self, inputs: Tensors, with_slopes: bool) -> tuple[Tensors, Sequence]:
-        anchors = cycle(self.anchors or [None])
-        work = zip(self.solver.groups, cycle(inputs), anchors)
-        results, pulls = zip(
-            *(group.moments(X, self.q, fixed, with_slopes) for group, X, fixed in work),
-            strict=True,
-        )
-        return tuple(map(self.solver.join, zip(*results, strict=True))), pulls
+def _join(parts: Iterable[Tensor], rows: Tensor | None) -> Tensor:
+    """The groups' rows, in the order of the model's outputs."""
+    first, *rest = parts
+    joined = torch.cat([first, *rest]) if rest else first
+    return joined if rows is None else joined.index_select(0, rows)
 
 
 def _stack(gps: Iterable[GPTensors]) -> GPTensors:

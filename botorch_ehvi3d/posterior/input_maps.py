@@ -14,7 +14,6 @@ from botorch.models.transforms.input import (
 )
 from torch import Tensor
 
-from botorch_ehvi3d.integrals.gradients import PullBack, Tensors, evaluate
 from botorch_ehvi3d.posterior.fast import Encoder
 
 _AFFINE = (AffineInputTransform, InputStandardize, Normalize)
@@ -62,7 +61,7 @@ class _Chain:
 
 @dataclass(frozen=True)
 class _Kumaraswamy:
-    """`Warp` as a `Differentiable`: its own graph costs as much as the posterior.
+    """`Warp` in a few operations: its own cost more than the posterior.
 
     The fields span all columns, with neutral values for those that are not warped.
     """
@@ -75,27 +74,8 @@ class _Kumaraswamy:
     eps: float
 
     def __call__(self, X: Tensor) -> Tensor:
-        return evaluate(self, X)[0]
-
-    def graph(self, *inputs: Tensor) -> Tensors:
-        return self._compute(inputs[0])[:1]
-
-    def values(self, *inputs: Tensor) -> Tensors:
-        return self.graph(*inputs)
-
-    def linearize(self, *inputs: Tensor) -> tuple[Tensors, PullBack]:
-        warped, unit, power, rest = self._compute(inputs[0])
-        slope = self.rate * self.inner * self.outer * power * rest
-        slope = slope / (unit.clamp_min(self.eps) * (1 - power))
-        slope = slope.where((self.eps <= unit) & (unit <= 1 - self.eps), 0.0)
-        slope = slope.where(self.is_warped, 1.0)
-        return (warped,), lambda by: [(by * slope).sum_to_size(inputs[0].shape)]
-
-    def _compute(self, X: Tensor) -> Tensors:
-        unit = (X - self.start) * self.rate + self.eps
-        power = unit.clamp(self.eps, 1 - self.eps) ** self.inner
-        rest = (1 - power) ** self.outer
-        return (1 - rest).where(self.is_warped, X), unit, power, rest
+        unit = ((X - self.start) * self.rate + self.eps).clamp(self.eps, 1 - self.eps)
+        return (1 - (1 - unit**self.inner) ** self.outer).where(self.is_warped, X)
 
 
 def _read_warp(warp: Any, like: Tensor) -> Encoder:

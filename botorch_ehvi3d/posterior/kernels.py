@@ -1,19 +1,20 @@
-"""Correlations between `o x i x d` and `o x j x d` points, with their slopes."""
+"""Correlations between `o x i x d` and `o x j x d` points."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# A kernel is known by its Matern smoothness, of which the RBF is the limit.
-RBF = math.inf
+# A kernel is known by its Matern smoothness, of which the RBF is the limit. The other
+# two are no Matern kernels, and have no slope.
+RBF, CATEGORICAL, LINEAR = math.inf, 0.0, -1.0
 
-# Turns `o x i x j` slopes by the correlations into slopes by the first points.
-Pull = Callable[[Tensor], Tensor]
+# Each term's share of the variance, with the smoothness of each of its factors and the
+# factor's weights on the `d` columns. All broadcast over the outputs.
+Terms = list[tuple[Tensor | float, list[tuple[float, Tensor | float]]]]
 
 
 class Stationary(NamedTuple):
@@ -21,11 +22,25 @@ class Stationary(NamedTuple):
 
     smoothness: float
 
-    def __call__(
-        self, a: Tensor, b: Tensor, with_slopes: bool = False
-    ) -> tuple[Tensor, Pull]:
-        values, decay = _correlation_and_decay(a, b, self.smoothness, with_slopes)
-        return values, partial(_toward, a, b, decay)
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        if self.smoothness == RBF:
+            # `exp2` is much faster than `exp` where the result underflows.
+            return _squared_distances(a, b, -0.5 * math.log2(math.e)).exp2_()
+        if self.smoothness == 0.5:
+            # It has a kink at 0, where the expanded square keeps half its digits.
+            r = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+            return torch.exp(-r)
+        square = _squared_distances(a, b, 2 * self.smoothness)
+        square = square.clamp_min(torch.finfo(a.dtype).eps ** 2)
+        r = square.sqrt()
+        fall = (r * -math.log2(math.e)).exp2_()
+        rough = torch.addcmul(fall, r, fall)
+        if self.smoothness == 1.5:
+            return rough
+        return torch.addcmul(rough, square, fall, value=1 / 3)
+
+    def as_terms(self, d: int) -> Terms:
+        return [(1.0, [(self.smoothness, 1.0)])]
 
 
 class Factor(NamedTuple):
@@ -39,16 +54,19 @@ class Factor(NamedTuple):
     columns: Tensor
     scale: Tensor
 
-    def __call__(
-        self, a: Tensor, b: Tensor, with_slopes: bool
-    ) -> tuple[Tensor, Pull | None]:
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         scale = _for_each_batch(self.scale, a)
         a, b = a.index_select(2, self.columns), b.index_select(2, self.columns)
         if self.kernel is None:
             differs = a.unsqueeze(2) != b.unsqueeze(1)
-            return (differs * scale.unsqueeze(1)).mean(3).neg_().exp_(), None
-        values, pull = self.kernel(a * scale, b * scale, with_slopes)
-        return values, lambda by_values: pull(by_values) * scale
+            return (differs * scale.unsqueeze(1)).mean(3).neg_().exp_()
+        return self.kernel(a * scale, b * scale)
+
+    def as_weights(self, d: int) -> tuple[float, Tensor]:
+        scale, kernel = self.scale[:, 0], self.kernel
+        weights = scale / len(self.columns) if kernel is None else scale.square()
+        weights = scale.new_zeros(len(scale), d).index_add_(1, self.columns, weights)
+        return CATEGORICAL if kernel is None else kernel.smoothness, weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,27 +75,18 @@ class SumOfProducts:
 
     terms: list[tuple[Tensor, list[Factor]]]
 
-    def __call__(
-        self, a: Tensor, b: Tensor, with_slopes: bool = False
-    ) -> tuple[Tensor, Pull]:
-        products, pulls = [], []
-        for weight, factors in self.terms:
-            results = [factor(a, b, with_slopes) for factor in factors]
-            parts = [*(values for values, _ in results), _for_each_batch(weight, a)]
-            products.append(reduce(torch.mul, parts))
-            for i, (_, pull) in enumerate(results):
-                if pull is not None:
-                    pulls.append((factors[i].columns, pull, parts[:i] + parts[i + 1 :]))
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        products = (
+            reduce(torch.mul, (f(a, b) for f in factors), _for_each_batch(weight, a))
+            for weight, factors in self.terms
+        )
+        return reduce(torch.add, products)
 
-        def pull_all(by_values: Tensor) -> Tensor:
-            slopes = torch.zeros_like(a)
-            for columns, pull, others in pulls:
-                slopes.index_add_(
-                    2, columns, pull(reduce(torch.mul, others, by_values))
-                )
-            return slopes
-
-        return reduce(torch.add, products), pull_all
+    def as_terms(self, d: int) -> Terms:
+        return [
+            (weight.flatten(), [factor.as_weights(d) for factor in factors])
+            for weight, factors in self.terms
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +102,12 @@ class WithMainEffects:
     share: float
     weights: Tensor
 
-    def __call__(
-        self, a: Tensor, b: Tensor, with_slopes: bool = False
-    ) -> tuple[Tensor, Pull]:
-        values, pull = Stationary(self.smoothness)(a, b, with_slopes)
-        values = torch.baddbmm(values, a * self.weights, b.mT, beta=self.share)
-        return values, lambda by_values: pull(by_values) * self.share
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        values, marks = Stationary(self.smoothness)(a, b), a.detach() * self.weights
+        return torch.baddbmm(values, marks, b.detach().mT, beta=self.share)
+
+    def as_terms(self, d: int) -> Terms:
+        return [(self.share, [(self.smoothness, 1.0)]), (1.0, [(LINEAR, self.weights)])]
 
 
 Kernel = Stationary | SumOfProducts | WithMainEffects
@@ -110,35 +119,6 @@ def _for_each_batch(values: Tensor, points: Tensor) -> Tensor:
     return values if count == 1 else values.repeat_interleave(count, 0)
 
 
-def _toward(a: Tensor, b: Tensor, decay: Tensor, by_values: Tensor) -> Tensor:
-    pull = by_values * decay
-    return torch.bmm(pull, b).addcmul_(pull.sum(2, keepdim=True), a, value=-1)
-
-
 def _squared_distances(a: Tensor, b: Tensor, factor: float) -> Tensor:
     norms = a.square().sum(-1, keepdim=True) + b.square().sum(-1).unsqueeze(-2)
     return torch.baddbmm(norms, a, b.mT, beta=factor, alpha=-2 * factor)
-
-
-def _correlation_and_decay(
-    a: Tensor, b: Tensor, smoothness: float, with_decay: bool
-) -> tuple[Tensor, Tensor]:
-    """The correlation k, and the decay D with which dk/da = D (b - a)."""
-    if smoothness == RBF:
-        # `exp2` is much faster than `exp` where the result underflows.
-        values = _squared_distances(a, b, -0.5 * math.log2(math.e)).exp2_()
-        return values, values
-    if smoothness == 0.5:
-        # This kernel has a kink at 0, where the expanded square keeps half its digits.
-        r = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-        values = torch.exp(-r)
-        return values, (values / r).masked_fill(r == 0, 0.0) if with_decay else values
-    square = _squared_distances(a, b, 2 * smoothness)
-    square = square.clamp_min(torch.finfo(a.dtype).eps ** 2)
-    r = square.sqrt()
-    fall = (r * -math.log2(math.e)).exp2_()
-    rough = torch.addcmul(fall, r, fall)
-    if smoothness == 1.5:
-        return rough, 3 * fall if with_decay else fall
-    values = torch.addcmul(rough, square, fall, value=1 / 3)
-    return values, rough * (5 / 3) if with_decay else rough

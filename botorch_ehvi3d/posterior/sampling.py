@@ -8,7 +8,6 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from botorch_ehvi3d.integrals.gradients import PullBack, Tensors
 from botorch_ehvi3d.posterior.solver import Solver
 
 # Draws that are enough to be standardised, and dimensions that are cheap to whiten.
@@ -51,28 +50,6 @@ class Scenarios:
         floored = left.diagonal(dim1=-2, dim2=-1).maximum(rounding)
         return mean.unsqueeze(-3) + shifts, left.diagonal_scatter(floored, 0, -2, -1)
 
-    def linearize(
-        self, mean: Tensor, variance: Tensor, cross: Tensor
-    ) -> tuple[Tensor, Tensor, PullBack]:
-        """`conditional` for single points, from and to moments with outputs first."""
-        gain = torch.bmm(cross, self._inverse_root)
-        means = torch.baddbmm(mean.unsqueeze(2), gain, self._normals)
-        left, eps = variance - gain.square().sum(2), torch.finfo(variance.dtype).eps
-        rounding = variance * eps
-
-        def pull_back(by_means: Tensor, by_left: Tensor) -> Tensors:
-            is_floored = left < rounding
-            by_gain = torch.baddbmm(
-                gain * by_left.masked_fill(is_floored, 0.0).unsqueeze(2),
-                by_means,
-                self._normals.mT,
-                beta=-2,
-            )
-            by_variance = by_left.where(~is_floored, by_left * eps)
-            return by_means.sum(2), by_variance, by_gain @ self._inverse_root
-
-        return means, left.maximum(rounding), pull_back
-
 
 class Companions:
     """`p x d` points that come first in every batch, and are computed only once."""
@@ -109,26 +86,6 @@ def _match_moments(normals: Tensor) -> Tensor:
 def variances(covariance: Tensor) -> Tensor:
     # A negative variance is rounding error, and its size says how much.
     return covariance.diagonal(dim1=-2, dim2=-1).abs()
-
-
-def correlation_and_root(covariance: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-    """`... x q x q` correlations and their Cholesky factor, also for repeated points.
-
-    A known output counts as fully correlated with itself at any other point.
-    """
-    q, jitter = std.shape[-1], torch.finfo(std.dtype).eps ** 0.75
-    identity = torch.eye(q, dtype=std.dtype, device=std.device)
-    scale = std.unsqueeze(-1) * std.unsqueeze(-2)
-    is_known = scale == 0
-    correlation = covariance / (scale + is_known)
-    matrix = correlation.masked_fill(identity == 1, 1 + jitter)
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    if failed.any():
-        matrix = matrix.nan_to_num().clamp(-1 - jitter, 1 + jitter)
-        least = torch.linalg.eigvalsh(matrix.detach())[..., :1, None]
-        extra = 2 * (q * jitter - least).clamp_min(0.0) * (failed > 0)[..., None, None]
-        root = torch.linalg.cholesky_ex((matrix + extra * identity) / (1 + extra))[0]
-    return correlation + is_known, root
 
 
 def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.integrals.gradients import constant
-from botorch_ehvi3d.integrals.warp import Clamp, Warp
+from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.posterior.assumptions import training_inputs
 from botorch_ehvi3d.posterior.correlation import PointMoments, correlated_moments
 from botorch_ehvi3d.posterior.fast import FastSolver
@@ -30,16 +30,14 @@ class Belief:
     """A model's posterior at one time. A changed model gives a new object.
 
     Attributes:
-        solver: Gives Gaussian moments, of which the outputs are the `warp`,
-            held within the `clamp`.
+        solver: Gives Gaussian moments, which the `link` turns into the outputs.
         num_batch_dims: The model's own, without an ensemble's.
         train_X: `n x d` points at which the model has data, if that is known.
         correlated: Gives the covariances between outputs, if there are any.
     """
 
     solver: Solver
-    warp: Warp | None
-    clamp: Clamp | None
+    link: Link
     is_ensemble: bool
     num_batch_dims: int
     train_X: Tensor | None
@@ -48,10 +46,6 @@ class Belief:
     @property
     def is_fast(self) -> bool:
         return isinstance(self.solver, FastSolver)
-
-    def to_outputs(self, latent: Tensor) -> Tensor:
-        values = latent if self.warp is None else self.warp.to_outputs(latent)
-        return values if self.clamp is None else self.clamp.apply(values)
 
 
 def read_model(
@@ -63,7 +57,7 @@ def read_model(
             # A list's `eval` does not reach a member that alone is in training.
             if member.training and isinstance(member, Model):
                 member.eval()
-        gaussian, warp, clamp = unwarp(model) if transform is None else Unwarped(model)
+        gaussian, link = unwarp(model) if transform is None else Unwarped(model)
         fast = fast_solver(gaussian) if allow_fast and transform is None else None
     num_batch_dims = 0
     with suppress(NotImplementedError, AttributeError, TypeError):
@@ -79,8 +73,7 @@ def read_model(
             correlated = correlated_moments(gaussian, general, known, may_bypass)
     return Belief(
         fast or general,
-        warp,
-        clamp,
+        link,
         is_ensemble(model),
         num_batch_dims,
         known,

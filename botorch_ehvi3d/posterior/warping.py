@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -14,14 +13,14 @@ from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
-from botorch_ehvi3d.integrals.warp import Clamp, Warp, output_moments
+from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.posterior.recognition import PLAIN_LISTS
 
 _Module = TypeVar("_Module", bound=Module)
 
 
 class Bend(OutcomeTransform):
-    """Models one output as a `Warp` of a Gaussian, held between a floor and a ceiling.
+    """Models one output as a `Link` of a Gaussian: warped, and held between two ends.
 
     Only the posterior is clamped. The model's targets may lie past an end, where they
     stand for censored values.
@@ -63,30 +62,31 @@ class Bend(OutcomeTransform):
     ) -> tuple[Tensor, Tensor | None]:
         if Yvar is not None:
             Yvar = Yvar * (2 * self.sign * Y).exp()
-        return Warp(self.sign, self.offset).to_outputs(Y), Yvar
+        return self.link().warp(Y), Yvar
 
     def untransform_posterior(
         self, posterior: Posterior, X: Tensor | None = None
     ) -> TransformedPosterior:
-        warp, clamp = Warp(self.sign, self.offset), Clamp(self.floor, self.ceiling)
-        moments = partial(output_moments, warp=warp, clamp=clamp.or_none())
+        link = self.link()
         return TransformedPosterior(
             posterior,
-            lambda latent: clamp.apply(warp.to_outputs(latent)),
-            lambda mean, variance: moments(mean, variance)[0],
-            lambda mean, variance: moments(mean, variance)[1],
+            link,
+            lambda mean, variance: link.moments(mean, variance)[0],
+            lambda mean, variance: link.moments(mean, variance)[1],
         )
+
+    def link(self) -> Link:
+        return Link(torch.stack([self.sign, self.offset, self.floor, self.ceiling]))
 
     def subset_output(self, idcs: list[int]) -> OutcomeTransform:
         return copy.deepcopy(self)
 
 
 class Unwarped(NamedTuple):
-    """A Gaussian model, and the maps that turn its outputs into another model's."""
+    """A Gaussian model, and the map that turns its outputs into another model's."""
 
     model: Model
-    warp: Warp | None = None
-    clamp: Clamp | None = None
+    link: Link = Link.identity()
 
 
 def unwarp(model: Model) -> Unwarped:
@@ -95,14 +95,11 @@ def unwarp(model: Model) -> Unwarped:
     The view shares all parameters and data. `model` is left as it is.
     """
     view, maps = _strip(model)
-    if maps is None:
-        return Unwarped(model)
-    warp = Warp(*maps[:2]) if maps[0].any() else None
-    return Unwarped(view, warp, Clamp(*maps[2:]).or_none())
+    return Unwarped(model) if maps is None else Unwarped(view, Link(maps))
 
 
 def _strip(model: Model) -> tuple[Model, Tensor | None]:
-    """The view and, if it differs, the `4 x o` fields of the warp and the clamp."""
+    """The view and, if it differs, the `4 x o` fields of the `Link`."""
     if "posterior" in vars(model):
         return model, None
     if type(model) in PLAIN_LISTS:
@@ -133,15 +130,13 @@ def _strip(model: Model) -> tuple[Model, Tensor | None]:
 
 
 def _identity(model: Model) -> Tensor:
-    fields = torch.tensor([0, 0, -math.inf, math.inf], dtype=torch.float64)
-    return fields.unsqueeze(1).repeat(1, model.num_outputs)
+    return Link.identity(model.num_outputs).fields
 
 
 def _read(transform: Log | Bend, model: Model) -> Tensor:
     maps = _identity(model)
     if isinstance(transform, Bend):
-        fields = transform.sign, transform.offset, transform.floor, transform.ceiling
-        return maps.copy_(torch.stack(fields))
+        return maps.copy_(transform.link().fields)
     maps[0, slice(None) if transform._outputs is None else transform._outputs] = 1.0
     return maps
 

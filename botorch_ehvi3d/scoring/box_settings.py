@@ -1,6 +1,6 @@
 """What an exact criterion is, apart from the model and the data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -9,11 +9,10 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front, to_numpy
-from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, TruncatedExcess
 from botorch_ehvi3d.posterior.sampling import Scenarios
 from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.extent import lead_and_spread
-from botorch_ehvi3d.scoring.outcomes import Outcomes
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 # Given a front the candidate is exact, so few fronts match the error of BoTorch's 128
 # samples. Their number goes by a deviation: the baseline's over its spread, or the
@@ -37,20 +36,23 @@ class BoxSettings:
     Attributes:
         num_samples: Draws of an uncertain front; `None` goes by how uncertain it is.
         num_draws: Draws of a batch, for the overlap of its points.
+        is_chance: Whether the criterion is PoI.
+        bounds: TEHVI's, maximised.
     """
 
-    outcomes: Outcomes
+    outcomes: OutcomeMap
     log: bool
     num_samples: int | None
     num_draws: int
     seed: int
     max_boxes: int
-    criterion: Criterion = field(default_factory=ExpectedExcess)
+    is_chance: bool = False
+    bounds: Tensor | None = None
 
     @classmethod
     def checked(
         cls,
-        outcomes: Outcomes,
+        outcomes: OutcomeMap,
         log: bool,
         num_samples: int | None,
         seed: int,
@@ -70,13 +72,16 @@ class BoxSettings:
             as_count(max_boxes, "max_boxes"),
         )
 
+    def outcomes_of(self, belief: Belief) -> OutcomeMap:
+        return self.outcomes.after(belief.link, self.bounds)
+
     def count_fronts(
         self, belief: Belief, ref_point: Tensor, points: Tensor, num_baseline: int
     ) -> int:
         """How many to draw for `points`: the baseline, and then the pending ones."""
         if self.num_samples is not None:
             return self.num_samples
-        outcomes, doubts = self.outcomes, []
+        outcomes, doubts = self.outcomes_of(belief), []
         mean, variance = belief.solver.marginals(points)
         if num_baseline:
             means, variances = (x[..., :num_baseline, :] for x in (mean, variance))
@@ -84,13 +89,12 @@ class BoxSettings:
             doubts.append(outcomes.select(doubt))
         if len(points) > num_baseline:
             pending = points[num_baseline:]
-            lead, spread = lead_and_spread(belief, outcomes, ref_point, pending)
+            lead, spread = lead_and_spread(belief, self.outcomes, ref_point, pending)
             doubts.append(spread.amax(0) / lead.amax(0).clamp_min(0.0))
         largest = max(float(x.nan_to_num().max()) for x in doubts)
         counts = (n for doubt, n in _FRONTS_PAST_DOUBT.items() if largest > doubt)
         count = max(counts, default=_LEAST_FRONTS)
-        latent = outcomes.in_latent_terms(belief)
-        logs = latent.log_feasibility(mean, variance.sqrt())
+        logs = outcomes.factors().log_feasibility(mean, variance.sqrt())
         if logs is None:
             return count
         is_unsettled = (logs.exp() - 0.5).abs() < _SETTLED - 0.5
@@ -102,15 +106,7 @@ class BoxSettings:
 
     def possible_objectives(self, belief: Belief, draws: Tensor) -> NDArray:
         """Sampled latent outputs as objectives; infeasible ones are minus infinity."""
-        outputs = belief.to_outputs(draws)
-        is_feasible = self.outcomes.is_feasible(outputs).unsqueeze(-1)
-        return to_numpy(self._objectives(outputs).where(is_feasible, -torch.inf))
-
-    def _objectives(self, outputs: Tensor) -> Tensor:
-        objectives = self.outcomes.objectives(outputs)
-        if isinstance(self.criterion, TruncatedExcess):
-            return objectives.clamp(*self.criterion.bounds.to(objectives))
-        return objectives
+        return to_numpy(self.outcomes_of(belief).feasible_objectives(draws, -torch.inf))
 
     def contenders(self, belief: Belief, X: Tensor, ref_point: Tensor) -> Tensor:
         """The rows of `X` that are on the front in any of many draws."""
@@ -126,13 +122,16 @@ class BoxSettings:
         """Spares the joint draws the points that no likely outcome puts on a front."""
         mean, variance = belief.solver.marginals(X)
         mean, std = (x.reshape(-1, *x.shape[-2:]) for x in (mean, variance.sqrt()))
-        ends = belief.to_outputs(torch.cat([mean - _SURE * std, mean + _SURE * std]))
-        worst, best = map(to_numpy, self._objectives(ends).aminmax(dim=0))
-        for j, (low, high) in self.outcomes.intervals.items():
+        ends, outcomes = (
+            torch.cat([mean - _SURE * std, mean + _SURE * std]),
+            self.outcomes_of(belief),
+        )
+        worst, best = map(to_numpy, outcomes.objectives(ends).aminmax(dim=0))
+        for j, (low, high) in outcomes.intervals.items():
             # The target may lie between the two ends.
-            least, most = ends[..., self.outcomes.indices[j]].aminmax(dim=0)
+            least, most = belief.link(ends)[..., outcomes.indices[j]].aminmax(dim=0)
             best[:, j] = to_numpy((most - low).minimum(high - least).clamp_max(0.0))
-        worst = worst[self.outcomes.is_feasible(ends).all(0).cpu().numpy()]
+        worst = worst[outcomes.is_feasible(ends).all(0).cpu().numpy()]
         is_hopeful = (best > ref_point).all(1)
         for rival in worst[front_rows(worst, ref_point)]:
             is_hopeful &= (best >= rival).any(1)

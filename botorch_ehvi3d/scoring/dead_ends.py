@@ -5,7 +5,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.outcomes import Outcomes
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 # Far below any log whose exponential is not 0, yet with digits left in float32.
 _CEILING, _SLOPE = -1e6, 100.0
@@ -19,7 +19,7 @@ class DeadEnds:
     """
 
     def __init__(
-        self, belief: Belief, outcomes: Outcomes, ref_point: Tensor, front: Tensor
+        self, belief: Belief, outcomes: OutcomeMap, ref_point: Tensor, front: Tensor
     ) -> None:
         """`ref_point` (`m`) and `front` (`n x m`) are maximised."""
         self._belief, self._outcomes, self._ref_point = belief, outcomes, ref_point
@@ -32,13 +32,14 @@ class DeadEnds:
         """`logs` of the batches `X`, with a finite value for each minus infinity."""
         outcomes, belief = self._outcomes, self._belief
         mean, variance = belief.solver.marginals(X)
-        outputs, sizes = belief.to_outputs(mean), self._sizes.to(mean)
+        outputs, sizes = belief.link(mean), self._sizes.to(mean)
         objectives, units = outcomes.objectives(outputs), outcomes.select(sizes)
         # An uncertain output is not what rules a candidate out.
         is_known = (variance == 0) | (variance > 0).all(-1, keepdim=True)
         short = (self._ref_point.to(mean) - objectives).clamp_min(0.0) / units
-        slack = outcomes.slack(outputs[..., outcomes.constrained])
-        violation = (-slack).clamp_min(0.0) / sizes[outcomes.constrained]
+        violation = (-outcomes.slacks(outputs)).clamp_min(0.0) / sizes[
+            outcomes.constrained
+        ]
         distance = (short * outcomes.select(is_known)).sum(-1)
         distance = distance + (violation * is_known[..., outcomes.constrained]).sum(-1)
         if len(self._front):

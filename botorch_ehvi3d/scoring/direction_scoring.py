@@ -13,19 +13,19 @@ from botorch_ehvi3d.geometry.directions import orthant_volume
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
 from botorch_ehvi3d.integrals.batch_value import fat_tails
+from botorch_ehvi3d.integrals.gradients import can_compile, evaluate
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
-from botorch_ehvi3d.integrals.polar import log_polar_improvement, with_stand_ins
-from botorch_ehvi3d.integrals.polar_pruning import can_prune, log_pruned_improvement
+from botorch_ehvi3d.integrals.polar import PolarSums
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
-from botorch_ehvi3d.scoring.outcomes import Outcomes
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 # The smooth maximum overstates the log value by at most this times log q.
 _SMOOTHING = 1e-3
 # A batch that pending points beat in every direction keeps this share of its own
 # worth, and with it a gradient.
 _LEAST_SHARE = 1e-6
-# With no more directions than this, or integrals in a call, pruning would save no time.
-_FEW_DIRECTIONS, _FEW_INTEGRALS = 256, 2**14
+# With no more directions than this, pruning would save no time.
+_FEW_DIRECTIONS = 256
 
 
 class DirectionScorer:
@@ -38,7 +38,7 @@ class DirectionScorer:
     def __init__(
         self,
         belief: Belief,
-        outcomes: Outcomes,
+        outcomes: OutcomeMap,
         ref_point: Tensor,
         front: Tensor,
         extent: Tensor,
@@ -60,7 +60,9 @@ class DirectionScorer:
             incremental: Whether to score the gain over the pending points.
         """
         self.belief, self.directions, self.X_pending = belief, directions, X_pending
-        self._outcomes, self._log = outcomes.in_latent_terms(belief), log
+        self._outcomes, self._log = outcomes.after(belief.link), log
+        self._factors = self._outcomes.factors()
+        self._link = self._outcomes.objective_link()
         self._polar, self._incremental = polar, incremental
         self._log_unit = 0.0
         if polar:
@@ -69,17 +71,8 @@ class DirectionScorer:
             )
         offsets = front - ref_point
         offsets = offsets[front_rows(offsets.numpy(), np.zeros(len(ref_point)))]
-        steps = directions * extent
-        self._targets = outcomes.targets(belief)
-        warp, self._clamp = with_stand_ins(
-            outcomes.objective_warp(belief.warp),
-            outcomes.objective_clamp(belief.clamp),
-            self._targets,
-            len(ref_point),
-        )
-        self._rays = Rays(
-            ref_point, steps, best_asf(offsets / extent, directions), warp
-        )
+        reach = best_asf(offsets / extent, directions)
+        self._rays = Rays(ref_point, directions * extent, reach)
         self._prunes = False
         self.pending_logs: Tensor | None = None
         if X_pending is not None and len(X_pending):
@@ -87,17 +80,12 @@ class DirectionScorer:
             tops = [self.log_improvements(X).amax(-2, keepdim=True) for X in chunks]
             self.pending_logs = torch.stack(tops).amax(0)
         # Only from here on: a pending point must cover even the rays it adds little to.
-        self._prunes = (
-            polar
-            and len(directions) > _FEW_DIRECTIONS
-            and not self._targets
-            and can_prune(self._rays)
-        )
+        self._prunes = len(directions) > _FEW_DIRECTIONS
 
     def batches_per_chunk(self, q: int) -> int:
         size = max(len(self.directions), 256)
-        if self._polar:
-            size *= 1 if self._prunes else 8
+        if self._polar and not can_compile(self._rays.reach):
+            size *= 8
         return POINTS_PER_CHUNK * 256 // (size * q)
 
     def thinned(self, count: int) -> Self:
@@ -106,51 +94,44 @@ class DirectionScorer:
             return self
         generator, twin = torch.Generator().manual_seed(0), copy.copy(self)
         kept = torch.randperm(len(self.directions), generator=generator)[:count]
-        origin, steps, reach, warp = self._rays
+        origin, steps, reach = self._rays
         twin.directions = self.directions[kept]
-        twin._rays = Rays(origin, steps[kept], reach[kept], warp)
+        twin._rays = Rays(origin, steps[kept], reach[kept])
         if self.pending_logs is not None:
             twin.pending_logs = self.pending_logs[..., kept]
         return twin
 
-    def predict(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The maximised latent objectives' moments, and the log feasibility."""
-        mean, variance = self.belief.solver.marginals(X)
-        return (
-            self._outcomes.oriented(mean),
-            self._outcomes.select(variance),
-            self._outcomes.log_feasibility(mean, safe_sqrt(variance)),
-        )
-
     def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
         """What ranks points by their predicted objectives, and the log feasibility."""
-        if self._outcomes.constrained:
-            mean, _, log_feasibility = self.predict(X)
+        solver, outcomes, log_feasibility = self.belief.solver, self._outcomes, None
+        if outcomes.constrained:
+            mean, variance = solver.marginals(X)
+            log_feasibility = self._factors.log_feasibility(mean, safe_sqrt(variance))
         else:
-            mean = self._outcomes.oriented(self.belief.solver.means(X))
-            log_feasibility = None
-        for j, target in self._targets.items():
-            mean[..., j] = target.margin(mean[..., j]).clamp_max(0.0)
-        return mean, log_feasibility
+            mean = solver.means(X)
+        # A Gaussian's mean tells apart the points that an output's end would tie.
+        merits, aimed = outcomes.oriented(mean), list(outcomes.intervals)
+        if aimed:
+            merits[..., aimed] = outcomes.objectives(mean)[..., aimed]
+        return merits, log_feasibility
 
-    def log_improvements(self, X: Tensor) -> Tensor:
-        """`... x q x d` points give `... x q x w` logs, one per direction."""
-        mean, variance, log_feasibility = self.predict(X)
-        rays = self._rays.to(mean)
-        if self._prunes and mean.numel() * len(rays.reach) > _FEW_INTEGRALS:
-            logs = log_pruned_improvement(mean, variance, rays, self._clamp)
-        elif self._polar:
-            logs = log_polar_improvement(
-                mean, variance, rays, self._clamp, self._targets
-            )
+    def log_improvements(self, X: Tensor, least: Tensor | None = None) -> Tensor:
+        """`... x q x d` points give `... x q x w` logs, one per direction.
+
+        Those that fall short of any `least` may come as minus infinity.
+        """
+        (mean, variance), outcomes = self.belief.solver.marginals(X), self._outcomes
+        std = safe_sqrt(variance)
+        if self._polar:
+            shape = *mean.shape[:-1], len(self.directions)
+            least = None if least is None else least.expand(shape).flatten(end_dim=-2)
+            sums = PolarSums(self._factors, self._rays, self._prunes, least)
+            (logs,) = evaluate(sums, *(x.flatten(end_dim=-2) for x in (mean, std)))
+            logs = logs.view(shape)
         else:
-            if self._clamp is not None:
-                # Clark's formula needs normals, so only their means are held back.
-                top = self._clamp.ceiling.to(mean)
-                mean = mean.minimum(
-                    top if rays.warp is None else rays.warp.to_latent(top)
-                )
-            logs = log_asf_improvement(mean, variance, rays)
+            moments = outcomes.oriented(mean), outcomes.select(variance)
+            logs = log_asf_improvement(*moments, self._rays.to(mean), self._link)
+        log_feasibility = self._factors.log_feasibility(mean, std)
         return logs if log_feasibility is None else logs + log_feasibility.unsqueeze(-1)
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -165,8 +146,7 @@ class DirectionScorer:
             return best.exp().mean(-1)
         values = safe_logsumexp(best, -1)
         if self._polar and is_smooth:
-            tails, _ = fat_tails(values.unsqueeze(-1), safe_logsumexp(logs, -1))
-            values = values + tails.sum(-1)
+            values = values + fat_tails(values, safe_logsumexp(logs, -1)).sum(-1)
         return values - math.log(best.shape[-1]) + self._log_unit
 
     def _log_gains(self, logs: Tensor, covered: Tensor) -> Tensor:

@@ -6,13 +6,13 @@ from torch.quasirandom import SobolEngine
 
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
-from botorch_ehvi3d.scoring.outcomes import Outcomes
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 _NUM_PROBES = 128
 
 
 def posterior_extent(
-    belief: Belief, outcomes: Outcomes, ref_point: Tensor, observed: Tensor
+    belief: Belief, outcomes: OutcomeMap, ref_point: Tensor, observed: Tensor
 ) -> Tensor:
     """How far past `ref_point` the objectives may get, and at least `observed`.
 
@@ -34,12 +34,16 @@ def posterior_extent(
 
 
 def lead_and_spread(
-    belief: Belief, outcomes: Outcomes, ref_point: Tensor, X: Tensor
+    belief: Belief, outcomes: OutcomeMap, ref_point: Tensor, X: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The medians' lead over `ref_point`, and what one deviation adds; `n x m` each."""
+    """The medians' lead over `ref_point`, and what one deviation adds; `n x m` each.
+
+    The `outcomes` take measured outputs.
+    """
     mean, variance = belief.solver.marginals(X[:POINTS_PER_CHUNK])
-    mean, std = outcomes.oriented(mean), outcomes.select(variance).sqrt()
-    ends = torch.stack([mean, mean + std]).flatten(1, -2).cpu()
-    warp = outcomes.objective_warp(belief.warp)
-    median, high = ends if warp is None else warp.to_outputs(ends)
-    return outcomes.fold(median) - ref_point, (high - median).to(ref_point)
+    mean, std = (x.flatten(end_dim=-2).cpu() for x in (mean, variance.sqrt()))
+    # An output's ends would hide how uncertain it is.
+    link = outcomes.after(belief.link).objective_link()
+    lead = outcomes.objectives(belief.link.warp(mean)) - ref_point
+    mean, std = outcomes.oriented(mean), outcomes.select(std)
+    return lead, (link.warp(mean + std) - link.warp(mean)).to(ref_point)

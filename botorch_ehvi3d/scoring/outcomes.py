@@ -1,32 +1,36 @@
-"""Which model outputs are objectives, which are constraints, and their signs."""
+"""The one map from a model's Gaussians to the objectives and the constraints."""
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from numbers import Integral
-from typing import Any, Self, TypeAlias
+from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
-from botorch_ehvi3d.integrals.gradients import Tensors
-from botorch_ehvi3d.integrals.log_tails import log_probability_between
-from botorch_ehvi3d.integrals.targets import Target, Targets
-from botorch_ehvi3d.integrals.warp import Clamp, Warp
-from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.target_arguments import TargetValues, parse_targets
-
-Constraints: TypeAlias = Mapping[int, tuple[float | None, float | None]]
-
-_CONSTRAINT_FORM = (
-    "Pass {output index: (lower, upper)} with None for an open end; for instance "
-    "`constraints={2: (None, 0.0)}` in place of `[lambda Z: Z[..., 2]]`."
+from botorch_ehvi3d.integrals.factors import INF, Factors, Side
+from botorch_ehvi3d.integrals.link import Link
+from botorch_ehvi3d.scoring.arguments import (
+    Constraints,
+    TargetValues,
+    as_indices,
+    parse_constraints,
+    parse_targets,
 )
 
 
-class Outcomes:
-    """Maps a model's `... x o` outputs to `... x m` maximised objectives."""
+class OutcomeMap:
+    """Maps `... x o` draws to `... x m` maximised objectives and `... x c` slacks.
+
+    The steps are a `Link`, then a sign or a target, and then any bounds. As it is made,
+    it has no link and takes measured outputs; `after` gives one for a model's draws.
+    What is sampled calls the map, and what is integrated exactly reads its `factors`.
+
+    Attributes:
+        intervals: The targets, by their place among the objectives.
+        bounds: `2 x m`, within which the maximised objectives are known to lie.
+    """
 
     def __init__(
         self,
@@ -38,11 +42,13 @@ class Outcomes:
     ) -> None:
         limits = parse_constraints(constraints)
         self.num_outputs = num_outputs
-        self.constrained = _indices(list(limits), num_outputs, "constraints")
+        self.constrained = as_indices(list(limits), num_outputs, "constraints")
         if objective_indices is None:
             self.indices = [i for i in range(num_outputs) if i not in self.constrained]
         else:
-            self.indices = _indices(objective_indices, num_outputs, "objective_indices")
+            self.indices = as_indices(
+                objective_indices, num_outputs, "objective_indices"
+            )
         if not self.indices:
             raise ValueError(
                 "`objective_indices` and `constraints` leave no output as an "
@@ -57,18 +63,15 @@ class Outcomes:
         self.intervals = self._place(parse_targets(targets))
         self.signs[list(self.intervals)] = -1.0
         self.all_maximized = bool((self.signs > 0).all())
-        self.all_objectives = self.indices == list(range(num_outputs))
-        self._limits = torch.tensor(list(limits.values()), dtype=torch.float64).view(
-            -1, 2
-        )
-
-    def select(self, values: Tensor) -> Tensor:
-        """The objectives' columns, signs untouched."""
-        return values if self.all_objectives else values[..., self.indices]
+        self.bounds: Tensor | None = None
+        self._link = Link.identity()
+        self._limits = self._latent_limits = self.signs.new_tensor(
+            list(limits.values())
+        ).view(-1, 2)
 
     def _place(self, targets: dict) -> dict[int, tuple[float, float]]:
         """The intervals by their place among the objectives."""
-        outputs = _indices(list(targets), self.num_outputs, "targets")
+        outputs = as_indices(list(targets), self.num_outputs, "targets")
         if strays := sorted(set(outputs) - set(self.indices)):
             raise ValueError(
                 f"`targets` refers to outputs {strays}, which are no objectives. Use "
@@ -78,35 +81,93 @@ class Outcomes:
             zip(map(self.indices.index, outputs), targets.values(), strict=True)
         )
 
+    def after(self, link: Link, bounds: Tensor | None = None) -> Self:
+        twin, (lower, upper) = copy.copy(self), self._limits.T
+        twin._link = Link(link.fields.expand(-1, self.num_outputs))
+        twin.bounds = None if bounds is None or bounds.isinf().all() else bounds
+        # A limit that an output cannot pass leaves its Gaussian free.
+        own = Link(twin._link.fields[:, self.constrained])
+        lower = own.unwarp(lower.masked_fill(lower <= own.fields[2], -INF))
+        upper = own.unwarp(upper.masked_fill(upper >= own.fields[3], INF))
+        # Two limits past the offset must not close the interval.
+        twin._latent_limits = torch.stack(
+            [lower, upper.where(lower < upper, lower + 1)], 1
+        )
+        return twin
+
+    def objectives(self, draws: Tensor) -> Tensor:
+        values = self._fold(self.oriented(self._link(draws)))
+        return values if self.bounds is None else values.clamp(*self.bounds.to(values))
+
+    def slacks(self, draws: Tensor) -> Tensor:
+        """How far each constraint is from being broken, in the units of the draws."""
+        largest, values = (
+            torch.finfo(draws.dtype).max ** 0.25,
+            draws[..., self.constrained],
+        )
+        lower, upper = (
+            self._latent_limits.to(draws).nan_to_num(0.0, largest, -largest).T
+        )
+        return (values - lower).minimum(upper - values)
+
+    def is_feasible(self, draws: Tensor) -> Tensor:
+        lower, upper = self._limits.to(draws).T
+        values = self._link(draws)[..., self.constrained]
+        return ((lower <= values) & (values <= upper)).all(-1)
+
+    def feasible_objectives(self, draws: Tensor, otherwise: float = math.nan) -> Tensor:
+        is_feasible = self.is_feasible(draws).unsqueeze(-1)
+        return self.objectives(draws).where(is_feasible, otherwise)
+
+    def factors(self) -> Factors:
+        """The same map, as independent objectives that each read one Gaussian."""
+        sides, links = [], self.objective_link().fields.T.tolist()
+        bounds = (
+            [(-INF, INF)] * len(links)
+            if self.bounds is None
+            else self.bounds.T.tolist()
+        )
+        for j, (sign, offset, floor, ceiling) in enumerate(links):
+            side = Side(j, self.indices[j], float(self.signs[j]), sign, offset)
+            if j not in self.intervals:
+                sides.append(side.truncated(bounds[j][0], bounds[j][1], floor, ceiling))
+                continue
+            # Its output is turned. An end that rules the target out is ignored.
+            high, low = (-end for end in self.intervals[j])
+            floor, ceiling = (
+                floor if floor <= high else -INF,
+                ceiling if ceiling >= low else INF,
+            )
+            mirror = Side(j, side.output, 1.0, -sign, -offset, -high, is_mirrored=True)
+            sides.append(side._replace(shift=low).between(floor, low, high, -INF))
+            sides.append(mirror.between(-ceiling, -high, -high, -INF))
+        ends = zip(self.constrained, self._latent_limits.tolist(), strict=True)
+        return Factors(sides, [Side(-1, i).between(a, b, b, a) for i, (a, b) in ends])
+
+    def objective_link(self) -> Link:
+        """The link from the `oriented` Gaussians to the `oriented` outputs."""
+        fields = (
+            self._link.fields.expand(-1, self.num_outputs)[:, self.indices] * self.signs
+        )
+        return Link(torch.cat([fields[:2], fields[2:].sort(0).values]))
+
+    def select(self, values: Tensor) -> Tensor:
+        """The objectives' columns, signs untouched."""
+        is_all = self.indices == list(range(self.num_outputs))
+        return values if is_all else values[..., self.indices]
+
     def oriented(self, values: Tensor) -> Tensor:
         """The objectives' columns times their signs, which keeps them Gaussian."""
         values = self.select(values)
         return values if self.all_maximized else values * self.signs.to(values)
 
-    def objectives(self, values: Tensor) -> Tensor:
-        """`oriented`, with minus the distance for an objective that has a target."""
-        return self.fold(self.oriented(values))
-
-    def fold(self, oriented: Tensor) -> Tensor:
+    def _fold(self, oriented: Tensor) -> Tensor:
         if not self.intervals:
             return oriented
         columns = list(oriented.unbind(-1))
         for j, (low, high) in self.intervals.items():
             columns[j] = (columns[j] + high).minimum(-low - columns[j]).clamp_max(0.0)
         return torch.stack(columns, -1)
-
-    def targets(self, belief: Belief) -> Targets:
-        """Those of the `oriented` outputs. An end that rules one out is ignored."""
-        targets = {}
-        for j, (low, high) in self.intervals.items():
-            output = [self.indices[j]]
-            warp = belief.warp and belief.warp.select(output)
-            if clamp := belief.clamp and belief.clamp.select(output):
-                floor = clamp.floor.masked_fill(clamp.floor > high, -math.inf)
-                ceiling = clamp.ceiling.masked_fill(clamp.ceiling < low, math.inf)
-                clamp = Clamp(floor, ceiling).or_none()
-            targets[j] = Target(low, high, warp, clamp).mirrored()
-        return targets
 
     def check_distances(self, ref_point: Tensor) -> None:
         """`ref_point` is in the user's signs."""
@@ -122,83 +183,12 @@ class Outcomes:
         """`2 x m` objective bounds turned to maximisation, lower limits still first."""
         return (bounds.cpu() * self.signs).sort(dim=0).values
 
-    def objective_warp(self, warp: Warp | None) -> Warp | None:
-        """The warp of all outputs, as it acts on the maximised objectives."""
-        return warp and warp.select(self.indices, self.signs)
-
-    def objective_clamp(self, clamp: Clamp | None) -> Clamp | None:
-        return clamp and clamp.select(self.indices, self.signs)
-
-    def in_latent_terms(self, belief: Belief) -> Self:
-        """A copy whose constraints limit the Gaussians of `belief`."""
-        warp = belief.warp and belief.warp.select(self.constrained)
-        clamp = belief.clamp and belief.clamp.select(self.constrained)
-        if warp is None and clamp is None:
-            return self
-        twin, (lower, upper) = copy.copy(self), self._limits.T
-        if clamp is not None:
-            lower = lower.masked_fill(lower <= clamp.floor, -math.inf)
-            upper = upper.masked_fill(upper >= clamp.ceiling, math.inf)
-        if warp is not None:
-            lower, upper = warp.to_latent(torch.stack([lower, upper]))
-        # Two limits past the offset must not close the interval.
-        twin._limits = torch.stack([lower, upper.where(lower < upper, lower + 1)], 1)
-        return twin
-
-    def is_feasible(self, values: Tensor) -> Tensor:
-        lower, upper = self._limits.to(values).T
-        values = values[..., self.constrained]
-        return ((lower <= values) & (values <= upper)).all(-1)
-
-    def feasible_objectives(self, values: Tensor) -> Tensor:
-        """`objectives`, with NaN in the rows that are infeasible."""
-        return self.objectives(values).where(
-            self.is_feasible(values).unsqueeze(-1), math.nan
-        )
-
-    def slack(self, values: Tensor) -> Tensor:
-        """How far each constrained output, `... x c`, is inside its nearer limit."""
-        largest = torch.finfo(values.dtype).max ** 0.25
-        lower, upper = self._limits.to(values).nan_to_num(0.0, largest, -largest).T
-        return (values - lower).minimum(upper - values)
-
-    def finite_ends(self, like: Tensor) -> tuple[list[int], Tensor, Tensor]:
-        """Each finite limit's output, its sign (1 for a lower one) and its value."""
-        rows, sides = self._limits.isfinite().nonzero().T
-        outputs = [self.constrained[i] for i in rows]
-        return outputs, (1 - 2 * sides).to(like), self._limits[rows, sides].to(like)
-
     def sizes(self, extent: Tensor) -> Tensor:
         """A length for each output: `extent` for the objectives, else from limits."""
         sizes = extent.new_zeros(self.num_outputs)
         sizes[self.indices] = extent
         sizes[self.constrained] = self._limits.nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
         return sizes.where((sizes > 0) & sizes.isfinite(), 1.0)
-
-    def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor | None:
-        """The log probability that all constraints hold; `None` if there are none."""
-        if not self.constrained:
-            return None
-        mean, std = mean[..., self.constrained], std[..., self.constrained]
-        return log_probability_between(mean, std, *self._limits.to(mean).T).sum(-1)
-
-    @property
-    def has_open_limits(self) -> bool:
-        """Whether each constraint has exactly one finite end."""
-        return bool((self._limits.isinf().sum(1) == 1).all())
-
-    def linear_log_feasibility(self, mean: Tensor, std: Tensor) -> Tensors:
-        """For open limits, `log_feasibility` and its stacked slopes; or nothing."""
-        if not self.constrained:
-            return ()
-        lower, upper = self._limits.to(mean).T
-        is_floor = upper == math.inf
-        mean, rate = mean[..., self.constrained], 1 / std[..., self.constrained]
-        turn = rate.where(is_floor, -rate)
-        z = (mean - lower.where(is_floor, upper)) * turn
-        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-math.sqrt(0.5) * z)
-        slopes = torch.stack([turn, -z * rate]) * hazard
-        return torch.special.log_ndtr(z).sum(-1), slopes
 
     def observed(self, Y: ArrayLike) -> tuple[Tensor, Tensor]:
         """The maximised objectives of the user's `Y`, and which rows are feasible.
@@ -215,61 +205,8 @@ class Outcomes:
         if Y.shape[1] == self.num_outputs:
             return self.objectives(Y), self.is_feasible(Y)
         if Y.shape[1] == m and not self.constrained:
-            return self.fold(Y * self.signs), torch.ones(len(Y), dtype=torch.bool)
+            return self._fold(Y * self.signs), torch.ones(len(Y), dtype=torch.bool)
         raise ValueError(
             f"`Y` has {Y.shape[1]} columns but the model has {self.num_outputs} "
             "outputs. Pass one column per output, constrained ones included."
         )
-
-
-def parse_constraints(
-    constraints: Constraints | None,
-) -> dict[int, tuple[float, float]]:
-    """Check the form of `constraints` and make its open ends infinite."""
-    if constraints is None:
-        return {}
-    if not isinstance(constraints, Mapping):
-        raise TypeError(
-            f"`constraints` is a {type(constraints).__name__}, but callables, as in "
-            f"BoTorch's Monte Carlo classes, cannot be integrated. {_CONSTRAINT_FORM}"
-        )
-    limits = {}
-    for index, ends in constraints.items():
-        try:
-            lower, upper = ends
-            lower = -math.inf if lower is None else float(lower)
-            upper = math.inf if upper is None else float(upper)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"`constraints[{index!r}]` is {ends!r}. {_CONSTRAINT_FORM}"
-            ) from None
-        if not lower < upper:
-            raise ValueError(
-                f"`constraints[{index!r}]` is {ends!r}, which is inverted or empty. "
-                "Put the lower limit first, strictly below the upper one."
-            )
-        limits[index] = (lower, upper)
-    return limits
-
-
-def check_room(bounds: Tensor, ref_point: Tensor) -> None:
-    """Refuse maximised objective bounds within which nothing can be an improvement."""
-    if (bounds.amax(0) <= ref_point).any():
-        raise ValueError(
-            "`objective_bounds` allow nothing better than `ref_point`. Give both in "
-            "the objectives' own signs, with the bounds reaching past it."
-        )
-
-
-def _indices(values: Any, num_outputs: int, name: str) -> list[int]:
-    values = values.tolist() if hasattr(values, "tolist") else values
-    if isinstance(values, Sequence) and all(
-        isinstance(i, Integral) and -num_outputs <= int(i) < num_outputs for i in values
-    ):
-        indices = [int(i) % num_outputs for i in values]
-        if len(set(indices)) == len(indices):
-            return indices
-    raise ValueError(
-        f"`{name}` refers to outputs {values!r}, but there are {num_outputs}. Use "
-        f"distinct whole numbers from 0 to {num_outputs - 1}."
-    )

@@ -10,12 +10,17 @@ from torch.testing import assert_close
 
 from botorch_ehvi3d import EHVI, TEHVI, LogEHVI, LogNEHVI, PoI, fit_gp, qLogPolarEHVI
 from botorch_ehvi3d.geometry.boxes import decompose_all
-from botorch_ehvi3d.integrals.clamped_criteria import under_clamp
-from botorch_ehvi3d.integrals.criteria import ExpectedExcess
-from botorch_ehvi3d.integrals.exact import integrate
-from botorch_ehvi3d.integrals.warp import Clamp, Warp, output_moments
 from tests import oracle
-from tests.helpers import BOUNDS, bumps, rand, tensor, value_and_gradient
+from tests.helpers import (
+    BOUNDS,
+    bumps,
+    log_integral,
+    make_factors,
+    make_link,
+    rand,
+    tensor,
+    value_and_gradient,
+)
 
 REF, LIMIT = [-0.6, -0.6], {2: (None, 0.0)}
 
@@ -50,9 +55,9 @@ def promising(count):
 
 @pytest.mark.parametrize("mean", [-40, -1.2, 0.3, 2.5])
 @pytest.mark.parametrize("ends", [(0.5, math.inf), (-math.inf, 1.5), (0.5, 1.5)])
-def test_the_value_is_that_of_the_oracle(mean, ends):
+def test_the_value_is_that_of_the_oracle(mean, ends, form):
     Y, (floor, ceiling) = [[0.5, 2.0], [1.0, 1.0]], ends
-    clamp = Clamp(tensor([floor, -math.inf]), tensor([ceiling, math.inf]))
+    link = make_link(2, floor=[floor, -math.inf], ceiling=[ceiling, math.inf])
 
     def first(t):
         inside = min(max(t, floor), ceiling)
@@ -67,10 +72,10 @@ def test_the_value_is_that_of_the_oracle(mean, ends):
         for a, b, height in stripes
     )
     boxes = decompose_all([tensor(Y).numpy()], tensor([0, 0]).numpy(), 100)
-    criterion, std = under_clamp(ExpectedExcess(), None, clamp), tensor([[[0.7, 0.4]]])
+    factors, std = make_factors(link), tensor([[[0.7, 0.4]]])
 
     def log_value(mean):
-        return integrate(criterion, mean, std, boxes, log=True)
+        return log_integral(factors, mean, std, boxes)
 
     means = tensor([[[mean, 1.1]]]).requires_grad_()
     assert log_value(means).item() == pytest.approx(
@@ -117,10 +122,13 @@ def test_batches_pending_points_and_noisy_fronts():
 
 @pytest.mark.parametrize("sign", [0, 1, -1])
 def test_the_moments_match_draws(sign):
-    warp = Warp(tensor([sign]), tensor([-2 * sign]))
-    clamp, mean, std = Clamp(tensor([-0.5]), tensor([1.0])), tensor([[0.6 * sign]]), 0.8
-    draws = clamp.apply(warp.to_outputs(mean + std * torch.randn(400_000, 1).double()))
-    moments = output_moments(mean, torch.full_like(mean, std**2), warp, clamp)
+    link, mean, std = (
+        make_link(1, sign, -2 * sign, -0.5, 1),
+        tensor([[0.6 * sign]]),
+        0.8,
+    )
+    draws = link(mean + std * torch.randn(400_000, 1).double())
+    moments = link.moments(mean, torch.full_like(mean, std**2))
     assert torch.cat(moments)[:, 0].tolist() == pytest.approx(
         [draws.mean().item(), draws.var().item()], abs=0.003
     )

@@ -23,15 +23,19 @@ from botorch_ehvi3d import (
     select_batch,
 )
 from botorch_ehvi3d.geometry.boxes import decompose_all
-from botorch_ehvi3d.integrals.criteria import ExpectedExcess, Survival
-from botorch_ehvi3d.integrals.exact import integrate
-from botorch_ehvi3d.integrals.target_criteria import for_objectives
-from botorch_ehvi3d.integrals.targets import Target
-from botorch_ehvi3d.integrals.warp import Clamp, Warp
 from botorch_ehvi3d.posterior.tracking import read_model
 from tests import oracle
 from tests.functions import UNIT_SQUARE
-from tests.helpers import BOUNDS, bumps, rand, tensor, value_and_gradient
+from tests.helpers import (
+    BOUNDS,
+    bumps,
+    log_integral,
+    make_factors,
+    make_link,
+    rand,
+    tensor,
+    value_and_gradient,
+)
 
 mp = oracle.mp
 REF, LIMIT = [0.5, -0.8], {2: (None, 0.3)}
@@ -66,12 +70,11 @@ def true_factor(is_chance, mean, std, r, low, high, sign, floor):
 @pytest.mark.parametrize(
     ("sign", "floor"), [(0, -math.inf), (1, -math.inf), (-1, 549.9), (0, 549.9)]
 )
-def test_nine_digits_in_the_tails_and_at_tiny_distances(is_chance, width, sign, floor):
-    warp = Warp(tensor([sign]), tensor([550 - sign])) if sign else None
-    clamp = Clamp(tensor([floor]), tensor([math.inf])).or_none()
-    plain, std = Survival() if is_chance else ExpectedExcess(), 0.2
-    targets = {0: Target(550, 550 + width, warp, clamp)}
-    criterion = for_objectives(plain, 2, None, None, targets)
+def test_nine_digits_in_the_tails_and_at_tiny_distances(
+    is_chance, width, sign, floor, form
+):
+    link = make_link(2, [sign, 0], [550 - sign, 0], [floor, -math.inf])
+    factors, std = make_factors(link, targets={0: (550, 550 + width)}), 0.2
     for reach in (2e-7, 1e-3, 4):
         front = tensor([[-0.7 * reach, 2], [-0.1 * reach, 1]])
         boxes = decompose_all([front.numpy()], tensor([-reach, 0]).numpy(), 99)
@@ -94,25 +97,23 @@ def test_nine_digits_in_the_tails_and_at_tiny_distances(is_chance, width, sign, 
             )
             moments = tensor([[mean, 0.5], [std, 0.5]]).view(2, 1, 1, 2)
             value, slopes = value_and_gradient(
-                lambda x, boxes=boxes: integrate(criterion, *x, boxes, log=True),
+                lambda x, boxes=boxes: log_integral(factors, *x, boxes, is_chance),
                 moments,
             )
             assert value.item() == pytest.approx(float(truth), rel=1e-9, abs=1e-9)
             assert slopes.isfinite().all()
 
 
-@pytest.mark.parametrize("plain", [ExpectedExcess(), Survival()])
-def test_the_gradient_is_the_values(plain):
-    warp = Warp(tensor([0, 0, 1]), tensor([0, 0, -1]))
-    criterion = for_objectives(
-        plain, 3, warp, None, {0: Target(0, 0.2), 1: Target(1, 1)}
-    )
+@pytest.mark.parametrize("is_chance", [False, True])
+def test_the_gradient_is_the_values(is_chance, form):
+    link = make_link(3, [0, 0, 1], [0, 0, -1])
+    factors = make_factors(link, targets={0: (0, 0.2), 1: 1})
     boxes = decompose_all([(rand(6, 3) - 1).numpy()], tensor([-1] * 3).numpy(), 99)
     moments = torch.stack(
         [2 * rand(4, 1, 3) - 0.5, 0.2 + rand(4, 1, 3)]
     ).requires_grad_()
     assert torch.autograd.gradcheck(
-        lambda x: integrate(criterion, *x, boxes, log=True), moments
+        lambda x: log_integral(factors, *x, boxes, is_chance), moments
     )
 
 
@@ -125,8 +126,8 @@ def problem(kind):
         Y[:, 0] = 0.1 * (6 * X[:, 0] * X[:, 1] - 1 + X[:, 2]).exp()
     Y[:, 0] = Y[:, 0].clamp_min(-0.2) if kind == "clamped" else Y[:, 0]
     model = fit_gp(X, Y, BOUNDS, maximize=[False, True, False])
-    belief = read_model(model)
-    assert (belief.warp is not None, belief.clamp is not None) == (
+    fields = read_model(model).link.fields
+    assert (fields[0].any(), fields[2:].isfinite().any()) == (
         kind == "warped",
         kind == "clamped",
     )

@@ -17,8 +17,9 @@ from botorch.utils.multi_objective.box_decompositions import (
 from torch.testing import assert_close
 
 from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogAEHVI
+from botorch_ehvi3d.compiling.kernels import SWITCH
 from botorch_ehvi3d.fitting.fit_gp import fit_gp
-from botorch_ehvi3d.integrals import box_sums, exact
+from botorch_ehvi3d.integrals import box_sums
 from botorch_ehvi3d.posterior.sampling import _match_moments, sobol_normals
 from botorch_ehvi3d.scoring import box_scoring
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
@@ -189,6 +190,7 @@ def test_repeated_and_already_observed_pending_points_break_nothing(fast):
 
 
 def test_tiles_of_sampled_fronts_change_nothing(monkeypatch):
+    monkeypatch.setenv(SWITCH, "0")
     model, X, _ = fitted(noise=0.1)
     acqf, probes = LogNEHVI(model, [-1] * 3, X, num_samples=16), rand(90, 1, 3)
     whole = value_and_gradient(acqf, probes)
@@ -243,10 +245,10 @@ def test_with_no_feasible_point_the_search_heads_for_feasibility(cls):
     assert z[0] >= z.max()
 
 
-def test_infeasibility_alone_is_exact_without_log_space(monkeypatch):
+def test_infeasibility_alone_is_exact_without_the_plain_form(monkeypatch):
     model, _, Y = fitted()
     probes = rand(10, 1, 3).requires_grad_()
-    monkeypatch.delattr(exact.Integral, "graph")
+    monkeypatch.delattr(box_sums.BoxSum, "plain")
     acqf = LogEHVI(model, REF, Y=Y, constraints={2: (40.0, None)})
     free = LogEHVI(model, REF, Y=Y[:0], objective_indices=[0, 1])
     posterior = model.posterior(probes)

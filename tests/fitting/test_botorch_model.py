@@ -25,7 +25,7 @@ def test_conditioning_follows_the_gaussian_formulas(known):
     X, points = 10 * rand(12, 3), 10 * rand(4, 3)
     Y, noise = 50 * bumps(X / 10, 2), torch.full((1, 2), 4.0, dtype=X.dtype)
     model = fit_gp(X, Y, 10 * BOUNDS, noisy=True, Y_var=9 if known else None)
-    assert read_model(model).warp is None
+    assert not read_model(model).link.fields[0].any()
     y, options = Y.mean(0, keepdim=True), {"noise": noise} if known else {}
     after = model.condition_on_observations([points[:1]] * 2, y, **options)
     for j, member in enumerate(model.models):
@@ -43,7 +43,7 @@ def test_conditioning_follows_the_gaussian_formulas(known):
 def test_conditioning_and_fantasies_of_a_warped_output():
     X, x = 10 * rand(30, 3), 10 * rand(1, 3)
     model = fit_gp(X, (6 * bumps(X / 10, 1)).exp(), 10 * BOUNDS, maximize=False)
-    assert read_model(model).warp is not None
+    assert read_model(model).link.fields[0].any()
     mean, variance = moments(model, x)
     y = mean + variance.sqrt()
     assert_close(

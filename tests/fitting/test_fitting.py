@@ -192,7 +192,11 @@ def test_only_values_that_stand_apart_and_alike_are_penalties():
 def test_values_that_tie_at_the_best_do_not_win_a_warp():
     X = rand(40, 3)
     X[:15, 0] = 0
-    assert read_model(fit_gp(X, X[:, 0] * (1 + X[:, 1]), maximize=False)).warp is None
+    assert (
+        not read_model(fit_gp(X, X[:, 0] * (1 + X[:, 1]), maximize=False))
+        .link.fields[0]
+        .any()
+    )
 
 
 def test_the_loop_and_the_model_have_one_posterior():
@@ -233,7 +237,7 @@ def test_botorchs_criteria_take_the_model(monkeypatch):
     X = rand(15, 3)
     Y = torch.cat([bumps(X, 1), -(-3 * bumps(X, 2)[:, 1:]).exp()], 1)
     model, ref_point = fit_gp(X, Y, BOUNDS), [-1.0, -10.0]
-    assert read_model(model).warp is not None
+    assert read_model(model).link.fields[0].any()
     theirs = logei.qLogNoisyExpectedHypervolumeImprovement(model, ref_point, X)
     x, value = optimize_acqf(theirs, BOUNDS, 1, 2, 32, options={"maxiter": 10})
     assert_close(value.view(1), LogEHVI(model, ref_point, Y=Y)(x), rtol=0, atol=0.1)

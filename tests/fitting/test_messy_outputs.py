@@ -189,8 +189,8 @@ def test_the_loop_and_the_model_agree_on_a_censored_output():
     direct, read = as_belief([gp]), read_model(gp.as_model())
     assert read.is_fast
     assert (
-        torch.cat(read.clamp).tolist()
-        == torch.cat(direct.clamp).tolist()
+        read.link.fields[2:].flatten().tolist()
+        == direct.link.fields[2:].flatten().tolist()
         == [-0.3, 0.3]
     )
     assert_close(direct.solver.marginals(probes), read.solver.marginals(probes))

@@ -10,6 +10,8 @@ from botorch_ehvi3d import decompose, functional
 from tests import oracle
 from tests.helpers import rand, sphere, tensor, tied
 
+pytestmark = pytest.mark.usefixtures("form")
+
 KINDS = ["ehvi", "poi", "tehvi"]
 INF = math.inf
 # Mean and std, for a front on the unit sphere.

@@ -9,6 +9,8 @@ from botorch_ehvi3d import functional as F
 from botorch_ehvi3d.integrals import box_sums
 from tests.helpers import hypervolume, rand, sphere, tensor, tied, value_and_gradient
 
+pytestmark = pytest.mark.usefixtures("form")
+
 TIGHT = {"rtol": 1e-11, "atol": 1e-14}
 
 

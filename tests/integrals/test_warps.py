@@ -6,17 +6,13 @@ import pytest
 import torch
 
 from botorch_ehvi3d.geometry.boxes import decompose_all
-from botorch_ehvi3d.integrals.criteria import ExpectedExcess, Survival, excess_within
-from botorch_ehvi3d.integrals.exact import integrate
-from botorch_ehvi3d.integrals.warp import Warp
-from botorch_ehvi3d.integrals.warped_criteria import under_warp
-from tests.helpers import tensor
+from tests.helpers import log_integral, make_factors, make_link, tensor
 from tests.oracle import mass, mp
 
 FRONT = tensor([[1.5, -0.9], [2.5, -2.0], [4.0, -3.0]])
 REF, BOUNDS = tensor([0.2, -5.0]), tensor([[0.8, -6.0], [6.0, -0.5]])
 # The first objective is 0.5 + exp(z), the second 0.1 - exp(-z).
-WARP = Warp(tensor([1, -1]), tensor([0.5, 0.1]))
+WARP = tensor([1, -1]), tensor([0.5, 0.1])
 PREDICTIONS = {
     "bulk": ([0.5, -0.5], [0.4, 0.6]),
     "wide": ([0.5, -0.5], [6.0, 9.0]),
@@ -61,15 +57,11 @@ def log_truth(kind, moments):
 
 @pytest.mark.parametrize("prediction", PREDICTIONS)
 @pytest.mark.parametrize("kind", ["ehvi", "poi", "tehvi"])
-def test_logs_and_slopes_are_exact(kind, prediction):
+def test_logs_and_slopes_are_exact(kind, prediction, form):
     mean, std = (tensor([[x]]).requires_grad_() for x in PREDICTIONS[prediction])
-    plain = {
-        "ehvi": ExpectedExcess(),
-        "poi": Survival(),
-        "tehvi": excess_within(BOUNDS),
-    }
+    factors = make_factors(make_link(2, *WARP), BOUNDS if kind == "tehvi" else None)
     boxes = decompose_all([FRONT.numpy()], REF.numpy(), 100)
-    value = integrate(under_warp(plain[kind], WARP), mean, std, boxes, log=True)
+    value = log_integral(factors, mean, std, boxes, kind == "poi")
     moments = [mp.mpf(x) for part in PREDICTIONS[prediction] for x in part]
     truth = float(log_truth(kind, moments))
     assert float(value.detach()) == pytest.approx(truth, rel=1e-9, abs=1e-9)

@@ -91,4 +91,4 @@ def test_noise_moves_the_predicted_front_and_its_reference_point_out(monkeypatch
     assert (with_both < with_caution).all()
     mean, std = surrogate.predict(X)
     cautious = heuristics.cautious_objectives(surrogate, mean, std)
-    torch.testing.assert_close(cautious, surrogate.belief.to_outputs(mean - 3 * std))
+    torch.testing.assert_close(cautious, surrogate.belief.link(mean - 3 * std))

@@ -48,7 +48,7 @@ def test_selection_by_angle_keeps_better_fronts_and_repeats_no_row():
 def test_moead_solves_every_direction(generator):
     directions = spread_directions(2, 50, seed=0)
 
-    def score(X):
+    def score(X, to_beat=None):
         return quarter_circle(X) @ directions.T
 
     X = moead(score, rand(10, 4), directions, 50, generator)

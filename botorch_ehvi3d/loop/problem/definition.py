@@ -19,7 +19,7 @@ from botorch_ehvi3d.loop.problem.parameters import (
     Real,
 )
 from botorch_ehvi3d.loop.problem.settings import EmptySpaceError, Settings
-from botorch_ehvi3d.scoring.target_arguments import as_interval
+from botorch_ehvi3d.scoring.arguments import as_interval
 
 Goal = str | tuple[float, float]
 _RESERVED = ("trial", "status")

@@ -24,12 +24,8 @@ from botorch_ehvi3d.loop.problem.space_arguments import (
     parse_levels,
     parse_log_dims,
 )
-from botorch_ehvi3d.scoring.outcomes import (
-    Constraints,
-    Outcomes,
-    check_room,
-    parse_constraints,
-)
+from botorch_ehvi3d.scoring.arguments import Constraints, check_room, parse_constraints
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 Ends = list[float | None]
 
@@ -144,15 +140,15 @@ class Settings:
 
     @cached_property
     @torch.inference_mode(False)
-    def outcomes(self) -> Outcomes:
+    def outcomes(self) -> OutcomeMap:
         return self.outcomes_with({})
 
-    def outcomes_with(self, further: Constraints) -> Outcomes:
+    def outcomes_with(self, further: Constraints) -> OutcomeMap:
         """With `further` constrained outputs after the user's."""
         limits = {**self.constraint_limits(), **further}
         targets = {j: (x[0], x[1]) for j, x in enumerate(self.targets) if x}
         count = self.num_outputs + len(further)
-        return Outcomes(count, None, self.maximize, limits, targets)
+        return OutcomeMap(count, None, self.maximize, limits, targets)
 
     def constraint_limits(self) -> dict[int, tuple[float | None, float | None]]:
         numbered = enumerate(self.constraints, self.num_objectives)
@@ -174,7 +170,7 @@ def _read_outputs(m: int, options: dict[str, Any]) -> dict[str, Any]:
             f"`constraints` refers to outputs {list(limits)}. Let `f` return the "
             f"{m} objectives first, and number the constrained outputs from {m} on."
         )
-    aims = Outcomes(m + len(limits), None, True, limits, options.get("targets"))
+    aims = OutcomeMap(m + len(limits), None, True, limits, options.get("targets"))
     signs[list(aims.intervals)] = -1.0
     if (ref_point := options.get("ref_point")) is not None:
         ref_point = as_ref_point(ref_point, m).cpu()

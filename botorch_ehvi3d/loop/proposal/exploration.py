@@ -16,7 +16,7 @@ def has_flat_output(surrogate: Surrogate) -> bool:
     Y = surrogate.Y
     low, high = Y.nan_to_num(torch.inf).amin(0), Y.nan_to_num(-torch.inf).amax(0)
     is_flat = low == high
-    fails = outcomes.slack(low[outcomes.constrained]) < 0
+    fails = outcomes.slacks(low) < 0
     return bool(
         is_flat[outcomes.indices].any() | (is_flat[outcomes.constrained] & fails).any()
     )

@@ -20,8 +20,7 @@ def violation_history(history: History) -> History | None:
     settings, outcomes = history.settings, history.settings.outcomes
     if not outcomes.constrained:
         return None
-    Y = history.outputs(history.trials)[:, outcomes.constrained]
-    violations = (-outcomes.slack(Y)).clamp_min(0.0)
+    violations = (-outcomes.slacks(history.outputs(history.trials))).clamp_min(0.0)
     is_measured = ~violations.isnan().any(1)
     if is_measured.sum() < 2 or not violations[is_measured].any(1).all():
         return None

@@ -58,11 +58,11 @@ def possible_ends(surrogate: Surrogate, unit_X: Tensor, span: Tensor) -> Tensor:
 
     The reference point covers them too, or a model that is wrong there would stay so.
     """
-    belief, outcomes = surrogate.belief, surrogate.outcomes
+    outcomes = surrogate.latent_outcomes
     mean, std = surrogate.predict(unit_X)
-    is_feasible = outcomes.in_latent_terms(belief).is_feasible(mean)
+    is_feasible = outcomes.is_feasible(mean)
     mean, reach = mean[is_feasible], _OPTIMISM * std[is_feasible]
-    likely = outcomes.objectives(belief.to_outputs(mean))
+    likely = outcomes.objectives(mean)
     if len(mean) == 0:
         return likely
     hopes = _either_way(surrogate, mean, reach).amax(0).maximum(likely)
@@ -92,5 +92,5 @@ def margin(surrogate: Surrogate) -> float:
 
 def _either_way(surrogate: Surrogate, mean: Tensor, reach: Tensor) -> Tensor:
     """The `2 x n x m` objectives at `reach` below and above the Gaussians' `mean`."""
-    outputs = surrogate.belief.to_outputs(torch.stack([mean - reach, mean + reach]))
-    return surrogate.outcomes.objectives(outputs)
+    ends = torch.stack([mean - reach, mean + reach])
+    return surrogate.latent_outcomes.objectives(ends)

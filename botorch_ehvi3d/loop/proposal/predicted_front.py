@@ -76,8 +76,7 @@ class _Outlook:
 
     def __init__(self, surrogate: Surrogate, space: SearchSpace) -> None:
         self._surrogate, self._space = surrogate, space
-        outcomes = surrogate.outcomes
-        self._latent = outcomes.in_latent_terms(surrogate.belief)
+        self._factors = surrogate.latent_outcomes.factors()
         self._worst, self._span = observed_range(surrogate)
 
     def likely_feasible(self, unit_X: Tensor) -> Tensor:
@@ -93,27 +92,27 @@ class _Outlook:
 
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives, and how far the point is from likely feasibility."""
-        surrogate, outcomes = self._surrogate, self._surrogate.outcomes
+        surrogate, outcomes = self._surrogate, self._surrogate.latent_outcomes
         if outcomes.constrained or surrogate.noisy:
             mean, std = surrogate.predict(unit_X)
-            log_feasibility = self._latent.log_feasibility(mean, std)
+            log_feasibility = self._factors.log_feasibility(mean, std)
         else:
             mean, log_feasibility = surrogate.predict_mean(unit_X), None
         if surrogate.noisy:
             objectives = cautious_objectives(surrogate, mean, std)
         else:
-            objectives = outcomes.objectives(surrogate.belief.to_outputs(mean))
+            objectives = outcomes.objectives(mean)
         if (limits := surrogate.objective_limits) is not None:
             objectives = objectives.clamp(*limits)
         if log_feasibility is None:
             return objectives, mean.new_zeros(len(mean))
         risk = (-log_feasibility).clamp_max(torch.finfo(mean.dtype).max).log1p()
-        return objectives, risk.where(~self._latent.is_feasible(mean), 0.0)
+        return objectives, risk.where(~outcomes.is_feasible(mean), 0.0)
 
 
 def _measure_doubt(surrogate: Surrogate, unit_X: Tensor, window: Window) -> float:
     mean, std = surrogate.predict(unit_X)
-    spread = surrogate.belief.to_outputs(mean + std) - surrogate.belief.to_outputs(mean)
+    spread = surrogate.belief.link(mean + std) - surrogate.belief.link(mean)
     shares = surrogate.outcomes.select(spread) / window.extent
     return float(shares.median(0).values.max())
 

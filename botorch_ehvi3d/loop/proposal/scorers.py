@@ -5,7 +5,6 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.directions import uniform_directions
-from botorch_ehvi3d.integrals.criteria import Criterion, ExpectedExcess, excess_within
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.scoring.box_scoring import BoxScorer
@@ -23,12 +22,15 @@ def exact_scorer(
 ) -> BoxScorer:
     """`LogEHVI`, `LogTEHVI` or `LogNEHVI`, as the settings call for."""
     outcomes, belief, ref_point = surrogate.outcomes, surrogate.belief, window.ref_point
-    criterion: Criterion = ExpectedExcess()
-    if (limits := surrogate.objective_limits) is not None:
-        criterion = excess_within(limits)
     num_fronts = _NUM_NOISY_FRONTS if surrogate.noisy else _NUM_FRONTS
     options = BoxSettings(
-        outcomes, True, num_fronts, _NUM_DRAWS, seed, MAX_BOXES, criterion
+        outcomes,
+        True,
+        num_fronts,
+        _NUM_DRAWS,
+        seed,
+        MAX_BOXES,
+        bounds=surrogate.objective_limits,
     )
     front, baseline = surrogate.feasible_objectives, None
     if surrogate.noisy:

@@ -110,10 +110,15 @@ class BatchSearch:
         scorer = polar_scorer(surrogate, front.window, pending, seed, size)
 
         @torch.no_grad()
-        def score(unit_X: Tensor) -> Tensor:
+        def score(unit_X: Tensor, to_beat: Tensor | None) -> Tensor:
             unit_X, is_found = space.repair(unit_X)
-            logs = scorer.log_improvements(surrogate.encode(unit_X).unsqueeze(1))
-            penalty = self._corner_penalty(unit_X).where(is_found, torch.inf)
+            penalty, least = (
+                self._corner_penalty(unit_X).where(is_found, torch.inf),
+                None,
+            )
+            if to_beat is not None and not surrogate.belief.is_ensemble:
+                least = to_beat + penalty.view(-1, 1, 1)
+            logs = scorer.log_improvements(surrogate.encode(unit_X).unsqueeze(1), least)
             return logs.flatten(1, -2).logsumexp(1) - penalty.unsqueeze(1)
 
         pool = moead(

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from botorch_ehvi3d.fitting.output_gp import OutputGP
 from botorch_ehvi3d.fitting.thinning import best_rows
-from botorch_ehvi3d.integrals.warp import output_moments
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.history import Trial
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
-from botorch_ehvi3d.scoring.outcomes import Outcomes
+from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 MIN_RESULTS_TO_FIT = 2
 
@@ -40,7 +39,7 @@ class Surrogate:
     settings: Settings
     belief: Belief
     encode: Encoder
-    outcomes: Outcomes
+    outcomes: OutcomeMap
     unit_X: Tensor
     Y: Tensor
     gps: list[OutputGP]
@@ -50,6 +49,11 @@ class Surrogate:
     success_gps: list[OutputGP] = field(default_factory=list)
     trials: list[Trial] = field(default_factory=list)
     baselines: dict[tuple, Tensor] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def latent_outcomes(self) -> OutcomeMap:
+        """`outcomes`, of the model's Gaussians in place of measured outputs."""
+        return self.outcomes.after(self.belief.link)
 
     @cached_property
     def is_inside(self) -> Tensor:
@@ -80,7 +84,7 @@ class Surrogate:
         """`Y`, with predictions in place of what is noisy or missing."""
         if not self.noisy and not self.Y.isnan().any():
             return self.Y
-        predicted = self.belief.to_outputs(self.predict_mean(self.unit_X))
+        predicted = self.belief.link(self.predict_mean(self.unit_X))
         return predicted.where(self.Y.isnan() | self.noisy, self.Y)
 
     @cached_property
@@ -119,8 +123,7 @@ class Surrogate:
         return torch.cat(means), torch.cat(variances).sqrt()
 
     def expects_feasible(self, unit_X: Tensor) -> Tensor:
-        latent = self.outcomes.in_latent_terms(self.belief)
-        return latent.is_feasible(self.predict_mean(unit_X))
+        return self.latent_outcomes.is_feasible(self.predict_mean(unit_X))
 
     def predict_outputs(
         self, unit_X: Tensor, noise: bool = False
@@ -130,5 +133,5 @@ class Surrogate:
         variance, o = std.square(), self.settings.num_outputs
         for j, gp in enumerate(self.gps if noise else ()):
             variance[:, j] += gp.noise.mean() * gp.fit.variance * gp.version.std**2
-        moments = output_moments(mean, variance, self.belief.warp, self.belief.clamp)
+        moments = self.belief.link.moments(mean, variance)
         return moments[0][:, :o], moments[1][:, :o].sqrt()

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
-from botorch_ehvi3d.integrals.polar import with_stand_ins
-from botorch_ehvi3d.integrals.warp import Warp
+from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.loop.proposal.heuristics import is_clearly_on_front, margin
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 
@@ -40,14 +39,17 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
     """
     settings, outcomes = surrogate.settings, surrogate.outcomes
     observed, span = surrogate.observed_objectives, observed_range(surrogate)[1]
-    warp = outcomes.objective_warp(surrogate.belief.warp)
-    warp = with_stand_ins(warp, None, outcomes.targets(surrogate.belief), len(span))[0]
+    fields = surrogate.latent_outcomes.objective_link().fields
+    # A distance from a target has no long tail, whatever its output has.
+    fields[0, list(outcomes.intervals)] = 0.0
     front = front if len(front) else observed
-    nadir, ideal = _nadir_and_ideal(front, observed, span, warp, surrogate.noisy)
+    nadir, ideal = _nadir_and_ideal(
+        front, observed, span, Link(fields), surrogate.noisy
+    )
     if settings.ref_point is None:
         farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
         # Along a long tail, that would leave only the front's ends worth anything.
-        farthest = farthest if warp is None else farthest.where(warp.sign >= 0, nadir)
+        farthest = farthest.where(fields[0] >= 0, nadir)
         nadir = torch.cat([nadir[None], possible_ends.maximum(farthest)]).amin(0)
         ref_point = past_the_worst(nadir, ideal, margin(surrogate))
         if (limits := surrogate.objective_limits) is not None:
@@ -68,13 +70,11 @@ def widen(surrogate: Surrogate, window: Window) -> Window:
 
 
 def _nadir_and_ideal(
-    Y: Tensor, observed: Tensor, span: Tensor, warp: Warp | None, noisy: bool
+    Y: Tensor, observed: Tensor, span: Tensor, link: Link, noisy: bool
 ) -> tuple[Tensor, Tensor]:
     """Those of the outcomes `Y`, where `span` is the range of all `observed` ones."""
     # Beside a long tail any front looks narrow, so widths are judged under the warp.
-    latent, ends = Y, torch.stack(observed.aminmax(dim=0))
-    if warp is not None:
-        latent, ends = warp.to_latent(Y), warp.to_latent(ends)
+    latent, ends = link.unwarp(Y), link.unwarp(torch.stack(observed.aminmax(dim=0)))
     scale = (ends[1] - ends[0]).where(ends[1] > ends[0], span)
     rows = is_clearly_on_front(latent, scale) if noisy else is_nondominated(Y)
     nadir, ideal = Y[rows].aminmax(dim=0)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from torch import Generator
 
 from botorch_ehvi3d.fitting.output_gp import OutputGP
-from botorch_ehvi3d.integrals.warp import Warp
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.loop.state.history import History
@@ -142,18 +141,11 @@ def _left_out(gp: OutputGP) -> tuple[NDArray, NDArray]:
     """The `3 x n` lower ends, medians and upper ends, and which rows look faulty."""
     errors, variances = gp.leave_one_out()
     latent = gp.targets - errors + np.outer([-1.96, 0, 1.96], np.sqrt(variances))
-    warp = Warp(
-        *torch.tensor([gp.version.sign, gp.version.offset], dtype=torch.float64)
-    )
-    values = warp.to_outputs(
-        torch.from_numpy(gp.version.mean + gp.version.std * latent)
-    )
+    values = gp.link(torch.from_numpy(gp.version.mean + gp.version.std * latent))
     # A glitch inflates the fitted variance, so the scale comes from the typical error.
     scores = np.abs(errors) / np.sqrt(variances)
     is_far = np.abs(errors) > np.subtract(*np.quantile(gp.targets, [0.9, 0.1]))
-    return values.numpy().clip(*gp.limits), is_far & (
-        scores > _SUSPICIOUS * 1.48 * np.median(scores)
-    )
+    return values.numpy(), is_far & (scores > _SUSPICIOUS * 1.48 * np.median(scores))
 
 
 def _importances(surrogate: Surrogate) -> torch.Tensor:

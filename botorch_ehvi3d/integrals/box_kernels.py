@@ -1,0 +1,343 @@
+"""The compiled form of `factors` and `box_sums`, with one candidate in each lane.
+
+A table has a column for each objective's edge. Its rows are G as a `Wide` number, and
+the sum's slope by G. Unless the sum underflows, the powers of two are multiplied in.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from botorch_ehvi3d.compiling.elementary import FAR, LN2, LOG2E, exp2, log
+from botorch_ehvi3d.compiling.kernels import helper, inlined, kernel
+from botorch_ehvi3d.compiling.lanes import (
+    WIDTH,
+    Lanes,
+    Table,
+    any_of,
+    as_table,
+    larger,
+    power_of_two,
+    read,
+    rint,
+    room_for,
+    select,
+    smaller,
+    spread,
+    write,
+)
+from botorch_ehvi3d.integrals.factors import LEAST_REACH
+from botorch_ehvi3d.integrals.normal_kernels import (
+    NOTHING,
+    Normal,
+    Wide,
+    add,
+    integrate_stretch,
+    make_end,
+    make_normal,
+    mass_between,
+    normalize,
+)
+
+VALUE, BY_MEAN, BY_STD, EXPONENT, WEIGHT = range(5)
+# A sum this far from 1 may have lost terms to underflow or overflow.
+_SAFE = 1e200
+# Left to the plain form: a log-normal whose mean overflows, and bounds whose tiny
+# probability, as a power of two, leaves too few digits in a ratio.
+_WIDEST_WARP, _REMOTEST_BOUNDS = 30.0, -1e7
+
+
+def integrate_boxes(
+    inputs: tuple, boxes: tuple, factors: tuple, flags: tuple[bool, bool, bool]
+) -> tuple[NDArray, NDArray]:
+    """`BoxSum`'s values, NaN where declined, and their `c x s x (2o + 1)` slopes.
+
+    Those are by each front's means, deviations and log weight. The flags say whether
+    it is PoI, whether in logs, and whether slopes are wanted.
+    """
+    (c, s, o), (m, _, e) = inputs[0].shape, boxes[0].shape
+    values, slopes = np.empty(c), np.empty((c * flags[2], s, 2 * o + 1))
+    rooms = room_for(5, m * e), room_for(3 + s, max(m, 2 * o + 2))
+    _integrate(inputs, boxes, factors, flags, rooms, values, slopes)
+    return values, slopes
+
+
+@kernel
+def _integrate(
+    inputs: tuple,
+    boxes: tuple,
+    factors: tuple,
+    flags: tuple[bool, bool, bool],
+    rooms: tuple,
+    values: NDArray,
+    slopes: NDArray,
+) -> None:
+    (mean, std, log_weight), (edges, lower, upper), (sides, limits) = (
+        inputs,
+        boxes,
+        factors,
+    )
+    (c, s, o), e, (is_chance, in_logs, with_slopes) = mean.shape, edges.shape[2], flags
+    # From its fourth row on, `work` holds each front's slopes, value and exponent.
+    table, work, last = as_table(rooms[0]), as_table(rooms[1]), 2 * o
+    for first in range(0, c, WIDTH):
+        is_wide, peak, doubt, least_std = (
+            False,
+            spread(NOTHING),
+            spread(0.0),
+            spread(1.0),
+        )
+        for f in range(s):
+            while True:
+                size = spread(1.0)
+                for i in range(len(sides)):
+                    side, row = sides[i], edges[sides[i].objective, f]
+                    normal = _read_normal(side, mean, std, f, first)
+                    doubt += 0.0 * (normal[0] + normal[1])
+                    least_std, start = smaller(least_std, normal[1]), side.objective * e
+                    if is_chance or not side.is_plain:
+                        _tabulate(side, normal, row, is_chance, is_wide, table, start)
+                    else:
+                        _tabulate_plain(normal, row, is_wide, with_slopes, table, start)
+                    size *= larger(1.0, table[VALUE, start])
+                total, exponent = sum_boxes(
+                    table, lower, upper, f, e, is_wide, with_slopes, work
+                )
+                if is_wide or not any_of(~((total * _SAFE > size) & (total < _SAFE))):
+                    break
+                is_wide = True
+
+            value, scale, _, exponent = normalize((total, spread(1.0), total, exponent))
+            for j in range(last):
+                work[3 + f, j] = spread(0.0)
+            for i in range(len(sides) * with_slopes):
+                side, by_mean, by_std = sides[i], spread(0.0), spread(0.0)
+                for j in range(
+                    side.objective * e, (side.objective + 1 - side.is_mirrored) * e
+                ):
+                    by_mean += table[WEIGHT, j] * table[BY_MEAN, j]
+                    by_std += table[WEIGHT, j] * table[BY_STD, j]
+                work[3 + f, side.output] += side.turn * scale * by_mean
+                work[3 + f, o + side.output] += scale * by_std
+            for i in range(len(limits)):
+                limit = limits[i]
+                normal = _read_normal(limit, mean, std, f, first)
+                doubt += 0.0 * (normal[0] + normal[1])
+                least_std, chance = smaller(least_std, normal[1]), _whole(limit, normal)
+                for j in range(last):
+                    work[3 + f, j] *= chance[0]
+                work[3 + f, limit.output] += value * chance[1]
+                work[3 + f, o + limit.output] += value * chance[2]
+                value, exponent = value * chance[0], exponent + chance[3]
+            if len(log_weight):
+                exponent += larger(NOTHING, LOG2E * read(log_weight[:, f], first))
+            work[3 + f, last], work[3 + f, last + 1] = value, exponent
+            peak = larger(peak, rint(exponent))
+
+        total = spread(0.0)
+        for f in range(3, 3 + s):
+            share = exp2(work[f, last + 1] - peak) / s
+            for j in range(0 if with_slopes else last, last + 1):
+                work[f, j] *= share
+                doubt += 0.0 * work[f, j]
+            total += work[f, last]
+        is_zero, scale = (peak < -0.5 * FAR * FAR) | (total == 0.0), exp2(peak)
+        value = total * scale
+        if in_logs:
+            # A value too small even for this is 0 for sure only beside a known output.
+            scale, value = 1.0 / total, select(least_std > 0.0, math.nan, -math.inf)
+            value = select(is_zero, value, log(total) + LN2 * peak)
+        write(values, first, value + doubt)
+        is_flat = is_zero | (value + doubt != value)
+        for f in range(s * with_slopes):
+            for j in range(last + 1):
+                write(
+                    slopes[:, f, j], first, select(is_flat, 0.0, scale * work[3 + f, j])
+                )
+
+
+@helper
+def _read_normal(
+    side: Any, mean: NDArray, std: NDArray, front: int, first: int
+) -> Normal:
+    centre = side.turn * read(mean[:, front, side.output], first)
+    return make_normal(centre, read(std[:, side.output], first), side.sign)
+
+
+@helper
+def _whole(side: Any, normal: Normal) -> Wide:
+    lower = make_end(normal, side.latent_lower, not side.is_mirrored)
+    cap = make_end(normal, side.latent_cap, side.is_mirrored)
+    return normalize(mass_between(normal, lower, cap, side.whole))
+
+
+@helper
+def _tabulate_plain(
+    normal: Normal,
+    edges: NDArray,
+    is_wide: bool,
+    with_slopes: bool,
+    table: Table,
+    first: int,
+) -> None:
+    """G = lead+ + std phi (1 - |z| R). Its slopes are P(Z > t) and phi."""
+    for i in range(len(edges)):
+        column = first + i
+        if edges[i] == math.inf:
+            _put(table, column, _zero())
+            continue
+        z, density, n, ratio, remainder, lead = make_end(normal, edges[i], False)
+        exponent = select(z < 0.0, 0.0, n) if is_wide else spread(0.0)
+        density *= power_of_two(n - exponent)
+        value = larger(lead, 0.0) + normal[1] * density * remainder
+        if is_wide or with_slopes:
+            entry = (
+                value,
+                select(z < 0.0, 1.0, 0.0) + density * ratio,
+                density,
+                exponent,
+            )
+            _put(table, column, normalize(entry) if is_wide else entry)
+        else:
+            table[VALUE, column] = value
+
+
+@helper
+def _tabulate(
+    side: Any,
+    normal: Normal,
+    edges: NDArray,
+    is_chance: bool,
+    is_wide: bool,
+    table: Table,
+    first: int,
+) -> None:
+    """The terms in `factors`. A mirrored side adds to the one before it."""
+    top = make_end(normal, side.latent_top, side.is_mirrored)
+    cap = make_end(normal, side.latent_cap, side.is_mirrored)
+    plateau, whole = mass_between(normal, top, cap, side.plateau), _whole(side, normal)
+    inverse = select(abs(side.sign) * normal[1] > _WIDEST_WARP, math.nan, 1.0)
+    if side.is_truncated:
+        inverse /= select(whole[3] < _REMOTEST_BOUNDS, math.nan, whole[0])
+    for i in range(len(edges)):
+        column, t, entry = first + i, edges[i], _zero()
+        if t < side.top - side.shift:
+            room = min(side.top - side.shift - t, side.top - side.bottom)
+            a, width, reach = max(t + side.shift, side.bottom), room, 1.0
+            if side.sign != 0.0:
+                reach = max(side.sign * (a - side.offset), LEAST_REACH)
+                a = side.sign * math.log(reach)
+                width = side.latent_top - a if a > -math.inf else math.inf
+                if room < 0.5 * reach:
+                    width = side.sign * math.log1p(side.sign * room / reach)
+            head, b = side.bottom - side.shift - t, top
+            if is_chance:
+                a, width = (-math.inf, math.inf) if head > 0.0 else (a, width)
+                b, width, reach = cap, width + side.plateau, 0.0
+            start = make_end(normal, a, False)
+            entry = integrate_stretch(normal, start, b, width, room, reach)
+            if side.plateau > 0.0 and room > 0.0 and not is_chance:
+                entry = add(entry, plateau, room)
+            if head > 0.0 and not is_chance:
+                entry = add(entry, whole, head)
+            value = entry[0] * inverse
+            if side.is_truncated:
+                by_mean = (entry[1] - value * whole[1]) * inverse
+                by_std = (entry[2] - value * whole[2]) * inverse
+                entry = value, by_mean, by_std, entry[3] - whole[3]
+            else:
+                entry = value, entry[1], entry[2], entry[3]
+        if side.is_mirrored:
+            # The first side is in the table, and has the opposite turn.
+            other = (
+                table[VALUE, column],
+                table[BY_MEAN, column],
+                table[BY_STD, column],
+                table[EXPONENT, column],
+            )
+            entry = add((entry[0], -entry[1], entry[2], entry[3]), other, 1.0)
+        if is_wide:
+            entry = normalize(entry)
+        else:
+            scale = power_of_two(smaller(1023.0, entry[3]))
+            entry = scale * entry[0], scale * entry[1], scale * entry[2], spread(0.0)
+        _put(table, column, entry)
+
+
+@inlined
+def _zero() -> Wide:
+    return spread(0.0), spread(0.0), spread(0.0), spread(NOTHING)
+
+
+@inlined
+def _put(table: Table, i: int, entry: Wide) -> None:
+    table[VALUE, i], table[BY_MEAN, i], table[BY_STD, i], table[EXPONENT, i] = entry
+
+
+@helper
+def sum_boxes(
+    table: Table,
+    lower: NDArray,
+    upper: NDArray,
+    front: int,
+    e: int,
+    is_wide: bool,
+    with_slopes: bool,
+    work: Table,
+) -> tuple[Lanes, Lanes]:
+    """One front's sum and its power of two; `with_slopes`, also the table's weights.
+
+    A box's slope by G at a lower corner is the product of its other sides, and minus
+    that at an upper one. A wide sum is scaled by its largest orthant, as in `BoxSum`.
+    """
+    m, s, count = lower.shape
+    # A corner's position among all fronts' edges, less this, is its column.
+    shift, stride = front * e, (s - 1) * e
+    last, peak, total = m - 1, spread(0.0), spread(0.0)
+    while count > 1 and lower[last, front, count - 1] % e == e - 1:
+        count -= 1
+    for box in range(count * is_wide):
+        orthant = spread(0.0)
+        for j in range(m):
+            orthant += table[EXPONENT, lower[j, front, box] - shift - j * stride]
+        peak = larger(peak, orthant) if box else orthant
+    for i in range(m * e * with_slopes):
+        table[WEIGHT, i] = spread(0.0)
+    for box in range(count):
+        floor = lower[last, front, box] - shift - last * stride
+        product, orthant = spread(1.0), spread(0.0)
+        for j in range(last):
+            low = lower[j, front, box] - shift - j * stride
+            high = upper[j, front, box] - shift - j * stride
+            if is_wide:
+                orthant += table[EXPONENT, low]
+                drop = power_of_two(
+                    smaller(1.0, table[EXPONENT, high] - table[EXPONENT, low])
+                )
+                side, work[2, j] = (
+                    larger(0.0, table[VALUE, low] - drop * table[VALUE, high]),
+                    drop,
+                )
+            else:
+                side = table[VALUE, low] - table[VALUE, high]
+            if with_slopes:
+                work[0, j], work[1, j] = product, side
+            product *= side
+        rest = table[VALUE, floor]
+        if is_wide:
+            scale = power_of_two(orthant + table[EXPONENT, floor] - peak)
+            total += product * scale * rest
+            product, rest = product * scale, rest * scale
+        else:
+            total += product * rest
+        if with_slopes:
+            table[WEIGHT, floor] += product
+            for j in range(last - 1, -1, -1):
+                face, offset = work[0, j] * rest, shift + j * stride
+                table[WEIGHT, lower[j, front, box] - offset] += face
+                face = face * work[2, j] if is_wide else face
+                table[WEIGHT, upper[j, front, box] - offset] -= face
+                rest *= work[1, j]
+    return total, peak

@@ -1,0 +1,91 @@
+"""The rising map from a Gaussian variable to an output: a warp, and then a clamp."""
+
+import math
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+# A normal has no mass to speak of past this many deviations.
+_REACH = 8.5
+# The least distance from an offset, as a power of the smallest float.
+LEAST_REACH_POWER = 0.75
+
+
+class Link:
+    """Per output, y = offset + sign * exp(sign * z), held between two ends.
+
+    With sign +1 the output lies above its offset and has a long upper tail, as under
+    BoTorch's `Log`. Sign -1 is the mirror image, and with sign 0, y = z.
+
+    Attributes:
+        fields: `4 x o` signs, offsets, floors and ceilings. An end is infinite where
+            the output has none.
+    """
+
+    def __init__(self, fields: Tensor) -> None:
+        self.fields = fields
+        self._is_warped = bool(fields[0].any())
+        self._is_clamped = bool(fields[2:].isfinite().any())
+
+    @classmethod
+    def identity(cls, num_outputs: int = 1) -> Self:
+        """That of one output serves for any number."""
+        fields = torch.tensor([0, 0, -math.inf, math.inf], dtype=torch.float64)
+        return cls(fields.unsqueeze(1).repeat(1, num_outputs))
+
+    def __call__(self, latent: Tensor) -> Tensor:
+        values = self.warp(latent)
+        return values.clamp(*self.fields[2:].to(values)) if self._is_clamped else values
+
+    def warp(self, latent: Tensor) -> Tensor:
+        if not self._is_warped:
+            return latent
+        sign, offset = self.fields[:2].to(latent)
+        return latent.where(sign == 0, offset + sign * (sign * latent).exp())
+
+    def unwarp(self, values: Tensor) -> Tensor:
+        """What lies past an offset goes far out, but not to infinity.
+
+        Log criteria so stay finite, and tell candidates apart, where the model rules
+        out a reference point or a constraint's limit.
+        """
+        if not self._is_warped:
+            return values
+        sign, offset = self.fields[:2].to(values)
+        reach = (sign * (values - offset)).where(sign != 0, 1.0)
+        reach = reach.clamp_min(torch.finfo(values.dtype).tiny ** LEAST_REACH_POWER)
+        return values.where((sign == 0) | values.isinf(), sign * reach.log())
+
+    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of `... x o` outputs, from those of their Gaussians."""
+        sign, _, *ends = self.fields.to(mean)
+        growth = sign.abs() * variance
+        spread = growth.expm1() * (2 * sign * mean + growth).exp()
+        plain = self.warp(mean + 0.5 * sign * variance)
+        spread = variance.where(sign == 0, spread)
+        if not self._is_clamped:
+            return plain, spread
+        std = variance.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
+        reach = _REACH + 2 * sign.abs() * std.detach()
+        low, high = (
+            ((x.nan_to_num(0.0, 0.0, 0.0) - mean) / std)
+            .where(x.isfinite(), x)
+            .clamp(-reach, reach)
+            for x in map(self.unwarp, ends)
+        )
+        # Between the two ends the output is smooth, and quadrature is all but exact.
+        nodes, weights = (
+            mean.new_tensor(x).view(-1, *[1] * mean.ndim) for x in (_NODES, _WEIGHTS)
+        )
+        z = torch.lerp(low, high, (nodes + 1) / 2)
+        masses = weights * (high - low) * (-0.5 * z**2).exp() / math.sqrt(8 * math.pi)
+        masses = torch.cat([masses, torch.special.ndtr(torch.stack([low, -high]))])
+        values = self(mean + std * torch.cat([z, low[None], high[None]]))
+        masses = masses / masses.sum(0)
+        centre = (masses * values).sum(0)
+        has_end = ends[0].isfinite() | ends[1].isfinite()
+        spread = (masses * (values - centre).square()).sum(0).where(has_end, spread)
+        return centre.clamp(*ends).where(has_end, plain), spread

@@ -1,0 +1,164 @@
+"""The compiled form of `normal`: a stretch's mass and ramp, with their slopes.
+
+Far in a tail these underflow, so each comes as a `Wide` number: its value, its slopes
+by the mean and by the deviation, and a whole power of two that multiplies all three.
+"""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from botorch_ehvi3d.compiling import elementary
+from botorch_ehvi3d.compiling.elementary import FAR, LOG2E, mills, small_expm1
+from botorch_ehvi3d.compiling.kernels import helper, inlined
+from botorch_ehvi3d.compiling.lanes import (
+    Lanes,
+    any_of,
+    exponent_of,
+    larger,
+    power_of_two,
+    select,
+    smaller,
+    spread,
+)
+
+Wide: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
+# The mean, the deviation and its inverse, which is 0 for a known value; and the warp's
+# sign with the mean of exp(sign Z).
+Normal: TypeAlias = tuple[Lanes, Lanes, Lanes, float, Lanes]
+# A point: in deviations from the mean, its split density, `mills`, and the mean's lead.
+End: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+
+# The power of two of a 0, below that of any density.
+NOTHING = -(FAR**2.2)
+# Four Gauss-Legendre nodes are exact to rounding where the exponent varies this little.
+_NARROW = 0.1
+_NODES, _WEIGHTS = (tuple(x / 2) for x in np.polynomial.legendre.leggauss(4))
+# Below this relative gain, a log-normal's two terms lose more than the trapezoid rule.
+_SLIGHT = 6e-6
+
+
+@helper
+def make_normal(mean: Lanes, std: Lanes, sign: float) -> Normal:
+    forward = elementary.exp2(LOG2E * (sign * mean + 0.5 * std * std))
+    return mean, abs(std), select(std > 1e-300, 1.0 / std, 0.0), sign, forward
+
+
+@inlined
+def make_end(normal: Normal, point: float, is_passed_if_met: bool) -> End:
+    lead, rate = normal[0] - point, normal[2]
+    is_passed = lead >= 0.0 if is_passed_if_met else lead > 0.0
+    z = smaller(FAR, larger(-FAR, -lead * rate))
+    z = select(rate == 0.0, select(is_passed, -FAR, FAR), z)
+    density, n = elementary.split_density(z)
+    ratio, remainder = mills(z)
+    return z, density, n, ratio, remainder, lead
+
+
+@inlined
+def integrate_stretch(
+    normal: Normal, a: End, b: End, width: float, room: float, reach: float
+) -> Wide:
+    """P(a < Z <= b) if `reach` is 0, and else the ramp E[(y - y(a)) 1(a < Z <= b)].
+
+    `width` is b - a, `room` is y(b) - y(a), and `reach` is the warp's slope at a.
+
+    With u and v the ends in deviations, P(Z > u) = 1(u < 0) + phi(u) R(u) for `mills`'
+    signed R, so the ones cancel exactly and only small tails are subtracted. A slope by
+    the mean is one by the ends, and that by the deviation is std times the second by
+    the mean, as a normal obeys the heat equation. With D = E[y'(Z) 1(a < Z <= b)],
+
+        d ramp / d mean = D - room phi(v) / std,
+        d ramp / d std = sign std D + y'(a) phi(u) - y'(b) phi(v) - room v phi(v) / std.
+    """
+    _, std, rate, sign, forward = normal
+    u, v, is_inside = a[0], b[0], (a[0] < 0.0) & (b[0] >= 0.0)
+    exponent = select(is_inside, 0.0, larger(a[2], b[2]))
+    at_a, at_b = (
+        a[1] * power_of_two(a[2] - exponent),
+        b[1] * power_of_two(b[2] - exponent),
+    )
+    mass = select(is_inside, 1.0, 0.0) + (at_a * a[3] - at_b * b[3])
+    span, room = (width, room) if room < math.inf else (0.0, 0.0)
+    if reach == 0.0:
+        value, by_mean = mass, (at_a - at_b) * rate
+        by_std = (at_a * u - at_b * v) * rate
+    else:
+        value = std * (at_a * a[4] - at_b * b[4]) - span * at_b * b[3]
+        value += select(is_inside, a[5], 0.0)
+        by_mean, by_std, drop = mass, at_a - at_b, room * at_b * rate
+        if sign != 0.0:
+            # D is the mass under a mean moved by sign std^2, which shares the density.
+            tilt, at_a = sign * std, reach * at_a
+            at_b *= max(reach + sign * room, 0.0)
+            scale = power_of_two(smaller(1023.0, -exponent))
+            peak = select((u - tilt < 0.0) & (v - tilt >= 0.0), forward * scale, 0.0)
+            ratio, remainder = mills(u - tilt)
+            by_mean = peak + at_a * ratio
+            tilted = peak * (a[5] + tilt * std) + std * at_a * remainder
+            if room > 0.0:
+                ratio, remainder = mills(v - tilt)
+                by_mean -= at_b * ratio
+                tilted -= at_b * (std * remainder + span * ratio)
+            slight = 0.5 * (reach * value + tilted)
+            is_slight = value < _SLIGHT * mass
+            value = select(is_slight, slight, sign * (by_mean - reach * mass))
+            by_std = tilt * by_mean + (at_a - at_b)
+        by_mean, by_std = by_mean - drop, by_std - drop * v
+    result = value, by_mean, by_std, exponent
+    if width < math.inf and any_of(width * rate < _NARROW):
+        return _refine(result, normal, a, width, reach)
+    return result
+
+
+@helper
+def _refine(result: Wide, normal: Normal, a: End, width: float, reach: float) -> Wide:
+    """By quadrature where the stretch is so narrow that its ends cancel.
+
+    The density's log has the slopes z / std and (z^2 - 1) / std.
+    """
+    _, std, rate, sign, _ = normal
+    u, span = a[0], width * rate
+    is_narrow = (span * (1.0 + abs(u) + abs(sign) * std) < _NARROW) & (rate > 0.0)
+    if not any_of(is_narrow):
+        return result
+    value = by_mean = by_std = spread(0.0)
+    for i in range(len(_NODES)):
+        share, height = 0.5 + _NODES[i], 1.0
+        if reach != 0.0:
+            height = share * width
+            height = reach * sign * math.expm1(sign * height) if sign else height
+        x = share * span
+        term = (1.0 + small_expm1(-x * (u + 0.5 * x))) * (_WEIGHTS[i] * height)
+        value += term
+        by_mean += term * (u + x)
+        by_std += term * ((u + x) * (u + x) - 1.0)
+    scale = a[1] * span
+    return (
+        select(is_narrow, scale * value, result[0]),
+        select(is_narrow, scale * rate * by_mean, result[1]),
+        select(is_narrow, scale * rate * by_std, result[2]),
+        select(is_narrow, a[2], result[3]),
+    )
+
+
+@helper
+def mass_between(normal: Normal, a: End, b: End, width: float) -> Wide:
+    return integrate_stretch(normal, a, b, width, 0.0, 0.0)
+
+
+@inlined
+def add(x: Wide, y: Wide, weight: float) -> Wide:
+    """x + weight y."""
+    exponent = larger(x[3], y[3])
+    p, q = power_of_two(x[3] - exponent), weight * power_of_two(y[3] - exponent)
+    return p * x[0] + q * y[0], p * x[1] + q * y[1], p * x[2] + q * y[2], exponent
+
+
+@inlined
+def normalize(x: Wide) -> Wide:
+    """The same number, with a value from 1 to 2 unless it is 0."""
+    n, is_zero = exponent_of(x[0]), x[0] <= 0.0
+    scale = select(is_zero, 0.0, power_of_two(-n))
+    return scale * x[0], scale * x[1], scale * x[2], select(is_zero, NOTHING, x[3] + n)

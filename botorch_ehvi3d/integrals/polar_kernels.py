@@ -1,0 +1,292 @@
+"""The compiled form of `polar`, with one ray in each lane.
+
+The table has a column for each side and a last one for the ray itself.
+"""
+
+import math
+import sys
+
+import numpy as np
+from numpy.typing import NDArray
+
+from botorch_ehvi3d.compiling import elementary
+from botorch_ehvi3d.compiling.elementary import FAR, LN2, LOG2E, exp2, log
+from botorch_ehvi3d.compiling.kernels import helper, inlined, kernel
+from botorch_ehvi3d.compiling.lanes import (
+    WIDTH,
+    Lanes,
+    Table,
+    any_of,
+    as_table,
+    fma,
+    larger,
+    power_of_two,
+    read,
+    select,
+    smaller,
+    spread,
+    sqrt,
+    write,
+)
+from botorch_ehvi3d.integrals.factors import LEAST_REACH
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+NODES, WEIGHTS = tuple((_NODES + 1) / 2), tuple(_WEIGHTS / 2)
+# An objective is sure to reach this many deviations short of its mean.
+SURE = 3.2
+# The integral ends where the log of one survival function has fallen by this much.
+FALL = 6.5
+# A known output that is this many roundings short does not pass.
+KNOWN = 10.0
+_EPS, _TINY = sys.float_info.epsilon, sys.float_info.min
+
+# The rows. `_RATE` is the inverse deviation, but 0 where the side is sure.
+_STEP, _BASE, _MEAN, _STD, _RATE, _Z, _SHIFT, _NOW, _HAZARD, _STEEP = range(10)
+_OWN_MEAN, _OWN_STD, _BY_MEAN, _BY_STD, _FIRST, _LAST, _GIVEN_STD = range(10, 17)
+NUM_ROWS = 17
+
+
+@kernel
+def bound_rays(
+    moments: tuple, sides: NDArray, rays: tuple, room: NDArray, logs: NDArray
+) -> None:
+    """Logs that no ray's integral exceeds, at a twentieth of its cost.
+
+    With y = z + 1.3, -log P(Z > z) >= 0.33 (y+)^2 + 0.165 ((y - 3.83)+)^2. A concave
+    warp lies below its tangent, and a convex one is left out. The log of the integrand
+    is then below a concave function, and so below any tangent to that.
+    """
+    (mean, std), (origin, steps, reach), table = moments, rays, as_table(room)
+    k, m = len(sides), len(origin)
+    for c in range(len(mean)):
+        for i in range(k):
+            side, base = sides[i], sides[i].shift + origin[sides[i].objective]
+            centre, own = side.turn * mean[c, side.output], std[c, side.output]
+            own = max(own, _EPS * abs(centre) + _TINY**0.125)
+            if side.sign < 0.0:
+                slope = math.exp(min(-centre - own, 300.0))
+                centre, own = (
+                    side.offset - slope * (1 + own),
+                    max(slope * own, _TINY**0.125),
+                )
+            onset = max(centre - 1.3 * own, side.bottom)
+            onset += 8 * _EPS * (abs(onset) + abs(base))
+            table[_MEAN, i] = spread(onset - base if side.sign <= 0.0 else math.inf)
+            table[_RATE, i], table[_BASE, i] = spread(1 / own), spread(side.top - base)
+        for first in range(0, len(reach), WIDTH):
+            start, s, last = read(reach, first), spread(math.inf), spread(math.inf)
+            for i in range(k):
+                step = table[_STEP, i] = read(steps[sides[i].objective], first)
+                s = smaller(s, (table[_MEAN, i] + 1.0 / table[_RATE, i]) / step)
+                last = smaller(last, table[_BASE, i] / step)
+            s = larger(larger(smaller(s, last), start), _TINY**0.25)
+            for is_final in (False, True):
+                fall, hazard, bend = spread(0.0), (1 - m) / s, (m - 1) / (s * s)
+                for i in range(k):
+                    rate = table[_STEP, i] * table[_RATE, i]
+                    y = larger(
+                        0.0, (s * table[_STEP, i] - table[_MEAN, i]) * table[_RATE, i]
+                    )
+                    far = larger(0.0, y - 3.83)
+                    fall += 0.33 * y * y + 0.165 * far * far
+                    hazard += rate * (0.66 * y + 0.33 * far)
+                    bend += select(y > 0.0, 0.66 * rate * rate, 0.0)
+                if not is_final:
+                    # Towards the middle of the mass, where the tangent is the closest.
+                    s += larger(0.0, -hazard) / bend + 1.0 / (abs(hazard) + sqrt(bend))
+            room_left = larger(last - start, 2 * _EPS * start + 2 * _TINY**0.25)
+            length = smaller(1.0 / abs(hazard), room_left)
+            rise = hazard * select(hazard > 0.0, s - start, s - start - room_left)
+            bound = (m - 1) * log(s) + log(1.02 * m * length) + rise - fall
+            write(logs[c], first, select(abs(bound) < math.inf, bound, math.inf))
+
+
+@kernel
+def integrate_rays(
+    moments: tuple,
+    sides: NDArray,
+    rays: tuple,
+    room: NDArray,
+    flat: NDArray,
+    pairs: NDArray,
+    logs: NDArray,
+    slopes: NDArray,
+) -> None:
+    """At the flat indices `pairs` of `logs`. `flat` is `room` as a matrix."""
+    (mean, std), (origin, steps, reach), table = moments, rays, as_table(room)
+    k, o, w, with_slopes = len(sides), mean.shape[1], len(reach), len(slopes) > 0
+    for first in range(0, len(pairs), WIDTH):
+        for lane in range(WIDTH):
+            c, ray = divmod(pairs[min(first + lane, len(pairs) - 1)], w)
+            flat[_STEP, k * WIDTH + lane] = reach[ray]
+            for i in range(k):
+                side, place = sides[i], i * WIDTH + lane
+                flat[_STEP, place] = steps[side.objective, ray]
+                flat[_MEAN, place] = side.turn * mean[c, side.output]
+                flat[_GIVEN_STD, place] = std[c, side.output]
+        doubt = spread(0.0)
+        for i in range(k):
+            least = _EPS * abs(table[_MEAN, i]) + _TINY**0.125
+            table[_STD, i] = larger(least, table[_GIVEN_STD, i])
+            table[_BASE, i] = spread(sides[i].shift + origin[sides[i].objective])
+            doubt += 0.0 * (table[_MEAN, i] + table[_STD, i])
+        table[_BASE, k] = doubt + _integrate(table, sides, len(origin), with_slopes)
+        for lane in range(min(WIDTH, len(pairs) - first)):
+            c, ray = divmod(pairs[first + lane], w)
+            logs[c, ray] = flat[_BASE, k * WIDTH + lane]
+            for i in range(k * with_slopes):
+                j, place = sides[i].output, i * WIDTH + lane
+                slopes[c, ray, j] += sides[i].turn * flat[_BY_MEAN, place]
+                slopes[c, ray, o + j] += flat[_BY_STD, place] * (std[c, j] > 0)
+
+
+@helper
+def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes:
+    """The rays' logs, with their slopes in the two `_BY` rows."""
+    k, reach, last = len(sides), table[_STEP, len(sides)], spread(math.inf)
+    for i in range(k):
+        last = smaller(last, (sides[i].top - table[_BASE, i]) / table[_STEP, i])
+        table[_BY_MEAN, i] = table[_BY_STD, i] = spread(0.0)
+    total, is_done = spread(-math.inf), reach != reach
+    while any_of(~is_done):
+        stop = last
+        for i in range(k):
+            floor = (sides[i].bottom - table[_BASE, i]) / table[_STEP, i]
+            stop = select(floor > reach, smaller(floor, stop), stop)
+            table[_RATE, i] = select(floor > reach, 0.0, 1.0 / table[_STD, i])
+            table[_NOW, i] = spread(-SURE)
+        start = larger(reach, _first_to_reach(table, sides, stop, _FIRST))
+        is_empty = is_done
+        for i in range(k):
+            z = table[_Z, i] = larger(0.0, _deviations(table, sides, i, start))
+            table[_NOW, i] = sqrt(z * z + (2 * FALL + m))
+            is_empty = is_empty | ((z > KNOWN) & (table[_GIVEN_STD, i] == 0.0))
+        end = _first_to_reach(table, sides, stop, _LAST)
+        width = larger(end - start, _EPS * start + _TINY**0.25)
+        logs = _log_stretch(table, sides, m, (reach, start, width, end), with_slopes)
+        logs = select(is_empty, -math.inf, logs)
+        earlier, later = larger(-FAR * FAR * FAR, total), larger(total, logs)
+        if any_of(total > -math.inf):
+            gap = larger(-800.0, smaller(total, logs) - later)
+            later += log(1.0 + exp2(LOG2E * gap))
+        total, share = later, exp2(LOG2E * (earlier - larger(earlier, later)))
+        for i in range(k * with_slopes):
+            own = select(logs > -math.inf, table[_OWN_MEAN, i], 0.0)
+            table[_BY_MEAN, i] = share * table[_BY_MEAN, i] + (1.0 - share) * own
+            own = select(logs > -math.inf, table[_OWN_STD, i], 0.0)
+            table[_BY_STD, i] = share * table[_BY_STD, i] + (1.0 - share) * own
+        is_done = is_done | ~(stop < last)
+        reach = select(is_done, reach, stop)
+    return total
+
+
+@helper
+def _first_to_reach(table: Table, sides: NDArray, stop: Lanes, row: int) -> Lanes:
+    """Where a side is first `_NOW` deviations short; `row` gets slopes by the means."""
+    length, owner = stop, spread(-1.0)
+    for i in range(len(sides)):
+        value, sign = (
+            fma(table[_STD, i], table[_NOW, i], table[_MEAN, i]),
+            sides[i].sign,
+        )
+        slope = rate = 1.0 / table[_STEP, i]
+        if sign != 0.0:
+            reach = exp2(sign * LOG2E * value)
+            value, slope = sides[i].offset + sign * reach, reach * rate
+        own, table[row, i] = (value - table[_BASE, i]) * rate, slope
+        is_first = (own < length) & (table[_RATE, i] > 0.0)
+        length, owner = select(is_first, own, length), select(is_first, i, owner)
+    for i in range(len(sides)):
+        table[row, i] = select(owner == i, table[row, i], 0.0)
+    return length
+
+
+@inlined
+def _deviations(table: Table, sides: NDArray, i: int, s: Lanes) -> Lanes:
+    """How far a side is short at `s`. `_STEEP` gets the slope of that by `s`."""
+    point, sign, rate = (
+        fma(s, table[_STEP, i], table[_BASE, i]),
+        sides[i].sign,
+        table[_RATE, i],
+    )
+    table[_STEEP, i] = table[_STEP, i] * rate
+    if sign != 0.0:
+        reach = larger(LEAST_REACH, sign * (point - sides[i].offset))
+        point = sign * log(reach)
+        table[_STEEP, i] = select(reach > LEAST_REACH, table[_STEEP, i] / reach, 0.0)
+    z = smaller(FAR, larger(-FAR, (point - table[_MEAN, i]) * rate))
+    return select(rate > 0.0, z, -FAR)
+
+
+@helper
+def _log_stretch(
+    table: Table, sides: NDArray, m: int, lengths: tuple, with_slopes: bool
+) -> Lanes:
+    """The quadrature and, in the two `_OWN` rows, its log's slopes.
+
+    A node's term has the log slopes h / std and h z / std by a side's moments. The
+    hazard h is the density over the objective's chance. By the node's place s it has
+    (m - 1) / s - sum(h dz/ds). The nodes move with the start and the end, which are
+    where one side is -SURE and sqrt(z^2 + constant) deviations short, z at the start.
+    """
+    (reach, start, width, end), k = lengths, len(sides)
+    unit = 1.0 / (start + width)
+    face, covered = unit, reach * unit
+    for _ in range(m - 1):
+        face, covered = face * (start * unit), covered * (reach * unit)
+    head = select(start > reach, larger(0.0, face * start - covered), 0.0)
+    total = exponent = by_start = by_width = spread(0.0)
+    for i in range(k):
+        table[_OWN_MEAN, i] = table[_OWN_STD, i] = spread(0.0)
+    for node in range(len(NODES)):
+        s, term = fma(width, NODES[node], start), m * WEIGHTS[node] * width * unit
+        for _ in range(m - 1):
+            term *= s * unit
+        for i in range(k):
+            if sides[i].is_mirrored:
+                continue
+            is_target = i + 1 < k and sides[i + 1].is_mirrored
+            z = other = table[_NOW, i] = _deviations(table, sides, i, s)
+            density, n = far_density, far_n = elementary.split_density(z)
+            if is_target:
+                other = table[_NOW, i + 1] = _deviations(table, sides, i + 1, s)
+                far_density, far_n = elementary.split_density(other)
+            is_inside = (z < 0.0) & (other < 0.0)
+            if node == 0:
+                # The first node has the best chance, which is the scale of all.
+                table[_SHIFT, i] = select(is_inside, 0.0, larger(n, far_n))
+                exponent += table[_SHIFT, i]
+            density *= power_of_two(smaller(0.0, n - table[_SHIFT, i]))
+            chance = fma(density, elementary.mills(z)[0], select(is_inside, 1.0, 0.0))
+            if is_target:
+                far_density *= power_of_two(smaller(0.0, far_n - table[_SHIFT, i]))
+                chance = larger(0.0, chance + far_density * elementary.mills(other)[0])
+                table[_HAZARD, i + 1] = far_density / larger(chance, _TINY**0.5)
+            if with_slopes:
+                table[_HAZARD, i] = density / larger(chance, _TINY**0.5)
+            term *= chance
+        total, by_place = total + term, term * (m - 1) / s
+        for i in range(k * with_slopes):
+            weight = term * table[_HAZARD, i]
+            by_place -= weight * table[_STEEP, i]
+            table[_OWN_MEAN, i] += weight * table[_RATE, i]
+            table[_OWN_STD, i] += weight * table[_RATE, i] * table[_NOW, i]
+        by_start += by_place
+        by_width += by_place * NODES[node] + term / width
+
+    total = larger(total + head, _TINY)
+    by_end = select(end - start < width, 0.0, by_width)
+    by_start += m * face - by_end
+    for i in range(k * with_slopes):
+        z, by_mean = table[_Z, i], by_end * table[_LAST, i]
+        far = sqrt(z * z + (2 * FALL + m))
+        _deviations(table, sides, i, start)
+        by_start += by_mean * (z / far) * table[_STD, i] * table[_STEEP, i]
+        table[_OWN_MEAN, i] += by_mean * (2 * FALL + m) / (far * (far + z))
+        table[_OWN_STD, i] += by_mean * (2 * FALL + m) / far
+    for i in range(k * with_slopes):
+        by_mean = select(start > reach, by_start * table[_FIRST, i], 0.0)
+        table[_OWN_MEAN, i] = (table[_OWN_MEAN, i] + by_mean) / total
+        table[_OWN_STD, i] = (table[_OWN_STD, i] - SURE * by_mean) / total
+    logs = log(total) + LN2 * exponent + m * log(start + width)
+    return select(total > _TINY, logs, -math.inf)

@@ -1,0 +1,288 @@
+"""The compiled form of `FactorizedGPs.moments`, with one run of points in each lane.
+
+With k a point's correlations with the data, L their Cholesky factor and w = L^-1 k,
+
+    mean = prior + k . weights,      covariance(a, b) = variance (k(a, b) - w_a . w_b).
+
+So a slope g by a covariance is one of variance g by k(a, b), and of -variance g w_b by
+w_a, which L^-T turns into one by k. Each factor of the kernel has the slope
+-ratio * factor * weight * (x - x'), and `pull` is that ratio times the factor's term.
+
+Each point has some rows of a table: its scaled coordinates, its correlations, which
+become w, and each factor's pulls. The last two have a column for each observation, then
+for each anchor, and then for each point of the run.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from botorch_ehvi3d.compiling.elementary import LOG2E, exp2
+from botorch_ehvi3d.compiling.kernels import helper, inlined, kernel
+from botorch_ehvi3d.compiling.lanes import (
+    WIDTH,
+    Lanes,
+    Table,
+    as_table,
+    fma,
+    larger,
+    read,
+    room_for,
+    select,
+    spread,
+    sqrt,
+    write,
+)
+from botorch_ehvi3d.posterior.kernels import CATEGORICAL, LINEAR, RBF
+
+
+class CompiledGPs(NamedTuple):
+    """The numbers of `o` GPs.
+
+    Attributes:
+        kernel: `o x f x (2 + d)`: each factor's smoothness, its term's share (NaN but
+            in the term's first factor), and its weights on the columns.
+        columns: `o x 3 x d` shifts, scales, and slopes of the prior mean.
+        prior: `o x 2` means and variances.
+        eps: The least share of its prior variance that a point keeps.
+    """
+
+    kernel: NDArray
+    columns: NDArray
+    prior: NDArray
+    inputs: NDArray
+    weights: NDArray
+    factor: NDArray
+    eps: float
+
+    def predict(
+        self,
+        X: NDArray,
+        q: int,
+        anchors: tuple | None,
+        with_slopes: bool,
+        moments: NDArray,
+    ) -> Callable[[NDArray, NDArray], None]:
+        """Fills the `o x c x (1 + q + p)` `moments`; `X` is `(1 or o) x c x d`.
+
+        Returns what takes slopes by those, and adds the slopes by `X` to an array.
+        """
+        (o, n, d), size = self.inputs.shape, max(q, 1)
+        points, whitened = self.inputs, np.empty((o, 0, n))
+        if anchors is not None:
+            points, whitened = np.concatenate([points, anchors[0]], 1), anchors[1]
+        tiles = o * math.ceil(X.shape[1] / (size * WIDTH)) if with_slopes else 1
+        rows = tiles * size * (2 + self.kernel.shape[1])
+        room = room_for(rows + 2, max(d, points.shape[1] + q))
+        gps = *self[:3], points, self.weights, self.factor, whitened
+        _predict(gps, q, self.eps, room, X, with_slopes, moments)
+        return partial(_pull_back, gps, q, self.eps, room)
+
+
+@kernel
+def _predict(
+    gps: tuple,
+    q: int,
+    eps: float,
+    room: NDArray,
+    X: NDArray,
+    keeps_all: bool,
+    moments: NDArray,
+) -> None:
+    kernels, columns, prior, points, weights, factor, whitened = gps
+    table, size, depth = as_table(room), max(q, 1), 2 + kernels.shape[1]
+    (o, count, d), n, base = points.shape, weights.shape[1], 2
+    for r in range(o):
+        for first in range(0, X.shape[1] // size, WIDTH):
+            for t in range(size):
+                for k in range(d):
+                    x = read(X[r % len(X), t::size, k], first) - columns[r, 0, k]
+                    table[base + t * depth, k] = x * columns[r, 1, k]
+            for t in range(size):
+                row, mean = base + t * depth, spread(prior[r, 0])
+                _correlate(kernels[r], points[r], q * (q > 1), table, base, row)
+                for k in range(d):
+                    mean += columns[r, 2, k] * table[row, k]
+                for i in range(n):
+                    mean = fma(weights[r, i], table[row + 1, i], mean)
+                write(moments[r, t::size, 0], first, mean)
+                if q == 0:
+                    continue
+                _eliminate(factor[r], table, row + 1, 0)
+                _eliminate(whitened[r], table, row + 1, n)
+                for other in range(t + 1):
+                    left = spread(1.0) if other == t else table[row + 1, count + other]
+                    left -= _dot(table, row + 1, base + other * depth + 1, n)
+                    if other == t:
+                        left = table[row + 1, count + t] = larger(eps, left)
+                    write(moments[r, t::size, 1 + other], first, prior[r, 1] * left)
+                    write(moments[r, other::size, 1 + t], first, prior[r, 1] * left)
+                for i in range(count - n):
+                    left = prior[r, 1] * table[row + 1, n + i]
+                    write(moments[r, t::size, 1 + q + i], first, left)
+            base += size * depth * keeps_all
+
+
+@kernel
+def _pull_back(
+    gps: tuple, q: int, eps: float, room: NDArray, seeds: NDArray, slopes: NDArray
+) -> None:
+    kernels, columns, prior, points, weights, factor, whitened = gps
+    table, size, depth = as_table(room), max(q, 1), 2 + kernels.shape[1]
+    (o, count, d), n, base = points.shape, weights.shape[1], 2
+    # The first two rows hold the slopes by the correlations and by the coordinates.
+    for r in range(o):
+        for first in range(0, slopes.shape[1] // size, WIDTH):
+            for t in range(size):
+                row, by_mean = base + t * depth, read(seeds[r, t::size, 0], first)
+                for i in range(count):
+                    table[0, i] = spread(0.0)
+                for other in range(q):
+                    seed = read(seeds[r, t::size, 1 + other], first)
+                    seed = prior[r, 1] * (
+                        seed + read(seeds[r, other::size, 1 + t], first)
+                    )
+                    if other == t:
+                        seed = select(table[row + 1, count + t] > eps, seed, 0.0)
+                    table[0, count + other] = seed
+                    for i in range(n):
+                        table[0, i] -= seed * table[base + other * depth + 1, i]
+                for i in range(count - n):
+                    seed = read(seeds[r, t::size, 1 + q + i], first)
+                    table[0, n + i] = prior[r, 1] * seed
+                if q > 0:
+                    _eliminate_back(whitened[r], table, n)
+                    _eliminate_back(factor[r], table, 0)
+                for i in range(n):
+                    table[0, i] += weights[r, i] * by_mean
+                for k in range(d):
+                    table[1, k] = columns[r, 2, k] * by_mean
+                for f in range(depth - 2):
+                    for i in range((count + q * (q > 1)) * (kernels[r, f, 0] > 0.0)):
+                        pull = table[0, i] * table[row + 2 + f, i]
+                        for k in range(d):
+                            x = _coordinate(points[r], table, base, depth, i, k)
+                            gap = kernels[r, f, 2 + k] * (x - table[row, k])
+                            table[1, k] = fma(pull, gap, table[1, k])
+                for k in range(d):
+                    column = slopes[r % len(slopes), t::size, k]
+                    total = read(column, first) + columns[r, 1, k] * table[1, k]
+                    write(column, first, total)
+            base += size * depth
+
+
+@inlined
+def _coordinate(
+    points: NDArray, table: Table, base: int, depth: int, i: int, k: int
+) -> Lanes:
+    if i < len(points):
+        return spread(points[i, k])
+    return table[base + (i - len(points)) * depth, k]
+
+
+@helper
+def _correlate(
+    factors: NDArray, points: NDArray, q: int, table: Table, base: int, row: int
+) -> None:
+    """Row 0 holds the product of a term's factors so far."""
+    count, depth, start = len(points) + q, 2 + len(factors), 0
+    for i in range(count):
+        table[row + 1, i] = spread(0.0)
+    for f in range(len(factors)):
+        smoothness, share = factors[f, 0], factors[f, 1]
+        for i in range(count):
+            total = spread(0.0)
+            for k in range(points.shape[1]):
+                x, y = table[row, k], _coordinate(points, table, base, depth, i, k)
+                if smoothness > 0.0:
+                    total = fma((x - y) * (x - y), factors[f, 2 + k], total)
+                elif smoothness == CATEGORICAL:
+                    total += select(x != y, factors[f, 2 + k], 0.0)
+                else:
+                    total += factors[f, 2 + k] * x * y
+            table[row + 2 + f, i] = total
+        start = f if share == share else start
+        for i in range(count):
+            value, table[row + 2 + f, i] = _shape(smoothness, table[row + 2 + f, i])
+            table[0, i] = value * (spread(share) if start == f else table[0, i])
+        if f + 1 == len(factors) or factors[f + 1, 1] == factors[f + 1, 1]:
+            for i in range(count):
+                table[row + 1, i] += table[0, i]
+                for g in range(start, f + 1):
+                    table[row + 2 + g, i] *= table[0, i]
+
+
+@inlined
+def _shape(smoothness: float, total: Lanes) -> tuple[Lanes, Lanes]:
+    """A factor and its ratio, which is -2 d log(factor) / d total."""
+    if smoothness == LINEAR:
+        return total, total
+    if not CATEGORICAL < smoothness < RBF:
+        return exp2(total * (-0.5 * LOG2E if smoothness else -LOG2E)), spread(1.0)
+    r = sqrt(2 * smoothness * total)
+    if smoothness == 0.5:
+        rise, top, bottom = spread(1.0), select(r > 0.0, 1.0, 0.0), larger(r, 1e-300)
+    elif smoothness == 1.5:
+        rise, top, bottom = 1.0 + r, spread(3.0), 1.0 + r
+    else:
+        rise = bottom = 1.0 + r + r * r * (1 / 3)
+        top = (5 / 3) * (1.0 + r)
+    return rise * exp2(-LOG2E * r), top / bottom
+
+
+@helper
+def _dot(table: Table, a: int, b: int, n: int) -> Lanes:
+    total = spread(0.0)
+    for i in range(n):
+        total = fma(table[a, i], table[b, i], total)
+    return total
+
+
+@helper
+def _eliminate(matrix: NDArray, table: Table, row: int, offset: int) -> None:
+    """At offset 0, solves by the triangular `matrix`; else subtracts it times w there.
+
+    Four rows at a time share each load of w.
+    """
+    count, n = matrix.shape
+    for i in range(0, count, 4):
+        a = b = c = d = spread(0.0)
+        end = min(i + 3, count - 1)
+        first, second = matrix[i], matrix[min(i + 1, end)]
+        third, fourth = matrix[min(i + 2, end)], matrix[end]
+        for j in range(n if offset else i):
+            w = table[row, j]
+            a, b = fma(first[j], w, a), fma(second[j], w, b)
+            c, d = fma(third[j], w, c), fma(fourth[j], w, d)
+        for k in range(i, end + 1):
+            value, a, b, c = table[row, offset + k] - a, b, c, d
+            if offset == 0:
+                for j in range(i, k):
+                    value -= matrix[k, j] * table[row, j]
+                value *= 1.0 / matrix[k, k]
+            table[row, offset + k] = value
+
+
+@helper
+def _eliminate_back(matrix: NDArray, table: Table, offset: int) -> None:
+    """The transpose of `_eliminate`, on row 0."""
+    count, n = matrix.shape
+    for i in range((count - 1) // 4 * 4, -1, -4):
+        a = b = c = d = spread(0.0)
+        end = min(i + 3, count - 1)
+        for k in range(end, i - 1, -1):
+            value = table[0, offset + k]
+            if offset == 0:
+                for j in range(k + 1, end + 1):
+                    value -= matrix[j, k] * table[0, j]
+                value = table[0, k] = value * (1.0 / matrix[k, k])
+            a, b, c, d = -value, a, b, c
+        first, second = matrix[i], matrix[min(i + 1, end)]
+        third, fourth = matrix[min(i + 2, end)], matrix[end]
+        for j in range(n if offset else i):
+            rest = fma(third[j], c, fma(fourth[j], d, table[0, j]))
+            table[0, j] = fma(first[j], a, fma(second[j], b, rest))

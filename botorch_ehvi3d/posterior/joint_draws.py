@@ -1,0 +1,133 @@
+"""Draws of a batch's Gaussians, from their moments and fixed normals."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_ehvi3d.compiling.kernels import as_array, kernel
+from botorch_ehvi3d.integrals.gradients import Linearization, Tensors
+from botorch_ehvi3d.integrals.normal import safe_sqrt
+from botorch_ehvi3d.posterior.sampling import variances
+
+# A correlation matrix without a Cholesky factor, as that of repeated points may be, is
+# mixed with the identity: first by a trace, and then by this many times more.
+_TRACE_POWER, _GROWTH = 0.75, 8.0
+
+
+class JointDraws(NamedTuple):
+    """A `Differentiable` of `b x s x o x q` means and `b x o x q x q` covariances.
+
+    It gives `b x s x o x q x n` draws, and the correlations. A known output counts as
+    fully correlated with itself at any other point.
+
+    Attributes:
+        normals: `s x o x q x n`, in the moments' dtype.
+    """
+
+    normals: Tensor
+
+    def plain(self, mean: Tensor, covariance: Tensor) -> Tensors:
+        std = safe_sqrt(variances(covariance)).unsqueeze(3)
+        identity = torch.eye(std.shape[2], dtype=std.dtype, device=std.device)
+        is_known = std * std.mT == 0
+        correlation = covariance.masked_fill(is_known, 0.0) / (std * std.mT + is_known)
+        matrix = correlation.nan_to_num().masked_fill(identity == 1, 1.0)
+        mix = torch.full_like(std[:, :, :1], self._trace)
+        while True:
+            root, failed = torch.linalg.cholesky_ex(matrix.lerp(identity, mix))
+            if not failed.any():
+                break
+            mix = (_GROWTH * mix).clamp_max(1.0).where(failed[..., None, None] > 0, mix)
+        draws = mean.unsqueeze(4) + (std * root).unsqueeze(1) @ self.normals
+        return draws, correlation + is_known
+
+    def compiled(self, _: bool, mean: NDArray, covariance: NDArray) -> Linearization:
+        normals, q = as_array(self.normals), covariance.shape[3]
+        flat = covariance.reshape(-1, q, q)
+        root, correlation, mixes = np.zeros_like(flat), flat.copy(), np.empty(len(flat))
+        std = np.sqrt(np.abs(flat.diagonal(0, 1, 2))).copy()
+        _factorize(std, self._trace, correlation, root, mixes)
+        draws = (std[..., None] * root).reshape(covariance.shape)[:, None] @ normals
+        draws += mean[..., None]
+
+        def pull_back(by_draws: NDArray, by_correlation: NDArray) -> Sequence[NDArray]:
+            by_root = (by_draws @ normals.mT).sum(1).reshape(flat.shape)
+            slopes = by_correlation.reshape(flat.shape).copy()
+            _pull_back(std, correlation, root, mixes, by_root, slopes)
+            return by_draws.sum(4), slopes.reshape(covariance.shape)
+
+        return (draws, correlation.reshape(covariance.shape)), pull_back
+
+    @property
+    def _trace(self) -> float:
+        return torch.finfo(self.normals.dtype).eps ** _TRACE_POWER
+
+
+@kernel
+def _factorize(
+    std: NDArray, trace: float, matrix: NDArray, root: NDArray, mixes: NDArray
+) -> None:
+    """Turns each covariance `matrix` into correlations, and finds their root."""
+    for b in range(len(std)):
+        i, mix, q = 0, trace, std.shape[1]
+        for j in range(q):
+            for k in range(q):
+                scale = std[b, j] * std[b, k]
+                matrix[b, j, k] = matrix[b, j, k] / scale if scale else 1.0
+        while i < q:
+            rest = 1.0
+            for j in range(i):
+                value = (1 - mix) * matrix[b, i, j] if std[b, i] * std[b, j] else 0.0
+                for k in range(j):
+                    value -= root[b, i, k] * root[b, j, k]
+                root[b, i, j] = value / root[b, j, j]
+                rest -= root[b, i, j] * root[b, i, j]
+            if rest > 0.0 or mix == 1.0:
+                root[b, i, i], i = math.sqrt(rest), i + 1
+            else:
+                i, mix = 0, min(_GROWTH * mix, 1.0)
+        mixes[b] = mix
+
+
+@kernel
+def _pull_back(
+    std: NDArray,
+    correlation: NDArray,
+    root: NDArray,
+    mixes: NDArray,
+    by_root: NDArray,
+    slopes: NDArray,
+) -> None:
+    """Turns `slopes` by the correlations C into those by the covariances.
+
+    `by_root` is by std_i L_ij. Cholesky's steps L_ij L_jj = C_ij - sum_k L_ik L_jk are
+    undone from the last. The diagonal gathers the slopes by log std: C_ij has -C_ij for
+    each of its two, and d log std = d variance / (2 variance).
+    """
+    for b in range(len(std)):
+        q = std.shape[1]
+        for i in range(q):
+            slopes[b, i, i] = 0.0
+            for j in range(i + 1):
+                by_root[b, i, j] *= std[b, i]
+                slopes[b, i, i] += by_root[b, i, j] * root[b, i, j]
+        for i in range(q - 1, -1, -1):
+            for j in range(i, -1, -1):
+                seed = by_root[b, i, j] / (root[b, j, j] * (1 + (i == j)))
+                for k in range(j):
+                    by_root[b, i, k] -= seed * root[b, j, k]
+                    by_root[b, j, k] -= seed * root[b, i, k]
+                if j < i:
+                    by_root[b, j, j] -= seed * root[b, i, j]
+                    scale = std[b, i] * std[b, j]
+                    seed = (1 - mixes[b]) * seed + slopes[b, i, j] + slopes[b, j, i]
+                    seed = seed if scale else 0.0
+                    slopes[b, i, i] -= seed * correlation[b, i, j]
+                    slopes[b, j, j] -= seed * correlation[b, i, j]
+                    slopes[b, i, j] = slopes[b, j, i] = seed / (2 * scale or 1.0)
+            slopes[b, i, i] /= 2 * std[b, i] * std[b, i] or 1.0
