@@ -216,7 +216,7 @@ def _define_all() -> None:
     symbols = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
     for name, symbol in symbols.items():
         _elementwise(getattr(operator, name), 2, MASK, _compare(symbol))
-    for function, count, emit in [
+    functions: list[tuple] = [
         (operator.neg, 1, builder.fneg),
         (abs, 1, _intrinsic("fabs")),
         (lanes.sqrt, 1, _intrinsic("sqrt")),
@@ -226,7 +226,8 @@ def _define_all() -> None:
         (lanes.larger, 2, _choose(">")),
         (lanes.smaller, 2, _choose("<")),
         (lanes.fma, 3, _intrinsic("fmuladd")),
-    ]:
+    ]
+    for function, count, emit in functions:
         _elementwise(function, count, LANES, emit)
     for a in _Lanes, types.Number:
         for b in _Lanes, types.Number:

@@ -13,18 +13,25 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import erfcx, log_ndtr
 
-# Values this close, for the largest of their output, are equal.
-_TIE = 1e-14
-# An output comes in steps if this share of its middling values are repeats.
-_STEPPED = 0.2
-# With fewer, ties on a face may come from a design on the corners of the box.
-_MIN_DISTINCT_VALUES = 5
-# The best value must have come this many more times than any other to be a limit,
-# unless it is where shares and percentages end.
-_EXTRA_TIES, _NATURAL_ENDS = 3, np.array([0.0, 1.0, 100.0])
+from botorch_ehvi3d.compiling.elementary import LOG2E, exp2, mills
+from botorch_ehvi3d.compiling.kernels import as_array, is_compiling_on, kernel
+from botorch_ehvi3d.compiling.lanes import (
+    WIDTH,
+    as_table,
+    larger,
+    read,
+    room_for,
+    select,
+    smaller,
+    sqrt,
+    write,
+)
+from botorch_ehvi3d.fitting.evidence_kernels import MAX_ROWS, blocks, eliminate
+
 _SWEEPS, _DAMPING = 12, 0.6
 # A site's variance is at most this many times that of its point without it.
 _WEAKEST = 1e4
+_PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
 
 
 class Sites(NamedTuple):
@@ -44,96 +51,6 @@ class Sites(NamedTuple):
     surprise: float
 
 
-class Ends(NamedTuple):
-    """Where an output stops, if anywhere.
-
-    Attributes:
-        sides: Per row, -1 if it is censored at the floor, 1 at the ceiling, or else 0.
-        is_violation: Whether the good end is a limit that the user has set.
-    """
-
-    sides: NDArray
-    floor: float = -math.inf
-    ceiling: float = math.inf
-    is_violation: bool = False
-
-
-def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) -> Ends:
-    """For values `y` at points `X` of a unit cube around the origin.
-
-    Args:
-        d: The number of columns, the first ones, that are not categories.
-        limits: Values of interest. The good end is censored for sure if it is on one of
-            them, and is no end if one lies past it.
-    """
-    ends, rounding = Ends(np.zeros(len(y))), _TIE * np.abs(y).max()
-    for side in (-1.0, 1.0) if bad_side else ():
-        end, is_good = (side * y).max(), side != bad_side
-        is_tied, beyond = end - side * y <= rounding, side * limits - end
-        if is_good and (beyond > rounding).any():
-            continue
-        if is_good and (np.abs(beyond) <= rounding).any():
-            ends.sides[is_tied] = side
-            ends = ends._replace(is_violation=True)
-        elif len(np.unique(X[is_tied], axis=0)) < 2 or is_tied.all() or _is_stepped(y):
-            continue
-        elif is_good and _may_tie_by_chance(y, is_tied, rounding):
-            # A false limit would end the search for better values, and so stay forever.
-            continue
-        elif is_good and d and _lie_on_flat_faces(X[:, :d], is_tied):
-            # The output meets its limit only where the box ends, which hides nothing.
-            if len(np.unique(y)) < _MIN_DISTINCT_VALUES:
-                continue
-        elif _share_a_value(X[:, :d], is_tied) or (
-            is_good and _are_alike(X[is_tied], d)
-        ):
-            # Points that are alike may tie without any limit.
-            continue
-        else:
-            ends.sides[is_tied] = side
-        ends = (
-            ends._replace(ceiling=float(end))
-            if side > 0
-            else ends._replace(floor=-float(end))
-        )
-    return ends
-
-
-def _lie_on_flat_faces(X: NDArray, is_tied: NDArray) -> bool:
-    """Whether two faces of the cube hold all the tied points, and no others.
-
-    Corners may also tie by symmetry, while better values wait elsewhere.
-    """
-    is_on = np.hstack([X <= -0.5, X >= 0.5])
-    is_on = is_on[is_tied] & ~is_on[~is_tied].any(0)
-    rest = is_on[~is_on[:, is_on.sum(0).argmax()]]
-    return bool(rest.all(0).any())
-
-
-def _share_a_value(X: NDArray, is_tied: NDArray) -> bool:
-    return bool((np.ptp(X[is_tied], axis=0) == 0)[np.ptp(X, axis=0) > 0].any())
-
-
-def _are_alike(X: NDArray, d: int) -> bool:
-    """Whether the points share a category, or are mirror images of each other."""
-    are_mirrored = d > 0 and np.ptp(np.sort(abs(X[:, :d]), 1), axis=0).max() < 1e-9
-    return bool(are_mirrored or (X[:, d:] > 0).all(0).any())
-
-
-def _may_tie_by_chance(y: NDArray, is_tied: NDArray, rounding: float) -> bool:
-    """Rounded readings tie now and then, and so do sums of equal terms."""
-    if (np.abs(abs(y[is_tied][0]) - _NATURAL_ENDS) <= rounding).any():
-        return False
-    most = np.unique(y, return_counts=True)[1][1:-1].max(initial=1)
-    return bool(is_tied.sum() < most + _EXTRA_TIES)
-
-
-def _is_stepped(y: NDArray) -> bool:
-    """A count or a rounded measurement ties anywhere, and must be free to improve."""
-    counts = np.unique(y, return_counts=True)[1][1:-1]
-    return bool(counts.sum() - len(counts) > _STEPPED * counts.sum())
-
-
 def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
     """The sites for `residuals` from the prior mean, of which some are only bounds."""
     hidden, seen = np.flatnonzero(sides), np.flatnonzero(sides == 0)
@@ -147,18 +64,20 @@ def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
     # each site's precision times its value.
     precisions = 1 / spread.diagonal()
     pulls = precisions * bounds
-    for sweep in range(_SWEEPS + 1):
-        inverse = np.linalg.inv(spread + np.diag(1 / precisions))
-        weights = inverse @ (pulls / precisions)
-        # Each point's distribution without its own site.
-        left_out = 1 / inverse.diagonal()
-        centres = pulls / precisions - weights * left_out
-        variances = np.maximum(left_out - 1 / precisions, 1e-9 * left_out)
-        if sweep == _SWEEPS:
-            break
-        values, noise = _match_truncation(centres, variances, bounds, signs)
-        precisions += _DAMPING * (1 / noise - precisions)
-        pulls += _DAMPING * (values / noise - pulls)
+    if len(hidden) <= MAX_ROWS and is_compiling_on():
+        work, room = (
+            np.empty((4, len(hidden))),
+            room_for(len(hidden), 2 * blocks(len(hidden))),
+        )
+        given = as_array(spread), as_array(bounds), as_array(signs)
+        _sweep_compiled(
+            given, precisions, pulls, room, room.reshape(len(room), -1), work
+        )
+        weights, left_out, centres, variances = work
+    else:
+        weights, left_out, centres, variances = _sweep(
+            spread, bounds, signs, precisions, pulls
+        )
     surprise = -log_ndtr(signs * (centres - bounds) / np.sqrt(variances)).sum()
     loss = surprise - 0.5 * (np.log(left_out) + weights**2 * left_out).sum()
     sites = Sites(
@@ -172,6 +91,75 @@ def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
         signs * (spread @ weights), signs * bounds
     )
     return sites
+
+
+def _sweep(
+    spread: NDArray,
+    bounds: NDArray,
+    signs: NDArray,
+    precisions: NDArray,
+    pulls: NDArray,
+) -> tuple[NDArray, ...]:
+    """Improves all sites at once, in place, and gives what is left without each."""
+    for sweep in range(_SWEEPS + 1):
+        inverse = np.linalg.inv(spread + np.diag(1 / precisions))
+        weights = inverse @ (pulls / precisions)
+        # Each point's distribution without its own site.
+        left_out = 1 / inverse.diagonal()
+        centres = pulls / precisions - weights * left_out
+        variances = np.maximum(left_out - 1 / precisions, 1e-9 * left_out)
+        if sweep < _SWEEPS:
+            values, noise = _match_truncation(centres, variances, bounds, signs)
+            precisions += _DAMPING * (1 / noise - precisions)
+            pulls += _DAMPING * (values / noise - pulls)
+    return weights, left_out, centres, variances
+
+
+@kernel
+def _sweep_compiled(
+    given: tuple,
+    precisions: NDArray,
+    pulls: NDArray,
+    room: NDArray,
+    flat: NDArray,
+    work: NDArray,
+) -> None:
+    """`_sweep`, with its results in the rows of `work`."""
+    (spread, bounds, signs), n, table = given, len(pulls), as_table(room)
+    right = flat.shape[1] // 2
+    for sweep in range(_SWEEPS + 1):
+        for i in range(n):
+            for k in range(right):
+                flat[i, k], flat[i, right + k] = spread[i, k] if k < n else 0.0, k == i
+            flat[i, i] += 1 / precisions[i]
+            work[0, i] = work[1, i] = 0.0
+        # The right half becomes the inverse factor, whose square is the inverse.
+        eliminate(table, flat, 0, n, room.shape[1])
+        for i in range(n):
+            whitened = 0.0
+            for k in range(i + 1):
+                whitened += flat[i, right + k] * pulls[k] / precisions[k]
+            for k in range(i + 1):
+                work[0, k] += flat[i, right + k] * whitened
+                work[1, k] += flat[i, right + k] * flat[i, right + k]
+        for i in range(n):
+            left_out = work[1, i] = 1 / work[1, i]
+            work[2, i] = pulls[i] / precisions[i] - work[0, i] * left_out
+            work[3, i] = max(left_out - 1 / precisions[i], 1e-9 * left_out)
+        for i in range(0, n * (sweep < _SWEEPS), WIDTH):
+            centre, variance, sign = read(work[2], i), read(work[3], i), read(signs, i)
+            z = sign * (centre - read(bounds, i)) / sqrt(variance)
+            ratio = mills(smaller(20.0, z))[0]
+            hazard = exp2(-0.5 * LOG2E * smaller(400.0, z * z)) * _PEAK_DENSITY
+            hazard = select(z < 0.0, -1.0 / ratio, hazard / (1.0 - hazard * ratio))
+            shrinkage = larger(
+                1 / _WEAKEST, smaller(1 - 1 / _WEAKEST, hazard * (hazard + z))
+            )
+            value = centre + sign * sqrt(variance) * hazard / shrinkage
+            noise = variance * (1.0 / shrinkage - 1.0)
+            precision, pull = read(precisions, i), read(pulls, i)
+            write(precisions, i, precision + _DAMPING * (1.0 / noise - precision))
+            write(pulls, i, pull + _DAMPING * (value / noise - pull))
 
 
 def _match_truncation(

@@ -6,12 +6,18 @@ the likeliest counts.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from botorch_ehvi3d.compiling.kernels import as_array, is_compiling_on
+from botorch_ehvi3d.fitting.evidence_kernels import (
+    MAX_ROWS,
+    NOT_DEFINITE,
+    CompiledEvidence,
+)
 from botorch_ehvi3d.fitting.hyperparameters import Hyperparameters, Inputs, Prior
 from botorch_ehvi3d.posterior.kernels import RBF
 
@@ -107,6 +113,22 @@ class Evidence:
         self._columns = np.asfortranarray(np.column_stack([np.ones(len(X)), targets]))
         self._precision = prior.std**-2
         self._solves_variance = noise.known is None and not prior.has_unit_variance
+        self._compiled = None
+        if len(X) <= MAX_ROWS and is_compiling_on():
+            rows = np.empty((2 + len(codes), len(X)))
+            rows[0], rows[1] = (
+                noise.is_inferred,
+                0.0 if noise.known is None else noise.known,
+            )
+            rows[2:] = np.reshape(codes, (len(codes), len(X)))
+            self._compiled = CompiledEvidence(
+                tuple(map(as_array, (X, targets, costs, rows, np.array(prior[:4])))),
+                self._owners,
+                SLOPE_VARIANCE,
+                float(noise.least),
+                noise.known is not None,
+                self._solves_variance,
+            )
 
     @property
     def prior_mean(self) -> Hyperparameters:
@@ -119,7 +141,9 @@ class Evidence:
         """The posterior mean of the trend's slope along each column."""
         slopes, d = np.zeros(self._X.shape[1]), self._inputs.num_ordered
         if fit.family.has_trend:
-            parts = self._factorize(fit.hyperparameters.as_vector(), fit.family)[1]
+            parts = self._factorize_plainly(
+                fit.hyperparameters.as_vector(), fit.family
+            )[1]
             alpha = lapack.dtrtrs(parts.factor, parts.whitened, lower=True, trans=1)[0]
             slopes[:d] = SLOPE_VARIANCE * alpha @ self._X[:, :d]
         return slopes
@@ -188,7 +212,18 @@ class Evidence:
             gram = gram + math.exp(log_effect) * is_same
         return gram, scaled, decay
 
-    def _factorize(self, vector: NDArray, family: Family) -> tuple[Fit, _Factorization]:
+    def _factorize(self, vector: NDArray, family: Family) -> tuple[Fit, Any]:
+        """The fit, and what `_derivatives` needs of its work."""
+        if self._compiled is None:
+            return self._factorize_plainly(vector, family)
+        (loss, *rest), parts = self._compiled.factorize(vector, *family)
+        return Fit(
+            loss, family, Hyperparameters.from_vector(parts[0], self._inputs), *rest
+        ), parts
+
+    def _factorize_plainly(
+        self, vector: NDArray, family: Family
+    ) -> tuple[Fit, _Factorization]:
         n, prior = len(self._X), self._prior
         vector = np.minimum(np.maximum(vector, prior.lower), prior.upper)
         if self._noise.known is None:
@@ -197,9 +232,7 @@ class Evidence:
         gram, scaled, decay = self._gram(values, family)
         factor, failed = lapack.dpotrf(gram.T, lower=True)
         if failed:
-            raise np.linalg.LinAlgError(
-                "The GP's Gram matrix is not positive definite."
-            )
+            raise np.linalg.LinAlgError(NOT_DEFINITE)
         whitened = lapack.dtrtrs(factor, self._columns, lower=True)[0]
         ones, whitened = whitened[:, :1], whitened[:, 1:]
         constants = (ones.T @ whitened)[0] / (ones.T @ ones)[0]
@@ -218,8 +251,10 @@ class Evidence:
             _Factorization(scaled, decay, factor, whitened[:, best]),
         )
 
-    def _derivatives(self, fit: Fit, parts: _Factorization) -> tuple[NDArray, NDArray]:
+    def _derivatives(self, fit: Fit, parts: Any) -> tuple[NDArray, NDArray]:
         """The gradient, and a positive definite stand-in for the Hessian."""
+        if self._compiled is not None:
+            return self._compiled.derivatives(parts, fit.variance)
         scaled, decay, factor, whitened = parts
         values, (n, d) = fit.hyperparameters, scaled.shape
         whitened = whitened / math.sqrt(fit.variance)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.fitting import glitches
-from botorch_ehvi3d.fitting.censoring import Ends, find_ends, propagate
+from botorch_ehvi3d.fitting.censoring import propagate
+from botorch_ehvi3d.fitting.ends import Ends, find_ends
 from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Family, Fit, Noise
 from botorch_ehvi3d.fitting.hyperparameters import (
     Hyperparameters,

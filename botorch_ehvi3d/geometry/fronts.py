@@ -6,9 +6,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d.compiling.kernels import as_array, is_compiling_on, kernel
+
 _MAX_MOOCORE_OBJECTIVES = 255
-# Comparing `_FEW_PAIRS` pairs of rows directly is faster than one call of moocore.
-_FEW_PAIRS, _DRAWS_PER_BLOCK = 20_000, 16
 
 
 def to_numpy(values: Tensor) -> NDArray[np.float64]:
@@ -26,18 +26,36 @@ def front_rows(Y: NDArray, ref_point: NDArray) -> NDArray[np.intp]:
 def on_any_front(draws: NDArray, ref_point: NDArray) -> NDArray[np.bool_]:
     """Which of the `n` rows are `front_rows` in at least one of `s x n x m` draws."""
     is_found = np.zeros(draws.shape[1], dtype=bool)
-    for start in range(0, len(draws), _DRAWS_PER_BLOCK):
-        block = draws[start : start + _DRAWS_PER_BLOCK]
-        if is_found.sum() * (~is_found).sum() <= _FEW_PAIRS:
-            # In most draws the rows found so far beat all the others.
-            columns = np.moveaxis(block, 2, 0)
-            found, others = columns[..., is_found, None], columns[..., None, ~is_found]
-            is_beaten = np.logical_and.reduce(found > others).any(1)
-            is_open = (block[:, ~is_found] > ref_point).all(2) & ~is_beaten
-            block = block[is_open.any(1)]
-        for Y in block:
+    if is_compiling_on():
+        rivals = np.zeros(len(is_found), np.int64)
+        _mark_fronts(as_array(draws), as_array(ref_point), rivals, is_found)
+    else:
+        for Y in draws:
             is_found[front_rows(Y, ref_point)] = True
     return is_found
+
+
+@kernel
+def _mark_fronts(
+    draws: NDArray, ref_point: NDArray, rivals: NDArray, is_found: NDArray
+) -> None:
+    """The search for a row that beats another starts at the last one that did."""
+    s, n, m = draws.shape
+    for draw in range(s):
+        for i in range(n):
+            is_open = not is_found[i]
+            for j in range(m):
+                is_open &= draws[draw, i, j] > ref_point[j]
+            for _ in range(n * is_open):
+                k, is_level, is_ahead = rivals[i], True, rivals[i] < i
+                for j in range(m):
+                    is_level &= draws[draw, k, j] >= draws[draw, i, j]
+                    is_ahead |= draws[draw, k, j] > draws[draw, i, j]
+                if is_level and is_ahead:
+                    is_open = False
+                    break
+                rivals[i] = k + 1 if k + 1 < n else 0
+            is_found[i] |= is_open
 
 
 def is_nondominated(Y: Tensor) -> Tensor:

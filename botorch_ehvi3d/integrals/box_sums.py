@@ -51,7 +51,8 @@ class BoxSum:
         if can_compile(values) and math.isnan(values.detach().sum()):
             # The kernel declines what it cannot do to full precision.
             rows = values.isnan()
-            values = values.index_put((rows,), *self.plain(*(x[rows] for x in inputs)))
+            (redone,) = self.plain(*(x[rows] for x in inputs))
+            values = values.index_put((rows,), redone)
         return values
 
     def plain(

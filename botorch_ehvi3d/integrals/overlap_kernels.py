@@ -4,7 +4,7 @@ import math
 
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.compiling.kernels import inlined, kernel
+from botorch_ehvi3d.compiling.kernels import helper, inlined, kernel
 from botorch_ehvi3d.compiling.lanes import (
     WIDTH,
     Lanes,
@@ -26,48 +26,53 @@ def sum_subsets(
     draws: NDArray,
     boxes: tuple,
     rooms: tuple,
-    scratch: tuple,
+    places: NDArray,
+    tallies: NDArray,
     sums: NDArray,
     by_bins: NDArray,
 ) -> None:
-    """With one subset in each lane. A draw's bin is the column of the edge above it.
+    """With one subset in each lane.
 
-    A subset's least draw raises G by 1 / n at each edge below it, so a sum's slope by
-    that draw, which `by_bins` gets, is a running sum of the table's weights.
+    `places` gets each draw's bin, which is the column of the edge above it, and the mask
+    of the points with higher draws. A point has a subset's least draw if the subset lies
+    within that mask with the point, but not without it. So a draw is tallied at those
+    two masks only, and each subset then sums the tallies of its supersets.
+
+    That least draw raises G by 1 / n at each edge below it, so a sum's slope by it,
+    which `by_bins` gets, is a running sum of the table's weights.
     """
-    (edges, lower, upper), (bins, owners, counts) = boxes, scratch
-    (batches, s, m, q, n), e, count = draws.shape, edges.shape[2], sums.shape[2]
+    (edges, lower, upper), (batches, s, m, q, n) = boxes, draws.shape
+    e, count, size = edges.shape[2], sums.shape[2], tallies.shape[2]
     table, work, with_slopes = as_table(rooms[0]), as_table(rooms[1]), len(by_bins) > 0
+    heights, numbers = tallies[0], tallies[1]
     for pair in range(batches * s):
         b, f = pair // s, pair % s
         for i in range(m * e):
-            for k in range(count):
-                counts[0, i, k] = counts[1, i, k] = 0.0
+            for k in range(size):
+                heights[i, k] = numbers[i, k] = 0.0
         for j in range(m):
-            x, row, places = draws[b, f, j], edges[j, f], bins[b, f, j]
             for t in range(q):
+                x, row = draws[b, f, j], edges[j, f]
+                bins, masks = places[0, b, f, j, t], places[1, b, f, j, t]
+                _place(x, t, row, bins, masks)
                 for i in range(n):
-                    place, size = 0, e
-                    while size > 1:
-                        half = size >> 1
-                        place += half * (row[place + half - 1] < x[t, i])
-                        size -= half
-                    places[t, i] = j * e + place
-            for i in range(n):
-                _find_owners(x, i, owners)
-                for k in range(count):
-                    t = owners[len(owners) - count + k]
-                    counts[0, places[t, i], k] += x[t, i] - row[0]
-                    counts[1, places[t, i], k] += 1.0
+                    bins[i] += j * e
+                    column, mask, height = bins[i], masks[i], x[t, i] - row[0]
+                    if height > 0.0:
+                        heights[column, mask | 1 << t] += height
+                        heights[column, mask] -= height
+                        numbers[column, mask | 1 << t] += 1.0
+                        numbers[column, mask] -= 1.0
+        _accumulate(heights, True)
+        _accumulate(numbers, True)
         for first in range(0, count, WIDTH):
             for j in range(m):
                 total = number = spread(0.0)
                 for i in range(e - 1, -1, -1):
-                    height = edges[j, f, i] - edges[j, f, 0]
-                    excess = total - number * (height if height < math.inf else 0.0)
-                    table[VALUE, j * e + i] = excess * (1 / n)
-                    total += read(counts[0, j * e + i], first)
-                    number += read(counts[1, j * e + i], first)
+                    excess = total - number * (edges[j, f, i] - edges[j, f, 0])
+                    table[VALUE, j * e + i] = select(number > 0.0, excess * (1 / n), 0)
+                    total += read(heights[j * e + i], size - count + first)
+                    number += read(numbers[j * e + i], size - count + first)
             total, _ = sum_boxes(table, lower, upper, f, e, False, with_slopes, work)
             write(sums[b, f], first, total)
             for i in range(m * e * with_slopes):
@@ -75,36 +80,56 @@ def sum_subsets(
                 write(by_bins[b, f, i], first, total * (1 / n))
 
 
+@helper
+def _place(x: NDArray, t: int, edges: NDArray, bins: NDArray, masks: NDArray) -> None:
+    """All draws take each step of the binary search together, so none waits."""
+    for i in range(len(bins)):
+        bins[i] = masks[i] = 0
+    size = len(edges)
+    while size > 1:
+        half, size = size >> 1, size - (size >> 1)
+        rest = edges[half - 1 :]
+        for i in range(len(bins)):
+            bins[i] += half * (rest[bins[i]] < x[t, i])
+    for other in range(len(x)):
+        for i in range(len(bins)):
+            is_higher = x[other, i] > x[t, i] if other <= t else x[other, i] >= x[t, i]
+            masks[i] |= is_higher << other
+
+
+@helper
+def _accumulate(rows: NDArray, is_downward: bool) -> None:
+    """In each row, a mask's entry becomes the sum over its supersets, or its subsets."""
+    bit = 1
+    while bit < rows.shape[1]:
+        for mask in range(rows.shape[1]):
+            if (mask & bit == 0) == is_downward:
+                target, source = rows[:, mask], rows[:, mask ^ bit]
+                for i in range(len(rows)):
+                    target[i] += source[i]
+        bit *= 2
+
+
 @kernel
 def share_out(
-    draws: NDArray,
-    bins: NDArray,
-    owners: NDArray,
-    by_bins: NDArray,
-    by_sums: NDArray,
-    slopes: NDArray,
+    places: NDArray, by_bins: NDArray, by_sums: NDArray, work: NDArray, slopes: NDArray
 ) -> None:
-    """Hands each subset's slope to the point that has its least draw."""
-    (batches, s, m, _, n), count = draws.shape, by_sums.shape[2]
+    """The transpose of the tallies: a draw gets the slopes of the subsets it limits."""
+    (batches, s, m, q, n), skipped = slopes.shape, work.shape[1] - by_sums.shape[2]
     for pair in range(batches * s):
         b, f = pair // s, pair % s
+        for i in range(len(work)):
+            for k in range(-skipped, by_sums.shape[2]):
+                work[i, skipped + k] = (
+                    by_sums[b, f, k] * by_bins[b, f, i, k] if k >= 0 else 0
+                )
+        _accumulate(work, False)
         for j in range(m):
-            x, places, result = draws[b, f, j], bins[b, f, j], slopes[b, f, j]
-            for i in range(n):
-                _find_owners(x, i, owners)
-                for k in range(count):
-                    t = owners[len(owners) - count + k]
-                    result[t, i] += by_sums[b, f, k] * by_bins[b, f, places[t, i], k]
-
-
-@inlined
-def _find_owners(x: NDArray, i: int, owners: NDArray) -> None:
-    """For each bit mask, the point with the least `i`th draw."""
-    for t in range(len(x)):
-        owners[1 << t] = t
-        for rest in range(1, 1 << t):
-            other = owners[rest]
-            owners[(1 << t) + rest] = other + (t - other) * (x[t, i] < x[other, i])
+            for t in range(q):
+                bins, masks = places[0, b, f, j, t], places[1, b, f, j, t]
+                for i in range(n):
+                    slope = work[bins[i], masks[i] | 1 << t] - work[bins[i], masks[i]]
+                    slopes[b, f, j, t, i] = slope
 
 
 @kernel

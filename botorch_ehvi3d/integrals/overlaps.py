@@ -71,18 +71,16 @@ class SubsetSums:
     def compiled(self, with_slopes: bool, draws: NDArray) -> Linearization:
         (b, s, m, q, _), (edges, lower, upper) = draws.shape, self._boxes
         e, count = edges.shape[2], 2**q - 2**self._first
-        bins, owners = np.empty(draws.shape, np.int32), np.empty(2**q, np.int64)
-        sums, counts = np.empty((b, s, count)), np.empty((2, m * e + 1, count))
-        by_bins = np.empty((b * with_slopes, s, m * e + 1, count))
+        places, sums = np.empty((2, *draws.shape), np.uint32), np.empty((b, s, count))
+        tallies = np.empty((2, m * e, 2**q))
+        by_bins = np.empty((b * with_slopes, s, m * e, count))
         boxes = as_array(edges), lower.numpy(force=True), upper.numpy(force=True)
         rooms = room_for(5, m * e), room_for(3, m)
-        overlap_kernels.sum_subsets(
-            draws, boxes, rooms, (bins, owners, counts), sums, by_bins
-        )
+        overlap_kernels.sum_subsets(draws, boxes, rooms, places, tallies, sums, by_bins)
 
         def pull_back(by_sums: NDArray) -> Sequence[NDArray]:
-            slopes = np.zeros_like(draws)
-            overlap_kernels.share_out(draws, bins, owners, by_bins, by_sums, slopes)
+            slopes = np.empty_like(draws)
+            overlap_kernels.share_out(places, by_bins, by_sums, tallies[0], slopes)
             return (slopes,)
 
         return (sums,), pull_back
@@ -166,7 +164,7 @@ def by_dominance(
     corners = corners.clamp(-(info.max**0.25), info.max**0.25)
     if can_compile(draws):
         deepest = torch.empty(draws[:, :, 0].shape, dtype=torch.int64, device="cpu")
-        arrays = map(as_array, (draws, rates, corners))
+        arrays = as_array(draws), as_array(rates), as_array(corners)
         overlap_kernels.find_deepest(*arrays, deepest.numpy())
     else:
         leads = draws.detach().unsqueeze(5) - corners[:, :, None, None]

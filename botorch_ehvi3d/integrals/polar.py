@@ -50,7 +50,7 @@ class PolarSums(NamedTuple):
         ends = mean.new_tensor([(x.bottom - x.shift, x.top - x.shift) for x in sides])
         floors, tops = (ends.T - rays.origin[places])[:, None] / rays.steps[:, places]
         # Below its floor an objective cannot fall short, so a floor starts a stretch.
-        start, last, logs = rays.reach, tops.amin(1), []
+        start, last, logs = rays.reach, tops.amin(1), list[Tensor]()
         is_done = torch.zeros_like(start, dtype=torch.bool)
         while not (logs and is_done.all()):
             is_sure = floors > start.unsqueeze(1)

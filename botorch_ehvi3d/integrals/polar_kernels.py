@@ -41,9 +41,11 @@ KNOWN = 10.0
 _EPS, _TINY = sys.float_info.epsilon, sys.float_info.min
 
 # The rows. `_RATE` is the inverse deviation, but 0 where the side is sure.
-_STEP, _BASE, _MEAN, _STD, _RATE, _Z, _SHIFT, _NOW, _HAZARD, _STEEP = range(10)
-_OWN_MEAN, _OWN_STD, _BY_MEAN, _BY_STD, _FIRST, _LAST, _GIVEN_STD = range(10, 17)
-NUM_ROWS = 17
+_STEP, _BASE, _MEAN, _STD, _GIVEN_STD, _RATE, _Z, _NOW = range(8)
+_OWN_MEAN, _OWN_STD, _BY_MEAN, _BY_STD, _FIRST, _LAST = range(8, 14)
+# These have a row for each node: a side's deviations, their slope, and its hazard. In
+# the ray's own column they are the node's place and its term.
+_PLACE, _STEEP, _TERM, NUM_ROWS = (14 + i * len(NODES) for i in range(4))
 
 
 @kernel
@@ -158,7 +160,7 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
         start = larger(reach, _first_to_reach(table, sides, stop, _FIRST))
         is_empty = is_done
         for i in range(k):
-            z = table[_Z, i] = larger(0.0, _deviations(table, sides, i, start))
+            z = table[_Z, i] = larger(0.0, _deviations(table, sides, i, start)[0])
             table[_NOW, i] = sqrt(z * z + (2 * FALL + m))
             is_empty = is_empty | ((z > KNOWN) & (table[_GIVEN_STD, i] == 0.0))
         end = _first_to_reach(table, sides, stop, _LAST)
@@ -202,20 +204,15 @@ def _first_to_reach(table: Table, sides: NDArray, stop: Lanes, row: int) -> Lane
 
 
 @inlined
-def _deviations(table: Table, sides: NDArray, i: int, s: Lanes) -> Lanes:
-    """How far a side is short at `s`. `_STEEP` gets the slope of that by `s`."""
-    point, sign, rate = (
-        fma(s, table[_STEP, i], table[_BASE, i]),
-        sides[i].sign,
-        table[_RATE, i],
-    )
-    table[_STEEP, i] = table[_STEP, i] * rate
+def _deviations(table: Table, sides: NDArray, i: int, s: Lanes) -> tuple[Lanes, Lanes]:
+    """How far a side is short at `s`, and the slope of that by `s`."""
+    sign, rate = sides[i].sign, table[_RATE, i]
+    point, steep = fma(s, table[_STEP, i], table[_BASE, i]), table[_STEP, i] * rate
     if sign != 0.0:
         reach = larger(LEAST_REACH, sign * (point - sides[i].offset))
-        point = sign * log(reach)
-        table[_STEEP, i] = select(reach > LEAST_REACH, table[_STEEP, i] / reach, 0.0)
+        point, steep = sign * log(reach), select(reach > LEAST_REACH, steep / reach, 0)
     z = smaller(FAR, larger(-FAR, (point - table[_MEAN, i]) * rate))
-    return select(rate > 0.0, z, -FAR)
+    return select(rate > 0.0, z, -FAR), steep
 
 
 @helper
@@ -236,41 +233,47 @@ def _log_stretch(
         face, covered = face * (start * unit), covered * (reach * unit)
     head = select(start > reach, larger(0.0, face * start - covered), 0.0)
     total = exponent = by_start = by_width = spread(0.0)
+    for node in range(len(NODES)):
+        s = table[_PLACE + node, k] = fma(width, NODES[node], start)
+        table[_TERM + node, k] = m * WEIGHTS[node] * width * unit
+        for _ in range(m - 1):
+            table[_TERM + node, k] *= s * unit
+    # Short loops over the nodes, whose passes the CPU can overlap.
+    for i in range(k):
+        for node in range(len(NODES)):
+            z, steep = _deviations(table, sides, i, table[_PLACE + node, k])
+            table[_PLACE + node, i], table[_STEEP + node, i] = z, steep
+        if i + 1 < k and sides[i + 1].is_mirrored:
+            continue
+        # The first node has the best chance, which is the scale of all.
+        other = i - sides[i].is_mirrored
+        nearest = larger(0.0, larger(table[_PLACE, i], table[_PLACE, other]))
+        shift = select(nearest > 0.0, elementary.split_density(nearest)[1], 0.0)
+        exponent += shift
+        for j in range(other, i + 1):
+            for node in range(len(NODES)):
+                density, n = elementary.split_density(table[_PLACE + node, j])
+                table[_TERM + node, j] = density * power_of_two(smaller(0.0, n - shift))
+        for node in range(len(NODES)):
+            z, far_z = table[_PLACE + node, i], table[_PLACE + node, other]
+            chance = select((z < 0.0) & (far_z < 0.0), 1.0, 0.0)
+            chance = fma(table[_TERM + node, i], elementary.mills(z)[0], chance)
+            if other < i:
+                chance += table[_TERM + node, other] * elementary.mills(far_z)[0]
+                chance = larger(0.0, chance)
+            table[_TERM + node, k] *= chance
+            for j in range(other, other + (i + 1 - other) * with_slopes):
+                table[_TERM + node, j] /= larger(chance, _TINY**0.5)
     for i in range(k):
         table[_OWN_MEAN, i] = table[_OWN_STD, i] = spread(0.0)
     for node in range(len(NODES)):
-        s, term = fma(width, NODES[node], start), m * WEIGHTS[node] * width * unit
-        for _ in range(m - 1):
-            term *= s * unit
-        for i in range(k):
-            if sides[i].is_mirrored:
-                continue
-            is_target = i + 1 < k and sides[i + 1].is_mirrored
-            z = other = table[_NOW, i] = _deviations(table, sides, i, s)
-            density, n = far_density, far_n = elementary.split_density(z)
-            if is_target:
-                other = table[_NOW, i + 1] = _deviations(table, sides, i + 1, s)
-                far_density, far_n = elementary.split_density(other)
-            is_inside = (z < 0.0) & (other < 0.0)
-            if node == 0:
-                # The first node has the best chance, which is the scale of all.
-                table[_SHIFT, i] = select(is_inside, 0.0, larger(n, far_n))
-                exponent += table[_SHIFT, i]
-            density *= power_of_two(smaller(0.0, n - table[_SHIFT, i]))
-            chance = fma(density, elementary.mills(z)[0], select(is_inside, 1.0, 0.0))
-            if is_target:
-                far_density *= power_of_two(smaller(0.0, far_n - table[_SHIFT, i]))
-                chance = larger(0.0, chance + far_density * elementary.mills(other)[0])
-                table[_HAZARD, i + 1] = far_density / larger(chance, _TINY**0.5)
-            if with_slopes:
-                table[_HAZARD, i] = density / larger(chance, _TINY**0.5)
-            term *= chance
-        total, by_place = total + term, term * (m - 1) / s
+        term = table[_TERM + node, k]
+        total, by_place = total + term, term * (m - 1) / table[_PLACE + node, k]
         for i in range(k * with_slopes):
-            weight = term * table[_HAZARD, i]
-            by_place -= weight * table[_STEEP, i]
+            weight = term * table[_TERM + node, i]
+            by_place -= weight * table[_STEEP + node, i]
             table[_OWN_MEAN, i] += weight * table[_RATE, i]
-            table[_OWN_STD, i] += weight * table[_RATE, i] * table[_NOW, i]
+            table[_OWN_STD, i] += weight * table[_RATE, i] * table[_PLACE + node, i]
         by_start += by_place
         by_width += by_place * NODES[node] + term / width
 
@@ -280,8 +283,8 @@ def _log_stretch(
     for i in range(k * with_slopes):
         z, by_mean = table[_Z, i], by_end * table[_LAST, i]
         far = sqrt(z * z + (2 * FALL + m))
-        _deviations(table, sides, i, start)
-        by_start += by_mean * (z / far) * table[_STD, i] * table[_STEEP, i]
+        steep = _deviations(table, sides, i, start)[1]
+        by_start += by_mean * (z / far) * table[_STD, i] * steep
         table[_OWN_MEAN, i] += by_mean * (2 * FALL + m) / (far * (far + z))
         table[_OWN_STD, i] += by_mean * (2 * FALL + m) / far
     for i in range(k * with_slopes):

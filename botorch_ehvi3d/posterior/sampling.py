@@ -42,13 +42,34 @@ class Scenarios:
     def conditional(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each draw's mean (`... x s x o x q`), and their one covariance, at `X`."""
         mean, covariance, cross = self._cross_moments(X)
-        gain = torch.einsum("...oqp,...opr->...oqr", cross, self._inverse_root)
-        shifts = torch.einsum("...oqp,ops->...soq", gain, self._normals)
-        left = covariance - gain @ gain.mT
+        gain = _per_output(cross, self._inverse_root)
+        shifts = _per_output(gain, self._normals).movedim(-1, -3)
         # At one of the points themselves only rounding error is left.
-        rounding = torch.finfo(left.dtype).eps * variances(covariance)
-        floored = left.diagonal(dim1=-2, dim2=-1).maximum(rounding)
+        eps = torch.finfo(mean.dtype).eps
+        if X.shape[-2] == 1:
+            left = covariance - gain.square().sum(-1, keepdim=True)
+            return mean.unsqueeze(-3) + shifts, left.maximum(eps * covariance.abs())
+        left = covariance - gain @ gain.mT
+        floored = left.diagonal(dim1=-2, dim2=-1).maximum(eps * variances(covariance))
         return mean.unsqueeze(-3) + shifts, left.diagonal_scatter(floored, 0, -2, -1)
+
+
+def _per_output(rows: Tensor, matrices: Tensor) -> Tensor:
+    """`rows @ matrices`, without a copy of the matrices for each batch."""
+    if rows.ndim == 4 and matrices.ndim == 3:
+        b, o, q, p = rows.shape
+        product = torch.bmm(rows.transpose(0, 1).reshape(o, b * q, p), matrices)
+        return product.view(o, b, q, matrices.shape[2]).transpose(0, 1)
+    return torch.einsum("...qp,...pr->...qr", rows, matrices)
+
+
+def random_outputs(solver: Solver, points: Tensor, count: int, seed: int) -> Tensor:
+    """Draws like `Scenarios.outcomes`, without the time that spreading them takes."""
+    mean, covariance = solver.joint(points)
+    shape, generator = (*mean.shape[-2:], count), torch.Generator().manual_seed(seed)
+    normals = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+    shifts = _symmetric_roots(covariance)[0] @ normals.to(mean)
+    return (mean.unsqueeze(-1) + shifts).transpose(-1, -3)
 
 
 class Companions:

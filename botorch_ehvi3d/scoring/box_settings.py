@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front, to_numpy
-from botorch_ehvi3d.posterior.sampling import Scenarios
+from botorch_ehvi3d.posterior.sampling import random_outputs
 from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.extent import lead_and_spread
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
@@ -114,7 +114,7 @@ class BoxSettings:
         if len(X) == 0:
             return X
         count = max(_MIN_PRUNING_SAMPLES, self.num_samples or 0)
-        draws = Scenarios(belief.solver, X, count, self.seed).outcomes
+        draws = random_outputs(belief.solver, X, count, self.seed)
         objectives = self.possible_objectives(belief, draws.flatten(end_dim=-3))
         return X[torch.from_numpy(on_any_front(objectives, ref_point.numpy()))]
 

@@ -9,7 +9,8 @@ from scipy.stats import multivariate_normal, norm
 from torch.testing import assert_close
 
 from botorch_ehvi3d import fit_gp
-from botorch_ehvi3d.fitting.censoring import find_ends, propagate
+from botorch_ehvi3d.fitting.censoring import propagate
+from botorch_ehvi3d.fitting.ends import find_ends
 from botorch_ehvi3d.fitting.glitches import leave_one_out
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.model_choice import Output, fit_output
