@@ -13,10 +13,16 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
+from benchmarks.versions import version_of
+
 
 @dataclass(frozen=True)
 class Run:
-    """One benchmark's run. Its finished cases are the lines of `<name>.jsonl`."""
+    """One benchmark's run.
+
+    Its finished cases are the lines of `<name>.jsonl`, each with its key, the version
+    of the code that ran it, and its result.
+    """
 
     name: str
     full: bool
@@ -34,7 +40,12 @@ class Run:
         path = self.folder / f"{self.name}.jsonl"
         keys = {case: " ".join(map(str, (function.__name__, *case))) for case in cases}
         lines = path.read_text("utf-8").splitlines() if path.exists() else []
-        results = dict(map(json.loads, lines))
+        rows, wanted = list(map(json.loads, lines)), set(keys.values())
+        results = {key: x for key, version, x in rows if version == version_of(key)}
+        if stale := wanted & {key for key, *_ in rows} - results.keys():
+            path.write_text(
+                "".join(_line(*x) for x in rows if x[0] not in stale), "utf-8"
+            )
         context = multiprocessing.get_context("spawn")
         pool = ProcessPoolExecutor(self.workers, context, _use_one_thread)
         try:
@@ -44,13 +55,18 @@ class Run:
                 if key not in results
             }
             for done in tqdm(as_completed(futures), total=len(futures), leave=False):
-                line = json.dumps([futures[done], done.result()], separators=(",", ":"))
+                key = futures[done]
+                line = _line(key, version_of(key), done.result())
                 with path.open("a", encoding="utf-8") as file:
-                    file.write(line + "\n")
-                results.update([json.loads(line)])
+                    file.write(line)
+                results[key] = json.loads(line)[2]
         finally:
             pool.shutdown(cancel_futures=True)
         return {case: results[key] for case, key in keys.items()}
+
+
+def _line(*fields: Any) -> str:
+    return json.dumps(fields, separators=(",", ":")) + "\n"
 
 
 def _use_one_thread() -> None:

@@ -1,17 +1,31 @@
 """The code in the README, the manual and the docstrings runs."""
 
 import doctest
+import importlib
 import inspect
 import re
 
+import optuna
 import pytest
+import torch
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig
+from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from optuna_integration import BoTorchSampler
 
 import botorch_ehvi3d
 from botorch_ehvi3d import functional, hype, reference
-from botorch_ehvi3d.geometry import boxes
-from tests.helpers import ROOT
+from tests.functions import two_hills
+from tests.helpers import BOUNDS, ROOT, fitted, rand, tensor
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "botorch_ehvi3d").rglob("*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
 
 
 def code(page):
@@ -40,11 +54,41 @@ def test_links_lead_somewhere(page):
             assert anchor in slugs, target
 
 
-@pytest.mark.parametrize("module", [functional, hype, reference, boxes])
-def test_docstring_examples_give_what_they_show(module):
-    results = doctest.testmod(module)
-    assert results.attempted > 0
-    assert results.failed == 0
+def example_names():
+    """What the examples take to be there already."""
+    model, X, Y = fitted(2)
+    client = Client()
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+    client.configure_optimization("a, b")
+    return {
+        **vars(botorch_ehvi3d),
+        "optimize_acqf": optimize_acqf,
+        "qLogExpectedHypervolumeImprovement": qLogExpectedHypervolumeImprovement,
+        "BoTorchSampler": BoTorchSampler,
+        "optuna": optuna,
+        "client": client,
+        **{"model": model, "train_X": X, "train_Y": Y, "bounds": BOUNDS},
+        **{"ref_point": tensor([0, 0]), "X": rand(4, 1, 3), "pool": rand(50, 3)},
+        **{"acqf": botorch_ehvi3d.LogEHVI(model, [0, 0], Y=Y), "simulate": two_hills},
+        **{"yields": range(6), "costs": range(6)},
+    }
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstring_examples_run_and_give_what_they_show(name):
+    module = importlib.import_module(name)
+    tests = [x for x in doctest.DocTestFinder().find(module) if x.examples]
+    assert tests
+    for test in tests:
+        names = example_names() | test.globs
+        if test.name.endswith("qLogPolarEHVI"):
+            Y = torch.cat([names["train_Y"]] * 4, 1)
+            names |= {"train_Y": Y, "model": SingleTaskGP(names["train_X"], Y)}
+        for example in test.examples:
+            if example.want:
+                assert repr(eval(example.source, names)) == example.want.strip()
+            else:
+                exec(example.source, names)
 
 
 def test_the_api_page_names_every_public_name_and_argument():

@@ -39,7 +39,16 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - loaded})
 """
     added = set(run_python("-c", script).split())
     assert "botorch_ehvi3d" in added
-    assert not added & {"ax", "optuna", "dask", "pymoo", "matplotlib", "pandas"}
+    assert not added & {
+        "numba",
+        "llvmlite",
+        "ax",
+        "optuna",
+        "dask",
+        "pymoo",
+        "matplotlib",
+        "pandas",
+    }
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import torch
 from botorch.utils.multi_objective.box_decompositions import (
     FastNondominatedPartitioning,
 )
+from numpy.typing import NDArray
 from optuna._hypervolume import get_non_dominated_box_bounds
 from torch import Tensor
 
@@ -17,6 +18,9 @@ from benchmarks.runner import Run
 from benchmarks.tables import by_columns, table
 from benchmarks.timing import Timing, capped, in_turns, ratio, show, timed
 from botorch_ehvi3d import decompose, functional
+from botorch_ehvi3d.compiling.elementary import exp2
+from botorch_ehvi3d.compiling.kernels import kernel
+from botorch_ehvi3d.compiling.lanes import WIDTH, add_up, as_table, room_for, spread
 
 
 def time_boxes(who: str, m: int, n: int, shape: str = "concave") -> Timing:
@@ -63,12 +67,19 @@ def time_integrals(who: str, n: int, count: int, gradient: bool) -> Timing:
 
 
 def time_floor(n: int, count: int) -> Timing:
-    """`erfc` and `exp` of the numbers that EHVI needs them of, into a ready buffer."""
-    mean, std = make_predictions(count)
-    x = ((make_front(n).unsqueeze(1) - mean) / (std * 2**0.5)).flatten()
-    square, out = -x.square(), torch.empty_like(x)
-    seconds, _ = timed(lambda: (torch.erfc(x, out=out), torch.exp(square, out=out)))
-    return Timing(seconds, None)
+    """The kernels' own `exp` of as many numbers as EHVI has edges, and no more."""
+    room = room_for(1, 3 * n)
+    room[:] = -10 * np.random.default_rng(0).random(room.shape)
+    return timed(partial(_sum_of_exps, room, 3 * n, count // WIDTH))
+
+
+@kernel
+def _sum_of_exps(room: NDArray, length: int, repeats: int) -> float:
+    table, total = as_table(room), spread(0.0)
+    for repeat in range(repeats):
+        for i in range(length):
+            total += exp2(table[0, i] * (1 + 1e-3 * repeat))
+    return add_up(total)
 
 
 def report(run: Run) -> Iterator[str]:

@@ -216,10 +216,9 @@ class Evidence:
         """The fit, and what `_derivatives` needs of its work."""
         if self._compiled is None:
             return self._factorize_plainly(vector, family)
-        (loss, *rest), parts = self._compiled.factorize(vector, *family)
-        return Fit(
-            loss, family, Hyperparameters.from_vector(parts[0], self._inputs), *rest
-        ), parts
+        result, parts = self._compiled.factorize(vector, *family)
+        values = Hyperparameters.from_vector(parts[0], self._inputs)
+        return Fit(result[0], family, values, *result[1:]), parts
 
     def _factorize_plainly(
         self, vector: NDArray, family: Family

@@ -40,7 +40,7 @@ class CompiledEvidence(NamedTuple):
 
     Attributes:
         arrays: The points, targets and costs; a row each for where noise is inferred,
-            the known noise and each factor's categories; and the four rows of the prior.
+            the known noise and each factor's categories; and the prior's four rows.
     """
 
     arrays: tuple
@@ -60,7 +60,8 @@ class CompiledEvidence(NamedTuple):
         room = room_for(rows, blocks(n) + blocks(max(n, 1 + versions)))
         parts = vector.copy(), room, room.reshape(rows, -1)
         trend = self.slope_variance * has_trend
-        result = _factorize(*self[:2], *self[3:], smoothness == math.inf, trend, *parts)
+        is_rbf, noise = smoothness == math.inf, self[3:]
+        result = _factorize(self.arrays, self.owners, noise, is_rbf, trend, *parts)
         if math.isnan(result[0]):
             raise np.linalg.LinAlgError(NOT_DEFINITE)
         return result, parts
@@ -68,7 +69,9 @@ class CompiledEvidence(NamedTuple):
     def derivatives(self, parts: tuple, variance: float) -> tuple[NDArray, NDArray]:
         size = len(parts[0])
         gradient, curvature = np.zeros(size), np.empty((size, size))
-        _derivatives(*self[:2], *self[4:], variance, *parts, gradient, curvature)
+        _derivatives(
+            self.arrays, self.owners, self[3:], variance, parts, gradient, curvature
+        )
         return gradient, curvature
 
 
@@ -96,9 +99,7 @@ def eliminate(table: Table, flat: NDArray, first: int, n: int, length: int) -> N
 def _factorize(
     arrays: tuple,
     owners: NDArray,
-    least_noise: float,
-    has_known_noise: bool,
-    solves_variance: bool,
+    noise_rules: tuple[float, bool, bool],
     is_rbf: bool,
     trend: float,
     vector: NDArray,
@@ -107,6 +108,7 @@ def _factorize(
 ) -> tuple[float, int, float, float]:
     """Leaves the whitened residuals in the last row, and scaled points in row 3n on."""
     (X, targets, costs, marks, prior), table = arrays, as_table(room)
+    least_noise, has_known_noise, solves_variance = noise_rules
     (n, d), size, length = X.shape, len(vector), blocks(len(X))
     right, num_factors, loss = length * WIDTH, len(marks) - 2, 0.0
     num_inputs, scaled = size - 2 - num_factors, 3 * n
@@ -170,12 +172,9 @@ def _factorize(
 def _derivatives(
     arrays: tuple,
     owners: NDArray,
-    has_known_noise: bool,
-    solves_variance: bool,
+    noise_rules: tuple[float, bool, bool],
     variance: float,
-    vector: NDArray,
-    room: NDArray,
-    flat: NDArray,
+    parts: tuple,
     gradient: NDArray,
     curvature: NDArray,
 ) -> None:
@@ -185,6 +184,7 @@ def _derivatives(
     (trace(G Gram^-1) - alpha' G alpha) / 2, and the information is half the products of
     the L^-1 G alpha. A log lengthscale's G is the decay times the squared gap.
     """
+    (vector, room, flat), (_, has_known_noise, solves_variance) = parts, noise_rules
     (X, _, _, marks, prior), table = arrays, as_table(room)
     (n, d), size, length = X.shape, len(vector), blocks(len(X))
     right, num_inputs, scaled = length * WIDTH, size - len(marks), 3 * n

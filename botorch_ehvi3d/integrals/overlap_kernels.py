@@ -33,10 +33,10 @@ def sum_subsets(
 ) -> None:
     """With one subset in each lane.
 
-    `places` gets each draw's bin, which is the column of the edge above it, and the mask
-    of the points with higher draws. A point has a subset's least draw if the subset lies
-    within that mask with the point, but not without it. So a draw is tallied at those
-    two masks only, and each subset then sums the tallies of its supersets.
+    `places` gets each draw's bin, which is the column of the edge above it, and the
+    mask of the points with higher draws. A point has a subset's least draw if the
+    subset lies within that mask with the point, but not without it. So a draw is
+    tallied at those two masks only, and a subset sums the tallies of its supersets.
 
     That least draw raises G by 1 / n at each edge below it, so a sum's slope by it,
     which `by_bins` gets, is a running sum of the table's weights.
@@ -99,7 +99,7 @@ def _place(x: NDArray, t: int, edges: NDArray, bins: NDArray, masks: NDArray) ->
 
 @helper
 def _accumulate(rows: NDArray, is_downward: bool) -> None:
-    """In each row, a mask's entry becomes the sum over its supersets, or its subsets."""
+    """In each row, a mask's entry becomes the sum over its supersets or subsets."""
     bit = 1
     while bit < rows.shape[1]:
         for mask in range(rows.shape[1]):

@@ -24,7 +24,7 @@ from botorch_ehvi3d.integrals.asf import Rays
 from botorch_ehvi3d.integrals.factors import Factors
 from botorch_ehvi3d.integrals.gradients import Linearization, Tensors
 from botorch_ehvi3d.integrals.normal import log_survival, safe_log, safe_logsumexp
-from botorch_ehvi3d.integrals.polar_kernels import FALL, KNOWN, NODES, SURE, WEIGHTS
+from botorch_ehvi3d.integrals.polar_kernels import FALL, NODES, ROUNDINGS, SURE, WEIGHTS
 
 _LOG_NEGLIGIBLE = math.log(1e-10)
 
@@ -58,7 +58,8 @@ class PolarSums(NamedTuple):
             part = self._log_stretch(
                 mean, std, rays._replace(reach=start), stop, is_sure
             )
-            logs.append(part.masked_fill(is_done, -math.inf))
+            is_empty = stop <= start * (1 + ROUNDINGS * torch.finfo(mean.dtype).eps)
+            logs.append(part.masked_fill(is_done | is_empty, -math.inf))
             is_done = is_done | (stop >= last)
             start = start.where(is_done, stop)
         return (safe_logsumexp(torch.stack(logs), 0),)
@@ -141,6 +142,6 @@ class PolarSums(NamedTuple):
         logs = safe_logsumexp(torch.cat([terms, head[None]]), 0) + m * end.log()
         for side, z in zip(sides, zs, strict=True):
             logs = logs.masked_fill(
-                is_known[:, side.output, None] & (z > KNOWN), -math.inf
+                is_known[:, side.output, None] & (z > ROUNDINGS), -math.inf
             )
         return logs

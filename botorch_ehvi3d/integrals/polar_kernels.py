@@ -36,8 +36,9 @@ NODES, WEIGHTS = tuple((_NODES + 1) / 2), tuple(_WEIGHTS / 2)
 SURE = 3.2
 # The integral ends where the log of one survival function has fallen by this much.
 FALL = 6.5
-# A known output that is this many roundings short does not pass.
-KNOWN = 10.0
+# A known output this many roundings short does not pass, and a stretch that is no
+# longer, as where the front lies on a ceiling, is empty.
+ROUNDINGS = 10.0
 _EPS, _TINY = sys.float_info.epsilon, sys.float_info.min
 
 # The rows. `_RATE` is the inverse deviation, but 0 where the side is sure.
@@ -158,18 +159,18 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
             table[_RATE, i] = select(floor > reach, 0.0, 1.0 / table[_STD, i])
             table[_NOW, i] = spread(-SURE)
         start = larger(reach, _first_to_reach(table, sides, stop, _FIRST))
-        is_empty = is_done
+        is_empty = is_done | (stop <= reach * (1 + ROUNDINGS * _EPS))
         for i in range(k):
             z = table[_Z, i] = larger(0.0, _deviations(table, sides, i, start)[0])
             table[_NOW, i] = sqrt(z * z + (2 * FALL + m))
-            is_empty = is_empty | ((z > KNOWN) & (table[_GIVEN_STD, i] == 0.0))
+            is_empty = is_empty | ((z > ROUNDINGS) & (table[_GIVEN_STD, i] == 0.0))
         end = _first_to_reach(table, sides, stop, _LAST)
         width = larger(end - start, _EPS * start + _TINY**0.25)
         logs = _log_stretch(table, sides, m, (reach, start, width, end), with_slopes)
         logs = select(is_empty, -math.inf, logs)
         earlier, later = larger(-FAR * FAR * FAR, total), larger(total, logs)
         if any_of(total > -math.inf):
-            gap = larger(-800.0, smaller(total, logs) - later)
+            gap = larger(smaller(total, logs) - later, -800.0)
             later += log(1.0 + exp2(LOG2E * gap))
         total, share = later, exp2(LOG2E * (earlier - larger(earlier, later)))
         for i in range(k * with_slopes):

@@ -129,7 +129,14 @@ def test_an_optimiser_returns_a_batch_and_leaves_nothing_pending(name, optimiser
     assert value.isfinite().all()
     if optimiser in ("joint", "mixed", "alternating"):
         assert_close(value.view(1), acqf(batch))
-    assert acqf.X_pending is None or optimiser == "list"
+    # BoTorch's list optimiser alone leaves its earlier point pending.
+    left = batch[:1] if optimiser == "list" else None
+    assert_close(acqf.X_pending, left)
+    # The scorer must have let go of the other points too.
+    probes = (batch + 0.05 * rand(2, 3)).unsqueeze(1)
+    assert_close(
+        acqf(probes), build(name, kind, X_pending=left)(probes), atol=0, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", MODELS)

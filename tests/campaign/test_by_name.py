@@ -41,7 +41,12 @@ def test_it_proposes_what_the_optimiser_does():
         seed=0,
     )
     optimizer.tell(optimizer.ask(10), campaign.trials[["hardness", "cost"]])
-    assert campaign.ask(2).resin.tolist() == optimizer.ask(2)[:, 0].tolist()
+    batch, X = campaign.ask(4), optimizer.ask(4)
+    codes = batch.catalyst.map({"tin": 0, "Zinc oxide": 1, "None": 2})
+    assert batch[list(INPUTS)].assign(catalyst=codes).to_numpy().tolist() == X.tolist()
+    # Points on the bounds, or from the shared design, would agree without any model.
+    assert batch.resin.between(0.21, 0.89).sum() >= 2
+    assert not set(batch.resin) & set(fresh().ask(14).resin)
 
 
 def test_statuses_and_standard_errors():
@@ -122,27 +127,37 @@ def test_run_has_executors_checkpoints_and_failures(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "build",
+    ("build", "message"),
     [
-        lambda: Real(1, 0),
-        lambda: Real(0, 1, log=True),
-        lambda: Real(0, 1, step=0),
-        lambda: Integer(0.5, 2),
-        lambda: Choice("abc"),
-        lambda: Choice([1, 1.0]),
-        lambda: Choice([None]),
-        lambda: fresh(inputs={"a": (0, 1)}),
-        lambda: fresh(inputs=INPUTS | {"cost": Real(0, 1)}),
-        lambda: fresh(objectives={"trial": "max"}),
-        lambda: fresh(objectives={"y": "maximum"}),
-        lambda: fresh(objectives={"y": (2, 1)}),
-        lambda: fresh(ref_point={"cost": 1}),
-        lambda: fresh().tell([[1, 2]]),
-        lambda: fresh().tell(pd.DataFrame({"resin;heat": ["1;2"]})),
+        (lambda: Real(1, 0), r"low=1, high=0.*Pass finite"),
+        (lambda: Real(0, 1, log=True), r"log scale.*`low` must be above 0"),
+        (lambda: Real(0, 1, step=0), r"`step` is 0. Pass a positive"),
+        (lambda: Integer(0.5, 2), r"low=0.5.*needs whole numbers"),
+        (lambda: Choice("abc"), r"`values` is 'abc'. Pass a list"),
+        (lambda: Choice([1, 1.0]), r"`values`.*each category once"),
+        (lambda: Choice([None]), r"`values` holds None. Use texts"),
+        (lambda: fresh(inputs={"a": (0, 1)}), r"`inputs\['a'\]`.*Pass a `Real`"),
+        (
+            lambda: fresh(inputs=INPUTS | {"cost": Real(0, 1)}),
+            r"'cost' would head two.*Rename",
+        ),
+        (lambda: fresh(objectives={"trial": "max"}), r"'trial' would head two.*Rename"),
+        (
+            lambda: fresh(objectives={"y": "maximum"}),
+            r"`objectives\['y'\]` is 'maximum'. Pass",
+        ),
+        (
+            lambda: fresh(objectives={"y": (2, 1)}),
+            r"`objectives\['y'\]`.*reversed. Pass",
+        ),
+        (lambda: fresh(ref_point={"cost": 1}), r"`ref_point`.*each of .*hardness"),
+        (lambda: fresh().tell([[1, 2]]), r"`table` is a list. Pass a DataFrame"),
+        (
+            lambda: fresh().tell(pd.DataFrame({"resin;heat": ["1;2"]})),
+            r"`table`.*resin;heat.*separator",
+        ),
     ],
 )
-def test_a_bad_definition_is_refused_with_a_remedy(build):
-    with pytest.raises(
-        (TypeError, ValueError), match=r"Pass|Use|Give|Rename|must|needs|Name"
-    ):
+def test_a_bad_definition_is_refused_with_a_remedy(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
         build()

@@ -1,5 +1,6 @@
 """Changing a campaign midway loses nothing."""
 
+import moocore
 import pandas as pd
 import pytest
 import torch
@@ -60,7 +61,7 @@ def test_the_optimiser_forgets_points(tmp_path):
 @pytest.mark.parametrize(
     ("change", "is_inside"),
     [
-        ({"inputs": INPUTS | {"resin": Real(0, 2)}}, "resin > 0"),
+        ({"inputs": INPUTS | {"resin": Real(0.4, 2)}}, "resin >= 0.4"),
         ({"inputs": INPUTS | {"resin": Real(0.2, 0.5)}}, "resin <= 0.5"),
         (
             {"inputs": INPUTS | {"catalyst": Choice(["iron", "None", "Zinc oxide"])}},
@@ -86,10 +87,24 @@ def test_a_new_definition_keeps_all_trials_and_the_file(
     assert_frame_equal(new.trials[kept], old.trials[kept])
     assert new.trials.status[10:].tolist() == ["failed", "pending"]
     assert new.trials.in_space.tolist() == old.trials.eval(is_inside).tolist()
-    assert new.front().in_space.all()
-    assert new.ask(5).eval(is_inside).all()
+    inside = old.trials[:10].query(is_inside)
+    scores = inside[["hardness", "cost"]].to_numpy() * [1, -1]
+    best = inside[moocore.is_nondominated(scores, maximise=True)]
+    if "inputs" in change:
+        assert 0 < len(inside) < 10
+        assert sorted(new.front().trial) == best.trial.tolist()
+
+    # The file takes the new definition, but only from a campaign with all its trials.
+    saved = path.read_bytes()
+    with pytest.raises(ValueError, match="trials that this campaign lacks"):
+        fresh(**change).save(path)
+    assert path.read_bytes() == saved
     new.save(path)
-    assert_frame_equal(Campaign.load(path).trials, new.trials)
+    loaded = Campaign.load(path)
+    assert_frame_equal(loaded.trials, new.trials)
+    assert_frame_equal(batch := loaded.ask(5), new.ask(5))
+    assert batch.eval(is_inside).all()
+    new.save(path)
     with pytest.raises(ValueError, match="trials that this campaign lacks"):
         old.save(path)
 

@@ -58,11 +58,9 @@ def _case(kind, m):
 def test_no_ray_is_worth_more_than_its_bound(kind, m):
     mean, std, *rest = _case(kind, m)
     (logs,) = evaluate(PolarSums(*rest), mean, std)
-    # A ray that ends at a ceiling is worth only rounding error.
-    counts = logs > (-25 if kind == "ceiling" else -torch.inf)
     (kept,) = evaluate(PolarSums(*rest, least=logs), mean, std)
-    assert counts.any()
-    assert torch.equal(kept[counts], logs[counts])
+    assert logs.isfinite().any()
+    assert torch.equal(kept, logs)
 
 
 @pytest.mark.parametrize("m", [2, 3, 8])

@@ -70,7 +70,6 @@ def random_problem(seed, may_truncate):
 
 def assert_logs_agree(plain, compiled, std, tolerance):
     (truth,), (logs,) = plain[0], compiled[0]
-    assert truth.isfinite().any()
     assert_close(logs, truth, rtol=tolerance, atol=tolerance)
     units = [std.view(len(std), *[1] * (plain[1][0].ndim - 2), -1), std, 1.0]
     truth, slopes = (
@@ -125,8 +124,7 @@ def test_known_outputs_follow_the_map_also_on_its_ends(seed, is_chance, form):
 def test_polar_sums(seed):
     factors, fronts, ref_point, mean, std, _ = random_problem(seed, False)
     directions = uniform_directions(len(ref_point), 11, seed)
-    # Short of the front, which may lie on a ceiling where only rounding is left.
-    reach = 0.9 * best_asf(fronts[0] - ref_point, directions)
+    reach = best_asf(fronts[0] - ref_point, directions)
     sums = PolarSums(factors, Rays(ref_point, directions, reach), False)
     plain, compiled = both_forms(sums, mean[:, 0], std)
     assert_logs_agree(plain, compiled, std, 1e-8)

@@ -3,9 +3,10 @@ import torch
 
 from benchmarks.problems import make_problem
 from benchmarks.studies import failures
+from benchmarks.studies.suite import best_hypervolume
 from botorch_ehvi3d import Optimizer
 from tests.functions import UNIT_SQUARE, fragile, two_hills
-from tests.helpers import hypervolume, tensor
+from tests.helpers import hypervolume, rand, tensor
 
 pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
 
@@ -105,16 +106,24 @@ def test_the_search_learns_to_stay_out_of_a_failing_region(strategy, seed):
 
 def test_a_front_along_the_border_of_a_failing_region_is_followed():
     runs = [failures.solve("disc_brake", "infeasible", "default", s) for s in (0, 1)]
-    assert sum(count for _, count in runs) < 53
+    # Keeping away from the border would fail less often, and miss the front.
+    volumes, counts = zip(*runs, strict=True)
+    assert min(volumes) > 0.94 * best_hypervolume("disc_brake")
+    assert sum(counts) < 53
 
 
 def test_zdt3_does_not_stall_on_its_first_segments():
     problem = make_problem("zdt3")
-    optimizer = Optimizer(
-        problem.bounds, 2, strategy="aehvi", maximize=False, seed=100, num_initial=87
-    )
+    optimizer = Optimizer(problem.bounds, 2, strategy="aehvi", maximize=False, seed=100)
+    # All that is known lies over the first two of the five segments.
+    start = rand(87, problem.bounds.shape[1])
+    start[:, 0] *= 0.26
+    optimizer.tell(start, problem(start))
     optimizer.run(problem, 135, q=5, progress=False)
     assert problem.igd_plus(optimizer.Y) < 0.02
+    on_front = optimizer.X[optimizer.X[:, 1:].mean(1) < 0.01, 0]
+    for low, high in (0.40, 0.46), (0.61, 0.66), (0.82, 0.86):
+        assert ((low < on_front) & (on_front < high)).any()
 
 
 @pytest.mark.parametrize("strategy", ["ehvi", "aehvi"])
