@@ -23,7 +23,7 @@ from benchmarks.problems import make_problem
 from benchmarks.runner import Run
 from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case
 from benchmarks.tables import table
-from benchmarks.timing import Timing, median_timing, ratio, show, timed
+from benchmarks.timing import Timing, ratio, show, timed
 from botorch_ehvi3d import (
     LogEHVI,
     LogNEHVI,
@@ -145,16 +145,15 @@ def in_process(name: str, package_folder: Path) -> Timing:
 
 def report(run: Run) -> Iterator[str]:
     rows = []
+    # Compiling would count towards the peak memory.
+    for job in whole_run(8, 11), proposal(True, 3, 20, 0.05, 2), integrals(10, 1):
+        job(0)
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "-C", str(_ROOT), "archive", BASELINE, "botorch_ehvi3d"]
         archive = subprocess.check_output(command)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for name in JOBS if run.full else list(JOBS)[:4]:
-            rounds = [
-                [in_process(name, home) for home in (_ROOT, Path(folder))]
-                for _ in range(3 if run.full else 1)
-            ]
-            ours, earlier = map(median_timing, zip(*rounds, strict=True))
+            ours, earlier = (in_process(name, x) for x in (_ROOT, Path(folder)))
             memory = f"{ours.result - earlier.result:+,.0f} MB"
             rows.append([name, show(ours), show(earlier), ratio(earlier, ours), memory])
     yield table(["work", "now", BASELINE, "faster", "peak memory"], rows)

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -9,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.serialize import dumps
 from numba.extending import register_jitable
 
 from botorch_ehvi3d.compiling import lowering  # noqa: F401
@@ -38,8 +40,23 @@ def build(function: Callable, args: tuple) -> Callable:
     return dispatcher
 
 
+class _Checked(CompileResultCacheImpl):
+    """Machine code with a checksum: if damaged, it would crash, or run all the same."""
+
+    def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        data = dumps(super().reduce(result))
+        return hashlib.sha256(data).digest(), data
+
+    def rebuild(self, context: Any, saved: tuple[bytes, bytes]) -> Any:
+        if hashlib.sha256(saved[1]).digest() != saved[0]:
+            raise ValueError("The cached kernel is damaged.")
+        return super().rebuild(context, pickle.loads(saved[1]))
+
+
 class _Cache(FunctionCache):
     """Follows all of the package's source, and treats a bad file as a missing one."""
+
+    _impl_class = _Checked
 
     def __init__(self, function: Callable) -> None:
         super().__init__(function)

@@ -25,11 +25,12 @@ if hasattr(os, "register_at_fork"):
         after_in_child=_lock.release,
     )
 _new_helpers: list[tuple[Callable, bool]] = []
+_imported: list[ModuleType | None] = []
 
 
 def is_compiling_on() -> bool:
     """Whether kernels may be called. If not, their callers use the plain forms."""
-    if os.environ.get(SWITCH) == "0":
+    if os.environ.get(SWITCH, "").lower() in ("0", "false", "no", "off"):
         return False
     return _backend() is not None
 
@@ -48,7 +49,8 @@ def kernel(function: _Function) -> _Function:
             backend: Any = _backend()
             with _lock:
                 while _new_helpers:
-                    backend.register(*_new_helpers.pop())
+                    backend.register(*_new_helpers[-1])
+                    _new_helpers.pop()
                 compiled[:] = compiled or [backend.build(function, args)]
         return compiled[0](*args)
 
@@ -76,21 +78,31 @@ def as_array(values: Tensor | ArrayLike) -> NDArray:
 
 @cache
 def _backend() -> ModuleType | None:
-    with _lock:
-        return _import_once()
-
-
-@cache
-def _import_once() -> ModuleType | None:
-    try:
-        from botorch_ehvi3d.compiling import backend
-    except (ImportError, OSError) as error:
+    # Ctrl-C reaches only the main thread, and would leave Numba half imported for good.
+    errors: list[Exception] = []
+    thread = threading.Thread(target=_import_backend, args=(errors,))
+    thread.start()
+    thread.join()
+    for error in errors:
         warnings.warn(
             f"Numba cannot be imported ({error}), so botorch_ehvi3d gives the same "
-            "results several times more slowly. Install a Numba that suits your "
-            f"NumPy, or set {SWITCH}=0 to accept this.",
+            "results many times more slowly. Install a Numba that suits your NumPy, "
+            f"or set {SWITCH}=0 to accept this.",
             RuntimeWarning,
             stacklevel=2,
         )
-        return None
-    return backend if backend.is_enabled() else None
+    with _lock:
+        return _imported[0]
+
+
+def _import_backend(errors: list[Exception]) -> None:
+    with _lock:
+        if _imported:
+            return
+        try:
+            from botorch_ehvi3d.compiling import backend
+        except Exception as error:
+            errors.append(error)
+            _imported.append(None)
+        else:
+            _imported.append(backend if backend.is_enabled() else None)

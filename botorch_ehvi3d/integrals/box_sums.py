@@ -9,6 +9,7 @@ in one term per box. `factors` has G.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -22,13 +23,12 @@ from botorch_ehvi3d.integrals.factors import Factors
 from botorch_ehvi3d.integrals.gradients import (
     Linearization,
     Tensors,
+    by_tiles,
     can_compile,
     evaluate,
 )
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp
 
-# Numbers per intermediate tensor of the plain form.
-_TILE_SIZE = 2**17
 _NO_WEIGHTS = np.empty((0, 0))
 
 
@@ -58,19 +58,14 @@ class BoxSum:
     def plain(
         self, mean: Tensor, std: Tensor, log_weight: Tensor | float = 0.0
     ) -> Tensors:
-        boxes, (c, s, _) = self._boxes.to(mean), mean.shape
-        count = max(_TILE_SIZE // max(boxes.lower.numel(), boxes.edges.numel()), 1)
-        # Filled in place: small results between large temporaries fragment the heap.
-        logs = self._log_sums(mean[:count], std[:count], boxes)
-        if c > count:
-            logs = torch.cat([logs, logs.new_empty(c - count, s)])
-        for i in range(count, c, count):
-            rows = slice(i, i + count)
-            logs[rows] = self._log_sums(mean[rows], std[rows], boxes)
+        boxes, s = self._boxes.to(mean), mean.shape[1]
+        size = max(boxes.lower.numel(), boxes.edges.numel())
+        logs = by_tiles(partial(self._log_sums, boxes), size, mean, std)
         feasibility = self._factors.log_feasibility(mean, std.unsqueeze(1))
         logs = logs + log_weight + (0.0 if feasibility is None else feasibility)
         logs = safe_logsumexp(logs, dim=1) - math.log(s)
-        return (logs if self._log else logs.exp(),)
+        # The copy lets a caller change in place what the slope of `exp` needs.
+        return (logs if self._log else logs.exp().clone(),)
 
     def compiled(
         self,
@@ -94,7 +89,7 @@ class BoxSum:
 
         return (values,), pull_back
 
-    def _log_sums(self, mean: Tensor, std: Tensor, boxes: BoxStack) -> Tensor:
+    def _log_sums(self, boxes: BoxStack, mean: Tensor, std: Tensor) -> Tensor:
         """Inside, candidates come last, so that a box's edge is a contiguous row."""
         mean, std = mean.permute(2, 1, 0).unsqueeze(2), std.T[:, None, None]
         edges = boxes.edges.unsqueeze(-1)

@@ -19,6 +19,7 @@ No term is negative, so nothing cancels. What the ends stand for:
 import math
 import sys
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -123,13 +124,16 @@ class Factors:
         sides: Those of the objectives, in their order.
         limits: Each holds from its lower end to its cap, both included.
         outputs: The Gaussians that either reads.
-        records: The two as flat arrays, for the kernels.
     """
 
     def __init__(self, sides: Sequence[Side], limits: Sequence[Side] = ()) -> None:
         self.sides, self.limits = sides, limits
         self.outputs = sorted({side.output for side in (*sides, *limits)})
-        self.records = tuple(np.array(list(x), _RECORD) for x in (sides, limits))
+
+    @cached_property
+    def records(self) -> tuple:
+        """The sides and the limits as flat arrays, for the kernels."""
+        return tuple(np.array(list(x), _RECORD) for x in (self.sides, self.limits))
 
     def log_tables(
         self, mean: Tensor, std: Tensor, edges: Tensor, is_chance: bool

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 from botorch_ehvi3d.compiling.kernels import as_array, is_compiling_on
 
 Tensors = tuple[Tensor, ...]
 # A function's outputs, and what maps the slopes by those to the slopes by its inputs.
 Linearization = tuple[Sequence[NDArray], Callable[..., Sequence[NDArray]]]
+
+# Numbers per intermediate tensor of a plain form.
+_TILE_SIZE, _MOST_TILES_KEPT = 2**17, 2
 
 
 class Differentiable(Protocol):
@@ -39,6 +44,7 @@ def can_compile(values: Tensor) -> bool:
     """Kernels see only memory, and would lose what a transform or a tracer adds."""
     return (
         values.is_cpu
+        and not torch.compiler.is_compiling()
         and type(values) in (Tensor, torch.nn.Parameter)
         and not torch._C._are_functorch_transforms_active()
         and not torch._C._functorch.is_legacy_batchedtensor(values)
@@ -46,6 +52,30 @@ def can_compile(values: Tensor) -> bool:
         and not torch._C._is_tracing()
         and is_compiling_on()
     )
+
+
+def by_tiles(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Tensor:
+    """For a plain form that needs about `size` numbers for each row of its inputs.
+
+    Autograd would keep every tile's work, so with many tiles it is done again instead.
+    """
+    count, total = max(_TILE_SIZE // size, 1), len(inputs[0])
+    if total <= count:
+        return function(*inputs)
+    if (
+        total > _MOST_TILES_KEPT * count
+        and any(x.requires_grad for x in inputs)
+        and not torch._C._are_functorch_transforms_active()
+    ):
+        function = partial(
+            checkpoint, function, use_reentrant=False, preserve_rng_state=False
+        )
+    # Filled in place: small results between large temporaries fragment the heap.
+    first = function(*(x[:count] for x in inputs))
+    results = torch.cat([first, first.new_empty(total - count, *first.shape[1:])])
+    for i in range(count, total, count):
+        results[i : i + count] = function(*(x[i : i + count] for x in inputs))
+    return results
 
 
 @contextmanager
@@ -73,14 +103,14 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        saved, needs_graph = ctx.saved_tensors, torch.is_grad_enabled()
+        needs_graph = torch.is_grad_enabled()
         if not needs_graph and all(map(can_compile, grads)):
             return None, *_as_tensors(ctx.pull_back(*map(as_array, grads)), grads[0])
         # Fresh views keep a path from one input to another out of the partial slopes.
         with torch.enable_grad():
             inputs = [
                 x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
-                for x in saved
+                for x in ctx.saved_tensors
             ]
             outputs = ctx.function.plain(*inputs)
         return None, *torch.autograd.grad(

@@ -22,7 +22,7 @@ from botorch_ehvi3d.compiling.lanes import room_for
 from botorch_ehvi3d.integrals import polar_kernels
 from botorch_ehvi3d.integrals.asf import Rays
 from botorch_ehvi3d.integrals.factors import Factors
-from botorch_ehvi3d.integrals.gradients import Linearization, Tensors
+from botorch_ehvi3d.integrals.gradients import Linearization, Tensors, by_tiles
 from botorch_ehvi3d.integrals.normal import log_survival, safe_log, safe_logsumexp
 from botorch_ehvi3d.integrals.polar_kernels import FALL, NODES, ROUNDINGS, SURE, WEIGHTS
 
@@ -45,6 +45,10 @@ class PolarSums(NamedTuple):
     least: Tensor | None = None
 
     def plain(self, mean: Tensor, std: Tensor) -> Tensors:
+        size = len(NODES) * self.rays.steps.numel()
+        return (by_tiles(self._log_integrals, size, mean, std),)
+
+    def _log_integrals(self, mean: Tensor, std: Tensor) -> Tensor:
         rays, sides = self.rays.to(mean), self.factors.sides
         places = [side.objective for side in sides]
         ends = mean.new_tensor([(x.bottom - x.shift, x.top - x.shift) for x in sides])
@@ -62,7 +66,7 @@ class PolarSums(NamedTuple):
             logs.append(part.masked_fill(is_done | is_empty, -math.inf))
             is_done = is_done | (stop >= last)
             start = start.where(is_done, stop)
-        return (safe_logsumexp(torch.stack(logs), 0),)
+        return safe_logsumexp(torch.stack(logs), 0)
 
     def compiled(self, with_slopes: bool, mean: NDArray, std: NDArray) -> Linearization:
         (c, o), (origin, steps, reach) = mean.shape, self.rays

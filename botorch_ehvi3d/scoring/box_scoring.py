@@ -162,7 +162,7 @@ class BoxScorer:
                 for i in range(count)
             ]
             logs = torch.stack(members, -1)
-        return (logs if log else logs.exp()).view(shape)
+        return (logs if log else logs.exp().clone()).view(shape)
 
     def _log_value(
         self,

@@ -13,7 +13,7 @@ from botorch_ehvi3d.geometry.directions import orthant_volume
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
 from botorch_ehvi3d.integrals.batch_value import fat_tails
-from botorch_ehvi3d.integrals.gradients import can_compile, evaluate
+from botorch_ehvi3d.integrals.gradients import evaluate
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
 from botorch_ehvi3d.integrals.polar import PolarSums
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
@@ -84,8 +84,6 @@ class DirectionScorer:
 
     def batches_per_chunk(self, q: int) -> int:
         size = max(len(self.directions), 256)
-        if self._polar and not can_compile(self._rays.reach):
-            size *= 8
         return POINTS_PER_CHUNK * 256 // (size * q)
 
     def thinned(self, count: int) -> Self:

@@ -84,7 +84,9 @@ class OutcomeMap:
     def after(self, link: Link, bounds: Tensor | None = None) -> Self:
         twin, (lower, upper) = copy.copy(self), self._limits.T
         twin._link = Link(link.fields.expand(-1, self.num_outputs))
-        twin.bounds = None if bounds is None or bounds.isinf().all() else bounds
+        # Autograd cannot use what was made in inference mode, but it can use copies.
+        twin.signs = self.signs.clone()
+        twin.bounds = None if bounds is None or bounds.isinf().all() else bounds.clone()
         # A limit that an output cannot pass leaves its Gaussian free.
         own = Link(twin._link.fields[:, self.constrained])
         lower = own.unwarp(lower.masked_fill(lower <= own.fields[2], -INF))

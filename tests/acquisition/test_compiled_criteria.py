@@ -60,3 +60,13 @@ def test_every_way_of_differentiating_gives_the_same_slopes(q):
     assert_close(
         value_and_gradient(pickle.loads(pickle.dumps(acqf)), points)[1], slopes
     )
+
+
+def test_a_criterion_that_was_built_in_inference_mode_has_slopes(form):
+    (model, _, Y), X = fitted(2), rand(3, 2, 3)
+    options = {"Y": Y, "maximize": False, "objective_bounds": [[-1, -1], [1, 1]]}
+    truth = value_and_gradient(LogTEHVI(model, [1, 1], **options), X)
+    with torch.inference_mode():
+        acqf = LogTEHVI(model, [1, 1], **options)
+        acqf(X)
+    assert_close(value_and_gradient(acqf, X), truth)

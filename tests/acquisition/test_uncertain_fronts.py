@@ -19,7 +19,7 @@ from torch.testing import assert_close
 from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogAEHVI
 from botorch_ehvi3d.compiling.kernels import SWITCH
 from botorch_ehvi3d.fitting.fit_gp import fit_gp
-from botorch_ehvi3d.integrals import box_sums
+from botorch_ehvi3d.integrals import box_sums, gradients
 from botorch_ehvi3d.posterior.sampling import _match_moments, sobol_normals
 from botorch_ehvi3d.scoring import box_scoring
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
@@ -194,7 +194,7 @@ def test_tiles_of_sampled_fronts_change_nothing(monkeypatch):
     model, X, _ = fitted(noise=0.1)
     acqf, probes = LogNEHVI(model, [-1] * 3, X, num_samples=16), rand(90, 1, 3)
     whole = value_and_gradient(acqf, probes)
-    monkeypatch.setattr(box_sums, "_TILE_SIZE", 3000)
+    monkeypatch.setattr(gradients, "_TILE_SIZE", 3000)
     assert_close(value_and_gradient(acqf, probes), whole)
 
 

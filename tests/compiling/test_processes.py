@@ -66,7 +66,30 @@ def test_only_a_new_or_damaged_install_compiles(install):
     for path in package.rglob("*.nb[ic]"):
         path.write_bytes(path.read_bytes()[:50])
     assert LINE in run()
+    for path in package.rglob("*.nbc"):
+        path.write_bytes((data := path.read_bytes())[:1000] + bytes(500) + data[1500:])
+    assert LINE in run()
     assert run() == ""
+
+
+def test_an_interrupt_while_numba_is_imported_does_no_harm(install):
+    script = """
+import os, signal
+
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "numba.core.types.containers":
+            os.kill(os.getpid(), signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupt())
+try:
+    job()
+except KeyboardInterrupt:
+    print("Interrupted.", file=sys.stderr)
+assert job()
+"""
+    assert "Interrupted." in install[1](script)
 
 
 def test_an_install_that_cannot_be_written_to(install):

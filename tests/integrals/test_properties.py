@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from botorch_ehvi3d import decompose
 from botorch_ehvi3d import functional as F
-from botorch_ehvi3d.integrals import box_sums
+from botorch_ehvi3d.integrals import gradients
 from tests.helpers import hypervolume, rand, sphere, tensor, tied, value_and_gradient
 
 pytestmark = pytest.mark.usefixtures("form")
@@ -93,7 +93,7 @@ def test_tiles_change_neither_values_nor_gradients(function, monkeypatch):
         return function(x, 0.02 + 0.01 * x.square(), boxes)
 
     whole = value_and_gradient(evaluate, mean)
-    monkeypatch.setattr(box_sums, "_TILE_SIZE", 500)
+    monkeypatch.setattr(gradients, "_TILE_SIZE", 500)
     assert_close(value_and_gradient(evaluate, mean), whole, **TIGHT)
     assert whole[0].shape == (5, 31)
 
@@ -135,3 +135,23 @@ def test_bad_boxes_and_bounds_are_named():
         F.ehvi([1, 1], [1, 1], [[1, 2]])
     with pytest.raises(ValueError, match=r"`objective_bounds` is inverted.*\[1\]"):
         F.tehvi([1, 1], [1, 1], decompose([[1, 2]], [0, 0]), [[0, 3], [1, 2]])
+
+
+def test_autograd_keeps_nothing_that_grows_with_candidates_times_boxes():
+    boxes, mean, kept = decompose(sphere(300, 3), [0] * 3), rand(2000, 3), []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda x: kept.append(x.numel()) or x, lambda x: x
+    ):
+        F.log_ehvi(mean.requires_grad_(), 0.1, boxes)
+    assert 0 < sum(kept) < len(mean) * len(boxes) / 10
+
+
+def test_a_result_may_be_changed_in_place_and_the_function_traced():
+    boxes, mean = decompose(sphere(5, 2), [0, 0]), rand(4, 2)
+    values, slopes = value_and_gradient(lambda x: F.ehvi(x, 0.1, boxes), mean)
+
+    def doubled(x):
+        return F.ehvi(x, 0.1, boxes).mul_(2)
+
+    for function in doubled, torch.compile(doubled, backend="eager"):
+        assert_close(value_and_gradient(function, mean), (2 * values, 2 * slopes))
