@@ -200,15 +200,13 @@ def as_gaussian(
     mean: ArrayLike, std: ArrayLike, num_objectives: int
 ) -> tuple[Tensor, Tensor]:
     """Return `mean` and `std` as `... x num_objectives` tensors, graphs intact."""
-    like = next((x for x in (mean, std) if isinstance(x, Tensor)), None)
-    both_tensors = isinstance(mean, Tensor) and isinstance(std, Tensor)
+    tensors = [isinstance(x, Tensor) for x in (mean, std)]
     mean, std = as_float(mean, "mean"), as_float(std, "std")
-    if like is None or both_tensors:
-        dtype = torch.promote_types(mean.dtype, std.dtype)
-        mean, std = mean.to(dtype), std.to(dtype)
-    else:
-        like = as_float(like, "mean")
+    if tensors[0] != tensors[1]:
+        like = mean if tensors[0] else std
         mean, std = mean.to(like), std.to(like)
+    elif mean.dtype != std.dtype:
+        mean, std = mean.double(), std.double()
     if mean.shape[-1:] != (num_objectives,):
         raise ValueError(
             f"`mean` has shape {tuple(mean.shape)}. Its last dimension must hold the "
@@ -224,10 +222,11 @@ def as_gaussian(
             ) from None
     if mean.numel() == 0:
         return mean, std
-    if not all(map(math.isfinite, mean.detach().aminmax())):
+    low, high = (mean.detach() if mean.requires_grad else mean).aminmax()
+    if not -math.inf < low.item() <= high.item() < math.inf:
         raise ValueError("`mean` holds NaN or infinity. Pass finite predictions.")
-    least, most = map(float, std.detach().aminmax())
-    if not 0 <= least <= most < math.inf:
+    low, high = (std.detach() if std.requires_grad else std).aminmax()
+    if not 0 <= low.item() <= high.item() < math.inf:
         raise ValueError(
             "`std` holds a negative value, NaN or infinity. Pass finite standard "
             "deviations of at least 0."

@@ -104,5 +104,7 @@ def _evaluate(
     integral = BoxSum(
         factors or _unbounded(m), stack_of(boxes), is_chance=is_chance, log=log
     )
+    if mean.ndim == 2:
+        return integral(mean.unsqueeze(1), std)
     values = integral(mean.reshape(-1, 1, m), std.reshape(-1, m))
-    return values if mean.ndim == 2 else values.reshape(mean.shape[:-1])
+    return values.reshape(mean.shape[:-1])

@@ -6,7 +6,6 @@ only the public interface.
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -22,6 +21,7 @@ from benchmarks.fronts import make_front, make_predictions
 from benchmarks.problems import make_problem
 from benchmarks.runner import Run
 from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case
+from benchmarks.speed.memory import peak_megabytes
 from benchmarks.tables import table
 from benchmarks.timing import Timing, ratio, show, timed
 from botorch_ehvi3d import (
@@ -36,7 +36,7 @@ from botorch_ehvi3d import (
 
 BASELINE = "326366e"
 _ROOT = Path(__file__).parents[2]
-_NUM_SEEDS = 4
+_NUM_SEEDS = 3
 
 Job = Callable[[int], object]
 
@@ -127,8 +127,7 @@ def _measure(name: str) -> tuple[float, float]:
     job = JOBS[name]()
     job(_NUM_SEEDS)
     times = [timed(partial(job, seed), 0.2, 1).seconds for seed in range(_NUM_SEEDS)]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return sum(times) / len(times), peak
+    return sum(times) / len(times), peak_megabytes()
 
 
 def in_process(name: str, package_folder: Path) -> Timing:

@@ -72,7 +72,10 @@ def inlined(function: _Function) -> _Function:
 def as_array(values: Tensor | ArrayLike) -> NDArray:
     """The one type of array in which kernels take real numbers."""
     if isinstance(values, Tensor):
-        return np.ascontiguousarray(values.numpy(force=True), np.float64)
+        values = values.numpy(
+            force=values.requires_grad or values.is_neg() or not values.is_cpu
+        )
+        return np.ascontiguousarray(values, np.float64)
     return np.require(values, np.float64, ("C", "W"))
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_float, as_ref_point, as_rows
+from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError, local_bound_boxes
 from botorch_ehvi3d.geometry.sweep import DominatedPointError, slices, stripes
@@ -42,6 +43,11 @@ class BoxStack(NamedTuple):
         return type(self)(
             self.edges.to(like), self.lower.to(device), self.upper.to(device)
         )
+
+    def as_arrays(self) -> tuple[NDArray, NDArray, NDArray]:
+        """As the kernels take it."""
+        edges, lower, upper = self if self.edges.is_cpu else (x.cpu() for x in self)
+        return as_array(edges), lower.numpy(), upper.numpy()
 
     def repeated(self, count: int) -> "BoxStack":
         """All fronts, `count` times over."""

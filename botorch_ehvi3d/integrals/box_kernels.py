@@ -51,17 +51,17 @@ _WIDEST_WARP, _REMOTEST_BOUNDS = 30.0, -1e7
 
 def integrate_boxes(
     inputs: tuple, boxes: tuple, factors: tuple, flags: tuple[bool, bool, bool]
-) -> tuple[NDArray, NDArray]:
-    """`BoxSum`'s values, NaN where declined, and their `c x s x (2o + 1)` slopes.
+) -> tuple[NDArray, NDArray, bool]:
+    """`BoxSum`'s values, their slopes, and whether any was declined, and so is NaN.
 
-    Those are by each front's means, deviations and log weight. The flags say whether
-    it is PoI, whether in logs, and whether slopes are wanted.
+    The `c x s x (2o + 1)` slopes are by each front's means, deviations and log weight.
+    The flags say whether it is PoI, whether in logs, and whether slopes are wanted.
     """
     (c, s, o), (m, _, e) = inputs[0].shape, boxes[0].shape
     values, slopes = np.empty(c), np.empty((c * flags[2], s, 2 * o + 1))
     rooms = room_for(5, m * e), room_for(3 + s, max(m, 2 * o + 2))
-    _integrate(inputs, boxes, factors, flags, rooms, values, slopes)
-    return values, slopes
+    has_declined = _integrate(inputs, boxes, factors, flags, rooms, values, slopes)
+    return values, slopes, has_declined
 
 
 @kernel
@@ -73,7 +73,7 @@ def _integrate(
     rooms: tuple,
     values: NDArray,
     slopes: NDArray,
-) -> None:
+) -> bool:
     (mean, std, log_weight), (edges, lower, upper), (sides, limits) = (
         inputs,
         boxes,
@@ -82,6 +82,7 @@ def _integrate(
     (c, s, o), e, (is_chance, in_logs, with_slopes) = mean.shape, edges.shape[2], flags
     # From its fourth row on, `work` holds each front's slopes, value and exponent.
     table, work, last = as_table(rooms[0]), as_table(rooms[1]), 2 * o
+    has_declined = False
     for first in range(0, c, WIDTH):
         is_wide, peak, doubt, least_std = (
             False,
@@ -150,12 +151,17 @@ def _integrate(
             scale, value = 1.0 / total, select(least_std > 0.0, math.nan, -math.inf)
             value = select(is_zero, value, log(total) + LN2 * peak)
         write(values, first, value + doubt)
-        is_flat = is_zero | (value + doubt != value)
+        is_declined = value + doubt != value
+        is_flat, has_declined = (
+            is_zero | is_declined,
+            has_declined or any_of(is_declined),
+        )
         for f in range(s * with_slopes):
             for j in range(last + 1):
                 write(
                     slopes[:, f, j], first, select(is_flat, 0.0, scale * work[3 + f, j])
                 )
+    return has_declined
 
 
 @helper

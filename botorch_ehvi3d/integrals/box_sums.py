@@ -16,7 +16,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.integrals.box_kernels import integrate_boxes
 from botorch_ehvi3d.integrals.factors import Factors
@@ -24,7 +23,6 @@ from botorch_ehvi3d.integrals.gradients import (
     Linearization,
     Tensors,
     by_tiles,
-    can_compile,
     evaluate,
 )
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp
@@ -40,6 +38,7 @@ class BoxSum:
     ) -> None:
         self._factors, self._boxes = factors, boxes
         self._is_chance, self._log = is_chance, log
+        self._has_declined = False
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         """The values of `c` candidates on `s` fronts.
@@ -48,7 +47,7 @@ class BoxSum:
         optionally the `c x s` logs of weights on the fronts.
         """
         (values,) = evaluate(self, *inputs)
-        if can_compile(values) and math.isnan(values.detach().sum()):
+        if self._has_declined:
             # The kernel declines what it cannot do to full precision.
             rows = values.isnan()
             (redone,) = self.plain(*(x[rows] for x in inputs))
@@ -74,10 +73,9 @@ class BoxSum:
         std: NDArray,
         log_weight: NDArray = _NO_WEIGHTS,
     ) -> Linearization:
-        edges, lower, upper = self._boxes
-        values, slopes = integrate_boxes(
+        values, slopes, self._has_declined = integrate_boxes(
             (mean, std, log_weight),
-            (as_array(edges), lower.numpy(force=True), upper.numpy(force=True)),
+            self._boxes.as_arrays(),
             self._factors.records,
             (self._is_chance, self._log, with_slopes),
         )

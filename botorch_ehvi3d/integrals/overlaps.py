@@ -69,12 +69,11 @@ class SubsetSums:
         return (sides.prod(0).sum(1).view(s, b, -1).transpose(0, 1),)
 
     def compiled(self, with_slopes: bool, draws: NDArray) -> Linearization:
-        (b, s, m, q, _), (edges, lower, upper) = draws.shape, self._boxes
-        e, count = edges.shape[2], 2**q - 2**self._first
+        (b, s, m, q, _), boxes = draws.shape, self._boxes.as_arrays()
+        e, count = boxes[0].shape[2], 2**q - 2**self._first
         places, sums = np.empty((2, *draws.shape), np.uint32), np.empty((b, s, count))
         tallies = np.empty((2, m * e, 2**q))
         by_bins = np.empty((b * with_slopes, s, m * e, count))
-        boxes = as_array(edges), lower.numpy(force=True), upper.numpy(force=True)
         rooms = room_for(5, m * e), room_for(3, m)
         overlap_kernels.sum_subsets(draws, boxes, rooms, places, tallies, sums, by_bins)
 

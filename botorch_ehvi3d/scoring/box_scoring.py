@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
+from botorch_ehvi3d.geometry.sampled_fronts import decompose_draws
 from botorch_ehvi3d.integrals.box_sums import BoxSum
 from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.integrals.normal import safe_sqrt
@@ -122,12 +123,10 @@ class BoxScorer:
         settings = self._settings
         self._scenarios = Scenarios(self.belief.solver, points, count, settings.seed)
         draws = settings.possible_objectives(self.belief, self._scenarios.outcomes)
+        known = np.broadcast_to(known, (*draws.shape[:-2], *known.shape))
+        draws = np.concatenate([known, draws], -2)
         self.stacks = [
-            decompose_all(
-                (np.concatenate([known, draw]) for draw in member),
-                ref_point,
-                settings.max_boxes,
-            )
+            decompose_draws(member, ref_point, settings.max_boxes)
             for member in draws.reshape(-1, *draws.shape[-3:])
         ]
 

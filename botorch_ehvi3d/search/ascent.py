@@ -114,7 +114,7 @@ def _evaluate(value: Callable[[Tensor], Tensor], X: NDArray) -> tuple[NDArray, N
         points = torch.from_numpy(X).requires_grad_()
         heights = value(points)
         (slopes,) = torch.autograd.grad(heights.sum(), points)
-    slopes = np.nan_to_num(slopes.numpy()).clip(-_LARGEST_SLOPE, _LARGEST_SLOPE)
+    slopes = slopes.nan_to_num().clamp_(-_LARGEST_SLOPE, _LARGEST_SLOPE).numpy()
     return np.fmax(heights.detach().numpy(), -np.inf), slopes
 
 
