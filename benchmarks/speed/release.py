@@ -4,16 +4,19 @@ Each job runs in a fresh process that imports one of the two packages, so it may
 only the public interface.
 """
 
-import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.optim import optimize_acqf
 
@@ -23,7 +26,7 @@ from benchmarks.runner import Run
 from benchmarks.speed.acquisition import RAW_SAMPLES, RESTARTS, Case
 from benchmarks.speed.memory import peak_megabytes
 from benchmarks.tables import table
-from benchmarks.timing import Timing, ratio, show, timed
+from benchmarks.timing import Timing, ratio, show
 from botorch_ehvi3d import (
     LogEHVI,
     LogNEHVI,
@@ -36,7 +39,7 @@ from botorch_ehvi3d import (
 
 BASELINE = "326366e"
 _ROOT = Path(__file__).parents[2]
-_NUM_SEEDS = 3
+_NUM_SEEDS, _LEAST_SECONDS = 3, 0.1
 
 Job = Callable[[int], object]
 
@@ -122,24 +125,48 @@ JOBS: dict[str, Callable[[], Job]] = {
 }
 
 
-def _measure(name: str) -> tuple[float, float]:
-    """The mean seconds over the seeds, and the process's peak memory in MB."""
+def _serve(name: str) -> None:
+    """Answers each seed that comes in with its seconds, and the peak memory in MB."""
     job = JOBS[name]()
     job(_NUM_SEEDS)
-    times = [timed(partial(job, seed), 0.2, 1).seconds for seed in range(_NUM_SEEDS)]
-    return sum(times) / len(times), peak_megabytes()
+    print(flush=True)
+    for line in sys.stdin:
+        count, start = 0, time.perf_counter()
+        while (seconds := time.perf_counter() - start) < _LEAST_SECONDS:
+            job(int(line))
+            count += 1
+        print(seconds / count, peak_megabytes(), flush=True)
 
 
-def in_process(name: str, package_folder: Path) -> Timing:
+def compare(name: str, folders: list[Path], seconds: float) -> list[Timing]:
+    """Each package's mean over the seeds of its best time, and its peak memory.
+
+    The packages take turns until `seconds` are over, so that a machine's slow spells
+    meet both.
+    """
+    times, peaks = np.full((len(folders), _NUM_SEEDS), np.inf), np.zeros(len(folders))
+    with ExitStack() as stack:
+        workers: list[Any] = [stack.enter_context(_start(name, x)) for x in folders]
+        for worker in workers:
+            worker.stdout.readline()
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            for seed, (i, worker) in product(range(_NUM_SEEDS), enumerate(workers)):
+                print(seed, file=worker.stdin, flush=True)
+                taken, peaks[i] = map(float, worker.stdout.readline().split())
+                times[i, seed] = min(times[i, seed], taken)
+    return list(map(Timing, times.mean(1), peaks))
+
+
+def _start(name: str, package_folder: Path) -> subprocess.Popen:
     path = os.pathsep.join(map(str, (package_folder, _ROOT)))
-    done = subprocess.run(
+    return subprocess.Popen(
         [sys.executable, "-P", "-m", "benchmarks.speed.release", name],
         env=os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"},
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        check=True,
-        timeout=600,
+        text=True,
     )
-    return Timing(*json.loads(done.stdout))
 
 
 def report(run: Run) -> Iterator[str]:
@@ -152,11 +179,11 @@ def report(run: Run) -> Iterator[str]:
         archive = subprocess.check_output(command)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for name in JOBS if run.full else list(JOBS)[:4]:
-            ours, earlier = (in_process(name, x) for x in (_ROOT, Path(folder)))
+            ours, earlier = compare(name, [_ROOT, Path(folder)], 8 if run.full else 2)
             memory = f"{ours.result - earlier.result:+,.0f} MB"
             rows.append([name, show(ours), show(earlier), ratio(earlier, ours), memory])
     yield table(["work", "now", BASELINE, "faster", "peak memory"], rows)
 
 
 if __name__ == "__main__":
-    print(json.dumps(_measure(sys.argv[1])))
+    _serve(sys.argv[1])
