@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 
 from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
@@ -31,7 +32,7 @@ class Campaign:
     """An experiment with several objectives: its definition, and a table of trials.
 
     To change the definition midway, build a new campaign with `trials=old.trials`.
-    Wherever a table is taken, a dict or a list of dicts will do too.
+    Wherever a table is taken, a dict, a list of dicts or a file's path will do too.
 
     Example:
         >>> campaign = Campaign(
@@ -130,8 +131,9 @@ class Campaign:
             fixed: `{name: value}` for inputs that are given this time.
             candidates: A table of settings to choose among.
         """
+        shared = () if shared is None else shared
         columns = self._columns(
-            [shared] if isinstance(shared, str) else shared or (), "shared"
+            [shared] if isinstance(shared, str) else shared, "shared"
         )
         pool = None if candidates is None else self._points(candidates, "candidates")
         trials = self._engine.ask(q, self._space_with(fixed), pool, columns)
@@ -152,7 +154,10 @@ class Campaign:
         """Remove the trials with these numbers, which are not used again."""
         by_number: dict[Any, Any] = {t.number: t for t in self._history.trials}
         numbers = list(trials) if isinstance(trials, Iterable) else [trials]
-        if strays := [x for x in numbers if isinstance(x, bool) or x not in by_number]:
+        # The entries of a mask would pass for the numbers 0 and 1.
+        if strays := [
+            x for x in numbers if np.asarray(x).dtype == bool or x not in by_number
+        ]:
             raise ValueError(
                 f"`trials` holds {strays[0]!r}. Pass numbers from the column `trial`."
             )
@@ -196,11 +201,11 @@ class Campaign:
 
     def predict(self, table: Any) -> "DataFrame":
         """The inputs, with each noise-free output's mean and `<output>_std`."""
-        X = self._points(table, "table")
+        rows = NamedTable(table, "table", self._definition)
+        X = torch.from_numpy(rows.points())
         mean, std = self._engine.predictor.predict(self._history, X)
         frame = named_results.predictions_table(self._definition, X, mean, std)
-        has_same_rows = hasattr(table, "columns") and len(table) == len(frame)
-        return frame.set_axis(table.index) if has_same_rows else frame
+        return frame.set_axis(rows.labels) if hasattr(table, "columns") else frame
 
     def hypervolume(self, ref_point: Mapping[str, float] | None = None) -> float:
         """That of `front`, from this `ref_point` or else from the campaign's.

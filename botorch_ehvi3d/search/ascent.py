@@ -114,8 +114,8 @@ def _evaluate(value: Callable[[Tensor], Tensor], X: NDArray) -> tuple[NDArray, N
         points = torch.from_numpy(X).requires_grad_()
         heights = value(points)
         (slopes,) = torch.autograd.grad(heights.sum(), points)
-    slopes = slopes.nan_to_num().clamp_(-_LARGEST_SLOPE, _LARGEST_SLOPE).numpy()
-    return np.fmax(heights.detach().numpy(), -np.inf), slopes
+    slopes = slopes.nan_to_num().clamp_(-_LARGEST_SLOPE, _LARGEST_SLOPE)
+    return np.fmax(heights.detach().numpy(), -np.inf), slopes.numpy()
 
 
 def _update(curvature: NDArray, step: NDArray, change: NDArray) -> NDArray:

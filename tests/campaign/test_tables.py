@@ -2,14 +2,15 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 import pytest
 from botorch.exceptions import BotorchWarning
 from pandas.testing import assert_frame_equal
 
-from botorch_ehvi3d import Campaign, Choice
+from botorch_ehvi3d import Campaign, Choice, Real
 from botorch_ehvi3d.loop.problem.cells import read_number
-from tests.campaign.coating import fresh, measured
+from tests.campaign.coating import fresh, measured, started
 
 
 def through_csv(table, folder, **options):
@@ -38,6 +39,10 @@ MESSES = {
     "no numbers": lambda t, _: t.drop(columns="trial"),
     "records": lambda t, _: t.to_dict("records"),
     "lists": lambda t, _: t.to_dict("list"),
+    "dicts": lambda t, _: t.to_dict(),
+    "shuffled series": lambda t, _: {**t, "cost": t.cost[::-1]},
+    "two-level index": lambda t, _: t.assign(plate=1).set_index(["plate", "trial"]),
+    "units": lambda t, _: t.rename(columns={"cost": "Cost [EUR]", "heat": "heat / K"}),
     "csv": through_csv,
     "decimal commas": lambda t, folder: through_csv(t, folder, sep=";", decimal=","),
     "excel": through_excel,
@@ -74,7 +79,9 @@ def test_numbers_as_text(text, number):
         ("cost", "1,234", r"may mean 1\.234 or 1234"),
         ("cost", "1,2,3", "not a number"),
         ("cost", "5 kg", "without a unit"),
-        ("cost", True, "not a number"),
+        ("resin", True, "not a number"),
+        ("cost", "10\u2075", "raised digit"),
+        ("cost", "1\u00bd", "fraction"),
         ("cost_sem", -1, "no standard error"),
         ("catalyst", "iron", "no category. Use one of"),
         ("coats", 2.5, "not a whole number"),
@@ -119,3 +126,65 @@ def test_a_header_may_have_a_space_for_an_underscore():
     campaign = fresh()
     campaign.tell(measured(campaign.ask(2)).assign(**{"Cost SEM": 0.5}))
     assert campaign.trials.cost_sem.tolist() == [0.5, 0.5]
+
+
+def test_an_empty_cell_may_be_the_category_none_but_not_sodium():
+    campaign = Campaign(
+        {"a": Choice(["Na", "None"]), "b": Choice(["Na", "K"])}, {"y": "max"}
+    )
+    campaign.tell({"a": None, "b": "K", "y": 1})
+    assert campaign.trials.a.tolist() == ["None"]
+    with pytest.raises(ValueError, match=r"column 'b'.*Fill it in"):
+        campaign.tell({"a": "Na", "b": None, "y": 1})
+
+
+def test_a_dict_leaves_alone_what_only_the_other_dicts_of_its_list_name():
+    campaign = started(3)
+    campaign.tell([{"trial": 0, "cost_sem": 0.5}, {"trial": 2, "status": "failed"}])
+    expected = campaign.trials
+    campaign.tell([{"trial": 0, "hardness": 5}, {"trial": 1, "cost": 3, "cost_sem": 1}])
+    campaign.tell([{"trial": 2}, {"trial": 1, "status": "done"}])
+    expected.loc[0, "hardness"], expected.loc[1, ["cost", "cost_sem"]] = 5, [3, 1]
+    columns = ["hardness", "cost", "cost_sem", "status"]
+    assert_frame_equal(campaign.trials[columns], expected[columns])
+
+
+def test_true_and_false_are_results_and_times_and_masks_are_no_numbers():
+    campaign = Campaign({"x": Real(0, 1)}, {"y": "max"}, ["feasible >= 1"], seed=0)
+    campaign.tell({"x": [0.1, 0.2], "y": 1, "feasible": [np.True_, "FALSE"]})
+    campaign.run(lambda p: {"y": 2, "feasible": p["x"] > 2}, 3, progress=False)
+    campaign.tell(campaign.trials)
+    with pytest.raises(ValueError, match="column 'y'"):
+        campaign.tell({"x": [0.5], "y": np.array([90], "timedelta64[ns]")})
+    with pytest.raises(ValueError, match="`trials` holds"):
+        campaign.forget(campaign.trials.y.to_numpy() > 1)
+    assert campaign.trials.feasible.tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: t.assign(status="failed"), "Row 0.*has results.*failed"),
+        (lambda t: t.assign(status=["ok", "invalid"]), "Row 1.*'invalid'.*ignored"),
+        (lambda t: t.drop(columns="trial"), "Row 0.*earlier trial.*2 rows"),
+        (
+            lambda t: t.rename(columns={"cost": "cost (SD)"}),
+            r"no column 'cost'.*\(SD\)",
+        ),
+        (
+            lambda t: t.rename(columns={"cost": "cost (EUR)", "odour": "cost (USD)"}),
+            r"no column 'cost'.*EUR.*and.*USD",
+        ),
+    ],
+)
+def test_what_looks_meant_for_us_and_is_not_used_gets_a_warning(change, message):
+    campaign = fresh()
+    campaign.tell(table := measured(campaign.ask(2)))
+    with pytest.warns(BotorchWarning, match=message):
+        campaign.tell(change(table))
+
+
+def test_predictions_keep_their_labels_past_an_empty_row(short_searches):
+    campaign = started()
+    plan = campaign.ask(3, shared=pd.Index(["heat", "coats"])).reindex([0, 9, 1, 2])
+    assert campaign.predict(plan).resin.to_dict() == plan.resin.dropna().to_dict()

@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -34,6 +34,10 @@ _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
+_EITHER_SIGN = re.compile(r"[-+]?[1-9]\d{0,2}([,.])\d{3}")
+_DECIMAL = re.compile(r"[-+]?(?:[\d.,' ]*\d)?([,.])\d+(?:e[-+]?\d+)?")
+_TRUTHS = {"true": 1.0, "false": 0.0}
+
 
 class CellError(ValueError):
     """Says what is wrong and the remedy. The caller adds the row and the column."""
@@ -60,7 +64,10 @@ def read_number(cell: Any) -> float:
         if isinstance(cell, bool) or not isinstance(cell, numbers.Real | Decimal):
             raise CellError("is not a number. Write one, or leave the cell empty.")
         return float(cell)
-    text = plain_text(cell).replace("\u2212", "-")
+    # As plain text, the digits of a power or a fraction would join the number.
+    if not cell.isascii() and any(unicodedata.category(c) == "No" for c in cell):
+        raise CellError("has a raised digit or a fraction. Write it as in 1e5 or 0.5.")
+    text = _as_digits(cell)
     if _AMBIGUOUS.fullmatch(text):
         raise CellError(
             f"may mean {text.replace(',', '.')} or {text.replace(',', '')}. Write one "
@@ -75,13 +82,57 @@ def read_number(cell: Any) -> float:
     return float(text)
 
 
+def read_result(cell: Any) -> float:
+    """As `read_number`, with 1 and 0 for true and false."""
+    cell = cell.item() if getattr(cell, "shape", None) in ((), (1,)) else cell
+    if isinstance(cell, bool | str) and (text := plain_text(str(cell))) in _TRUTHS:
+        return _TRUTHS[text]
+    return read_number(cell)
+
+
+def is_unit(cell: Any) -> bool:
+    """Whether it is a text that could stand under a header, such as "mol%" or "1/s"."""
+    if not isinstance(cell, str):
+        return False
+    text = _as_digits(cell)
+    return not (text in _TRUTHS or re.match(r"[-+<>~ .,]*(\d(?!/\D)|inf)", text))
+
+
+def decimal_signs(cells: Iterable[Any]) -> set[str]:
+    """Those that the texts among `cells` show beyond doubt."""
+    signs = set()
+    for text in {_as_digits(cell) for cell in cells if isinstance(cell, str)}:
+        if (found := _DECIMAL.fullmatch(text)) and not _EITHER_SIGN.fullmatch(text):
+            # A sign that comes twice marks thousands.
+            is_once = text.count(found[1]) == 1
+            signs.add(found[1] if is_once else ",.".replace(found[1], ""))
+    return signs
+
+
+def with_decimal_sign(cells: Iterable[Any], sign: str) -> list[Any]:
+    """`cells`, with a number for each text whose one sign could mean either."""
+
+    def settle(cell: Any) -> Any:
+        found = isinstance(cell, str) and _EITHER_SIGN.fullmatch(_as_digits(cell))
+        if not found:
+            return cell
+        return float(found[0].replace(found[1], "." if found[1] == sign else ""))
+
+    return list(map(settle, cells))
+
+
+def _as_digits(cell: str) -> str:
+    return plain_text(cell).replace("\u2212", "-").replace("\u2019", "'")
+
+
 def read_category(cell: Any, categories: Sequence[Category]) -> Category | None:
     """The one of `categories` that the cell means, or `None` if it means none."""
     cell = cell.item() if isinstance(cell, np.generic) else cell
     tests: list[Callable[[Any], bool]]
     if cell is None:
-        # pandas reads a category such as "None" or "NA" as an empty cell.
-        tests = [is_blank]
+        # pandas reads a category such as "None" or "NA" as an empty cell, but not
+        # sodium.
+        tests = [lambda one: one != "Na" and is_blank(one)]
     else:
         text = cell.strip() if isinstance(cell, str) else cell
         tests = [

@@ -2,9 +2,10 @@
 
 import difflib
 import math
+import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
 
 import numpy as np
 from botorch.exceptions import BotorchWarning
@@ -16,58 +17,71 @@ from botorch_ehvi3d.loop.problem.cells import (
     plain_text,
     read_category,
     read_number,
+    read_result,
 )
 from botorch_ehvi3d.loop.problem.definition import Definition
+from botorch_ehvi3d.loop.problem.frames import UNSAID, as_frame
+from botorch_ehvi3d.loop.problem.headers import Headers
 from botorch_ehvi3d.loop.problem.parameters import Choice, Integer
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 _FAILED = ("failed", "fail", "failure")
+_NOT_FAILED = ("completed", "complete", "done", "ok", "success", "partial", "pending")
 
 
 class NamedTable:
     """The columns of a user's table that a campaign knows, without its empty rows."""
 
     def __init__(self, table: Any, argument: str, definition: Definition) -> None:
-        frame = _as_frame(table, argument)
         self._argument, self.definition = argument, definition
         outputs = list(dict.fromkeys(definition.outputs))
         names = [*definition.inputs, *outputs, *(f"{name}_sem" for name in outputs)]
         self.error_column = "error" + "_" * ("error" in names)
-        places = self._find_columns(
-            frame, ["trial", "status", self.error_column, *names]
-        )
-        self._strays = [
-            str(x) for j, x in enumerate(frame.columns) if j not in places.values()
-        ]
+        headers = Headers(["trial", "status", self.error_column, *names])
+        frame = as_frame(table, argument, definition, headers)
+        texts = list(map(str, frame.columns))
+        places = headers.places(texts, argument)
+        taken = set(places.values())
+        self._strays = [x for j, x in enumerate(texts) if j not in taken]
+        self._rivals = {
+            name: [texts[j] for j in columns]
+            for name, columns in headers.with_units(texts, places).items()
+        }
         cells = {name: _cells(frame.iloc[:, j]) for name, j in places.items()}
         rows = [
             i
             for i, row in enumerate(zip(*cells.values(), strict=True))
-            if any(x is not None and (not isinstance(x, str) or x.strip()) for x in row)
+            if any(map(_is_filled, row))
         ]
         if not cells and frame.notna().to_numpy().any():
             raise ValueError(
                 f"`{argument}` has the columns {self._strays[:20]}, and none of "
                 f"{names}. Name them so, and check the file's separator."
             )
-        self._cells = {
-            name: [column[i] for i in rows] for name, column in cells.items()
-        }
-        self._labels = frame.index[rows].tolist()
+        self._cells, self._is_said = {}, {}
+        for name, column in cells.items():
+            kept = [column[i] for i in rows]
+            self._is_said[name] = np.array([x is not UNSAID for x in kept], dtype=bool)
+            self._cells[name] = [None if x is UNSAID else x for x in kept]
+        self.labels = frame.index[rows]
         self.attrs = frame.attrs
 
     def __len__(self) -> int:
-        return len(self._labels)
+        return len(self.labels)
 
     def __contains__(self, name: str) -> bool:
         return name in self._cells
 
+    def is_said(self, name: str) -> NDArray:
+        """Which rows have this column, if only with an empty cell."""
+        return self._is_said.get(name, np.zeros(len(self), dtype=bool))
+
+    def warn(self, row: int, text: str) -> None:
+        self._warn(f"Row {self._label(row)!r} of `{self._argument}` {text}")
+
     def refuse(self, row: int, name: str, reason: str) -> NoReturn:
         cell = self._cells[name][row] if name in self else None
         raise ValueError(
-            f"In row {self._labels[row]!r} of `{self._argument}`, column {name!r}, "
+            f"In row {self._label(row)!r} of `{self._argument}`, column {name!r}, "
             f"{'the empty cell' if cell is None else repr(cell)[:100]} {reason}"
         ) from None
 
@@ -84,7 +98,7 @@ class NamedTable:
                     "is no trial's number. Leave it empty for a new trial.",
                 )
             if numbers.setdefault(number, row) != row:
-                first = self._labels[numbers[number]]
+                first = self._label(numbers[number])
                 self.refuse(
                     row,
                     "trial",
@@ -110,6 +124,9 @@ class NamedTable:
     def numbers(self, name: str) -> NDArray:
         """NaN where a cell is blank, and everywhere if there is no such column."""
         return self._read(name, read_number)
+
+    def results(self, output: str) -> NDArray:
+        return self._read(output, read_result)
 
     def standard_errors(self, output: str) -> NDArray:
         values = self.numbers(name := f"{output}_sem")
@@ -175,19 +192,36 @@ class NamedTable:
         except CellError:
             return []
 
-    def warn_of_near_misses(self, names: Iterable[str]) -> None:
-        for name in names:
+    def warn_of_what_is_not_used(self, outputs: Iterable[str]) -> None:
+        for name in outputs:
             if name not in self and (hint := self._hint(name)):
-                warnings.warn(
-                    f"`{self._argument}` has no column {name!r}{hint}. That one is "
-                    "ignored.",
-                    BotorchWarning,
-                    stacklevel=4,
+                self._warn(
+                    f"`{self._argument}` has no column {name!r}{hint}. That is ignored."
                 )
+        statuses = self._cells.get("status", [])
+        for status in dict.fromkeys(str(x) for x in statuses if not is_blank(x)):
+            if plain_text(status) not in (*_FAILED, *_NOT_FAILED):
+                self.warn(
+                    list(map(str, statuses)).index(status),
+                    f'has the status {status!r}, which is ignored. Write "failed" '
+                    "for a trial whose results must not count.",
+                )
+                break
+
+    def _warn(self, message: str) -> None:
+        warnings.warn(message, BotorchWarning, stacklevel=5)
+
+    def _label(self, row: int) -> Any:
+        return self.labels[row : row + 1].tolist()[0]
 
     def _hint(self, name: str) -> str:
-        close = difflib.get_close_matches(name, self._strays, 1, 0.7)
-        return f", but it has {close[0]!r}" if close else ""
+        close = self._rivals.get(name) or [
+            stray
+            for stray in self._strays
+            if re.match(rf"{re.escape(plain_text(name))}\W", plain_text(stray))
+        ]
+        close = close or difflib.get_close_matches(name, self._strays, 1, 0.7)
+        return f", but it has {' and '.join(map(repr, close))}" if close else ""
 
     def _read(self, name: str, read: Callable[[Any], float]) -> NDArray:
         values, seen = np.full(len(self), math.nan), dict[str, float]()
@@ -200,64 +234,19 @@ class NamedTable:
                         else seen.setdefault(cell, read(cell))
                     )
                 else:
-                    is_ready = type(cell) is float and read is read_number
+                    is_ready = type(cell) is float and read in (
+                        read_number,
+                        read_result,
+                    )
                     values[row] = cell if is_ready else read(cell)
             except CellError as error:
                 self.refuse(row, name, str(error))
         return values
 
-    def _find_columns(self, frame: "DataFrame", names: list[str]) -> dict[str, int]:
-        places: dict[str, int] = {}
-        for j, header in enumerate(map(str, frame.columns)):
-            matches = [
-                name for name in names if name == header.strip() or name == header
-            ]
-            matches = matches or [x for x in names if _as_words(x) == _as_words(header)]
-            if len(matches) > 1 or (matches and matches[0] in places):
-                other = (
-                    f"the column {frame.columns[places[matches[0]]]!r}"
-                    if len(matches) == 1
-                    else f"any of {matches}"
-                )
-                raise ValueError(
-                    f"The column {header!r} of `{self._argument}` may be the same as "
-                    f"{other}. Drop it, or write its name exactly."
-                )
-            places |= dict.fromkeys(matches, j)
-        return places
 
-
-def _as_frame(table: Any, argument: str) -> "DataFrame":
-    import pandas
-
-    if isinstance(table, pandas.Series):
-        table = dict(table)
-    if isinstance(table, Mapping):
-        columns = {
-            k: x.tolist() if hasattr(x, "tolist") else x for k, x in table.items()
-        }
-        is_one_row = not any(
-            isinstance(x, list | tuple | range) for x in columns.values()
-        )
-        table = [columns] if is_one_row else columns
-    if isinstance(table, dict) or (
-        isinstance(table, list | tuple) and all(hasattr(x, "keys") for x in table)
-    ):
-        table = pandas.DataFrame(
-            table if isinstance(table, dict) else list(map(dict, table))
-        )
-    if not isinstance(table, pandas.DataFrame):
-        raise TypeError(
-            f"`{argument}` is a {type(table).__name__}. Pass a DataFrame, a dict or a "
-            "list of dicts, with the campaign's names."
-        )
-    if table.index.name == "trial" and "trial" not in table:
-        table = table.assign(trial=table.index)
-    return table
-
-
-def _as_words(header: str) -> str:
-    return plain_text(header.replace("_", " ").replace("-", " "))
+def _is_filled(cell: Any) -> bool:
+    is_empty = cell is None or cell is UNSAID
+    return not is_empty and (not isinstance(cell, str) or bool(cell.strip()))
 
 
 def _cells(column: Any) -> list[Any]:

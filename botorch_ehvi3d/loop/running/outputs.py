@@ -83,7 +83,7 @@ class NamedCall:
                 f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}. Return a dict with a "
                 f"value for each of {list(dict.fromkeys(names))}."
             )
-        values = [float(row.numbers(name)[0]) for name in names]
+        values = [float(row.results(name)[0]) for name in names]
         variances = [float(row.standard_errors(name)[0]) ** 2 for name in names]
         # From a function, `None` is a value that was not measured, and NaN a failure.
         blanks = sum(name in returned and returned[name] is None for name in names)
