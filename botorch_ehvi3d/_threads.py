@@ -10,6 +10,22 @@ import torch
 from threadpoolctl import LibController, ThreadpoolController
 
 
+class OwnLock:
+    """A reentrant lock. A copy or a pickle of its owner gets a new one."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple:
+        return type(self), ()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+
 class SharedSetting:
     """Entered by the first caller and left by the last.
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import subprocess
 import sys
 from functools import cache
@@ -13,6 +14,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from hypothesis import HealthCheck, Phase, settings
 
 from botorch_ehvi3d.integrals.box_sums import BoxSum
 from botorch_ehvi3d.integrals.link import Link
@@ -104,3 +106,17 @@ def run_python(*args, cwd=ROOT):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def seeded(count, **options):
+    """Hypothesis' settings for the same `count` examples in every run."""
+    return settings(
+        max_examples=count * int(os.environ.get("MORE_EXAMPLES", "1")),
+        derandomize=True,
+        database=None,
+        deadline=None,
+        # Shrinking a failure would take minutes of fits.
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+        **options,
+    )

@@ -31,7 +31,7 @@ _SWITCHES: dict[str, tuple[object, dict]] = {
     ),
     "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
     "wider violations": (model_choice, {"_WIDENING": 0.0}),
-    "least violation": (batch, {"violation_history": lambda _: None}),
+    "least violation": (batch, {"least_violation": lambda *_: None}),
     "likely feasible": (Surrogate, {"expects_feasible": lambda _, X: X[:, 0].isnan()}),
 }
 # Each list holds problems where the rule should help, and others.

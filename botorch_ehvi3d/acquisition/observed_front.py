@@ -63,7 +63,8 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
                 `ref_point`. By default, all that are not constrained.
             constraints: `{output index: (lower, upper)}`, with `None` for an open
                 end. The value is weighted by the probability of feasibility, and
-                infeasible rows of `Y` stay out of the front.
+                infeasible rows of `Y` stay out of the front. To limit an objective,
+                name it in `objective_indices` too.
             targets: `{output index: value or (low, high)}`. That objective is the
                 distance from the value or interval, and is minimised whatever
                 `maximize` says. Its entry of `ref_point` is the largest distance of
@@ -190,6 +191,11 @@ class _Truncated(_ObservedFront):
         super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
 
     def _complete(self, settings: BoxSettings) -> BoxSettings:
+        if self._outcomes.limited:
+            raise ValueError(
+                f"{type(self).__name__} cannot take `constraints` on an output in "
+                "`objective_indices`. Use `LogEHVI`."
+            )
         m = len(self.ref_point)
         bounds = as_bounds(self._objective_bounds, "objective_bounds", m, finite=False)
         bounds = self._outcomes.maximized_bounds(bounds)

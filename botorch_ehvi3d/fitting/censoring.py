@@ -6,7 +6,7 @@ that say the same.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,6 +93,30 @@ def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
     return sites
 
 
+def surprise_of_bounds(
+    covariance: NDArray, residuals: NDArray, n: int, side: float
+) -> float:
+    """Minus the log chance that the rows from `n` on lie past their values on `side`.
+
+    One bound is imposed at a time, and the rest kept normal (Mendell and Elston, 1974).
+    Unlike the sites' loss, that stays right where the bounds are all but sure to hold.
+    """
+    gain = cho_solve(cho_factor(covariance[:n, :n]), covariance[:n, n:])
+    lead = side * (residuals[:n] @ gain - residuals[n:])
+    spread, total = covariance[n:, n:] - covariance[n:, :n] @ gain, 0.0
+    least = np.finfo(float).eps * covariance.max()
+    for i in np.argsort(lead / np.sqrt(spread.diagonal().clip(least))):
+        variance = max(spread[i, i], least)
+        total -= log_ndtr(lead[i] / math.sqrt(variance))
+        value, noise = _match_truncation(lead[i], variance, 0.0, 1.0)
+        weights = spread[i] / (variance + noise)
+        lead, spread = (
+            lead + weights * (value - lead[i]),
+            spread - np.outer(weights, spread[i]),
+        )
+    return total
+
+
 def _sweep(
     spread: NDArray,
     bounds: NDArray,
@@ -163,7 +187,7 @@ def _sweep_compiled(
 
 
 def _match_truncation(
-    mean: NDArray, variance: NDArray, bounds: NDArray, signs: NDArray
+    mean: Any, variance: Any, bounds: Any, signs: Any
 ) -> tuple[NDArray, NDArray]:
     """The observation and noise that change a normal as cutting it at a bound does."""
     std = np.sqrt(variance)

@@ -6,7 +6,6 @@ classifier does not, but it is slow to grow sure that a whole category or level 
 """
 
 import math
-from functools import partial
 
 import numpy as np
 import torch
@@ -16,10 +15,11 @@ from torch import Tensor
 
 from botorch_ehvi3d.fitting.censoring import Sites, propagate
 from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Family, Fit, Noise
-from botorch_ehvi3d.fitting.glitches import leave_one_out
 from botorch_ehvi3d.fitting.hyperparameters import Inputs, sign_prior
-from botorch_ehvi3d.fitting.model_choice import Output, fit_output
+from botorch_ehvi3d.fitting.model_choice import MAX_ROWS_TO_COMPARE, MAX_ROWS_TO_REFINE
+from botorch_ehvi3d.fitting.output import Output
 from botorch_ehvi3d.fitting.output_gp import OutputGP
+from botorch_ehvi3d.fitting.screen import fit_output
 from botorch_ehvi3d.fitting.search import WARM_STEPS
 from botorch_ehvi3d.fitting.tails import plain_version
 
@@ -27,8 +27,6 @@ _FAMILY = Family(MATERN, has_trend=False)
 # Sites hold a fit near its start, so one start is a sharp border and one mere chance.
 _NOISE_STARTS = (1e-3, 5.0)
 _ROUNDS = 3
-# The rows that choose the hyperparameters, and those that the model then holds.
-_MAX_ROWS_TO_COMPARE, _MAX_ROWS = 300, 1000
 # The regression is used if its surprise is under this share of the classifier's.
 _DECISIVE = 0.2
 
@@ -37,7 +35,7 @@ def fit_signs(
     X: Tensor, bounds: Tensor, signs: NDArray, inputs: Inputs | None = None
 ) -> OutputGP:
     """A GP that, with its noise, is positive where `signs` is 1 and negative at -1."""
-    inputs, rows = inputs or Inputs(X.shape[1]), _sample(signs, _MAX_ROWS)
+    inputs, rows = inputs or Inputs(X.shape[1]), _sample(signs, MAX_ROWS_TO_REFINE)
     data = X[rows], bounds, signs[rows], inputs
     classifier, surprise = _classify(*data)
     regression = regress(*data)
@@ -63,7 +61,7 @@ def _classify(
     unit_X = ((X - bounds[0]) / (bounds[1] - bounds[0])).numpy() - 0.5
     version = plain_version(signs)
     border = -version.mean / version.std
-    some = _sample(signs, _MAX_ROWS_TO_COMPARE)
+    some = _sample(signs, MAX_ROWS_TO_COMPARE)
     sample = _Signs(unit_X[some], inputs, signs[some], border)
     fit = min(map(sample.fit_from, _NOISE_STARTS), key=lambda fit: fit.loss)
     whole = _Signs(unit_X, inputs, signs, border)
@@ -80,7 +78,6 @@ def _classify(
         noise=np.exp(fit.hyperparameters.log_noise),
         limits=(-math.inf, math.inf),
         rows=np.arange(len(signs)),
-        leave_one_out=partial(leave_one_out, whole.covariance(fit), sites.expected),
     )
     return gp, sites.surprise
 

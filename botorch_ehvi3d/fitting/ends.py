@@ -1,4 +1,4 @@
-"""Finds where an output stops, from values that tie at an end of its range."""
+"""Where an output stops, or may, going by values that tie at an end of its range."""
 
 import math
 from typing import NamedTuple
@@ -6,70 +6,88 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-# Values this close, for the largest of their output, are equal.
-_TIE = 1e-14
+from botorch_ehvi3d.fitting.output import Output
+from botorch_ehvi3d.fitting.tails import MIN_OTHER_VALUES, rounding_of
+
 # An output comes in steps if this share of its middling values are repeats.
 _STEPPED = 0.2
-# With fewer, ties on a face may come from a design on the corners of the box.
-_MIN_DISTINCT_VALUES = 5
-# The best value must have come this many more times than any other to be a limit,
-# unless it is where shares and percentages end.
-_EXTRA_TIES, _NATURAL_ENDS = 3, np.array([0.0, 1.0, 100.0])
 
 
-class Ends(NamedTuple):
-    """Where an output stops, if anywhere.
+class End(NamedTuple):
+    """A floor if `side` is -1, and a ceiling if it is 1.
 
     Attributes:
-        sides: Per row, -1 if it is censored at the floor, 1 at the ceiling, or else 0.
-        is_violation: Whether the good end is a limit that the user has set.
+        is_tied: The rows that lie on it.
+        is_censored: Whether their Gaussians may lie anywhere past it.
+        is_violation: Whether it is the good end, and a limit that the user has set.
     """
 
-    sides: NDArray
-    floor: float = -math.inf
-    ceiling: float = math.inf
+    side: float
+    value: float
+    is_tied: NDArray
+    is_censored: bool = True
+    is_declared: bool = False
     is_violation: bool = False
 
 
-def find_ends(X: NDArray, d: int, y: NDArray, bad_side: float, limits: NDArray) -> Ends:
+def known_ends(y: NDArray, output: Output) -> list[End]:
+    """Those that are declared, and the limit at which a violation is clipped."""
+    ends, rounding = [], rounding_of(y)
+    for side in (-1.0, 1.0):
+        is_declared = not math.isnan(bound := output.bound(side))
+        value = bound if is_declared else side * (side * y).max()
+        is_violation = side == -output.bad_side and not output.is_objective
+        is_violation &= abs(output.limits[side < 0] - value) <= rounding
+        if math.isfinite(value) and (is_declared or is_violation):
+            is_tied = np.abs(y - value) <= rounding
+            ends.append(
+                End(side, float(value), is_tied, True, is_declared, is_violation)
+            )
+    return ends
+
+
+def suspected_ends(X: NDArray, d: int, y: NDArray, output: Output) -> list[End]:
     """For values `y` at points `X` of a unit cube around the origin.
 
     Args:
         d: The number of columns, the first ones, that are not categories.
-        limits: Values of interest. The good end is censored for sure if it is on one of
-            them, and is no end if one lies past it.
     """
-    ends, rounding = Ends(np.zeros(len(y))), _TIE * np.abs(y).max()
-    for side in (-1.0, 1.0) if bad_side else ():
-        end, is_good = (side * y).max(), side != bad_side
-        is_tied, beyond = end - side * y <= rounding, side * limits - end
-        if is_good and (beyond > rounding).any():
+    ends, rounding = [], rounding_of(y)
+    for side in (-1.0, 1.0) if output.bad_side else ():
+        last, is_good = (side * y).max(), side != output.bad_side
+        is_tied, is_censored = last - side * y <= rounding, True
+        if (
+            not math.isnan(output.bound(side))
+            or (is_good and (side * np.array(output.reachable) > last + rounding).any())
+            or is_tied.all()
+            or len(np.unique(X[is_tied], axis=0)) < 2
+            or is_stepped(y)
+        ):
             continue
-        if is_good and (np.abs(beyond) <= rounding).any():
-            ends.sides[is_tied] = side
-            ends = ends._replace(is_violation=True)
-        elif len(np.unique(X[is_tied], axis=0)) < 2 or is_tied.all() or _is_stepped(y):
-            continue
-        elif is_good and _may_tie_by_chance(y, is_tied, rounding):
-            # A false limit would end the search for better values, and so stay forever.
-            continue
-        elif is_good and d and _lie_on_flat_faces(X[:, :d], is_tied):
+        if is_good and d and _lie_on_flat_faces(X[:, :d], is_tied):
             # The output meets its limit only where the box ends, which hides nothing.
-            if len(np.unique(y)) < _MIN_DISTINCT_VALUES:
+            # Few values, though, may come from a design on the corners.
+            if len(np.unique(y)) <= MIN_OTHER_VALUES:
                 continue
+            is_censored = False
         elif _share_a_value(X[:, :d], is_tied) or (
             is_good and _are_alike(X[is_tied], d)
         ):
             # Points that are alike may tie without any limit.
             continue
-        else:
-            ends.sides[is_tied] = side
-        ends = (
-            ends._replace(ceiling=float(end))
-            if side > 0
-            else ends._replace(floor=-float(end))
-        )
+        ends.append(End(side, float(side * last), is_tied, is_censored))
     return ends
+
+
+def tie_cost(y: NDArray) -> float:
+    """Minus the log of the width within which two readings come out equal.
+
+    That is the least gap between two, or as much as the ties between the ends need.
+    """
+    levels, span = np.unique(y), np.ptp(y)
+    gaps = np.diff(levels)
+    width = max(gaps[gaps > rounding_of(y)].min(), _repeats(y) * span / len(gaps))
+    return -math.log(min(width, span / len(y)))
 
 
 def _lie_on_flat_faces(X: NDArray, is_tied: NDArray) -> bool:
@@ -77,7 +95,7 @@ def _lie_on_flat_faces(X: NDArray, is_tied: NDArray) -> bool:
 
     Corners may also tie by symmetry, while better values wait elsewhere.
     """
-    is_on = np.hstack([X <= -0.5, X >= 0.5])
+    is_on = np.hstack([X, -X]).round(9) >= 0.5
     is_on = is_on[is_tied] & ~is_on[~is_tied].any(0)
     rest = is_on[~is_on[:, is_on.sum(0).argmax()]]
     return bool(rest.all(0).any())
@@ -93,15 +111,12 @@ def _are_alike(X: NDArray, d: int) -> bool:
     return bool(are_mirrored or (X[:, d:] > 0).all(0).any())
 
 
-def _may_tie_by_chance(y: NDArray, is_tied: NDArray, rounding: float) -> bool:
-    """Rounded readings tie now and then, and so do sums of equal terms."""
-    if (np.abs(abs(y[is_tied][0]) - _NATURAL_ENDS) <= rounding).any():
-        return False
-    most = np.unique(y, return_counts=True)[1][1:-1].max(initial=1)
-    return bool(is_tied.sum() < most + _EXTRA_TIES)
-
-
-def _is_stepped(y: NDArray) -> bool:
+def is_stepped(y: NDArray) -> bool:
     """A count or a rounded measurement ties anywhere, and must be free to improve."""
+    return _repeats(y) > _STEPPED
+
+
+def _repeats(y: NDArray) -> float:
+    """Their share of the values between the least and the largest."""
     counts = np.unique(y, return_counts=True)[1][1:-1]
-    return bool(counts.sum() - len(counts) > _STEPPED * counts.sum())
+    return 1 - len(counts) / counts.sum() if len(counts) else 0.0

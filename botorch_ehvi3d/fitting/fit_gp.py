@@ -1,7 +1,9 @@
 """The public way to the loop's model."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from botorch.exceptions import BotorchWarning
@@ -19,9 +21,9 @@ from botorch_ehvi3d._inputs import (
     check_model_size,
 )
 from botorch_ehvi3d._threads import one_thread
-from botorch_ehvi3d.fitting.model_choice import Output, fit_output
+from botorch_ehvi3d.fitting.output import Findings, Output, keeps_outliers
 from botorch_ehvi3d.fitting.output_gp import read_hyperparameters
-from botorch_ehvi3d.fitting.penalties import tame_penalties
+from botorch_ehvi3d.fitting.screen import fit_output
 from botorch_ehvi3d.fitting.thinning import thin
 from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
@@ -41,6 +43,8 @@ def fit_gp(
     Y_var: ArrayLike | None = None,
     maximize: Maximize = True,
     start: Model | None = None,
+    output_bounds: ArrayLike | None = None,
+    outliers: str = "auto",
 ) -> ModelListGP:
     """Fit one GP per output, each with the kernel and the warp that suit it best.
 
@@ -48,7 +52,8 @@ def fit_gp(
     a long tail with a shifted log. Penalty values such as 1e10 count as a little worse
     than the worst real one. Values that tie at an end, such as yields of 0, are
     censored, and the posterior stops there. A bad reading that nothing else explains
-    is left out. The posterior is in the units of `Y`.
+    is left out. The posterior is in the units of `Y`, and the model's list `inferred`
+    says for each output what was so concluded.
 
     Args:
         X: `n x d` inputs. The model takes their device, and is float32 if `X` and `Y`
@@ -61,6 +66,9 @@ def fit_gp(
         maximize: Whether larger is better, for all outputs or for each. For a
             constrained output, say whether larger is on the feasible side.
         start: An earlier result of `fit_gp`, from which the fit is faster.
+        output_bounds: `2 x o` values at which the outputs end: infinite where one does
+            not, and NaN where that is to be inferred.
+        outliers: `"keep"` takes no value for a penalty or a glitch.
 
     Returns:
         A `ModelListGP` of `SingleTaskGP`s, in evaluation mode.
@@ -78,29 +86,63 @@ def fit_gp(
     box = box.cpu().double()
     variances = [None] * Y.shape[1] if Y_var is None else as_variances(Y_var, Y).T
     signs = as_signs(maximize, Y.shape[1], "outputs").tolist()
-    Y = _within_the_limit(Y, signs)
-    starts, restart = _as_starts(start, box, Y)
+    ends, keeps = _as_ends(output_bounds, Y.shape[1]), keeps_outliers(outliers)
+    modelled = _within_the_limit(Y, signs)
+    starts, restart = _as_starts(start, box, modelled)
+    outputs = [
+        Output(
+            Y[:, j],
+            -signs[j],
+            bool(noisy),
+            variances[j],
+            bounds=ends[j],
+            keeps_outliers=keeps,
+            is_left_out=modelled[:, j].isnan().numpy(),
+        )
+        for j in range(Y.shape[1])
+    ]
     with one_thread():
         gps = [
-            fit_output(
-                X,
-                box,
-                Output(
-                    torch.from_numpy(tame_penalties(y.numpy(), -sign)),
-                    -sign,
-                    bool(noisy),
-                    variance,
-                ),
-                theta,
-                restart,
-                like.dtype,
-            )
-            for y, sign, variance, theta in zip(
-                Y.T, signs, variances, starts, strict=True
-            )
+            fit_output(X, box, output, theta, restart, like.dtype)
+            for output, theta in zip(outputs, starts, strict=True)
         ]
     with torch.inference_mode(False):
-        return FittedModelList(*(gp.as_model() for gp in gps)).eval().to(like)
+        model = FittedModelList(*(gp.as_model() for gp in gps)).eval().to(like)
+    model.inferred = [
+        {
+            **{"floor": found.floor, "ceiling": found.ceiling},
+            **{"penalties": list(found.penalties), "glitches": sorted(found.glitches)},
+        }
+        for found in (gp.findings for gp in gps)
+    ]
+    _warn_of_discounts([gp.findings for gp in gps], Y, start)
+    return model
+
+
+def _as_ends(output_bounds: ArrayLike | None, o: int) -> list[tuple[float, float]]:
+    if output_bounds is None:
+        return [(math.nan, math.nan)] * o
+    ends = as_float(output_bounds, "output_bounds").detach().cpu()
+    open_ends = ends.new_tensor([[-math.inf], [math.inf]])
+    filled = ends.where(~ends.isnan(), open_ends) if ends.shape == (2, o) else ends
+    as_bounds(filled, "output_bounds", o, finite=False)
+    return [(low, high) for low, high in ends.T.tolist()]
+
+
+def _warn_of_discounts(findings: list[Findings], Y: Tensor, start: Any) -> None:
+    """Of those that the fit which this one starts from has not warned of."""
+    earlier = getattr(start, "inferred", None) or [{}] * len(findings)
+    for j, (found, old) in enumerate(zip(findings, earlier, strict=True)):
+        known = {*old.get("penalties", ()), *old.get("glitches", ())}
+        if new := {i: x for i, x in found.discounted().items() if i not in known}:
+            row = min(new)
+            warnings.warn(
+                f"Row {row} of `Y` has {float(Y[row, j]):g} for output {j}, which the "
+                f"model takes for a {new[row]}. The model's `inferred` lists all such "
+                'rows. Pass `outliers="keep"` if they are real.',
+                BotorchWarning,
+                stacklevel=3,
+            )
 
 
 def _as_outputs(Y: ArrayLike, n: int) -> Tensor:

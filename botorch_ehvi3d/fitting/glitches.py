@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-_SHARE_OF_GLITCHES = 0.02
-# The log of the ratio of the farthest glitch's distance to the nearest's.
-_LOG_RANGE = math.log(1000)
+# The prior chance of a glitch, and of an end on an output's good side.
+RARE = 0.02
+# The farthest glitch is this many times as far off as the nearest. Penalties lie
+# beyond.
+FARTHEST = 1e3
 # A value may be a glitch if it is `_NOISY_REACH` deviations off. Without noise, it must
 # be `_EXACT_REACH` times as far from the median as any other value.
 _NOISY_REACH, _EXACT_REACH = 2.0, 5.0
@@ -42,6 +44,17 @@ def surprises(left_out: LeftOut, residuals: NDArray) -> NDArray:
     return 0.5 * (np.log(2 * math.pi * variances * rest) - (n - 1) * np.log(rest))
 
 
+def is_alone(X: NDArray) -> NDArray:
+    """Which rows nothing can contradict, such as the only run of a category.
+
+    In some input, they are farther from all others than those are from each other.
+    """
+    ordered = np.sort(X, axis=0)
+    (least, low), (high, most) = ordered[:2], ordered[-2:]
+    is_low, is_high = low - least > most - low, most - high > high - least
+    return ((is_low & (least == X)) | (is_high & (most == X))).any(1)
+
+
 def stands_apart(value: float, others: NDArray, noisy: bool) -> bool:
     """Without noise, only a value far past all others can be anything but a feature."""
     distances = np.abs(others - np.median(others))
@@ -52,4 +65,4 @@ def stands_apart(value: float, others: NDArray, noisy: bool) -> bool:
 def glitch_cost(value: float, others: NDArray) -> float:
     """Minus the log density of `value` as a glitch among `others`."""
     distance = abs(value - np.median(others)) + others.std()
-    return math.log(2 * _LOG_RANGE * distance / _SHARE_OF_GLITCHES)
+    return math.log(2 * math.log(FARTHEST) * distance / RARE)

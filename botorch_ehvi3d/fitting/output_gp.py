@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ from gpytorch.priors import LogNormalPrior
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.fitting.evidence import Fit
-from botorch_ehvi3d.fitting.glitches import LeftOut
+from botorch_ehvi3d.fitting.evidence import Evidence, Fit
+from botorch_ehvi3d.fitting.glitches import LeftOut, leave_one_out
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
-from botorch_ehvi3d.fitting.tails import MIN_STD, Version
+from botorch_ehvi3d.fitting.output import Findings
+from botorch_ehvi3d.fitting.tails import Version
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.posterior.factorized import GPTensors
 from botorch_ehvi3d.posterior.fast import FastSolver, Part
@@ -42,8 +43,8 @@ class OutputGP:
         noise: The noise-to-signal ratio that was inferred, or one for each row.
         limits: The floor and the ceiling of the output, infinite where it has none.
         rows: Where `y` stands in the data that were given.
-        leave_one_out: Predicts each target from the others, at these hyperparameters.
-        glitches: The rows of those data that were left out as faulty.
+        evidence: That of some rows of the targets; with `noise=None`, as if none were
+            told. A classifier has none.
     """
 
     X: Tensor
@@ -57,8 +58,14 @@ class OutputGP:
     noise: NDArray
     limits: tuple[float, float]
     rows: NDArray
-    leave_one_out: Callable[[], LeftOut]
-    glitches: tuple[int, ...] = ()
+    evidence: Callable[..., Evidence] | None = None
+    findings: Findings = field(default_factory=Findings)
+
+    def leave_one_out(self) -> LeftOut:
+        """Predicts each target from the others, at these hyperparameters."""
+        assert self.evidence is not None
+        covariance = self.evidence(np.arange(len(self.y))).covariance(self.fit)
+        return leave_one_out(covariance, self.targets - self.fit.constant)
 
     @property
     def link(self) -> Link:
@@ -69,7 +76,8 @@ class OutputGP:
         """For inputs that all have an order."""
         fit, version, d = self.fit, self.version, self.X.shape[1]
         log_lengthscales = fit.hyperparameters.log_lengthscales
-        transform: OutcomeTransform = Standardize(1, min_stdv=MIN_STD)
+        scaling = Standardize(1)
+        transform: OutcomeTransform = scaling
         if version.sign or np.isfinite(self.limits).any():
             bend = Bend(version.sign, version.offset, *self.limits)
             transform = ChainedOutcomeTransform(log=bend, standardize=transform)
@@ -93,6 +101,11 @@ class OutputGP:
             input_transform=Normalize(d, bounds=self.bounds.clone()),
         )
         model.set_train_data(targets=torch.from_numpy(self.targets), strict=False)
+        # Its own figures differ from the fit's in very small units, and for a constant.
+        moments = self.X.new_tensor([version.mean, version.std, version.std**2])
+        scaling.means, scaling.stdvs, scaling._stdvs_sq = map(
+            torch.clone, moments.view(3, 1, 1)
+        )
         remember_smoothness(model.covar_module)
         with torch.no_grad():
             kernel.raw_lengthscale.copy_(torch.from_numpy(log_lengthscales))

@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
+_NUM_AVERAGES = 4
+
 
 def distinct_rows(pool: Tensor, taken: Tensor) -> Tensor:
     """The first occurrence of each row of `pool` that is not in `taken`."""
@@ -26,8 +28,16 @@ def is_near(pool: Tensor, taken: Tensor, distance: float) -> Tensor:
 
 def near_pairs(a: Tensor, b: Tensor, distance: float) -> NDArray[np.intp]:
     """`k x 2` rows of `a` and `b` within `distance` in each column, closest first."""
-    found = KDTree(a.numpy()).sparse_distance_matrix(
-        KDTree(b.numpy()), distance, p=np.inf, output_type="ndarray"
+    first, second = a.numpy(), b.numpy()
+    # A tree is no help in many dimensions. Rows that are near have near averages too.
+    weights = np.random.default_rng(0).dirichlet(np.ones(a.shape[1]), _NUM_AVERAGES).T
+    trees = (KDTree(x @ weights) for x in (first, second))
+    found = next(trees).sparse_distance_matrix(
+        next(trees), 2 * distance, p=np.inf, output_type="ndarray"
     )
+    found["v"] = 0.0
+    for x, y in zip(first.T, second.T, strict=True):
+        found["v"] = np.maximum(found["v"], np.abs(x[found["i"]] - y[found["j"]]))
+        found = found[found["v"] <= distance]
     found.sort(order=["v", "i", "j"])
     return np.column_stack([found["i"], found["j"]])

@@ -32,6 +32,43 @@ def hypervolume(Y: Tensor, ref_point: Tensor, *, quick: bool = False) -> float:
         return float(np.ldexp(volume, exponents.sum() + len(ref)))
 
 
+def running_hypervolumes(Y: Tensor, ref_point: Tensor) -> NDArray:
+    """The quick `hypervolume` of the first row, of the first two, and so on."""
+    points, total = (
+        to_numpy(Y) / 2 - to_numpy(ref_point) / 2,
+        hypervolume(Y, ref_point, quick=True),
+    )
+    is_inside = (points > 0).all(1)
+    if not 0 < total < math.inf:
+        return np.where(np.maximum.accumulate(is_inside), total, 0.0)
+    points, (n, m) = points / points[is_inside].max(0), points.shape
+    gains, front = np.zeros(n), points[:0]
+    directions = None
+    if m > _MAX_QUICK_OBJECTIVES:
+        directions, reach = uniform_directions(m, _NUM_DIRECTIONS, seed=0).numpy(), 0.0
+    for i in np.flatnonzero(is_inside):
+        y = points[i]
+        if (y <= front).all(1).any():
+            continue
+        if directions is None:
+            # Of the front as it is cut off by the new point, few rows are left.
+            cut = np.minimum(front, y)
+            cut = cut[front_rows(cut, np.zeros(m))]
+            gains[i] = max(
+                y.prod() - (_from_the_origin(cut, True) if len(cut) else 0), 0
+            )
+        else:
+            last, reach = reach, np.maximum(reach, (y / directions).min(1))
+            gains[i] = np.mean((reach / m**0.5) ** m - (last / m**0.5) ** m)
+        front = np.vstack([front[(y < front).any(1)], y])
+    sums = gains.cumsum()
+    return (
+        total * (sums / sums[-1])
+        if sums[-1]
+        else total * np.maximum.accumulate(is_inside)
+    )
+
+
 def _from_the_origin(points: NDArray, quick: bool) -> float:
     m = points.shape[1]
     if len(points) == 1:

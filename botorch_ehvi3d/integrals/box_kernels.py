@@ -126,7 +126,10 @@ def _integrate(
                 limit = limits[i]
                 normal = _read_normal(limit, mean, std, f, first)
                 doubt += 0.0 * (normal[0] + normal[1])
-                least_std, chance = smaller(least_std, normal[1]), _whole(limit, normal)
+                least_std, chance = (
+                    smaller(least_std, normal[1]),
+                    whole_mass(limit, normal),
+                )
                 for j in range(last):
                     work[3 + f, j] *= chance[0]
                 work[3 + f, limit.output] += value * chance[1]
@@ -173,7 +176,7 @@ def _read_normal(
 
 
 @helper
-def _whole(side: Any, normal: Normal) -> Wide:
+def whole_mass(side: Any, normal: Normal) -> Wide:
     lower = make_end(normal, side.latent_lower, not side.is_mirrored)
     cap = make_end(normal, side.latent_cap, side.is_mirrored)
     return normalize(mass_between(normal, lower, cap, side.whole))
@@ -223,7 +226,10 @@ def _tabulate(
     """The terms in `factors`. A mirrored side adds to the one before it."""
     top = make_end(normal, side.latent_top, side.is_mirrored)
     cap = make_end(normal, side.latent_cap, side.is_mirrored)
-    plateau, whole = mass_between(normal, top, cap, side.plateau), _whole(side, normal)
+    plateau, whole = (
+        mass_between(normal, top, cap, side.plateau),
+        whole_mass(side, normal),
+    )
     inverse = select(abs(side.sign) * normal[1] > _WIDEST_WARP, math.nan, 1.0)
     if side.is_truncated:
         inverse /= select(whole[3] < _REMOTEST_BOUNDS, math.nan, whole[0])
@@ -240,9 +246,9 @@ def _tabulate(
                     width = side.sign * math.log1p(side.sign * room / reach)
             head, b = side.bottom - side.shift - t, top
             if is_chance:
-                a, width = (-math.inf, math.inf) if head > 0.0 else (a, width)
                 b, width, reach = cap, width + side.plateau, 0.0
-            start = make_end(normal, a, False)
+                a, width = (side.latent_lower, side.whole) if head > 0.0 else (a, width)
+            start = make_end(normal, a, is_chance and head > 0.0)
             entry = integrate_stretch(normal, start, b, width, room, reach)
             if side.plateau > 0.0 and room > 0.0 and not is_chance:
                 entry = add(entry, plateau, room)

@@ -11,6 +11,7 @@ No term is negative, so nothing cancels. What the ends stand for:
 
     objective                  bottom   top       cap      lower
     stops at ends              floor    ceiling   inf      -inf
+    held to limits             lower    upper     upper    lower
     truncated (TEHVI)          lower    upper     upper    lower    over the last P
     target, from below         floor    low       high     -inf     t moved by low
     target, mirrored           -ceiling -high     -high    -inf     t moved by -high
@@ -98,9 +99,13 @@ class Side(NamedTuple):
 
     def thresholds(self, edges: Tensor) -> Tensor:
         """What the turned Gaussian must exceed for the objective to exceed `edges`."""
-        is_sure = (edges < self.bottom - self.shift) | (edges == -INF)
-        latent = self.unwarp(edges + self.shift).masked_fill(is_sure, -INF)
+        latent = self.unwarp(edges + self.shift)
+        latent = latent.masked_fill(self.is_sure(edges), self.latent_lower)
         return latent.masked_fill(edges >= self.top - self.shift, INF)
+
+    def is_sure(self, edges: Tensor) -> Tensor:
+        """Whether every value within the limits exceeds `edges`."""
+        return (edges < self.bottom - self.shift) | (edges == -INF)
 
     def _latent(self, value: float) -> float:
         if not self.sign or math.isinf(value):
@@ -122,7 +127,8 @@ class Factors:
 
     Attributes:
         sides: Those of the objectives, in their order.
-        limits: Each holds from its lower end to its cap, both included.
+        limits: Those on other Gaussians. Each holds from its lower end to its cap, both
+            included.
         outputs: The Gaussians that either reads.
     """
 
@@ -194,9 +200,10 @@ def _log_terms(
         share = room / side.reach(start)
         width = (side.sign * (side.sign * share).log1p()).where(share < 0.5, width)
     if is_chance:
-        a = side.thresholds(t)
-        width = (width + side.plateau).where(a > -INF, INF)
-        logs = log_mass(stretch(a, side.latent_cap, width), a, side.latent_cap)
+        a, is_sure = side.thresholds(t), side.is_sure(t)
+        width = (width + side.plateau).masked_fill(is_sure, side.whole)
+        passing = stretch(a, side.latent_cap, width)
+        logs = log_mass(passing, a.masked_fill(is_sure, -INF), side.latent_cap)
         return [logs.masked_fill(is_past | (width <= 0), -INF)]
 
     ramp = stretch(a, side.latent_top, width)
@@ -207,7 +214,7 @@ def _log_terms(
         tilted = normal.interval(std, *ends, width)
         log_gain = side.sign * a + normal.log_warped_excess(side.sign, ramp, tilted)
     terms = [log_gain + log_mass(ramp, a, side.latent_top)]
-    if side.plateau > 0:
+    if side.plateau > 0 and side.top > side.bottom:
         plateau = stretch(side.latent_top, side.latent_cap, side.plateau)
         terms.append(room.log() + log_mass(plateau, side.latent_top, side.latent_cap))
     if side.bottom > -INF:

@@ -22,7 +22,12 @@ from botorch_ehvi3d.compiling.lanes import room_for
 from botorch_ehvi3d.integrals import polar_kernels
 from botorch_ehvi3d.integrals.asf import Rays
 from botorch_ehvi3d.integrals.factors import Factors
-from botorch_ehvi3d.integrals.gradients import Linearization, Tensors, by_tiles
+from botorch_ehvi3d.integrals.gradients import (
+    Linearization,
+    Tensors,
+    by_tiles,
+    evaluate,
+)
 from botorch_ehvi3d.integrals.normal import log_survival, safe_log, safe_logsumexp
 from botorch_ehvi3d.integrals.polar_kernels import FALL, NODES, ROUNDINGS, SURE, WEIGHTS
 
@@ -43,6 +48,19 @@ class PolarSums(NamedTuple):
     rays: Rays
     only_totals: bool = False
     least: Tensor | None = None
+
+    def __call__(self, mean: Tensor, std: Tensor) -> Tensor:
+        """The kernel knows of no limit on an objective's good side, or on a target."""
+        sides = self.factors.sides
+        is_aimed = {side.objective for side in sides if side.is_mirrored}
+        if any(
+            side.latent_lower > -math.inf
+            if side.objective in is_aimed
+            else side.latent_cap < math.inf
+            for side in sides
+        ):
+            return self.plain(mean, std)[0]
+        return evaluate(self, mean, std)[0]
 
     def plain(self, mean: Tensor, std: Tensor) -> Tensors:
         size = len(NODES) * self.rays.steps.numel()
@@ -133,19 +151,32 @@ class PolarSums(NamedTuple):
 
         weights = mean.new_tensor(WEIGHTS).view(-1, 1, 1)
         terms = (m * weights * (width / end) * (s / end) ** (m - 1)).log()
-        for _, own in groupby(range(len(sides)), lambda i: sides[i].objective):
-            z, *other = (deviations(i, s) for i in own)
-            near = z.maximum(*other) if other else z
-            terms = terms + (log_near := log_survival(near))
-            if other:
-                # A target is missed on its far side too.
-                gap = log_survival(-z.minimum(*other)) - log_near
-                terms = terms + safe_log(-gap.clamp_max(0.0).expm1())
-        # `start` passes `reach` only where every objective is sure.
+        # `start` passes `reach` only where every objective is sure, within its limits.
         head = safe_log((start / end) ** m - (rays.reach / end) ** m)
+        for _, group in groupby(range(len(sides)), lambda i: sides[i].objective):
+            own = list(group)
+            moving = [deviations(i, s) for i in own]
+            fixed = [(sides[i].latent_lower, means[i], stds[i]) for i in own]
+            if len(own) == 1 and sides[own[0]].latent_cap < math.inf:
+                moving.append(torch.full_like(s, -far))
+                fixed.append((-sides[own[0]].latent_cap, -means[own[0]], stds[own[0]]))
+            if any(limit > -math.inf for limit, *_ in fixed):
+                least = [((max(a, -far) - b) / c).clamp(-far, far) for a, b, c in fixed]
+                moving = list(map(torch.maximum, moving, least))
+                head = head + _log_chance(*least)
+            terms = terms + _log_chance(*moving)
         logs = safe_logsumexp(torch.cat([terms, head[None]]), 0) + m * end.log()
         for side, z in zip(sides, zs, strict=True):
             logs = logs.masked_fill(
                 is_known[:, side.output, None] & (z > ROUNDINGS), -math.inf
             )
         return logs
+
+
+def _log_chance(z: Tensor, other: Tensor | None = None) -> Tensor:
+    """Of passing one end that is `z` deviations ahead, and not any `other` behind."""
+    if other is None:
+        return log_survival(z)
+    log_near = log_survival(z.maximum(other))
+    gap = log_survival(-z.minimum(other)) - log_near
+    return log_near + safe_log(-gap.clamp_max(0.0).expm1())

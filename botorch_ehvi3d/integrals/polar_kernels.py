@@ -28,7 +28,9 @@ from botorch_ehvi3d.compiling.lanes import (
     sqrt,
     write,
 )
+from botorch_ehvi3d.integrals.box_kernels import whole_mass
 from botorch_ehvi3d.integrals.factors import LEAST_REACH
+from botorch_ehvi3d.integrals.normal_kernels import make_normal
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 NODES, WEIGHTS = tuple((_NODES + 1) / 2), tuple(_WEIGHTS / 2)
@@ -167,6 +169,15 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
         end = _first_to_reach(table, sides, stop, _LAST)
         width = larger(end - start, _EPS * start + _TINY**0.25)
         logs = _log_stretch(table, sides, m, (reach, start, width, end), with_slopes)
+        for i in range(k):
+            # Short of its limit, a side passes with the chance of meeting that limit.
+            if sides[i].latent_lower > -math.inf:
+                normal = make_normal(table[_MEAN, i], table[_STD, i], 0.0)
+                mass, by_mean, by_std, power = whole_mass(sides[i], normal)
+                is_short = table[_RATE, i] == 0.0
+                logs += select(is_short, log(larger(_TINY, mass)) + LN2 * power, 0.0)
+                table[_OWN_MEAN, i] += select(is_short, by_mean / mass, 0.0)
+                table[_OWN_STD, i] += select(is_short, by_std / mass, 0.0)
         logs = select(is_empty, -math.inf, logs)
         earlier, later = larger(-FAR * FAR * FAR, total), larger(total, logs)
         if any_of(total > -math.inf):

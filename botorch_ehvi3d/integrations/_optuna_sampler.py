@@ -1,7 +1,7 @@
 """An Optuna sampler on the loop of `Optimizer`."""
 
+import math
 import secrets
-import threading
 import time
 import warnings
 from typing import Any
@@ -14,16 +14,19 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ehvi3d._inputs import as_count
+from botorch_ehvi3d._threads import OwnLock
 from botorch_ehvi3d.integrations._optuna_space import Columns, modelled_distributions
 from botorch_ehvi3d.integrations._optuna_trials import (
     as_trial,
     claim,
     count_alike,
+    fixed_params,
     has_hidden,
     other_trials,
     setting_of,
     unset_constraints,
 )
+from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
 from botorch_ehvi3d.loop.problem.settings import Settings, check_strategy
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
 from botorch_ehvi3d.loop.state.history import History
@@ -70,15 +73,9 @@ class EHVISampler(BaseSampler):
             noisy,
             strategy,
         )
-        self._lock = threading.Lock()
+        self._lock = OwnLock()
         self._last: tuple[tuple, History] | None = None
         self._warned_of: set[str] = set()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
 
     def reseed_rng(self) -> None:
         """Workers may share a seed: each trial has its own random numbers."""
@@ -136,7 +133,8 @@ class EHVISampler(BaseSampler):
                 time.sleep(
                     _LONGEST_PAUSE * secrets.randbelow(100) / 100 * min(attempt + 1, 4)
                 )
-        return columns.to_params(list(values.values()))
+        params = columns.to_params(list(values.values()))
+        return {name: params[name] for name in search_space}
 
     def _propose(
         self,
@@ -146,41 +144,57 @@ class EHVISampler(BaseSampler):
         others: list[FrozenTrial],
     ) -> tuple[dict[str, float], Columns]:
         completed = [t for t in others if t.state == TrialState.COMPLETE]
-        columns, unset = Columns(search_space, completed), unset_constraints(completed)
+        # Parameters that are held, by one value or by a sampler around this one, stay
+        # in the model, which must suit the others to them.
+        held = getattr(study.sampler, "_fixed_params", {}) | fixed_params(current)
+        further = {
+            name: one
+            for name, one in modelled_distributions(others).items()
+            if name in held
+            or (one.single() and len({t.params.get(name) for t in completed}) > 1)
+        }
+        columns, unset = (
+            Columns(further | search_space, completed),
+            unset_constraints(completed),
+        )
         trials = {one: t for t in others if (one := as_trial(t, columns, unset))}
         # What a conditional parameter changes is noise to a model that lacks it, and
         # the same shared values can make a new setting.
         partly_hidden = {one for one, t in trials.items() if has_hidden(t, columns)}
-        m = len(study.directions)
-        settings = Settings.checked(
-            num_objectives=m,
-            strategy=self._strategy,
-            maximize=[way == StudyDirection.MAXIMIZE for way in study.directions],
-            seed=self._seed,
-            num_initial=self._num_initial,
-            constraints=dict.fromkeys(range(m, m + len(unset)), (None, 0.0)),
+        goals = [
+            "max" if way == StudyDirection.MAXIMIZE else "min"
+            for way in study.directions
+        ]
+        outputs = [
+            *map(Quantity, goals),
+            *[Quantity(limits=(-math.inf, 0.0))] * len(unset),
+        ]
+        problem = Problem(
+            columns.inputs(held),
+            {f"y{j}": one for j, one in enumerate(outputs)},
             noisy=self._noisy or bool(partly_hidden),
-            **columns.arguments(current.number),
         )
-        history = History(settings, [*trials], current.number, num_designed=len(trials))
-        layout = columns.distributions, columns.added, settings.num_outputs
+        settings = Settings.checked(
+            problem, self._seed, self._num_initial, strategy=self._strategy
+        )
+        history = History(
+            problem, settings, [*trials], current.number, len(trials), warned=None
+        )
+        layout = columns.distributions, columns.added, problem.num_outputs
         if self._last is not None and self._last[0] == layout:
             history.hyperparameters = self._last[1].hyperparameters
             history.num_fitted = self._last[1].num_fitted
-        given = columns.to_row(current.system_attrs.get("fixed_params", {}))
-        fixed = {j: value for j, value in enumerate(given) if value is not None}
-        space = settings.space.fixing(fixed)
         repeatable = trials if self._noisy else partly_hidden
         try:
-            [new] = propose(history, 1, space=space, repeatable=repeatable)
+            [new] = propose(history, 1, repeatable=repeatable)
         except ExhaustedError:
-            if not fixed:
+            if not held:
                 warnings.warn(
                     "Every setting of the parameters has been tried, so this trial "
                     "repeats one. Stop the study, or pass `noisy=True`.",
                     stacklevel=2,
                 )
-            [new] = propose(history, 1, space=space, repeatable=trials)
+            [new] = propose(history, 1, repeatable=trials)
         self._last = layout, history
         return dict(zip(columns.distributions, new.x, strict=False)), columns
 

@@ -5,13 +5,10 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_ehvi3d.loop.problem.parameters import spread_steps
+from botorch_ehvi3d.loop.problem.inputs import Input, Listed, Stepped
 
 
 def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
@@ -29,9 +26,14 @@ def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
 def _current(seen: list[Any]) -> BaseDistribution:
     """The latest range or, if it changes from trial to trial, one that spans all."""
     last = seen[-1]
-    if sum(a != b for a, b in pairwise(seen[-4:])) < 2:
+    is_steady = sum(a != b for a, b in pairwise(seen[-4:])) < 2
+    if is_steady or isinstance(last, CategoricalDistribution):
         return last
-    alike = [one for one in seen if (one.step, one.log) == (last.step, last.log)]
+    alike = [
+        one
+        for one in seen
+        if type(one) is type(last) and (one.step, one.log) == (last.step, last.log)
+    ]
     low, high = min(one.low for one in alike), max(one.high for one in alike)
     return type(last)(low, high, last.log, last.step)
 
@@ -56,25 +58,28 @@ class Columns:
             if any(name not in trial.params for trial in completed)
         ]
 
-    def arguments(self, number: int) -> dict[str, Any]:
-        """The keywords of `Settings.checked` that describe trial `number`'s space."""
-        ends, discrete, categories, logs = [], {}, {}, []
-        for j, one in enumerate(self.distributions.values()):
+    def inputs(self, held: Mapping[str, Any]) -> dict[str, Input]:
+        """A parameter that is `held` has that one value, and others only teach."""
+        inputs: dict[str, Input] = {}
+        for (name, one), value in zip(
+            self.distributions.items(), self.to_row(held), strict=True
+        ):
             if isinstance(one, CategoricalDistribution):
-                categories[j] = list(range(len(one.choices)))
-                ends.append([0, len(one.choices) - 1])
-                continue
-            ends.append([one.low, one.high])
-            logs += [j] * one.log
-            if one.step:
-                discrete[j] = _levels(one, number)
-        ends += [[1, 1] for _ in self.added]
-        return {
-            "bounds": torch.tensor(ends, dtype=torch.float64).T,
-            "discrete_dims": discrete,
-            "cat_dims": categories,
-            "log_dims": logs,
-        }
+                numbers = sorted(
+                    map(float, range(len(one.choices))), key=lambda x: x != value
+                )
+                num_retired = 0 if value is None else len(numbers) - 1
+                inputs[name] = Listed(
+                    0, max(numbers), False, tuple(numbers), False, (), num_retired
+                )
+            elif value is not None or one.single():
+                inputs[name] = Input(
+                    value := one.low if value is None else value, value, one.log
+                )
+            else:
+                ends = one.low, one.high, one.log
+                inputs[name] = Stepped(*ends, one.step) if one.step else Input(*ends)
+        return inputs | {f"`{name}` is known": Input(1, 1) for name in self.added}
 
     def to_row(self, params: Mapping[str, Any]) -> list[float | None]:
         """`None` stands for a value that is missing or has no place in the space."""
@@ -109,13 +114,6 @@ def _middle(one: Any) -> float:
     if isinstance(one, CategoricalDistribution):
         return 0.0
     return math.sqrt(one.low * one.high) if one.log else (one.low + one.high) / 2
-
-
-def _levels(one: Any, number: int) -> NDArray:
-    """A wide range offers each trial other values."""
-    shift = np.random.default_rng(number).random()
-    steps = spread_steps(one.low / one.step, _steps(one, one.high), one.log, shift)
-    return np.minimum(one.low + steps * one.step, one.high)
 
 
 def _steps(distribution: Any, value: float) -> int:

@@ -3,14 +3,16 @@
 Optuna gives samplers no public way to the storage. Its own use it as we do.
 """
 
+import math
 import statistics
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ehvi3d.integrations._optuna_space import Columns
-from botorch_ehvi3d.loop.state.history import Trial
+from botorch_ehvi3d.loop.state.trial import Trial
 
 # A trial shows a parameter only once it asks for it, so the proposal is stored too.
 _CLAIM = "botorch_ehvi3d:"
@@ -50,18 +52,20 @@ def has_hidden(trial: FrozenTrial, columns: Columns) -> bool:
 
 
 def unset_constraints(completed: Sequence[FrozenTrial]) -> dict[str, float]:
-    """Each constraint's value for a trial that did not set it, and so meets it."""
+    """Each constraint's value for a trial that set none, or minus infinity."""
     met: dict[str, list[float]] = {}
     for trial in completed:
         for key, value in trial.constraints.items():
-            met.setdefault(key, []).extend([value] * (value <= 0))
+            met.setdefault(key, []).extend([value] * (-math.inf < value <= 0))
     return {key: statistics.median(met[key] or [0.0]) for key in sorted(met)}
 
 
 def as_trial(
     trial: FrozenTrial, columns: Columns, unset: Mapping[str, float]
 ) -> Trial | None:
-    claims, row = _claims(trial), columns.to_row(trial.params)
+    # An enqueued trial shows a parameter only once it asks for it.
+    waiting = {} if trial.state == TrialState.COMPLETE else fixed_params(trial)
+    claims, row = _claims(trial), columns.to_row(waiting | trial.params)
     if trial.state != TrialState.COMPLETE:
         names = zip(columns.distributions, row, strict=True)
         row = [claims.get(name) if value is None else value for name, value in names]
@@ -69,11 +73,16 @@ def as_trial(
         return None
     result = Trial(x)
     if trial.state == TrialState.COMPLETE:
-        slacks = [trial.constraints.get(key, value) for key, value in unset.items()]
+        told = {key: x for key, x in trial.constraints.items() if x != -math.inf}
+        slacks = [told.get(key, value) for key, value in unset.items()]
         result.finish([*trial.values, *slacks], partial=True)
     elif trial.state.is_finished():
         result.error = trial.state.name
     return result
+
+
+def fixed_params(trial: FrozenTrial) -> dict[str, Any]:
+    return trial.system_attrs.get("fixed_params", {})
 
 
 def _claims(trial: FrozenTrial) -> dict[str, float]:

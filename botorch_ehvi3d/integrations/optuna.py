@@ -5,9 +5,11 @@ from torch import Tensor
 
 from botorch_ehvi3d._extras import require
 from botorch_ehvi3d._inputs import as_bounds
+from botorch_ehvi3d.loop.problem.array_arguments import from_arrays
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.proposal.batch import propose
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
 
 require("optuna", extra="optuna")
 require("optuna_integration", extra="optuna")
@@ -41,17 +43,17 @@ def candidates_func(
     """
     m = train_obj.shape[-1]
     Y = train_obj if train_con is None else torch.cat([train_obj, train_con], dim=-1)
-    settings = Settings.checked(
+    problem = from_arrays(
         as_bounds(bounds, "bounds", strict=False),
         m,
-        strategy=strategy,
-        # The sampler seeds torch's generator around this call.
-        seed=int(torch.randint(2**31, ())),
-        num_initial=0,
         constraints=dict.fromkeys(range(m, Y.shape[-1]), (None, 0.0)),
         noisy=noisy,
     )
-    history = History(settings)
+    # The sampler seeds torch's generator around this call.
+    settings = Settings.checked(
+        problem, int(torch.randint(2**31, ())), 0, strategy=strategy
+    )
+    history = History(problem, settings, warned=None)
     history.record(train_x.cpu().double(), Y)
     if pending_x is not None:
         history.trials += map(Trial, pending_x.tolist())

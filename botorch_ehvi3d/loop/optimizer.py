@@ -1,7 +1,6 @@
 """The optimisation loop."""
 
 import os
-import secrets
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -13,9 +12,13 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds
 from botorch_ehvi3d.loop.engine import Engine, check_functions
+from botorch_ehvi3d.loop.problem.array_arguments import (
+    Levels,
+    from_arrays,
+    with_fixed_features,
+)
 from botorch_ehvi3d.loop.problem.polytope import LinearConstraints
 from botorch_ehvi3d.loop.problem.settings import Settings
-from botorch_ehvi3d.loop.problem.space_arguments import Levels, with_fixed_features
 from botorch_ehvi3d.loop.problem.tables import (
     read_table,
     read_variances,
@@ -27,7 +30,8 @@ from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.slips import warn_of_slips, warn_of_stale_points
 from botorch_ehvi3d.loop.running.outputs import Call, Function
 from botorch_ehvi3d.loop.state import checkpoint as checkpoints
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
 from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
 
 if TYPE_CHECKING:
@@ -66,6 +70,7 @@ class Optimizer:
         inequality_constraints: LinearConstraints | None = None,
         equality_constraints: LinearConstraints | None = None,
         targets: TargetValues | None = None,
+        outliers: str = "auto",
     ) -> None:
         """
         Args:
@@ -84,7 +89,7 @@ class Optimizer:
             constraints: `{output index: (lower, upper)}` for further outputs, which
                 follow the objectives and so are numbered from `m`.
             noisy: Whether repeating an evaluation gives different values.
-            objective_bounds: `2 x m` known limits of the objectives, as for `TEHVI`.
+            objective_bounds: `2 x m` values at which the objectives end.
             surrogate_search: `"vaea"` or `"hype"`, to find the predicted front.
             model_factory: Maps `X` (`n x d`) and `Y` (`n x o`), in the user's units
                 and signs, to a fitted BoTorch model. By default that of `fit_gp`.
@@ -96,6 +101,7 @@ class Optimizer:
             equality_constraints: The same, with the sum equal to `rhs`.
             targets: `{objective index: value or (low, high)}` for objectives that
                 should hit it. Their entries of `ref_point` are distances from it.
+            outliers: `"keep"` takes no result for a glitch or a penalty.
         """
         names = split_names(bounds)[0]
         bounds = as_bounds(bounds, "bounds", strict=False)
@@ -103,39 +109,50 @@ class Optimizer:
             raise TypeError(
                 "`model_factory` must be a function `(X, Y) -> fitted model`."
             )
-        settings = Settings.checked(
+        problem = from_arrays(
             bounds,
             num_objectives,
-            strategy=strategy,
             maximize=maximize,
             ref_point=ref_point,
-            seed=secrets.randbits(32) if seed is None else seed,
-            num_initial=num_initial,
             constraints=constraints,
             noisy=noisy,
             objective_bounds=objective_bounds,
-            surrogate_search=surrogate_search,
-            custom_model=model_factory is not None,
             discrete_dims=discrete_dims,
             cat_dims=cat_dims,
             log_dims=log_dims,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
             targets=targets,
+            outliers=outliers,
         )
+        settings = Settings.checked(
+            problem,
+            seed,
+            num_initial,
+            strategy=strategy,
+            surrogate_search=surrogate_search,
+            custom_model=model_factory is not None,
+            dtype=str(bounds.dtype).removeprefix("torch."),
+        )
+        if problem.space.is_empty():
+            raise ValueError(
+                "The search space is empty: no point within `bounds` and the allowed "
+                "values meets `inequality_constraints` and `equality_constraints`. "
+                "Loosen them; an inequality means that the sum is at least its rhs."
+            )
         self._engine = Engine(
-            History(settings, input_names=names), model_factory, seed is None
+            History(problem, settings, input_names=names), model_factory
         )
         self._like = bounds.new_empty(0)
         self._has_warned_of_stale_points = False
 
     def __repr__(self) -> str:
-        settings = self._history.settings
+        problem = self._history.problem
         counts = Counter(trial.status for trial in self._history.trials)
         tally = ", ".join(f"{count} {status}" for status, count in counts.items())
         return (
-            f"Optimizer({settings.space.d} inputs, {settings.num_objectives} "
-            f"objectives, {len(settings.constraints)} constraints: "
+            f"Optimizer({problem.space.d} inputs, {problem.num_objectives} "
+            f"objectives, {problem.num_outputs - problem.num_objectives} constraints: "
             f"{tally or 'no trials'}; {len(self._pareto_rows())} on the front)"
         )
 
@@ -157,17 +174,17 @@ class Optimizer:
     @property
     def pareto_Y(self) -> Tensor:
         """The objectives of `pareto_X`, `k x m`."""
-        return self.Y[self._pareto_rows(), : self._history.settings.num_objectives]
+        return self.Y[self._pareto_rows(), : self._history.problem.num_objectives]
 
     @property
     def predicted_pareto_X(self) -> Tensor:
         """`pareto_X` by posterior means, which noise does not flatter."""
-        return self.X[self._engine.predictor.front(self._history)[0]]
+        return self.X[self._engine.predicted_front()[0]]
 
     @property
     def predicted_pareto_Y(self) -> Tensor:
         """The posterior means of the objectives at `predicted_pareto_X`."""
-        return self._engine.predictor.front(self._history)[1].to(self._like)
+        return self._engine.predicted_front()[1].to(self._like)
 
     @property
     def X_pending(self) -> Tensor:
@@ -199,7 +216,7 @@ class Optimizer:
                 are passed over.
         """
         history = self._history
-        space = with_fixed_features(history.settings.space, fixed_features)
+        space = with_fixed_features(history.problem.space, fixed_features)
         pool, names = None, history.input_names
         if candidates is not None:
             pool, names = read_table(candidates, "candidates", space.d, names)
@@ -229,26 +246,30 @@ class Optimizer:
             Y_var: The known variances of the noise in `Y`: `n x o`, one per output, or
                 one. Where one is NaN or none is told, the noise is inferred.
         """
-        history, settings = self._history, self._history.settings
-        points, input_names = read_table(X, "X", settings.space.d, history.input_names)
+        history, problem = self._history, self._history.problem
+        points, input_names = read_table(X, "X", problem.space.d, history.input_names)
         values, output_names = read_table(
-            Y, "Y", settings.num_outputs, history.output_names, finite=False
+            Y, "Y", problem.num_outputs, history.output_names, finite=False
         )
         if len(points) != len(values):
             raise ValueError(
                 f"`X` has {len(points)} rows and `Y` has {len(values)}. Pass one row "
                 "of outputs per point."
             )
-        settings.space.check(points, "X")
+        problem.space.check(points, "X")
         variances = (
             None if Y_var is None else read_variances(Y_var, values, output_names)
         )
         answered = None if asked is None else self._as_points(asked, "asked")
-        num_pending, has_stale_points = len(history.pending), history.has_stale_points
-        history.record(points, values, answered, partial, variances)
-        history.input_names, history.output_names = input_names, output_names
+        with self._engine.changing() as history:
+            num_pending, has_stale_points = (
+                len(history.pending),
+                history.has_stale_points,
+            )
+            history.record(points, values, answered, partial, variances)
+            history.input_names, history.output_names = input_names, output_names
         warn_if_misaligned(X, Y)
-        warn_of_slips(settings.space, points, values, partial)
+        warn_of_slips(problem.space, points, values, partial)
         is_unasked = asked is None and num_pending - len(history.pending) < len(points)
         if is_unasked and has_stale_points and not self._has_warned_of_stale_points:
             self._has_warned_of_stale_points = True
@@ -256,11 +277,13 @@ class Optimizer:
 
     def withdraw(self, X: ArrayLike) -> None:
         """Forget pending points that will not be evaluated."""
-        self._history.withdraw(self._as_points(X, "X"), "X")
+        with self._engine.changing() as history:
+            history.withdraw(self._as_points(X, "X"), "X")
 
     def forget(self, X: ArrayLike) -> None:
         """Remove every trial at these points, such as a mistyped result."""
-        self._history.forget(self._as_points(X, "X"))
+        with self._engine.changing() as history:
+            history.forget(self._as_points(X, "X"))
 
     def hypervolume(self, ref_point: ArrayLike | None = None) -> float:
         """That of `pareto_Y`; past six objectives, an estimate.
@@ -273,10 +296,8 @@ class Optimizer:
 
     def predict(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
         """The mean and std, `n x o`, of the noise-free outputs at `n x d` points."""
-        mean, std = self._engine.predictor.predict(
-            self._history, self._as_points(X, "X")
-        )
-        return mean.to(self._like), std.to(self._like)
+        found = self._engine.predict(self._as_points(X, "X"))
+        return found.mean.to(self._like), found.std.to(self._like)
 
     def to_dataframe(self) -> "DataFrame":
         """Each trial's inputs and outputs, and notes on it.
@@ -324,7 +345,7 @@ class Optimizer:
             This optimiser.
         """
         check_functions(f, stop)
-        like, num_outputs = self._like, self._history.settings.num_outputs
+        like, num_outputs = self._like, self._history.problem.num_outputs
         self._engine.run(
             Call(f, like.dtype, like.device, num_outputs),
             self.ask,
@@ -342,7 +363,7 @@ class Optimizer:
         """Write a checkpoint, atomically.
 
         A file that is not an earlier state of this optimisation is replaced only with
-        `overwrite=True`.
+        `overwrite=True`. The refusal names a file that holds what that one lacks.
         """
         self._engine.save(path, overwrite)
 
@@ -356,7 +377,7 @@ class Optimizer:
         """
         history = checkpoints.read(Path(path).expanduser())
         settings = history.settings
-        if history.definition is not None:
+        if history.problem.is_campaign:
             raise ValueError(f"{path} holds a campaign. Open it with `Campaign.load`.")
         if settings.custom_model != (model_factory is not None):
             raise ValueError(
@@ -366,8 +387,8 @@ class Optimizer:
             )
         dtype = torch.float32 if settings.dtype == "float32" else torch.float64
         optimizer = cls(
-            settings.space.box.to(dtype),
-            settings.num_objectives,
+            history.problem.space.box.to(dtype),
+            history.problem.num_objectives,
             seed=settings.seed,
             model_factory=model_factory,
         )
@@ -382,11 +403,11 @@ class Optimizer:
         return self._history.inputs(trials).to(self._like)
 
     def _as_points(self, X: ArrayLike, name: str) -> Tensor:
-        space = self._history.settings.space
+        space = self._history.problem.space
         points, _ = read_table(X, name, space.d, self._history.input_names)
         space.check(points, name)
         return points
 
     def _pareto_rows(self) -> Tensor:
         history = self._history
-        return results.pareto_rows(history.settings, history.outputs(history.succeeded))
+        return results.pareto_rows(history.problem, history.outputs(history.succeeded))

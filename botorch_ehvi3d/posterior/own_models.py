@@ -27,7 +27,13 @@ class Trend(Mean):
 
 
 class FittedModelList(ModelListGP):
-    """A `ModelListGP` that respects its members' transforms when it is changed."""
+    """A `ModelListGP` that respects its members' transforms when it is changed.
+
+    Attributes:
+        inferred: For each output, what `fit_gp` concluded about it.
+    """
+
+    inferred: list[dict[str, Any]]
 
     def condition_on_observations(  # type: ignore[override]
         self, X: list[Tensor] | Tensor, Y: Tensor, **kwargs: Any
@@ -56,7 +62,9 @@ class FittedModelList(ModelListGP):
             members.append(
                 model.condition_on_observations(points, y, noise=variance, **kwargs)
             )
-        return type(self)(*members)
+        conditioned = type(self)(*members)
+        conditioned.inferred = getattr(self, "inferred", [])
+        return conditioned
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         """Refuses the state of a model with other parts, before anything changes."""

@@ -3,13 +3,14 @@
 import copy
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from botorch.models.model import Model
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import Posterior, TransformedPosterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
@@ -68,11 +69,18 @@ class Bend(OutcomeTransform):
         self, posterior: Posterior, X: Tensor | None = None
     ) -> TransformedPosterior:
         link = self.link()
+
+        def moment(i: int, mean: Tensor, variance: Tensor) -> Tensor:
+            # GPyTorch rounds a variance up to a constant, whatever its unit.
+            if isinstance(posterior, GPyTorchPosterior):
+                matrix = posterior.distribution.lazy_covariance_matrix
+                variance = (
+                    matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0.0).unsqueeze(-1)
+                )
+            return link.moments(mean, variance)[i]
+
         return TransformedPosterior(
-            posterior,
-            link,
-            lambda mean, variance: link.moments(mean, variance)[0],
-            lambda mean, variance: link.moments(mean, variance)[1],
+            posterior, link, partial(moment, 0), partial(moment, 1)
         )
 
     def link(self) -> Link:

@@ -1,6 +1,6 @@
 """Draws a batch's outputs jointly, to find how far its points' improvements overlap."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -31,6 +31,7 @@ _MIN_DRAWS_ON_SAMPLED_FRONTS = 256
 # Feasibility's draws per one of the objectives, which keep at least the second number.
 _FEASIBILITY_DRAWS, _LEAST_DRAWS = 4, 16
 _NUM_RAYS = 2**14
+_SHARPER_ON_OBJECTIVES = 4
 
 
 class BatchOverlap:
@@ -76,31 +77,57 @@ class BatchOverlap:
         outcomes, factors, q = self._outcomes, self._factors, mean.shape[-1]
         if mean.shape[1] > self._num_fronts:
             mean = mean[:, : self._num_fronts]
-        normals, feasible = self._base_normals(q).to(mean), None
+        normals, slacks, feasible = self._base_normals(q).to(mean), None, None
         draws, correlation = evaluate(JointDraws(normals), mean, covariance)
         if outcomes.constrained:
             scale = SOFTNESS * std[:, None, outcomes.constrained, :, None]
             slacks = outcomes.slacks(draws.movedim(2, 4)).movedim(4, 2)
-            scale = scale.clamp_min(torch.finfo(std.dtype).tiny ** 0.25)
-            feasible = (slacks / scale).min(2).values.sigmoid()
+            slacks = slacks / scale.clamp_min(torch.finfo(std.dtype).tiny ** 0.25)
 
-        if self._settings.is_chance:
-            sampled = self._by_dominance(draws, std, feasible)
-        elif self._has_few_subsets(q):
-            if feasible is not None:
-                # Here the objectives need not share feasibility's draws.
-                count = max(self._num_draws // _FEASIBILITY_DRAWS, _LEAST_DRAWS)
-                draws = draws[..., :count]
-            objectives = self._objectives(draws, mean, std)
-            sampled = SubsetSums(self._boxes, self._first)(objectives, feasible)
+        if not self._settings.is_chance and self._has_few_subsets(q):
+            sampled = self._by_subsets(draws, mean, std, slacks)
         else:
-            objectives, (rays, volume) = self._objectives(draws, mean, std), self._rays
-            objectives = objectives - self._boxes.edges[:, :1, :1].to(mean)
-            feasible = torch.ones_like(draws[:, :, 0]) if feasible is None else feasible
-            sampled = evaluate(rays, objectives, feasible)[0] * volume
+            if slacks is not None:
+                # The best of many points lies right on an objective's own limit.
+                sharpness = _SHARPER_ON_OBJECTIVES if outcomes.limited else 1
+                feasible = (sharpness * slacks.min(2).values).sigmoid()
+            way = self._by_dominance if self._settings.is_chance else self._by_rays
+            sampled = way(draws, mean, std, feasible)
         if len(factors.outputs) < outcomes.num_outputs:
             correlation = correlation[:, factors.outputs]
         return evaluate(LogBatchValue(), logs, sampled, correlation)[0]
+
+    def _by_subsets(
+        self, draws: Tensor, mean: Tensor, std: Tensor, slacks: Tensor | None
+    ) -> Tensor:
+        outcomes, sums = self._outcomes, SubsetSums(self._boxes, self._first)
+        if slacks is None:
+            return sums(self._objectives(draws, mean, std), None)
+        if not outcomes.limited:
+            # Here the objectives need not share feasibility's draws.
+            draws = draws[
+                ..., : max(self._num_draws // _FEASIBILITY_DRAWS, _LEAST_DRAWS)
+            ]
+        objectives = self._objectives(draws, mean, std)
+        by_output = dict(zip(outcomes.constrained, slacks.unbind(2), strict=True))
+        if outcomes.limited:
+            # Such an objective loses its own gain, so that the factors stay apart.
+            shares = torch.ones_like(objectives)
+            for j in outcomes.limited:
+                shares[:, :, j] = by_output.pop(outcomes.indices[j]).sigmoid()
+            objectives = self._boxes.edges[:, :1, :1].to(mean).lerp(objectives, shares)
+        others = list(by_output.values())
+        return sums(
+            objectives, reduce(torch.minimum, others).sigmoid() if others else None
+        )
+
+    def _by_rays(
+        self, draws: Tensor, mean: Tensor, std: Tensor, feasible: Tensor | None
+    ) -> Tensor:
+        objectives, (rays, volume) = self._objectives(draws, mean, std), self._rays
+        objectives = objectives - self._boxes.edges[:, :1, :1].to(mean)
+        feasible = torch.ones_like(draws[:, :, 0]) if feasible is None else feasible
+        return evaluate(rays, objectives, feasible)[0] * volume
 
     def _has_few_subsets(self, q: int) -> bool:
         count = 2**q - 2**self._first
@@ -143,7 +170,7 @@ class BatchOverlap:
         return self._outcomes.objectives(draws.movedim(2, 4)).movedim(4, 2)
 
     def _by_dominance(
-        self, draws: Tensor, std: Tensor, feasible: Tensor | None
+        self, draws: Tensor, _: Tensor, std: Tensor, feasible: Tensor | None
     ) -> Tensor:
         """The corners move to where the Gaussians are, so that no end blurs a step."""
         sides, (edges, lower, _) = self._factors.sides, self._boxes.to(draws)

@@ -94,7 +94,7 @@ class BoxSettings:
         largest = max(float(x.nan_to_num().max()) for x in doubts)
         counts = (n for doubt, n in _FRONTS_PAST_DOUBT.items() if largest > doubt)
         count = max(counts, default=_LEAST_FRONTS)
-        logs = outcomes.factors().log_feasibility(mean, variance.sqrt())
+        logs = outcomes.log_feasibility(mean, variance.sqrt())
         if logs is None:
             return count
         is_unsettled = (logs.exp() - 0.5).abs() < _SETTLED - 0.5

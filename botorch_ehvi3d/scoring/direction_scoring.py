@@ -13,7 +13,6 @@ from botorch_ehvi3d.geometry.directions import orthant_volume
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
 from botorch_ehvi3d.integrals.batch_value import fat_tails
-from botorch_ehvi3d.integrals.gradients import evaluate
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
 from botorch_ehvi3d.integrals.polar import PolarSums
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
@@ -104,7 +103,7 @@ class DirectionScorer:
         solver, outcomes, log_feasibility = self.belief.solver, self._outcomes, None
         if outcomes.constrained:
             mean, variance = solver.marginals(X)
-            log_feasibility = self._factors.log_feasibility(mean, safe_sqrt(variance))
+            log_feasibility = outcomes.log_feasibility(mean, safe_sqrt(variance))
         else:
             mean = solver.means(X)
         # A Gaussian's mean tells apart the points that an output's end would tie.
@@ -124,12 +123,12 @@ class DirectionScorer:
             shape = *mean.shape[:-1], len(self.directions)
             least = None if least is None else least.expand(shape).flatten(end_dim=-2)
             sums = PolarSums(self._factors, self._rays, self._prunes, least)
-            (logs,) = evaluate(sums, *(x.flatten(end_dim=-2) for x in (mean, std)))
-            logs = logs.view(shape)
+            logs = sums(*(x.flatten(end_dim=-2) for x in (mean, std))).view(shape)
+            log_feasibility = self._factors.log_feasibility(mean, std)
         else:
             moments = outcomes.oriented(mean), outcomes.select(variance)
             logs = log_asf_improvement(*moments, self._rays.to(mean), self._link)
-        log_feasibility = self._factors.log_feasibility(mean, std)
+            log_feasibility = outcomes.log_feasibility(mean, std)
         return logs if log_feasibility is None else logs + log_feasibility.unsqueeze(-1)
 
     def __call__(self, X: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ class OutcomeMap:
 
     Attributes:
         intervals: The targets, by their place among the objectives.
+        limited: The places of the objectives whose own outputs are constrained.
         bounds: `2 x m`, within which the maximised objectives are known to lie.
     """
 
@@ -54,11 +55,7 @@ class OutcomeMap:
                 "`objective_indices` and `constraints` leave no output as an "
                 "objective. Keep at least one."
             )
-        if both := sorted(set(self.indices) & set(self.constrained)):
-            raise ValueError(
-                f"Outputs {both} are in both `objective_indices` and `constraints`. "
-                "Set the worst acceptable value of an objective with `ref_point`."
-            )
+        self.limited = [j for j, i in enumerate(self.indices) if i in self.constrained]
         self.signs = as_signs(maximize, len(self.indices))
         self.intervals = self._place(parse_targets(targets))
         self.signs[list(self.intervals)] = -1.0
@@ -121,30 +118,54 @@ class OutcomeMap:
         is_feasible = self.is_feasible(draws).unsqueeze(-1)
         return self.objectives(draws).where(is_feasible, otherwise)
 
+    def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor | None:
+        """The log probability that all limits hold, for independent Gaussians."""
+        return Factors((), self._limit_sides()).log_feasibility(mean, std)
+
     def factors(self) -> Factors:
         """The same map, as independent objectives that each read one Gaussian."""
-        sides, links = [], self.objective_link().fields.T.tolist()
-        bounds = (
-            [(-INF, INF)] * len(links)
-            if self.bounds is None
-            else self.bounds.T.tolist()
-        )
-        for j, (sign, offset, floor, ceiling) in enumerate(links):
-            side = Side(j, self.indices[j], float(self.signs[j]), sign, offset)
-            if j not in self.intervals:
-                sides.append(side.truncated(bounds[j][0], bounds[j][1], floor, ceiling))
-                continue
-            # Its output is turned. An end that rules the target out is ignored.
-            high, low = (-end for end in self.intervals[j])
-            floor, ceiling = (
-                floor if floor <= high else -INF,
-                ceiling if ceiling >= low else INF,
-            )
-            mirror = Side(j, side.output, 1.0, -sign, -offset, -high, is_mirrored=True)
-            sides.append(side._replace(shift=low).between(floor, low, high, -INF))
-            sides.append(mirror.between(-ceiling, -high, -high, -INF))
+        links = self.objective_link().fields.T.tolist()
+        sides = [x for j, link in enumerate(links) for x in self._sides(j, *link)]
+        limits = [x for x in self._limit_sides() if x.output not in self.indices]
+        return Factors(sides, limits)
+
+    def _limit_sides(self) -> list[Side]:
         ends = zip(self.constrained, self._latent_limits.tolist(), strict=True)
-        return Factors(sides, [Side(-1, i).between(a, b, b, a) for i, (a, b) in ends])
+        return [Side(-1, i).between(a, b, b, a) for i, (a, b) in ends]
+
+    def _sides(
+        self, j: int, sign: float, offset: float, floor: float, ceiling: float
+    ) -> list[Side]:
+        """Those of objective `j`, whose link is that of its turned output."""
+        side = Side(j, self.indices[j], float(self.signs[j]), sign, offset)
+        if self.bounds is not None:
+            lower, upper = self.bounds[:, j].tolist()
+            return [side.truncated(lower, upper, floor, ceiling)]
+        lower, upper = -INF, INF
+        if j in self.limited:
+            limits = self._limits[self.constrained.index(side.output)]
+            lower, upper = sorted((side.turn * limits).tolist())
+        high, low = (-end for end in self.intervals.get(j, (-INF, INF)))
+        # An end that rules out the target or the limits is ignored.
+        floor = floor if floor <= min(high, upper) else -INF
+        ceiling = ceiling if ceiling >= max(low, lower) else INF
+        bottom, top = max(floor, lower), min(ceiling, upper)
+        lower, upper = (
+            lower if lower > floor else -INF,
+            upper if upper < ceiling else INF,
+        )
+        if j not in self.intervals:
+            return [side.between(bottom, top, upper, lower)]
+        rising = side._replace(shift=low).between(
+            bottom, min(low, upper), min(high, upper), lower
+        )
+        end = min(-high, -lower)
+        falling = Side(j, side.output, 1.0, -sign, -offset, -high).between(
+            -top, end, end, -upper
+        )
+        if lower >= high or upper <= high:
+            return [falling if lower >= high else rising]
+        return [rising, falling._replace(is_mirrored=True)]
 
     def objective_link(self) -> Link:
         """The link from the `oriented` Gaussians to the `oriented` outputs."""
@@ -188,8 +209,8 @@ class OutcomeMap:
     def sizes(self, extent: Tensor) -> Tensor:
         """A length for each output: `extent` for the objectives, else from limits."""
         sizes = extent.new_zeros(self.num_outputs)
-        sizes[self.indices] = extent
         sizes[self.constrained] = self._limits.nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
+        sizes[self.indices] = extent
         return sizes.where((sizes > 0) & sizes.isfinite(), 1.0)
 
     def observed(self, Y: ArrayLike) -> tuple[Tensor, Tensor]:

@@ -79,7 +79,7 @@ def test_a_target_and_a_limit_on_an_objective():
     assert front.hardness.between(29.9, 31.1).any()
     assert (front.cost <= 1.4).all()
     prediction = campaign.predict(front)
-    assert list(prediction)[4:] == ["hardness", "hardness_std", "cost", "cost_std"]
+    assert list(prediction)[4:8] == ["hardness", "hardness_std", "cost", "cost_std"]
     assert (prediction.cost - front.cost).abs().max() < 0.01
 
 
@@ -150,7 +150,7 @@ def test_run_has_executors_checkpoints_and_failures(tmp_path):
             lambda: fresh(objectives={"y": (2, 1)}),
             r"`objectives\['y'\]`.*reversed. Pass",
         ),
-        (lambda: fresh(ref_point={"cost": 1}), r"`ref_point`.*each of .*hardness"),
+        (lambda: fresh(ref_point={"cots": 1}), r"`ref_point`.*each of .*hardness"),
         (lambda: fresh().tell([[1, 2]]), r"`table` is a list. Pass a DataFrame"),
         (
             lambda: fresh().tell(pd.DataFrame({"resin;heat": ["1;2"]})),

@@ -75,6 +75,7 @@ HEADER = b"heat,coats,base,yield\n"
     ("data", "message"),
     [
         (HEADER + b'5,1,Na,"1,234"', r"row 2.*'yield'.*may mean 1\.234 or 1234"),
+        (HEADER + b"5,1e30,Na,1", "too large for an `Integer`"),
         (HEADER + b"5,1,Na,1,5", "more cells in row 2"),
         (HEADER + b'5,1,"Na,1\n6,1,Na,2', "quotes"),
         (HEADER + b"5 K,1,Na,1", "row 2.*'heat'.*without a unit"),

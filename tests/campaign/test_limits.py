@@ -86,7 +86,7 @@ def test_any_name_can_be_used():
         ("resin.real <= 1", "not arithmetic"),
         ("resin // 2 <= 1", "not arithmetic"),
         ("(resin, heat) <= 1", "not arithmetic"),
-        ("resin <= 1 and heat <= 1", "cannot be read"),
+        ("resin <= 1 heat <= 1", "cannot be read"),
         ("resin <= 9**9**9**9", "not finite"),
         ("catalyst + resin <= 1", "categories are texts"),
         ("-" * 2000 + "resin <= 1", "nested"),

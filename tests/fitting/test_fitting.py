@@ -22,9 +22,10 @@ from botorch_ehvi3d.fitting.hyperparameters import (
     Inputs,
     default_prior,
 )
-from botorch_ehvi3d.fitting.model_choice import Output, fit_output
+from botorch_ehvi3d.fitting.output import Output
 from botorch_ehvi3d.fitting.output_gp import as_belief
 from botorch_ehvi3d.fitting.penalties import find_penalties
+from botorch_ehvi3d.fitting.screen import fit_output
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.posterior.kernels import RBF
 from botorch_ehvi3d.posterior.tracking import read_model

@@ -10,11 +10,11 @@ from torch.testing import assert_close
 
 from botorch_ehvi3d import fit_gp
 from botorch_ehvi3d.fitting.censoring import propagate
-from botorch_ehvi3d.fitting.ends import find_ends
 from botorch_ehvi3d.fitting.glitches import leave_one_out
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
-from botorch_ehvi3d.fitting.model_choice import Output, fit_output
+from botorch_ehvi3d.fitting.output import Output
 from botorch_ehvi3d.fitting.output_gp import as_belief
+from botorch_ehvi3d.fitting.screen import fit_output
 from botorch_ehvi3d.posterior.tracking import read_model
 from tests.helpers import BOUNDS, bumps, rand, tensor, value_and_gradient
 
@@ -48,20 +48,30 @@ def test_leaving_one_out_is_a_fit_to_the_others():
     assert variances[0] == pytest.approx(1 - gain @ covariance[1:, 0])
 
 
+def screened(X, y, bad_side=1.0, inputs=None, **known):
+    box = tensor([[0], [1]]).expand(2, X.shape[1])
+    return fit_output(
+        tensor(X), box, Output(tensor(y), bad_side, **known), inputs=inputs
+    )
+
+
 def test_only_ties_that_look_like_clipping_are_censored():
     X = rand(30, 2).numpy()
 
-    def ends(y, limits=(), X=X):
-        return set(find_ends(X - 0.5, 2, y, 1.0, np.array(limits)).sides) - {0}
+    def ends(y, X=X, **known):
+        return screened(X, y, **known).findings[:2]
 
-    assert ends(X.sum(1).clip(0.7, 1.3)) == {-1, 1}
-    assert ends((4 * X.sum(1)).round()) == set()
-    assert ends(X[:, 0].clip(0.3), X=X.clip([0.3, 0])) == set()
-    assert ends(X.sum(1).clip(0.7), limits=[0.2]) == set()
-    assert ends((4 * X.sum(1) - 4).round().clip(0), limits=[0]) == {-1}
+    assert ends(X.sum(1).clip(0.7, 1.3)) == (0.7, 1.3)
+    assert ends((4 * X.sum(1)).round()) == (None, None)
+    assert ends(X[:, 0].clip(0.3), X=X.clip([0.3, 0])) == (None, None)
+    assert ends(X.sum(1).clip(0.7), reachable=[0.2]) == (None, None)
+    violations, limit = (4 * X.sum(1) - 4).round().clip(0), (-math.inf, 0)
+    assert ends(violations, limits=limit, is_objective=False) == (0, None)
+    assert ends(violations, limits=limit) == (None, None)
     X[:5, 0] = X[5:8, 1] = 0
-    on_faces = find_ends(X - 0.5, 2, X.prod(1), 1.0, np.array([]))
-    assert (on_faces.floor, on_faces.sides.any()) == (0, False)
+    gp = screened(X, np.sin(9 * X.sum(1)) ** 2 * X.prod(1) + X.min(1))
+    assert gp.findings.floor == 0
+    assert (gp.targets == gp.version.targets).all()
 
 
 def test_the_sites_loss_completes_the_probability_of_the_bounds():
@@ -82,26 +92,24 @@ def test_best_values_that_tie_by_symmetry_or_by_category_are_no_limit():
     X = rand(30, 2).numpy()
     X[:4] = [[0, 0.2], [0.2, 0], [0, 0.9], [0.9, 0]]
     y = np.r_[-1, -1, X[2:].sum(1)]
-    assert not find_ends(X - 0.5, 2, y, 1.0, np.array([])).floor > -math.inf
+    assert screened(X, y).findings.floor is None
     is_first = np.arange(30) < 3
-    X = np.c_[rand(30, 2).numpy() - 0.5, is_first, ~is_first]
+    X = np.c_[rand(30, 2).numpy(), is_first, ~is_first]
     y = np.where(is_first, -1.0, X[:, 0])
-    assert not find_ends(X, 2, y, 1.0, np.array([])).floor > -math.inf
+    assert screened(X, y, inputs=Inputs(2, (), [2])).findings.floor is None
 
 
 @pytest.mark.parametrize("on_faces", [False, True])
-@pytest.mark.parametrize(
-    ("best", "count", "is_limit"), [(87.3, 2, False), (87.3, 6, True), (100, 2, True)]
-)
+@pytest.mark.parametrize("best", [87.3, 100, 1, 0])
+@pytest.mark.parametrize(("count", "is_limit"), [(2, False), (9, True)])
 def test_a_few_readings_that_tie_at_the_top_are_no_limit(
     best, count, is_limit, on_faces
 ):
-    X, y = rand(30, 2).numpy() - 0.5, np.linspace(85, 20, 30).round(1)
-    y[:count] = best
+    X, y = rand(30, 2).numpy(), best - np.linspace(2.3, 67.3, 30).round(1)
+    X, y = X[X.sum(1).argsort()], np.append([best] * count, y[:-count])
     if on_faces:
-        X[0, 0] = X[1:count, 1] = 0.5
-    ceiling = find_ends(X, 2, y, -1.0, np.array([])).ceiling
-    assert ceiling == (best if is_limit else math.inf)
+        X[0, 0] = X[1:count, 1] = 0
+    assert screened(X, y, -1.0).findings.ceiling == (best if is_limit else None)
 
 
 @seeds
@@ -141,7 +149,7 @@ def test_a_far_better_value_stays_until_a_replicate_contradicts_it():
     y[0] += 10
 
     def glitches(y, **options):
-        return fit_output(X, BOUNDS, Output(y, -1.0, True, **options)).glitches
+        return fit_output(X, BOUNDS, Output(y, -1.0, True, **options)).findings.glitches
 
     alone = y.index_fill(0, torch.tensor(1), math.nan)
     assert glitches(alone) == ()
@@ -203,6 +211,13 @@ def test_half_the_gap_to_a_lone_violation_is_expected_to_be_feasible(side, varia
     x = tensor([0.05, 0.3, 0.31, 0.33, 0.4, 0.6, 0.8, 1])
     y = side * (0.1 - x).clamp_min(0)
     variances = variance and torch.full_like(y, variance)
-    output = Output(y, side, variance=variances, reachable=[0.0])
+    output = Output(
+        y,
+        side,
+        variance=variances,
+        reachable=[0.0],
+        limits=tuple(sorted([0.0, -side * math.inf])),
+        is_objective=False,
+    )
     gp = fit_output(x[:, None], tensor([[0], [1]]), output)
     assert side * as_belief([gp]).solver.means(tensor([[[0.175]]])).item() < 0

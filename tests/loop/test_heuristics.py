@@ -3,13 +3,17 @@
 import torch
 
 from botorch_ehvi3d import Optimizer
-from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.problem.array_arguments import from_arrays
 from botorch_ehvi3d.loop.proposal import heuristics
-from botorch_ehvi3d.loop.proposal.modelling import fit_surrogate
+from botorch_ehvi3d.loop.proposal.modelling import Results, fit_surrogate
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
-from botorch_ehvi3d.loop.state.history import History
 from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import rand, tensor
+
+
+def modelled(X, Y, **options):
+    problem = from_arrays(tensor([[0], [1]]).expand(2, X.shape[1]), 2, **options)
+    return fit_surrogate(problem, Results(X, Y, Y * torch.nan, X[:0])), problem.space
 
 
 def test_a_jump_draws_one_input_anew_over_its_whole_range():
@@ -33,7 +37,7 @@ def test_early_points_keep_off_the_faces(monkeypatch):
 
 
 def test_the_corner_penalty_ends_and_spares_inputs_with_levels():
-    space = Settings.checked(tensor(UNIT_SQUARE), 2, 0, discrete_dims={1: [0, 1]}).space
+    space = from_arrays(tensor(UNIT_SQUARE), 2, discrete_dims={1: [0, 1]}).space
     first, sure, late = (
         heuristics.corner_weights(space, *x) for x in ((3, 1), (3, 0), (99, 1))
     )
@@ -51,9 +55,7 @@ def test_one_point_in_four_is_a_scout_however_the_batches_are_cut():
 
 def test_a_scouts_reference_point_lies_past_the_worst_value_seen():
     X = rand(30, 2)
-    history = History(Settings.checked(tensor(UNIT_SQUARE), 2, 0))
-    history.record(X, Y := tensor([two_hills(x) for x in X]))
-    surrogate, space = fit_surrogate(history, None), history.settings.space
+    surrogate, space = modelled(X, Y := tensor([two_hills(x) for x in X]))
     front = predict_front(surrogate, space, None, torch.Generator())
     assert (front.wide.ref_point < Y.amin(0)).all()
     assert (front.window.ref_point > Y.amin(0)).all()
@@ -61,9 +63,7 @@ def test_a_scouts_reference_point_lies_past_the_worst_value_seen():
 
 def test_a_possible_end_lies_where_the_model_is_unsure():
     X = torch.linspace(0, 0.4, 9, dtype=torch.float64).unsqueeze(1)
-    history = History(Settings.checked(tensor([[0], [1]]), 2, 0))
-    history.record(X, torch.cat([(30 * X).sin(), -X], 1))
-    surrogate = fit_surrogate(history, None)
+    surrogate, _ = modelled(X, torch.cat([(30 * X).sin(), -X], 1))
     peak_and_unknown = tensor([[0.05], [1.0]])
     mean = surrogate.predict_outputs(peak_and_unknown)[0]
     ends = heuristics.possible_ends(surrogate, peak_and_unknown, tensor([1, 1]))
@@ -78,9 +78,8 @@ def test_a_lead_by_a_hair_is_not_clearly_on_the_front():
 
 def test_noise_moves_the_predicted_front_and_its_reference_point_out(monkeypatch):
     X = rand(30, 2)
-    history = History(Settings.checked(tensor(UNIT_SQUARE), 2, 0, noisy=True))
-    history.record(X, tensor([two_hills(x) for x in X]) + 0.05 * rand(2, 30).T)
-    surrogate, space = fit_surrogate(history, None), history.settings.space
+    Y = tensor([two_hills(x) for x in X]) + 0.05 * rand(2, 30).T
+    surrogate, space = modelled(X, Y, noisy=True)
 
     def ref_point():
         return predict_front(surrogate, space, None, torch.Generator()).window.ref_point

@@ -17,7 +17,7 @@ from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import tensor
 
 HERE = Path(__file__).parent
-releases = pytest.mark.parametrize("release", ["80055ee", "ea037fe"])
+releases = pytest.mark.parametrize("release", ["80055ee", "ea037fe", "326366e"])
 
 
 @releases
@@ -54,6 +54,23 @@ def test_a_campaign_opens_with_the_table_that_it_had_and_goes_on():
     batch = campaign.ask()
     assert batch.trial.item() == saved.trial.max() + 1
     assert batch.eval("resin * coats <= 3").all()
+
+
+def test_a_campaign_with_a_limited_objective_and_a_past_opens_whole(tmp_path):
+    campaign = Campaign.load(HERE / "campaign_326366e.json")
+    saved = pd.read_csv(HERE / "campaign_326366e.csv", keep_default_na=False)
+    # That release wrote this file before it forgot one trial and corrected another.
+    campaign.save(path := shutil.copy(HERE / "campaign_326366e_earlier.json", tmp_path))
+    assert json.loads(Path(path).read_text())["version"] == 4
+    for one in campaign, Campaign.load(path):
+        now = io.StringIO(
+            one.trials.drop(columns=["stamp", "hypervolume"]).to_csv(index=False)
+        )
+        pd.testing.assert_frame_equal(
+            pd.read_csv(now, keep_default_na=False), saved.iloc[:, :-1]
+        )
+        assert one.trials.hypervolume.tolist() == pytest.approx(saved.hypervolume)
+        assert one.ask().trial.item() == 10
 
 
 @releases

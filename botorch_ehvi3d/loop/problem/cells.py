@@ -4,7 +4,8 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -87,7 +88,11 @@ def read_result(cell: Any) -> float:
     cell = cell.item() if getattr(cell, "shape", None) in ((), (1,)) else cell
     if isinstance(cell, bool | str) and (text := plain_text(str(cell))) in _TRUTHS:
         return _TRUTHS[text]
-    return read_number(cell)
+    return math.nan if _is_awaited(cell) else read_number(cell)
+
+
+def _is_awaited(cell: Any) -> bool:
+    return isinstance(cell, str) and plain_text(cell) in ("pending", "tbd")
 
 
 def is_unit(cell: Any) -> bool:
@@ -125,27 +130,38 @@ def _as_digits(cell: str) -> str:
     return plain_text(cell).replace("\u2212", "-").replace("\u2019", "'")
 
 
-def read_category(cell: Any, categories: Sequence[Category]) -> Category | None:
-    """The one of `categories` that the cell means, or `None` if it means none."""
-    cell = cell.item() if isinstance(cell, np.generic) else cell
-    tests: list[Callable[[Any], bool]]
-    if cell is None:
+class CategoryReader:
+    """Gives the one of `categories` that a cell means, or `None` if it means none."""
+
+    def __init__(self, categories: Sequence[Category]) -> None:
+        self._exact = {one: one for one in categories}
+        self._by_meaning = defaultdict[object, list[Category]](list)
+        for one in categories:
+            self._by_meaning[_meaning(one)].append(one)
         # pandas reads a category such as "None" or "NA" as an empty cell, but not
         # sodium.
-        tests = [lambda one: one != "Na" and is_blank(one)]
-    else:
-        text = cell.strip() if isinstance(cell, str) else cell
-        tests = [
-            lambda one: one == cell,
-            lambda one: one == text,
-            lambda one: _meaning(one) == _meaning(cell),
-        ]
-    for test in tests:
-        if len(matches := [one for one in categories if test(one)]) > 1:
+        self._blanks = [one for one in categories if one != "Na" and is_blank(one)]
+
+    def __call__(self, cell: Any) -> Category | None:
+        cell = cell.item() if isinstance(cell, np.generic) else cell
+        if isinstance(cell, str | numbers.Number):
+            for form in cell, cell.strip() if isinstance(cell, str) else cell:
+                if form in self._exact:
+                    return self._exact[form]
+        matches = (
+            self._blanks if cell is None else self._by_meaning.get(_meaning(cell), [])
+        )
+        if len(matches) > 1:
             raise CellError(f"may mean any of {matches}. Write one of them exactly.")
-        if matches:
-            return matches[0]
-    return None
+        return matches[0] if matches else None
+
+
+def read_key(cell: Any) -> str | None:
+    """An identifier as text, so that 7 from pandas is the "7" of a file."""
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    return None if cell is None else " ".join(str(cell).split()) or None
 
 
 def _meaning(value: Any) -> object:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from botorch_ehvi3d.loop.problem.cells import (
+    CategoryReader,
     CellError,
     decimal_signs,
     is_unit,
-    read_category,
     with_decimal_sign,
 )
-from botorch_ehvi3d.loop.problem.definition import Definition
 from botorch_ehvi3d.loop.problem.headers import Headers
+from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.problem.table_files import FileError, read_sheet
 
 if TYPE_CHECKING:
@@ -26,12 +26,12 @@ UNSAID = object()
 
 
 def as_frame(
-    table: Any, argument: str, definition: Definition, headers: Headers
+    table: Any, argument: str, problem: Problem, headers: Headers
 ) -> "DataFrame":
     import pandas
 
     if isinstance(table, str | os.PathLike):
-        return _from_file(Path(table).expanduser(), argument, definition, headers)
+        return _from_file(Path(table).expanduser(), argument, problem, headers)
     if isinstance(table, pandas.Series):
         table = dict(table)
     if isinstance(table, Mapping):
@@ -80,7 +80,7 @@ def _from_columns(table: Mapping, argument: str) -> "DataFrame":
 
 
 def _from_file(
-    path: Path, argument: str, definition: Definition, headers: Headers
+    path: Path, argument: str, problem: Problem, headers: Headers
 ) -> "DataFrame":
     """Its index is the rows' numbers in the file, and its cells are as written."""
     import pandas
@@ -90,12 +90,10 @@ def _from_file(
     except FileError as error:
         raise ValueError(f"`{argument}`, {path}, {error}") from None
     places = headers.places(header, argument)
-    quantities = {"trial", *definition.inputs, *definition.outputs}
-    quantities |= {f"{name}_sem" for name in definition.outputs}
+    quantities = {"trial", *problem.inputs, *problem.outputs}
+    quantities |= {f"{name}_sem" for name in problem.outputs}
     categories = {
-        j: definition.categories(name) if name in definition.inputs else ()
-        for name, j in places.items()
-        if name in quantities
+        j: problem.categories(name) for name, j in places.items() if name in quantities
     }
     for number, row in list(rows.items())[:1]:
         # The first row may hold the units.
@@ -121,7 +119,7 @@ def _from_file(
 def _is_no_value(cell: Any, categories: tuple) -> bool:
     try:
         return cell is None or (
-            is_unit(cell) and read_category(cell, categories) is None
+            is_unit(cell) and CategoryReader(categories)(cell) is None
         )
     except CellError:
         return False

@@ -1,141 +1,152 @@
 """Limits on the inputs that are not linear, in the user's units."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Generator, Tensor
+from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.formulas import Comparison, parse
-from botorch_ehvi3d.search.variation import uniform
+from botorch_ehvi3d.loop.problem.counts import Counts
+from botorch_ehvi3d.loop.problem.expressions import (
+    Comparison,
+    Either,
+    Rule,
+    counted_in,
+    evaluate,
+    names_in,
+)
+from botorch_ehvi3d.loop.problem.inputs import Input
+from botorch_ehvi3d.loop.problem.polytope import MEASURING, TOLERANCE
 
-# How far a comparison may be broken, relative to the size of its two sides. A point
-# that is moved onto a limit is aimed `_MARGIN` inside it.
-_TOLERANCE, _EQUALITY_TOLERANCE, _MARGIN = 1e-13, 1e-10, 1e-9
 _NEWTON_STEPS, _PROBE = 8, 1e-7
-# An ingredient below this share of its range is unused.
-_TRACE = 1e-7
 
 # Moves points onto the linear constraints; a scale of 0 holds an entry still.
 Projection = Callable[[Tensor, Tensor], Tensor]
 
 
 class Limits:
-    """Repairs a count by dropping ingredients, and other limits by Newton steps.
+    """Repairs a count by dropping or adding ingredients, and the rest by Newton steps.
 
-    Attributes:
-        caps: For each limit on a count, its columns and the most that may be used.
+    An inequality holds to a thousandth of an equation's `TOLERANCE`, and a point that
+    is moved onto it is aimed ten times that tolerance inside.
     """
 
-    def __init__(self, texts: Sequence[str], names: Sequence[str], box: Tensor) -> None:
-        self._comparisons = [one for text in texts for one in parse(text)]
-        self._columns = {name: j for j, name in enumerate(names)}
-        # A chain such as `a <= 2 <= y` may also limit outputs, which are modelled.
-        self._comparisons = [c for c in self._comparisons if set(c.names) <= set(names)]
-        self._box = box
-        caps = [one.as_most_nonzero() for one in self._comparisons]
-        self.caps = [
-            ([self._columns[x] for x in cap[0]], cap[1]) for cap in caps if cap
+    def __init__(self, rules: Sequence[Rule], inputs: Mapping[str, Input]) -> None:
+        self._rules, self._columns = rules, {name: j for j, name in enumerate(inputs)}
+        self._ends = np.array([[x.low, x.high] for x in inputs.values()]).T
+        self._gaps: NDArray | None = None
+        self._counted = [x for x in rules if counted_in(x)]
+        self._movable = [
+            x
+            for x in rules
+            if set(names_in(x)) - set(counted_in(x)) or isinstance(x, Either)
         ]
-        self._smooth = [
-            one
-            for one, cap in zip(self._comparisons, caps, strict=True)
-            if not cap and one.relation != "!="
-        ]
-        self.involves = torch.zeros(len(names), dtype=torch.bool)
-        self.involves[
-            [self._columns[x] for c in self._comparisons for x in c.names]
-        ] = True
+        self.counts = Counts(self._counted, inputs) if self._counted else None
+        self.involves = torch.zeros(len(inputs), dtype=torch.bool)
+        self.involves[[j for rule in rules for j in self._columns_of(rule)]] = True
+        self.has_equations = any(
+            getattr(x, "relation", "") == "==" for x in self._movable
+        )
 
+    def loosened(self, gaps: Tensor) -> Self:
+        """In which an equation holds to half the least step of its inputs."""
+        twin = copy.copy(self)
+        twin._gaps = gaps.numpy()
+        return twin
+
+    def with_any_amounts(self) -> Self:
+        twin = copy.copy(self)
+        twin.counts = self.counts and self.counts.with_any_amounts()
+        return twin
+
+    @np.errstate(all="ignore")
     def holds(self, X: Tensor, tolerance: float = 0.0) -> Tensor:
-        is_met = np.ones(len(X), dtype=bool)
-        for one in self._comparisons:
-            excess, size = self._excess(one, X.detach().numpy())
-            is_exact = one.relation != "=="
-            slack = size * max(
-                tolerance, _TOLERANCE if is_exact else _EQUALITY_TOLERANCE
-            )
-            if one.relation in ("<", "!="):
-                is_met &= (
-                    excess if one.relation == "<" else -abs(excess)
-                ) < -size * _TOLERANCE
-            else:
-                is_met &= (excess if is_exact else abs(excess)) <= slack
-        return torch.from_numpy(is_met)
+        return torch.from_numpy(self._hold(self._rules, X.detach().numpy(), tolerance))
 
-    def without_traces(self, X: Tensor) -> Tensor:
-        """With exact zeros for the ingredients that rounding has left a trace of."""
-        for columns, _ in self.caps:
-            lower, upper = self._box[:, columns]
-            is_trace = (X[:, columns].abs() < _TRACE * (upper - lower)) & (
-                lower * upper <= 0
-            )
-            X[:, columns] = X[:, columns].masked_fill(is_trace, 0.0)
-        return X
+    @np.errstate(all="ignore")
+    def project(
+        self, X: Tensor, scales: Tensor, onto_linear: Projection, is_final: bool
+    ) -> Tensor:
+        """As `Polytope.project`, which `onto_linear` stands for.
 
-    def thin(self, X: Tensor, generator: Generator) -> Tensor:
-        """Keep a random choice of the ingredients that each count allows."""
-        return self._keep(X, torch.ones_like(X), uniform(X.shape, generator))[0]
-
-    def swaps(self, X: Tensor) -> Tensor:
-        """The points in which one unused ingredient takes a used one's place."""
-        parts, size = [X[:0]], self._box.abs().amax(0)
-        for columns, _ in self.caps:
-            is_used, among = X[:, columns] != 0, torch.tensor(columns)
-            rows, old, new = (is_used.unsqueeze(2) & ~is_used.unsqueeze(1)).nonzero().T
-            swapped, old, new, i = (
-                X[rows],
-                among[old],
-                among[new],
-                torch.arange(len(rows)),
-            )
-            swapped[i, new], swapped[i, old] = (
-                swapped[i, old] * size[new] / size[old],
-                0.0,
-            )
-            parts.append(swapped.clamp(*self._box))
-        return torch.cat(parts)
-
-    def project(self, X: Tensor, scales: Tensor, onto_linear: Projection) -> Tensor:
-        """As `Polytope.project`, which `onto_linear` stands for."""
-        X, scales = self._keep(X, scales, X.abs() / self._box.abs().amax(0))
+        Only a final point needs amounts that can be weighed. A search on its way must
+        be able to start an ingredient from nothing.
+        """
+        if self.counts:
+            X, scales = self.counts.capped(X, scales)
         X = onto_linear(X, scales)
-        for _ in range(_NEWTON_STEPS if self._smooth else 0):
-            points = X.numpy().copy()
-            if not sum(self._step(one, points, scales.numpy()) for one in self._smooth):
+        for _ in range(_NEWTON_STEPS):
+            points, has_moved = X.numpy().copy(), False
+            if self.counts and is_final:
+                scales = scales.clone()
+                has_moved = self.counts.settle(points, scales.numpy(), self._shortfall)
+            if not has_moved + sum(
+                self._step(x, points, scales.numpy()) for x in self._movable
+            ):
                 break
             X = onto_linear(torch.from_numpy(points), scales)
         return X
 
-    def _keep(self, X: Tensor, scales: Tensor, merit: Tensor) -> tuple[Tensor, Tensor]:
-        """Hold all but the ingredients of most merit at 0, as far as they can be."""
-        X, scales = X.clone(), scales.clone()
-        may_go = (scales > 0) & (self._box.prod(0) <= 0)
-        merit = merit.where(may_go, torch.inf)
-        for columns, most in self.caps:
-            held = (X[:, columns] == 0) & (scales[:, columns] == 0)
-            ranks = merit[:, columns].masked_fill(held, -1).argsort(1, True).argsort(1)
-            is_dropped = (ranks >= most) & may_go[:, columns]
-            for values in X, scales:
-                values[:, columns] = values[:, columns].masked_fill(is_dropped, 0.0)
-        return X, scales
+    def _hold(
+        self, rules: Sequence[Rule], X: NDArray, tolerance: float = 0.0
+    ) -> NDArray:
+        is_met = np.ones(len(X), dtype=bool)
+        for one in rules:
+            if isinstance(one, Either):
+                is_met &= np.any([self._hold(x, X, tolerance) for x in one.branches], 0)
+                continue
+            excess, size = self._excess(one, X)
+            if one.relation == "==":
+                slack = size * max(tolerance, TOLERANCE) + self._rounding(one, X, size)
+                is_met &= abs(excess) <= slack
+            elif one.relation == "<=":
+                is_met &= excess <= size * max(tolerance, TOLERANCE / 1000)
+            else:
+                is_met &= (
+                    excess if one.relation == "<" else -abs(excess)
+                ) < -size * TOLERANCE / 1000
+        return is_met
 
-    def _step(self, one: Comparison, X: NDArray, scales: NDArray) -> bool:
+    def _rounding(self, one: Comparison, X: NDArray, size: NDArray) -> NDArray | float:
+        if self._gaps is None or counted_in(one):
+            return 0.0
+        own = [j for j in self._columns_of(one) if self._gaps[j] < np.inf]
+        steps = abs(
+            self._slopes(one, X, np.broadcast_to(self._gaps, X.shape), own)[:, own]
+        )
+        return np.minimum(steps.min(1) / 2, MEASURING * size) if own else 0.0
+
+    def _shortfall(self, X: NDArray) -> NDArray:
+        """By how much each row breaks the rules that count."""
+
+        def shortfall(one: Rule) -> NDArray:
+            if isinstance(one, Either):
+                return np.min(
+                    [np.sum([*map(shortfall, x)], 0) for x in one.branches], 0
+                )
+            return np.where(self._hold([one], X), 0.0, 1 + abs(self._excess(one, X)[0]))
+
+        return np.sum([shortfall(x) for x in self._counted], 0)
+
+    def _step(self, one: Rule, X: NDArray, scales: NDArray) -> bool:
         """Move the rows that break `one` toward it, in place; true if any moved."""
+        if isinstance(one, Either):
+            return self._take_nearest_branch(one, X, scales)
         excess, size = self._excess(one, X)
         if one.relation == "==":
-            is_broken = abs(excess) > size * _EQUALITY_TOLERANCE / 10
+            is_broken = abs(excess) > size * TOLERANCE / 10
         else:
-            is_broken, excess = excess > 0, excess + size * _MARGIN
-        if not len(rows := np.flatnonzero(is_broken & np.isfinite(excess))):
+            is_broken, excess = excess > 0, excess + size * TOLERANCE * 10
+        if one.relation == "!=" or not len(
+            rows := np.flatnonzero(is_broken & np.isfinite(excess))
+        ):
             return False
-        points, slopes = X[rows], np.zeros((len(rows), X.shape[1]))
-        lower, upper, base = *self._box.numpy(), self._excess(one, X[rows])[0]
-        for j in (self._columns[name] for name in one.names):
-            moved = points.copy()
-            moved[:, j] += _PROBE * scales[rows, j]
-            slopes[:, j] = np.nan_to_num(self._excess(one, moved)[0] - base) / _PROBE
+        points, (lower, upper) = X[rows], self._ends
+        own = [self._columns[x] for x in names_in(one) if x not in counted_in(one)]
+        slopes = self._slopes(one, points, scales[rows], own)
         # An entry on a face of the box cannot help by leaving it.
         pushes = -slopes * excess[rows, None]
         slopes *= np.where(pushes > 0, points < upper, points > lower)
@@ -143,12 +154,46 @@ class Limits:
         steps = (
             -slopes * (excess[rows] / np.where(lengths > 0, lengths, np.inf))[:, None]
         )
-        X[rows] = (points + steps * scales[rows]).clip(lower, upper)
+        X[rows] = np.where(
+            steps, (points + steps * scales[rows]).clip(lower, upper), points
+        )
         return bool(steps.any())
+
+    def _take_nearest_branch(self, one: Either, X: NDArray, scales: NDArray) -> bool:
+        rows = np.flatnonzero(~self._hold([one], X))
+        start, scales, least = X[rows], scales[rows], np.full(len(rows), np.inf)
+        for rules in one.branches if len(rows) else ():
+            points = start.copy()
+            for _ in range(_NEWTON_STEPS):
+                if not sum(self._step(x, points, scales) for x in rules):
+                    break
+            distance = np.square(
+                (points - start) / np.where(scales > 0, scales, 1.0)
+            ).sum(1)
+            is_best = (distance < least) & self._hold(rules, points)
+            X[rows[is_best]], least[is_best] = points[is_best], distance[is_best]
+        return bool(np.isfinite(least).any())
+
+    def _slopes(
+        self, one: Comparison, X: NDArray, scales: NDArray, columns: list[int]
+    ) -> NDArray:
+        """Those of the excess, by some columns in units of their `scales`."""
+        slopes, base, moved = np.zeros(X.shape), self._excess(one, X)[0], X.copy()
+        for j in columns:
+            moved[:, j] += _PROBE * scales[:, j]
+            slopes[:, j] = (
+                np.nan_to_num(self._excess(one, moved)[0] - base, posinf=0, neginf=0)
+                / _PROBE
+            )
+            moved[:, j] = X[:, j]
+        return slopes
 
     def _excess(self, one: Comparison, X: NDArray) -> tuple[NDArray, NDArray]:
         """The left side less the right, and their size."""
-        left, right = one.sides({name: X[:, self._columns[name]] for name in one.names})
-        with np.errstate(all="ignore"):
-            size = np.nan_to_num(abs(left) + abs(right), posinf=0.0)
-            return left - right + np.zeros(len(X)), size + np.zeros(len(X))
+        values = dict(zip(self._columns, X.T, strict=True))
+        left, right = evaluate(one.left, values), evaluate(one.right, values)
+        size = np.nan_to_num(abs(left) + abs(right), posinf=0.0)
+        return left - right + np.zeros(len(X)), size + np.zeros(len(X))
+
+    def _columns_of(self, rule: Rule) -> list[int]:
+        return [self._columns[name] for name in names_in(rule)]

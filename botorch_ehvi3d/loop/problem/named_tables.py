@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,18 +13,22 @@ from botorch.exceptions import BotorchWarning
 from numpy.typing import NDArray
 
 from botorch_ehvi3d.loop.problem.cells import (
+    CategoryReader,
     CellError,
     is_blank,
     plain_text,
-    read_category,
+    read_key,
     read_number,
     read_result,
 )
-from botorch_ehvi3d.loop.problem.definition import Definition
 from botorch_ehvi3d.loop.problem.frames import UNSAID, as_frame
 from botorch_ehvi3d.loop.problem.headers import Headers
-from botorch_ehvi3d.loop.problem.parameters import Choice, Integer
+from botorch_ehvi3d.loop.problem.inputs import Listed
+from botorch_ehvi3d.loop.problem.parameters import Integer
+from botorch_ehvi3d.loop.problem.problem import Problem
 
+# The column in which a campaign's table says where it came from.
+STAMP = "stamp"
 _FAILED = ("failed", "fail", "failure")
 _NOT_FAILED = ("completed", "complete", "done", "ok", "success", "partial", "pending")
 
@@ -31,13 +36,16 @@ _NOT_FAILED = ("completed", "complete", "done", "ok", "success", "partial", "pen
 class NamedTable:
     """The columns of a user's table that a campaign knows, without its empty rows."""
 
-    def __init__(self, table: Any, argument: str, definition: Definition) -> None:
-        self._argument, self.definition = argument, definition
-        outputs = list(dict.fromkeys(definition.outputs))
-        names = [*definition.inputs, *outputs, *(f"{name}_sem" for name in outputs)]
-        self.error_column = "error" + "_" * ("error" in names)
+    def __init__(self, table: Any, argument: str, problem: Problem) -> None:
+        self._argument, self.problem = argument, problem
+        outputs = list(problem.outputs)
+        names = [*problem.inputs, *outputs, *(f"{name}_sem" for name in outputs)]
+        names += [problem.key] if problem.key else []
+        self.error_column, self._stamps = (
+            x + "_" * (x in names) for x in ("error", STAMP)
+        )
         headers = Headers(["trial", "status", self.error_column, *names])
-        frame = as_frame(table, argument, definition, headers)
+        frame = as_frame(table, argument, problem, headers)
         texts = list(map(str, frame.columns))
         places = headers.places(texts, argument)
         taken = set(places.values())
@@ -64,6 +72,8 @@ class NamedTable:
             self._cells[name] = [None if x is UNSAID else x for x in kept]
         self.labels = frame.index[rows]
         self.attrs = frame.attrs
+        stamps = [frame.iloc[:, j] for j, x in enumerate(texts) if x == self._stamps]
+        self.stamps = [x for column in stamps for x in column if isinstance(x, str)]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -107,6 +117,25 @@ class NamedTable:
                 )
         return [None if math.isnan(number) else int(number) for number in values]
 
+    def keys(self) -> list[Any]:
+        """The user's own identifiers; `None` where a row has none."""
+        name, rows = self.problem.key or "", dict[str, int]()
+        cells = self._cells.get(name, [None] * len(self))
+        for row, key in enumerate(map(read_key, cells)):
+            if key is not None and rows.setdefault(key, row) != row:
+                first = self._label(rows[key])
+                self.refuse(
+                    row, name, f"is also in row {first!r}. Give each trial its own."
+                )
+        return [
+            cell
+            if type(cell) is int
+            else int(cell)
+            if type(cell) is float and cell.is_integer()
+            else read_key(cell)
+            for cell in cells
+        ]
+
     def errors(self) -> list[str | None]:
         """Why each row failed, if its `status` says that it did."""
         blanks = [None] * len(self)
@@ -138,17 +167,21 @@ class NamedTable:
 
     def input_column(self, name: str) -> NDArray:
         """As the engine holds it."""
-        one, definition = self.definition.inputs[name], self.definition
-        if isinstance(one, Choice):
-            codes, values = definition.codes[name], definition.categories(name)
+        one = self.problem.inputs[name]
+        if isinstance(one, Listed):
+            codes = dict(zip(one.categories, one.numbers, strict=True))
+            read_category, offered = (
+                CategoryReader(one.categories),
+                one.categories[: one.count],
+            )
 
             def read_code(cell: Any) -> float:
-                if (value := read_category(cell, values)) is not None:
+                if (value := read_category(cell)) is not None:
                     return codes[value]
                 if is_blank(cell):
                     return math.nan
                 raise CellError(
-                    f"is no category. Use one of {list(one.values)}, or add it to "
+                    f"is no category. Use one of {list(offered)}, or add it to "
                     "the `Choice`."
                 )
 
@@ -157,8 +190,10 @@ class NamedTable:
         for row in np.flatnonzero(
             np.isinf(numbers) | (one.log & (numbers <= 0))
         ).tolist():
-            self.refuse(row, name, f"is no value of {one!r}. Correct it.")
-        if isinstance(one, Integer):
+            self.refuse(row, name, f"is no value of {one.declared!r}. Correct it.")
+        if isinstance(one.declared, Integer):
+            for row in np.flatnonzero(np.abs(numbers) > 2**53).tolist():
+                self.refuse(row, name, "is too large for an `Integer`. Correct it.")
             for row in np.flatnonzero(np.nan_to_num(numbers) % 1).tolist():
                 self.refuse(
                     row,
@@ -169,7 +204,7 @@ class NamedTable:
 
     def points(self, known: NDArray | None = None) -> NDArray:
         """`n x d` inputs; a missing column or cell takes its value from `known`."""
-        names = list(self.definition.inputs)
+        names = list(self.problem.inputs)
         X = np.column_stack([self.input_column(name) for name in names])
         X = X if known is None else np.where(np.isnan(X), known, X)
         for row, j in np.argwhere(np.isnan(X)):
@@ -183,17 +218,26 @@ class NamedTable:
         return X
 
     def unknown_categories(self, name: str) -> list[Any]:
-        values = self.definition.categories(name)
+        values = self.problem.categories(name)
         cells = dict.fromkeys(self._cells.get(name, ()) if values else ())
+        read_category = CategoryReader(values)
         try:
-            return [
-                x for x in cells if not is_blank(x) and read_category(x, values) is None
-            ]
+            found = [x for x in cells if _is_filled(x) and read_category(x) is None]
         except CellError:
             return []
+        # A file's numbers come as text.
+        with suppress(CellError):
+            if not any(isinstance(x, str) for x in values):
+                found = [read_number(x) if isinstance(x, str) else x for x in found]
+        return [
+            x
+            for x in dict.fromkeys(found)
+            if isinstance(x, str) or (isinstance(x, int | float) and math.isfinite(x))
+        ]
 
     def warn_of_what_is_not_used(self, outputs: Iterable[str]) -> None:
-        for name in outputs:
+        key = [self.problem.key] if self.problem.key else []
+        for name in [*outputs, *key]:
             if name not in self and (hint := self._hint(name)):
                 self._warn(
                     f"`{self._argument}` has no column {name!r}{hint}. That is ignored."

@@ -4,15 +4,11 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
-from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Category: TypeAlias = str | bool | int | float
-
-# An input with more steps is searched on this number, spread over its range.
-MAX_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -38,15 +34,6 @@ class Real:
                 f"`step` is {self.step!r}. Pass a positive number or None."
             )
 
-    def levels(self) -> list[float] | None:
-        if self.step is None:
-            return None
-        # In decimals, so that three steps of 0.1 are 0.3.
-        low, high, step = (Decimal(str(x)) for x in (self.low, self.high, self.step))
-        last = int((high - low) / step + Decimal("1e-9"))
-        steps = spread_steps(float(low / step), last, self.log)
-        return [float(min(low + int(i) * step, high)) for i in steps]
-
 
 @dataclass(frozen=True)
 class Integer:
@@ -65,11 +52,6 @@ class Integer:
         _check_range(self, "whole numbers")
         if any(x % 1 or abs(x) > 2**53 for x in (self.low, self.high)):
             raise ValueError(f"{self!r} needs whole numbers, up to 2**53 in size.")
-
-    def levels(self) -> list[float]:
-        return (
-            self.low + spread_steps(self.low, int(self.high - self.low), self.log)
-        ).tolist()
 
 
 @dataclass(frozen=True, init=False)
@@ -107,20 +89,6 @@ class Choice:
 
 
 Parameter: TypeAlias = Real | Integer | Choice
-
-
-def spread_steps(first: float, last: int, log: bool, shift: float = 0.0) -> np.ndarray:
-    """The numbers from 0 to `last`, or `MAX_LEVELS` of them with both ends.
-
-    Args:
-        first: The lower bound in steps, which a log scale needs.
-        shift: From 0 to 1; it selects other numbers.
-    """
-    if last < MAX_LEVELS:
-        return np.arange(last + 1, dtype=float)
-    shares = np.append(np.arange(MAX_LEVELS) + shift, [0, MAX_LEVELS]) / MAX_LEVELS
-    steps = first * ((1 + last / first) ** shares - 1) if log else shares * last
-    return np.unique(steps.round().clip(0, last))
 
 
 def _is_number(value: Any) -> bool:

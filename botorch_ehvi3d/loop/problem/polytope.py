@@ -1,23 +1,23 @@
 """Linear constraints on the inputs, in the user's units."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+import copy
+from collections.abc import Iterable, Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
 import torch
-from scipy import optimize, sparse
-from torch import Tensor
+from torch import Generator, Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float
+from botorch_ehvi3d.search.variation import uniform
 
 # BoTorch's form: the sum of `X[indices] * coefficients` is at least, or is, `rhs`.
 LinearConstraints: TypeAlias = Iterable[tuple[ArrayLike, ArrayLike, float]]
 
-# How far a constraint may be broken, relative to the size of its terms at the point.
-_TOLERANCE = 1e-10
-# An input on a linear scale is only as precise as its bounds are, so near 0 it counts
-# as this share of them.
-_LEAST_SIZE = 1e-3
+# How far an equation may be broken, relative to the size of its terms at the point.
+TOLERANCE = 1e-10
+# A value this share of its size or range past a limit is on it, as people measure.
+MEASURING = 0.005
 _ATTEMPTS = 4
 
 
@@ -51,7 +51,11 @@ def parse_linear(
 
 
 class Polytope:
-    """The part of a box where `parse_linear`'s inequalities and equalities hold."""
+    """The part of a box where `parse_linear`'s inequalities and equalities hold.
+
+    Attributes:
+        matrix: The rows' coefficients, scaled so that no sum is larger than 1.
+    """
 
     def __init__(
         self,
@@ -63,29 +67,43 @@ class Polytope:
         rows = box.new_tensor([*inequalities, *equalities])
         sizes = rows[:, :-1].abs() @ box.abs().amax(0)
         rows = rows / sizes.where(sizes > 0, 1.0).unsqueeze(1)
-        self._box, self._matrix, self._rhs = box, rows[:, :-1], rows[:, -1]
-        self._is_equality = torch.arange(len(rows)) >= len(inequalities)
-        self.involves = self._matrix.any(0)
-        self._least = _LEAST_SIZE * box.abs().amax(0)
+        self._box, self.matrix, self.rhs = box, rows[:, :-1], rows[:, -1]
+        self.is_equality = torch.arange(len(rows)) >= len(inequalities)
+        self.involves = self.matrix.any(0)
+        self._rounding = torch.zeros_like(self.rhs)
+        # On a linear scale, a value near 0 is only as precise as its bounds are.
+        self._least = box.abs().amax(0) / 1000
         self._least[list(log_dims)] = 0.0
 
-    def holds(self, X: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
-        return ~self._is_broken(X, tolerance * self._sizes(X)).any(1)
+    def loosened(self, gaps: Tensor) -> Self:
+        """In which an equation holds to half the least step of its inputs."""
+        twin, steps = copy.copy(self), self.matrix.abs() * gaps
+        least = steps.where(self.matrix != 0, torch.inf).amin(1).nan_to_num(posinf=0.0)
+        twin._rounding = least / 2 * self.is_equality
+        return twin
 
-    def roughly_holds(self, X: Tensor, share: float) -> Tensor:
-        """To within a `share` of each constraint's range, for points as measured."""
-        ranges = self._matrix.abs() @ self._box.diff(dim=0)[0]
+    def holds(self, X: Tensor, tolerance: float = TOLERANCE) -> Tensor:
+        sizes = self._sizes(X)
+        slack = tolerance * sizes + self._rounding.minimum(MEASURING * sizes)
+        return ~self._is_broken(X, slack).any(1)
+
+    def roughly_holds(self, X: Tensor) -> Tensor:
+        """For points as they were measured."""
+        ranges = self.matrix.abs() @ self._box.diff(dim=0)[0]
         # Rounding breaks an equality whichever way it goes.
-        slack = share * (1 + self._is_equality) * self._sizes(X).minimum(ranges)
-        return ~self._is_broken(X, slack + _TOLERANCE * self._sizes(X)).any(1)
+        slack = MEASURING * (1 + self.is_equality) * self._sizes(X).minimum(ranges)
+        return ~self._is_broken(X, slack + TOLERANCE * self._sizes(X)).any(
+            1
+        ) | self.holds(X)
 
     def may_hold(self, first: Tensor, least: Tensor, most: Tensor) -> Tensor:
         """For `n x j` first columns, with the others between `least` and `most`."""
         j = first.shape[1]
-        ends = torch.stack([least[j:], most[j:]]).unsqueeze(1) * self._matrix[:, j:]
-        needed = self._rhs - first @ self._matrix[:, :j].T
-        is_short = needed > ends.amax(0).sum(1) + _TOLERANCE
-        is_over = self._is_equality & (needed < ends.amin(0).sum(1) - _TOLERANCE)
+        ends = torch.stack([least[j:], most[j:]]).unsqueeze(1) * self.matrix[:, j:]
+        needed = self.rhs - first @ self.matrix[:, :j].T
+        slack = TOLERANCE + self._rounding
+        is_short = needed > ends.amax(0).sum(1) + slack
+        is_over = self.is_equality & (needed < ends.amin(0).sum(1) - slack)
         return ~(is_short | is_over).any(1)
 
     def project(self, X: Tensor, scales: Tensor) -> Tensor:
@@ -96,14 +114,14 @@ class Polytope:
         """
         for _ in range(_ATTEMPTS):
             weights = scales.square()
-            is_active = self._is_equality.expand(len(X), -1)
-            for _ in range(sum(self._matrix.shape)):
-                missing = self._rhs - X @ self._matrix.T
-                is_broken = self._is_broken(X, _TOLERANCE / 100 * self._sizes(X))
+            is_active = self.is_equality.expand(len(X), -1)
+            for _ in range(sum(self.matrix.shape)):
+                missing = self.rhs - X @ self.matrix.T
+                is_broken = self._is_broken(X, TOLERANCE / 100 * self._sizes(X))
                 if not is_broken.any():
                     return X
                 is_active = is_active | is_broken
-                rows = self._matrix * is_active.unsqueeze(2)
+                rows = self.matrix * is_active.unsqueeze(2)
                 # Rows of equal length, or the inverse would drop the short ones.
                 lengths = (rows.square() * weights.unsqueeze(1)).sum(2).sqrt()
                 lengths = lengths.where(lengths > 0, 1.0)
@@ -113,56 +131,45 @@ class Polytope:
                 moved = X + ((missing * is_active).unsqueeze(1) @ inverse @ pulls)[:, 0]
                 last, X = X, moved.clamp(*self._box).where(scales > 0, X)
                 weights = weights * (moved == X)
-                if (scales * _TOLERANCE >= (X - last).abs()).all():
+                if (scales * TOLERANCE >= (X - last).abs()).all():
                     break
         return X
 
-    def find_point(
-        self, levels: Mapping[int, Tensor], pinned: Mapping[int, float]
-    ) -> Tensor | None:
-        """A point inside whose columns take their `levels`, if there is one."""
-        d = self._box.shape[1]
-        choices = {
-            j: v for j, v in levels.items() if self.involves[j] and j not in pinned
-        }
-        lower, upper = self._box.numpy().copy()
-        for j, value in pinned.items():
-            lower[j] = upper[j] = value
-        # The solver has absolute tolerances, so it works in the unit cube.
-        width = upper - lower
-        own = self._matrix.numpy() * width
-        rhs = self._rhs.numpy() - self._matrix.numpy() @ lower
-        sizes = np.abs(own).sum(1) + 1e-6 * np.abs(self._rhs.numpy())
-        sizes[sizes == 0] = 1.0
-        own, rhs = own / sizes[:, None], rhs / sizes
-        # One binary variable per level; exactly one is set, and gives the column.
-        count = sum(map(len, choices.values()))
-        links: Any = sparse.lil_array((2 * len(choices), d + count))
-        start = d
-        for i, (j, values) in enumerate(choices.items()):
-            span = slice(start, start := start + len(values))
-            shares = (values.numpy() - lower[j]) / (width[j] or 1.0)
-            links[2 * i, span], links[2 * i + 1, span] = 1.0, shares.clip(0, 1)
-            links[2 * i + 1, j] = -1.0
-        sums = np.tile([1.0, 0.0], len(choices))
-        own = np.pad(own, ((0, 0), (0, count)))
-        result = optimize.milp(
-            np.zeros(d + count),
-            integrality=np.arange(d + count) >= d,
-            bounds=(0, 1),
-            constraints=optimize.LinearConstraint(
-                sparse.vstack([sparse.csr_array(own), links.tocsr()]),
-                np.append(rhs, sums),
-                np.append(np.where(self._is_equality.numpy(), rhs, np.inf), sums),
-            ),
-        )
-        if result.x is None:
-            return None
-        return torch.from_numpy(lower + width * result.x[:d])
+    def scatter(self, X: Tensor, is_free: Tensor, generator: Generator) -> Tensor:
+        """Redraws each entry that `is_free`, as far as the others allow.
+
+        That is a Gibbs sampler, which takes points from the faces to all of the inside.
+        """
+        lower, upper = self._box.numpy()
+        widths, points = (upper - lower) * is_free.any(0).numpy(), X.numpy().copy()
+        is_equality, matrix = self.is_equality.numpy(), self.matrix.numpy()
+        equations = matrix[is_equality] * widths
+        moves = (np.eye(len(widths)) - np.linalg.pinv(equations) @ equations).round(
+            12
+        ) * widths
+        walls, rhs = matrix[~is_equality], self.rhs.numpy()[~is_equality]
+        is_free = is_free.all(1, keepdim=True) | is_free & (len(equations) == 0)
+        for j in np.flatnonzero(walls.any(0) & moves.any(1)).tolist() * 2:
+            own = np.flatnonzero(move := moves[j])
+            rates = np.concatenate([walls @ move, move[own], -move[own]])
+            room = np.hstack(
+                [
+                    points @ walls.T - rhs,
+                    points[:, own] - lower[own],
+                    upper[own] - points[:, own],
+                ]
+            )
+            back, on = (
+                (room.clip(0)[:, way * rates > 0] / abs(rates[way * rates > 0])).min(1)
+                for way in (1, -1)
+            )
+            length = uniform((len(X),), generator).numpy() * (back + on) - back
+            points[:, own] += np.outer(length * is_free[:, j].numpy(), move[own])
+        return torch.from_numpy(points)
 
     def _sizes(self, X: Tensor) -> Tensor:
-        return (X.abs() + self._least) @ self._matrix.abs().T + self._rhs.abs()
+        return (X.abs() + self._least) @ self.matrix.abs().T + self.rhs.abs()
 
     def _is_broken(self, X: Tensor, slack: Tensor) -> Tensor:
-        missing = self._rhs - X @ self._matrix.T
-        return missing.abs().where(self._is_equality, missing) > slack
+        missing = self.rhs - X @ self.matrix.T
+        return missing.abs().where(self.is_equality, missing) > slack

@@ -1,8 +1,4 @@
-"""The search space: scales, allowed values, constraints and "is this point new?".
-
-Searches work in a unit cube with one coordinate per input, in which a log-scaled input
-is uniform and a category is its rank. Models see `features` of that cube.
-"""
+"""The part of the cube that meets the limits: how to get into it, and to sample it."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -10,255 +6,223 @@ from typing import Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.fitting.hyperparameters import Inputs
-from botorch_ehvi3d.geometry.ranges import or_magnitude
-from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
+from botorch_ehvi3d.geometry.rows import distinct_rows
+from botorch_ehvi3d.loop.problem.cube import Cube
+from botorch_ehvi3d.loop.problem.expressions import Rule
+from botorch_ehvi3d.loop.problem.first_point import find_point
+from botorch_ehvi3d.loop.problem.inputs import ROUNDING, Input, Listed
 from botorch_ehvi3d.loop.problem.limits import Limits
-from botorch_ehvi3d.loop.problem.polytope import Polytope
+from botorch_ehvi3d.loop.problem.polytope import MEASURING, Polytope
 from botorch_ehvi3d.search.variation import latin_hypercube, uniform
 
-# A point nearer than this to a known one, in the unit cube, would be a repeat.
-_MIN_CLEARANCE = 1e-5
-# The user's values may have been through float32.
-_ROUNDING = 1e-6
-# A result this share of a range past a limit is taken to be on it.
-_MEASURING = 0.005
-_OVERSAMPLING, _EMPTY_SEARCH = 8, 512
+# Random points for each that is wanted, and the most that one search for points wants.
+_OVERSAMPLING, _MANY = 8, 512
+# In a discrete space of up to this size, every point is scored.
+SMALL_SPACE = _OVERSAMPLING * _MANY
 
 
-class SearchSpace:
-    """All tensors are float64 on the CPU.
-
-    Attributes:
-        levels: The sorted values of each discrete or categorical column.
-        pinned: The value of each column that the search must leave alone.
-        model_inputs: What the columns of `features` are.
-    """
-
+class SearchSpace(Cube):
     def __init__(
         self,
-        box: Tensor,
-        discrete: Mapping[int, Sequence[float]],
-        categories: Mapping[int, Sequence[float]],
-        log_dims: Sequence[int],
-        polytope: Polytope | None,
-        limits: Limits | None,
+        inputs: Mapping[str, Input],
+        inequalities: Sequence[Sequence[float]],
+        equalities: Sequence[Sequence[float]],
+        rules: Sequence[Rule],
     ) -> None:
-        self.limits, self.is_limited = limits, bool(polytope or limits)
-        self.has_counts = bool(limits and limits.caps)
-        self.has_neighbours = bool(discrete or categories or self.has_counts)
-        self.box, self.polytope, self.d = box, polytope, box.shape[1]
-        self.cat_dims, self._log_dims = sorted(categories), list(log_dims)
-        self.levels = {
-            j: box.new_tensor(values)
-            for j, values in {**discrete, **categories}.items()
-        }
-        self._wide = [j for j in self.cat_dims if len(self.levels[j]) > 2]
-        self._narrow = [j for j in range(self.d) if j not in self._wide]
-        self.model_inputs = Inputs(
-            len(self._narrow),
-            [i for i, j in enumerate(self._narrow) if j in discrete],
-            [len(self.levels[j]) for j in self._wide],
+        super().__init__(list(inputs.values()))
+        rows = inequalities, equalities
+        self._polytope = Polytope(self.box, *rows, self.log_dims) if any(rows) else None
+        self._limits = Limits(rules, inputs) if rules else None
+        self._is_tied = torch.zeros(self.d, dtype=torch.bool)
+        for part in self._parts():
+            self._is_tied |= part.involves
+        self.is_limited = bool(self._polytope or self._limits)
+        self.has_counts = bool(self._limits and self._limits.counts)
+        self.has_neighbours = bool(self.discrete) or self.has_counts
+
+    def settled(self) -> Self:
+        """This space or, if too few of its points can be found, a looser one.
+
+        There an equation holds only as nearly as the inputs' steps allow or, failing
+        that, a counted ingredient may have any amount.
+        """
+        polytope, limits = self._polytope, self._limits
+        has_equations = bool(polytope and polytope.is_equality.any()) or bool(
+            limits and limits.has_equations
         )
-        is_fixed = box[0] == box[1]
-        self.pinned = {j: float(box[0, j]) for j in range(self.d) if is_fixed[j]}
-        ends = self._logged(box)
-        # A fixed input sits at the centre, in case other values of it are told.
-        half = or_magnitude(ends[1] - ends[0], ends[0]) * is_fixed
-        self._ends = ends + torch.stack([-half, half])
-        self._unit_levels = {
-            j: self.to_unit(values.unsqueeze(1).expand(-1, self.d))[:, j]
-            for j, values in self.levels.items()
-        }
-        self._unit_cuts = {j: _midpoints(x) for j, x in self._unit_levels.items()}
+        if not (self.has_counts or (has_equations and self.discrete)):
+            return self
+        enough = _MANY // 16
+        if len(self._draw(enough, Generator().manual_seed(0))) == enough:
+            return self
+        found = len(self._draw(_MANY, Generator().manual_seed(0)))
+        if found >= enough or (
+            (points := self.all_points(SMALL_SPACE)) is not None and len(points)
+        ):
+            return self
+        twin, gaps = (
+            copy.copy(self),
+            self.gaps.where(self.movable(discrete=True), torch.inf),
+        )
+        twin._polytope = polytope and polytope.loosened(gaps)
+        twin._limits = limits and limits.loosened(gaps)
+        if len(twin._draw(_MANY, Generator().manual_seed(0))) > found:
+            return twin
+        twin._limits = twin._limits and twin._limits.with_any_amounts()
+        return twin if self.has_counts and not found else self
 
-    def fixing(self, values: Mapping[int, float]) -> Self:
-        twin = copy.copy(self)
-        twin.pinned = {**self.pinned, **values}
-        return twin
-
-    def to_unit(self, X: Tensor) -> Tensor:
-        unit_X = (self._logged(X) - self._ends[0]) / (self._ends[1] - self._ends[0])
-        for j in self.cat_dims:
-            ranks = _nearest(self.levels[j], X[:, j]).double()
-            unit_X[:, j] = ranks / max(len(self.levels[j]) - 1, 1)
-        return unit_X
-
-    def relaxed(self, unit_X: Tensor) -> Tensor:
-        """The user's units, differentiably: discrete inputs may lie between levels."""
-        X = torch.lerp(self._ends[0], self._ends[1], unit_X)
-        if self._log_dims:
-            X = X.index_copy(
-                1, torch.tensor(self._log_dims), X[:, self._log_dims].exp()
-            )
-        for j in self.cat_dims:
-            X[:, j] = self.levels[j][self._ranks(unit_X, j)]
-        return X
+    def is_empty(self) -> bool:
+        """For limits that are not linear: whether a search for a point finds none."""
+        if not self.is_limited or any(
+            len(self.sample(n, Generator().manual_seed(0))) for n in (1, _MANY)
+        ):
+            return False
+        points = self.all_points(SMALL_SPACE)
+        return points is None or len(points) == 0
 
     def from_unit(self, unit_X: Tensor) -> Tensor:
-        """The user's units, with levels and pinned values to the last digit."""
-        X = self.relaxed(unit_X).clamp(*self.box)
-        X = X if self.limits is None else self.limits.without_traces(X)
-        for j, values in self.levels.items():
-            X[:, j] = values[self._ranks(unit_X, j)]
-        for j, value in self.pinned.items():
-            X[:, j] = value
-        return X
+        X, counts = super().from_unit(unit_X), self._limits and self._limits.counts
+        return (
+            counts.without_traces(X).where(self.movable(discrete=False), X)
+            if counts
+            else X
+        )
 
-    def features(self, unit_X: Tensor) -> Tensor:
-        """The unit cube with one column per category, all equally far apart."""
-        if not self._wide:
-            return unit_X
-        columns = [unit_X[:, self._narrow]]
-        for j in self._wide:
-            ranks = torch.arange(len(self.levels[j]))
-            columns.append((self._ranks(unit_X, j).unsqueeze(1) == ranks).double())
-        return torch.cat(columns, 1)
-
-    def movable(self, *, discrete: bool) -> Tensor:
-        """The columns that a gradient step may change, with or without `discrete`."""
-        still = {*self.pinned, *(self.cat_dims if discrete else self.levels)}
-        return torch.tensor([j not in still for j in range(self.d)])
-
-    def project(self, unit_X: Tensor, movable: Tensor) -> Tensor:
-        """Meet the constraints, if the `movable` columns can."""
+    def project(
+        self, unit_X: Tensor, movable: Tensor, is_final: bool = False
+    ) -> Tensor:
+        """Meet the constraints, if the `movable` entries can."""
         if not self.is_limited:
             return unit_X
         X = self.relaxed(unit_X)
-        scales = (self._ends[1] - self._ends[0]) * movable.expand_as(X)
-        scales[:, self._log_dims] *= X[:, self._log_dims]
-        linear = self.polytope.project if self.polytope else lambda X, _: X
-        X = self.limits.project(X, scales, linear) if self.limits else linear(X, scales)
+        if self.has_counts:
+            X = X.masked_fill(self.from_unit(unit_X).eq(0) & ~movable, 0.0)
+        scales = self.scales(X) * movable
+        linear = self._polytope.project if self._polytope else lambda X, _: X
+        X = (
+            self._limits.project(X, scales, linear, is_final)
+            if self._limits
+            else linear(X, scales)
+        )
         return self.to_unit(X).where(movable, unit_X)
 
     def meets_limits(self, X: Tensor, *tolerance: float) -> Tensor:
         """For points in the user's units."""
         is_met = torch.ones(len(X), dtype=torch.bool)
-        for part in self.polytope, self.limits:
-            if part is not None:
-                is_met &= part.holds(X, *tolerance)
+        for part in self._parts():
+            is_met &= part.holds(X, *tolerance)
         return is_met
 
     def repair(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """Points of the space near `unit_X`, and for which rows one was found."""
         is_found = torch.ones(len(unit_X), dtype=torch.bool)
-        if not (self.levels or self.pinned or self.is_limited):
+        if not (self.discrete or self.pinned or self.is_limited):
             return unit_X, is_found
-        movable = self.movable(discrete=True)
-        unit_X = unit_X.clone()
-        if self.pinned:
-            unit_X = unit_X.where(movable, self.to_unit(self.from_unit(unit_X)))
-        for j in set(self.cat_dims) - self.pinned.keys():
-            unit_X[:, j] = self._unit_levels[j][self._ranks(unit_X, j)]
-        unit_X = self.project(unit_X, movable)
-        # One at a time, so that the columns that are left make up for the rounding.
-        for j in [j for j in self.levels if movable[j]]:
-            unit_X[:, j] = self._unit_levels[j][self._ranks(unit_X, j)]
-            movable[j] = False
-            if any(x and x.involves[j] for x in (self.polytope, self.limits)):
-                unit_X = self.project(unit_X, movable)
-        if self.is_limited:
-            is_found = self.meets_limits(self.from_unit(unit_X))
-        return unit_X, is_found
+        is_free = self.movable(discrete=False)
+        movable = is_free | self.movable(discrete=True) & self._is_tied
+        unit_X = unit_X.where(movable, self._rounded(unit_X))
+        if not self.is_limited:
+            return unit_X, is_found
+        unit_X = self.project(unit_X, movable, True)
+        if count := int((is_stepped := movable & ~is_free).sum()):
+            # Half of what is left at a time, so that the rest makes up for the
+            # rounding. The finest steps come last, unless they are at rest on one
+            # already.
+            is_at_rest = (self._rounded(unit_X) - unit_X).abs() < ROUNDING**2
+            turns = (
+                self._coarseness().where(is_stepped, torch.inf) - is_at_rest.double()
+            )
+            turns, left = turns.argsort(dim=1, stable=True).argsort(1), count
+            while left:
+                is_due = turns < count - (left := left // 2)
+                unit_X = self._rounded(unit_X).where(is_due, unit_X)
+                unit_X = self.project(unit_X, movable & ~is_due, True)
+        X = self.from_unit(unit_X)
+        if counts := self._limits and self._limits.counts:
+            is_found = (counts.can_be_weighed(X) | ~is_free).all(1)
+        return unit_X, is_found & self.meets_limits(X)
 
     def valid(self, unit_X: Tensor) -> Tensor:
         """The rows that `repair` finds."""
         unit_X, is_found = self.repair(unit_X)
         return unit_X[is_found]
 
-    def sample(self, n: int, generator: Generator) -> Tensor:
-        """Up to `n` spread points: without constraints, a Latin hypercube."""
-        if not self.is_limited:
-            return self.valid(self._hypercube(n, generator))
-        raw = self._hypercube(_OVERSAMPLING * max(n, 16), generator)
-        if self.limits and self.limits.caps:
-            raw = self.to_unit(self.limits.thin(self.relaxed(raw), generator))
-        unit_X, is_found = self.repair(raw)
-        if not is_found.any():
-            X = (
-                self.polytope.find_point(self.levels, self.pinned)
-                if self.polytope
-                else None
-            )
-            return raw[:0] if X is None else self.valid(self.to_unit(X[None]))[:n]
-        movable = self.movable(discrete=False)
-        is_inside = is_found & (unit_X == raw)[:, movable].all(1) & movable.any()
-        # Projected points pile up on the faces, so they are drawn toward the middle.
-        moved = unit_X[is_found & ~is_inside]
-        share = uniform((len(moved), 1), generator) ** (1 / self.d)
-        inner = torch.lerp(unit_X[is_found].mean(0), moved, share)
-        is_drawn = self.movable(discrete=True)
-        if self.has_counts:
-            is_drawn = is_drawn & (self.from_unit(moved) != 0)
-        inner = self.valid(inner.where(is_drawn, moved))
-        pool = torch.cat([unit_X[is_inside], inner, moved])
-        return pool[distinct_rows(pool, pool[:0])[:n]]
+    def sample(
+        self, n: int, generator: Generator, order: Sequence[int] | None = None
+    ) -> Tensor:
+        """Up to `n` spread points: without constraints, a Latin hypercube.
 
-    def neighbours(self, unit_X: Tensor) -> Tensor:
-        """The points that differ in one category, level or ingredient."""
-        parts = [unit_X[:0]]
-        if self.limits:
-            parts.append(self.to_unit(self.limits.swaps(self.from_unit(unit_X))))
-        for j in self.levels.keys() - self.pinned.keys():
-            levels = self._unit_levels[j]
-            ranks = torch.arange(len(levels)).expand(len(unit_X), -1)
-            if j not in self.cat_dims:
-                ranks = self._ranks(unit_X, j).unsqueeze(1) + torch.tensor([-1, 1])
-            parts.append(unit_X.repeat_interleave(ranks.shape[1], 0))
-            parts[-1][:, j] = levels[ranks.clamp(0, len(levels) - 1).flatten()]
-        return self.valid(torch.cat(parts))
+        `order` says which column of the random numbers each input takes.
+        """
+        if not self.is_limited:
+            return self.valid(self._hypercube(n, generator, order))
+        if len(pool := self._draw(n, generator, order)) or self._polytope is None:
+            return pool
+        X = find_point(self._polytope, self.inputs, self.pinned)
+        return pool if X is None else self.valid(self.to_unit(X[None]))[:n]
+
+    def neighbours(self, unit_X: Tensor, generator: Generator) -> Tensor:
+        """Points that differ in one category, step or ingredient: all, or enough."""
+        X, moves = self.from_unit(unit_X), [np.empty((0, 3))]
+        for j in sorted(self.discrete.keys() - self.pinned.keys()):
+            one = self.discrete[j]
+            ranks = one.rank(X[:, j].numpy())[:, None] + [-1, 1]
+            ranks = (
+                np.tile(np.arange(one.count), (len(X), 1))
+                if j in self.factors
+                else ranks
+            )
+            values = one.value(ranks.clip(0, float(one.count - 1)))
+            moves.append(
+                np.stack(
+                    np.broadcast_arrays(np.arange(len(X))[:, None], j, values), 2
+                ).reshape(-1, 3)
+            )
+        chosen = torch.from_numpy(np.concatenate(moves))
+        if len(chosen) > 2 * _MANY:
+            chosen = chosen[
+                torch.randperm(len(chosen), generator=generator)[: 2 * _MANY]
+            ]
+        near = X[chosen[:, 0].long()].scatter(1, chosen[:, 1:2].long(), chosen[:, 2:])
+        if counts := self._limits and self._limits.counts:
+            near = torch.cat([counts.swaps(X, _MANY, generator), near])
+        return self.valid(self.to_unit(near))
 
     def all_points(self, limit: int) -> Tensor | None:
         """Every point in the user's units; `None` for a continuum or past `limit`."""
-        columns = dict(self.levels)
-        columns |= {j: self.box.new_tensor([x]) for j, x in self.pinned.items()}
-        if len(columns) < self.d:
+        if len({*self.discrete, *self.pinned}) < self.d:
             return None
-        ends = torch.stack([columns[j][[0, -1]] for j in range(self.d)], 1)
-        X = self.box.new_empty(1, 0)
-        for values in (columns[j] for j in range(self.d)):
-            if len(X) * len(values) > limit * (32 if self.is_limited else 1):
+        X, ends = (
+            self.box.new_empty(1, 0),
+            self.from_unit(torch.tensor([[0.0], [1.0]]).to(self.box).expand(2, self.d)),
+        )
+        for j in range(self.d):
+            count = 1 if j in self.pinned else self.discrete[j].count
+            if max(len(X), 1) * count > limit * (32 if self.is_limited else 1):
                 return None
-            last = values.repeat(len(X)).unsqueeze(1)
-            X = torch.cat([X.repeat_interleave(len(values), 0), last], 1)
-            X = X if self.polytope is None else X[self.polytope.may_hold(X, *ends)]
+            values = (
+                ends[0, j : j + 1]
+                if j in self.pinned
+                else torch.from_numpy(self.discrete[j].value(np.arange(count)))
+            )
+            X = torch.cat(
+                [X.repeat_interleave(count, 0), values.repeat(len(X)).unsqueeze(1)], 1
+            )
+            X = X if self._polytope is None else X[self._polytope.may_hold(X, *ends)]
         X = X[self.meets_limits(X)]
         return X if len(X) <= limit else None
 
-    def is_empty(self) -> bool:
-        """For limits that are not linear: whether a search for a point finds none."""
-        if self.polytope and self.polytope.find_point(self.levels, self.pinned) is None:
-            return True
-        if self.limits is None or len(
-            self.sample(_EMPTY_SEARCH, Generator().manual_seed(0))
-        ):
-            return False
-        points = self.all_points(8 * _EMPTY_SEARCH)
-        return points is None or len(points) == 0
-
-    def allowed_value(self, j: int, number: Tensor) -> float | None:
-        """The value of column `j` that `number` is to within rounding, if any."""
-        if (levels := self.levels.get(j)) is not None:
-            nearest = levels[(levels - number).abs().argmin()]
-            return (
-                float(nearest) if torch.isclose(nearest, number, _ROUNDING, 0) else None
-            )
-        lower, upper = self.box[:, j] + _ROUNDING * self.box[:, j].abs() * torch.tensor(
-            [-1, 1]
-        )
-        return float(number) if lower <= number <= upper else None
-
     def contains(self, X: Tensor) -> Tensor:
         """Which rows, in the user's units, lie in the space to within rounding."""
-        nearest = self.from_unit(self.to_unit(X).clamp(0, 1))
-        slack = _ROUNDING * self.box.abs().amax(0)
-        slack = slack.expand_as(X).clone()
-        slack[:, self._log_dims] = _ROUNDING * nearest[:, self._log_dims]
-        is_inside = ((X - nearest).abs() <= slack).all(1)
-        return is_inside & self.meets_limits(X, _ROUNDING)
+        nearest, is_inside = (
+            super().from_unit(self.to_unit(X).clamp(0, 1)).numpy(),
+            self.meets_limits(X, ROUNDING),
+        )
+        for one, x, value in zip(self.inputs, X.numpy().T, nearest.T, strict=True):
+            is_inside &= torch.from_numpy(abs(x - value) <= one.slack(value))
+        return is_inside
 
     def reaches(self, X: Tensor) -> Tensor:
         """Which results lie within the bounds and limits, as nearly as people measure.
@@ -266,68 +230,69 @@ class SearchSpace:
         A value between two steps does, as the search can come close to it.
         """
         lower, upper = self.to_unit(self.box)
-        unit_X, slack = self.to_unit(X), _MEASURING * (upper - lower) + _ROUNDING
+        unit_X, slack = self.to_unit(X), MEASURING * (upper - lower) + ROUNDING
         is_inside = ((lower - slack <= unit_X) & (unit_X <= upper + slack)).all(1)
-        if self.limits is not None:
-            is_inside &= self.limits.holds(
-                self.limits.without_traces(X.clone()), _MEASURING / 2
-            )
-        if self.polytope is None:
-            return is_inside
-        return is_inside & self.polytope.roughly_holds(X, _MEASURING)
-
-    def check(self, X: Tensor, name: str) -> None:
-        """Refuse points that have no place in the unit cube."""
-        for j in self.cat_dims:
-            values = self.levels[j]
-            gaps = (X[:, j] - values[_nearest(values, X[:, j])]).abs()
-            if len(odd := X[gaps > _ROUNDING * values.abs().max(), j]):
-                raise ValueError(
-                    f"`{name}` has {float(odd[0]):g} in column {j}, which is no "
-                    f"category. Use one of {values.tolist()}."
+        for j, one in self.discrete.items():
+            if isinstance(one, Listed) and one.num_retired:
+                is_inside &= torch.from_numpy(
+                    np.isin(one.known[one.place(X[:, j].numpy())], one.offered)
                 )
-        if (X[:, self._log_dims] <= 0).any():
-            raise ValueError(
-                f"`{name}` is 0 or less in one of the `log_dims` {self._log_dims}. "
-                "Pass positive values in the input's own units."
+        if limits := self._limits:
+            is_inside &= limits.holds(
+                limits.counts.without_traces(X) if limits.counts else X, MEASURING / 2
             )
+        return (
+            is_inside & self._polytope.roughly_holds(X) if self._polytope else is_inside
+        )
 
-    @staticmethod
-    def is_known(unit_X: Tensor, known: Tensor) -> Tensor:
-        return is_near(unit_X, known, _MIN_CLEARANCE)
+    def _draw(
+        self, n: int, generator: Generator, order: Sequence[int] | None = None
+    ) -> Tensor:
+        raw = self._hypercube(_OVERSAMPLING * max(n, 16), generator, order)
+        if counts := self._limits and self._limits.counts:
+            raw = self.to_unit(counts.thin(self.relaxed(raw), generator))
+        unit_X, is_found = self.repair(raw)
+        is_drawn = self.movable(discrete=True)
+        is_inside = is_found & ((unit_X - raw).abs() < ROUNDING**2)[:, is_drawn].all(1)
+        pool, moved = unit_X[is_inside], unit_X[is_found & ~is_inside]
+        if len(moved) and len(distinct_rows(pool, pool[:0])) < n:
+            # Projected points pile up on the faces, so they are drawn toward the
+            # middle.
+            share = uniform((len(moved), 1), generator) ** (1 / self.d)
+            inner = torch.lerp(unit_X[is_found].mean(0), moved, share)
+            is_drawn = is_drawn & ((self.from_unit(moved) != 0) | (not counts))
+            inner = inner.where(is_drawn, moved)
+            if self._polytope and not self._polytope.is_equality.all():
+                is_drawn[:, self.log_dims] = False
+                inner = self.to_unit(
+                    self._polytope.scatter(self.relaxed(inner), is_drawn, generator)
+                )
+            pool = torch.cat([pool, self.valid(inner), moved])
+        return pool[distinct_rows(pool, pool[:0])[:n]]
 
-    def new_points(self, unit_X: Tensor, known: Tensor) -> Tensor:
-        """The rows that repeat neither a `known` point nor an earlier row."""
-        unit_X = unit_X[~self.is_known(unit_X, known)]
-        unit_X = unit_X[distinct_rows(unit_X, unit_X[:0])]
-        later, earlier = near_pairs(unit_X, unit_X, _MIN_CLEARANCE).T
-        return unit_X[np.setdiff1d(np.arange(len(unit_X)), later[later > earlier])]
-
-    def _hypercube(self, n: int, generator: Generator) -> Tensor:
+    def _hypercube(
+        self, n: int, generator: Generator, order: Sequence[int] | None
+    ) -> Tensor:
         unit_X = latin_hypercube(n, self.d, generator)
-        for j, levels in self._unit_levels.items():
-            if j not in self._log_dims:
-                unit_X[:, j] = levels[(unit_X[:, j] * len(levels)).long()]
+        unit_X = unit_X if order is None else unit_X[:, list(order)]
+        if even := [j for j in self.discrete if j not in self.log_dims]:
+            X = self.relaxed(unit_X)
+            for j in even:
+                ranks = np.floor(unit_X[:, j].numpy() * float(self.discrete[j].count))
+                X[:, j] = torch.from_numpy(self.discrete[j].value(ranks))
+            unit_X[:, even] = self.to_unit(X)[:, even]
         return unit_X
 
-    def _ranks(self, unit_X: Tensor, j: int) -> Tensor:
-        return _bucket(self._unit_cuts[j], unit_X[:, j])
+    def _parts(self) -> list[Polytope | Limits]:
+        return [part for part in (self._polytope, self._limits) if part]
 
-    def _logged(self, X: Tensor) -> Tensor:
-        X = X.clone()
-        if self._log_dims:
-            X[:, self._log_dims] = X[:, self._log_dims].clamp_min(1e-300).log()
-        return X
+    def _rounded(self, unit_X: Tensor) -> Tensor:
+        return self.to_unit(self.from_unit(unit_X))
 
-
-def _nearest(levels: Tensor, values: Tensor) -> Tensor:
-    return _bucket(_midpoints(levels), values)
-
-
-def _midpoints(levels: Tensor) -> NDArray:
-    return ((levels[1:] + levels[:-1]) / 2).numpy()
-
-
-def _bucket(cuts: NDArray, values: Tensor) -> Tensor:
-    # Several times faster than `torch.bucketize` on so few values.
-    return torch.from_numpy(cuts.searchsorted(values.detach().numpy()))
+    def _coarseness(self) -> Tensor:
+        """From -1 for an input whose one step changes a limit by all its size, to 0."""
+        if self._polytope is None or not self._polytope.is_equality.any():
+            return -self.gaps / self.scales(self.box[1:])[0]
+        return (
+            -self._polytope.matrix[self._polytope.is_equality].abs().amax(0) * self.gaps
+        )

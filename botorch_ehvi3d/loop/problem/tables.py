@@ -1,8 +1,11 @@
 """Matches the columns of DataFrames, Series and mappings by name."""
 
 import math
+import os
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from botorch.exceptions import BotorchWarning
@@ -16,6 +19,15 @@ from botorch_ehvi3d._inputs import (
     is_list_of_records,
 )
 from botorch_ehvi3d.fitting.variances import as_variances
+from botorch_ehvi3d.loop.problem.cells import (
+    CellError,
+    decimal_signs,
+    is_unit,
+    read_result,
+    with_decimal_sign,
+)
+from botorch_ehvi3d.loop.problem.headers import Headers
+from botorch_ehvi3d.loop.problem.table_files import FileError, read_sheet
 
 
 def split_names(table: ArrayLike) -> tuple[list[str], ArrayLike]:
@@ -82,6 +94,8 @@ def read_table(
     table: ArrayLike, name: str, width: int, known: list[str], *, finite: bool = True
 ) -> tuple[Tensor, list[str]]:
     """`n x width` float64 rows in the `known` order, and the names that now hold."""
+    if isinstance(table, str | os.PathLike):
+        table = _from_file(Path(table).expanduser(), name, known)
     if is_list_of_records(table):
         has_known = any(all(key in row for key in known) for row in table)
         table = as_columns(table, name, known if has_known else ())
@@ -98,8 +112,41 @@ def read_table(
     return rows.cpu().double(), known or names
 
 
+def _from_file(path: Path, name: str, known: list[str]) -> Any:
+    """Its columns by name, or its rows if it has no header. Texts stay as they are."""
+
+    def count_names(cells: Sequence[str]) -> int:
+        """Failing those, the cells that no other separator would split."""
+        whole = sum(bool(re.fullmatch(r"[^,;|\t]+|[-+\d., ]+", x)) for x in cells)
+        return len(cells) * Headers(known).count(cells) + whole
+
+    try:
+        header, rows = read_sheet(path, count_names)
+    except FileError as error:
+        raise ValueError(f"`{name}`, {path}, {error}") from None
+    body = [row for row in rows.values() if any(x is not None for x in row)]
+    has_header = any(map(is_unit, filter(None, header)))
+    body = body if has_header else [header, *body]
+    renamed = {j: x for x, j in Headers(known).places(header, name).items()}
+    signs, columns = decimal_signs(x for row in body for x in row), {}
+    for j, cells in enumerate(zip(*body, strict=True)):
+        label = renamed.get(j, header[j]) if has_header else j
+        try:
+            settled = with_decimal_sign(cells, *signs) if len(signs) == 1 else cells
+            columns[label] = list(map(read_result, settled))
+        except CellError as error:
+            if label in known or not all(is_unit(x) or x is None for x in cells):
+                raise ValueError(
+                    f"In `{name}`, {path}, a cell of {label!r} {error}"
+                ) from None
+    # pandas writes its index under an empty header.
+    return {label: values for label, values in columns.items() if label != ""}
+
+
 def read_variances(Y_var: ArrayLike, Y: Tensor, known: list[str]) -> Tensor:
     """As `as_variances`, with the columns of a table matched by name."""
+    if isinstance(Y_var, str | os.PathLike):
+        Y_var = _from_file(Path(Y_var).expanduser(), "Y_var", known)
     if is_list_of_records(Y_var):
         Y_var = as_columns(Y_var, "Y_var")
     names = split_names(Y_var)[0]

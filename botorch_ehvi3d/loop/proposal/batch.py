@@ -13,24 +13,27 @@ from torch import Generator, Tensor
 from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.geometry.rows import distinct_rows
-from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.problem.space import SMALL_SPACE, SearchSpace
 from botorch_ehvi3d.loop.proposal.exploration import (
     NUM_PROBES,
     count_exploring,
     fill_gaps,
     has_flat_output,
 )
-from botorch_ehvi3d.loop.proposal.feasibility import violation_history
-from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, can_fit, fit_surrogate
-from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
+from botorch_ehvi3d.loop.proposal.feasibility import least_violation
+from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, fit_surrogate
+from botorch_ehvi3d.loop.proposal.rounds import can_fit, fit_history, results_of
 from botorch_ehvi3d.loop.proposal.shared import choose_shared
 from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
 
-# In a discrete space of up to `SMALL_SPACE` points, every point is scored. One of up to
-# `_LISTABLE_SPACE` is listed in full once random draws keep hitting known points.
-SMALL_SPACE, _LISTABLE_SPACE = 4096, 200_000
+# A discrete space of up to this size is listed in full once random draws keep hitting
+# known points.
+_LISTABLE_SPACE = 200_000
+# Of the latest trials up to this number, those with some results may still be running.
+_RECENT = 32
 _NUMERICAL_ERRORS = (
     NanError,
     NotPSDError,
@@ -75,7 +78,9 @@ def propose(
             f"`q` is {q:,}, past the limit of {MAX_BATCH_SIZE:,}. Ask in rounds."
         )
     settings = history.settings
-    proposal = _Proposal(history, space or settings.space, q, candidates, repeatable)
+    proposal = _Proposal(
+        history, space or history.problem.space, q, candidates, repeatable
+    )
     missing = settings.num_initial - len(history.succeeded) - len(history.pending)
     if shared:
         with one_thread():
@@ -117,7 +122,7 @@ class _Proposal:
         self.generator = _generator(history.settings.seed, history.num_asks + 1)
         self.batch = history.inputs([])
         self._may_repeat = bool(
-            history.settings.noisy if repeatable is None else repeatable
+            history.problem.noisy if repeatable is None else repeatable
         )
         barred = (
             []
@@ -125,6 +130,7 @@ class _Proposal:
             else [t for t in history.trials if t not in repeatable]
         )
         self._barred = space.to_unit(history.inputs(barred))
+        self._surrogate: Surrogate | None = None
         self.forecasts: dict[int, list[list[float]]] = {}
         self._is_given = candidates is not None
         self._where = "`candidates`" if self._is_given else "the search space"
@@ -138,15 +144,16 @@ class _Proposal:
         history, space = self._history, self._space
         pool = None if self._pool is None else self._allowed(self._pool)
         first = self.batch if self._is_given else space.from_unit(self._design())
+        self._surrogate = fit_history(history, None) if has_model else None
         values = choose_shared(
-            fit_surrogate(history, None) if has_model else None,
+            self._surrogate,
             space,
             columns,
             q,
             first,
             pool,
             self._barred if self._may_repeat else self._known(),
-            space.to_unit(history.inputs(history.pending)),
+            self._running(),
             self.generator,
         )
         self._space, self._where = (
@@ -180,7 +187,7 @@ class _Proposal:
     def add_from_model(self, q: int, factory: ModelFactory | None) -> None:
         """Bring the batch to `q` points, as far as the model's searches find any."""
         history, first = self._history, len(self.batch)
-        surrogate = fit_surrogate(history, factory)
+        surrogate = self._surrogate or fit_history(history, factory)
         if surrogate.gps:
             history.hyperparameters = [
                 gp.fit.hyperparameters.as_start() for gp in surrogate.gps
@@ -189,16 +196,22 @@ class _Proposal:
         self._add(self._repeats(surrogate)[: q - first])
         if has_flat_output(surrogate):
             self._explore(q)
-        elif len(self.batch) < q and (violations := violation_history(history)):
+        elif len(self.batch) < q and (
+            violations := least_violation(history.problem, results_of(history))
+        ):
             X = self._search(surrogate, q)
             self._add(X[surrogate.expects_feasible(self._space.to_unit(X))])
             if len(self.batch) < q:
-                self._add(self._search(fit_surrogate(violations, None), q))
+                self._add(self._search(fit_surrogate(*violations), q))
         if len(self.batch) < q:
             self._add(self._search(surrogate, q))
         if len(self.batch) > first:
             unit_X = self._space.to_unit(self.batch[first:])
             moments = torch.stack(surrogate.predict_outputs(unit_X, noise=True), 1)
+            # The model of an output that has never varied has no scale.
+            moments[
+                :, 1, [j for j, gp in enumerate(surrogate.gps) if not np.ptp(gp.y)]
+            ] = 0.0
             for i, forecast in enumerate(moments, first):
                 self.forecasts[i] = (
                     forecast.tolist() if forecast.isfinite().all() else []
@@ -235,17 +248,21 @@ class _Proposal:
 
     def _search(self, surrogate: Surrogate, q: int) -> Tensor:
         """The points that would bring the batch to `q`, or fewer."""
-        history, space = self._history, self._space
-        pending = space.to_unit(
-            torch.cat([history.inputs(history.pending), self.batch])
-        )
-        pool = None if self._pool is None else self._allowed(self._pool)
-        unit_pool = None if pool is None else space.to_unit(pool)
-        front = predict_front(surrogate, space, unit_pool, self.generator)
-        search = BatchSearch(
-            surrogate, space, front, self._known(), pending, self.generator
-        )
-        chosen = search.choose(q - len(self.batch), unit_pool)
+        space, count, pool = self._space, q - len(self.batch), None
+        if self._pool is not None:
+            pool = self._allowed(self._pool)
+            # A setting that is under way is repeated only if too few others are left.
+            is_idle = ~space.is_known(space.to_unit(pool), self._running())
+            pool = pool[is_idle] if is_idle.sum() >= count else pool
+        chosen = BatchSearch(
+            surrogate,
+            space,
+            self._history.settings,
+            self._known(),
+            self._running(),
+            None if pool is None else space.to_unit(pool),
+            self.generator,
+        ).choose(count)
         return space.from_unit(chosen) if pool is None else pool[chosen]
 
     def fill(self, q: int) -> None:
@@ -286,6 +303,16 @@ class _Proposal:
     def _known(self) -> Tensor:
         X = torch.cat([self._history.inputs(self._history.trials), self.batch])
         return self._space.to_unit(X)
+
+    def _running(self) -> Tensor:
+        history, space = self._history, self._space
+        X = history.inputs(
+            [t for t in history.trials[-_RECENT:] if t.status == "partial"]
+        )
+        X = X[space.reaches(X)] if len(X) else X
+        return space.to_unit(
+            torch.cat([X, history.inputs(history.pending), self.batch])
+        )
 
     def _add(self, X: Tensor) -> None:
         self.batch = torch.cat([self.batch, X])

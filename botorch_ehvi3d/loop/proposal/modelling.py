@@ -1,5 +1,6 @@
 """Fits the models of one round."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,115 +16,127 @@ from torch import Tensor
 from botorch_ehvi3d._inputs import check_model_size
 from botorch_ehvi3d.fitting.classification import fit_signs
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
-from botorch_ehvi3d.fitting.model_choice import Output, fit_output
+from botorch_ehvi3d.fitting.output import Output
 from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
-from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE, find_penalties
+from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE
+from botorch_ehvi3d.fitting.screen import MAX_ROWS_TO_CENSOR, fit_output
 from botorch_ehvi3d.fitting.thinning import thin
-from botorch_ehvi3d.fitting.warm_start import is_restart_due
-from botorch_ehvi3d.loop.problem.settings import Settings
-from botorch_ehvi3d.loop.proposal.surrogate import (
-    MIN_RESULTS_TO_FIT,
-    Surrogate,
-)
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.posterior.assumptions import (
-    warn_if_approximate,
-    warn_of_independent_draws,
-)
+from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
+from botorch_ehvi3d.loop.proposal.surrogate import MIN_RESULTS_TO_FIT, Surrogate
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import Belief, read_model
 
 ModelFactory = Callable[[Tensor, Tensor], Model]
 
 # The most rows that a built-in GP sees. Half are the best ones, and half a sample.
-_MAX_MODELLED = 2000
+_MAX_MODELLED = MAX_ROWS_TO_CENSOR
 # This number of the best rows seed the search, and may be on a noisy front.
 _MAX_LEADERS = 500
 
 
-class _Data(NamedTuple):
-    """The results at points of the unit cube, and the points that failed."""
+class Results(NamedTuple):
+    """The outputs and their known variances at `X`, and the points that failed."""
 
-    unit_X: Tensor
+    X: Tensor
     Y: Tensor
     Y_var: Tensor
     failed: Tensor
 
 
-def can_fit(history: History, factory: ModelFactory | None) -> bool:
-    is_measured = history.outputs(history.succeeded).abs() <= LARGEST_VALUE
+def can_fit(Y: Tensor, factory: ModelFactory | None) -> bool:
+    is_measured = Y.abs() <= LARGEST_VALUE
     counts = is_measured.sum(0) if factory is None else is_measured.all(1).sum()
     return bool(counts.min() >= MIN_RESULTS_TO_FIT)
 
 
-def fit_surrogate(history: History, factory: ModelFactory | None) -> Surrogate:
-    """Fit to all results so far. `history` is left as it is."""
-    settings, space = history.settings, history.settings.space
-    # Sorted, so that the order in which results came in changes nothing.
-    succeeded = sorted(
-        history.succeeded, key=lambda trial: (trial.x, repr((trial.y, trial.y_var)))
-    )
-    X, Y = history.inputs(succeeded), history.outputs(succeeded)
-    failed = history.inputs(sorted(history.failed, key=lambda trial: trial.x))
-    data = _Data(
-        space.to_unit(X), Y, history.variances(succeeded), space.to_unit(failed)
+def fit_surrogate(
+    problem: Problem,
+    results: Results,
+    factory: ModelFactory | None = None,
+    starts: Sequence[Sequence[float] | None] | None = None,
+    restart: bool = False,
+) -> Surrogate:
+    """From the hyperparameters `starts`, and on a `restart` from cold starts too."""
+    space = problem.space
+    data = results._replace(
+        X=space.to_unit(results.X), failed=space.to_unit(results.failed)
     )
     if factory is None:
-        check_model_size(len(succeeded), space.d, "This `Optimizer`")
-    elif (model := _call_factory(factory, X, Y)) is not None:
-        return _around_model(settings, data, model)
-    return replace(_built_in(history, data), trials=succeeded)
+        check_model_size(len(results.X), space.d, "This `Optimizer`")
+    elif (model := _call_factory(factory, results.X, results.Y)) is not None:
+        return _around_model(problem, data, model)
+    return _built_in(problem, data, starts or [None] * problem.num_outputs, restart)
 
 
-def _built_in(history: History, data: _Data) -> Surrogate:
-    settings, encode = history.settings, history.settings.space.features
-    unit_X, Y, Y_var, failed = data
-    features = encode(unit_X)
-    box = Y.new_tensor([[0.0], [1.0]]).expand(2, features.shape[1])
-    # A penalty says that the evaluation failed, and nothing about the value.
-    is_penalty = _find_penalties(settings, Y)
-    Y = Y.masked_fill(is_penalty, torch.nan).clamp(-LARGEST_VALUE, LARGEST_VALUE)
-    gps = _fit_outputs(history, features, box, Y, Y_var)
-    Y, is_doubtful = _without_glitches(settings, Y, gps)
-    is_real = ~is_penalty.any(1)
+def _built_in(
+    problem: Problem, data: Results, starts: Sequence, restart: bool
+) -> Surrogate:
+    space, (unit_X, Y, Y_var, failed) = problem.space, data
+    features, box = space.features(unit_X), _feature_box(problem, unit_X)
+    outputs = describe_outputs(problem, Y, Y_var)
+    modelled = thin(Y, problem.outcomes.feasible_objectives(Y), _MAX_MODELLED)
+    gps = [
+        fit_output(
+            features,
+            box,
+            replace(output, is_left_out=y.isnan().numpy()),
+            start,
+            restart,
+            inputs=space.model_inputs,
+        )
+        for output, y, start in zip(outputs, modelled.T, starts, strict=True)
+    ]
+    Y = Y.clamp(*problem.output_bounds().clamp(-LARGEST_VALUE, LARGEST_VALUE))
+    is_real, is_doubtful = torch.ones(len(Y), dtype=torch.bool), []
+    for j, (output, gp) in enumerate(zip(outputs, gps, strict=True)):
+        middle = np.median(gp.y)
+        is_doubtful += [
+            i for i in gp.findings.glitches if output.bad_side * (Y[i, j] - middle) < 0
+        ]
+        Y[list(gp.findings.discounted()), j] = torch.nan
+        # A penalty says that the evaluation failed.
+        is_real[list(gp.findings.penalties)] = False
     is_real |= ~is_real.any()
-    failed = torch.cat([failed, unit_X[~is_real]])
-    data = _Data(unit_X[is_real], Y[is_real], Y_var[is_real], failed)
-    extra = _fit_success(data, encode, box, settings.space.model_inputs)
-    surrogate = _as_surrogate(settings, as_belief([*gps, *extra]), encode, data, gps)
-    return replace(surrogate, doubtful_X=unit_X[is_doubtful], success_gps=extra)
+    data = Results(
+        unit_X[is_real],
+        Y[is_real],
+        Y_var[is_real],
+        torch.cat([failed, unit_X[~is_real]]),
+    )
+    extra = _fit_success(data, space.features, box, space.model_inputs)
+    surrogate = _as_surrogate(
+        problem, as_belief([*gps, *extra]), space.features, data, gps
+    )
+    return replace(
+        surrogate, doubtful_X=unit_X[sorted({*is_doubtful})], success_gps=extra
+    )
 
 
-def _without_glitches(
-    settings: Settings, Y: Tensor, gps: list[OutputGP]
-) -> tuple[Tensor, Tensor]:
-    """`Y` as if they were not measured, and which rows had one on the good side."""
-    Y, is_doubtful = Y.clone(), torch.zeros(len(Y), dtype=torch.bool)
-    for output, gp in zip(_describe_outputs(settings, Y), gps, strict=True):
-        for row in gp.glitches:
-            is_doubtful[row] |= output.bad_side * (output.y[row] - np.median(gp.y)) < 0
-            output.y[row] = torch.nan
-    return Y, is_doubtful
+def _feature_box(problem: Problem, unit_X: Tensor) -> Tensor:
+    """An input that is fixed has no range but that of the values which were told."""
+    space = problem.space
+    box = unit_X.new_tensor([[0.0], [1.0]]).repeat(1, len(space.model_inputs.owners))
+    for i, j in enumerate(space.narrow):
+        if j in space.pinned and (unit_X[:, j] != 0.5).any() and j not in space.factors:
+            box[:, i] = torch.stack(
+                torch.cat([unit_X[:, j], box[:, i].mean()[None]]).aminmax()
+            )
+    return box
 
 
-def _around_model(settings: Settings, data: _Data, model: Model) -> Surrogate:
-    space = settings.space
+def _around_model(problem: Problem, data: Results, model: Model) -> Surrogate:
+    space = problem.space
     box = torch.stack([space.box[0], space.box[1] + (space.box[0] == space.box[1])])
     extra = [gp.as_model() for gp in _fit_success(data, space.relaxed, box)]
     belief = read_model(ModelList(model, *extra) if extra else model)
-    if belief.correlated and settings.strategy != "aehvi":
-        warn_of_independent_draws(model, "Optimizer's exact criterion")
-    else:
-        X = space.relaxed(data.unit_X[:1])
-        warn_if_approximate(belief.solver, X, model, "Optimizer")
-    return _as_surrogate(settings, belief, space.relaxed, data, [])
+    return replace(_as_surrogate(problem, belief, space.relaxed, data, []), model=model)
 
 
 def _fit_success(
-    data: _Data, encode: Encoder, box: Tensor, inputs: Inputs | None = None
+    data: Results, encode: Encoder, box: Tensor, inputs: Inputs | None = None
 ) -> list[OutputGP]:
     """After any failure, a GP that is positive where evaluations tend to succeed."""
-    unit_X, failed = data.unit_X, data.failed
+    unit_X, failed = data.X, data.failed
     if len(failed) == 0:
         return []
     signs = np.repeat([1.0, -1.0], [len(unit_X), len(failed)])
@@ -131,21 +144,19 @@ def _fit_success(
 
 
 def _as_surrogate(
-    settings: Settings,
+    problem: Problem,
     belief: Belief,
     encode: Encoder,
-    data: _Data,
+    data: Results,
     gps: list[OutputGP],
 ) -> Surrogate:
-    (unit_X, Y, Y_var, failed), outcomes = data, settings.outcomes
+    (unit_X, Y, Y_var, failed), outcomes = data, problem.outcomes
     if len(failed):
-        outcomes = settings.outcomes_with({Y.shape[1]: (0.0, None)})
+        outcomes = problem.outcomes_with(Quantity(limits=(0.0, math.inf)))
         Y = torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1)
-    noisy = settings.noisy or (
-        bool((Y_var > 0).any()) and not settings.objective_bounds
-    )
+    noisy = problem.noisy or (bool((Y_var > 0).any()) and not problem.is_truncated)
     return Surrogate(
-        settings,
+        problem,
         belief,
         encode,
         outcomes,
@@ -158,47 +169,37 @@ def _as_surrogate(
     )
 
 
-def _fit_outputs(
-    history: History, X: Tensor, box: Tensor, Y: Tensor, Y_var: Tensor
-) -> list[OutputGP]:
-    settings = history.settings
-    restart = is_restart_due(history.num_fitted, len(Y))
-    Y = thin(Y, settings.outcomes.feasible_objectives(Y), _MAX_MODELLED)
-    outputs = [
-        replace(output, variance=variance, will_repeat=settings.noisy)
-        for output, variance in zip(
-            _describe_outputs(settings, Y), Y_var.T, strict=True
-        )
-    ]
-    starts: Sequence[list[float] | None]
-    starts = history.hyperparameters or [None for _ in outputs]
-    return [
-        fit_output(X, box, output, start, restart, inputs=settings.space.model_inputs)
-        for output, start in zip(outputs, starts, strict=True)
-    ]
-
-
-def _find_penalties(settings: Settings, Y: Tensor) -> Tensor:
-    outputs = _describe_outputs(settings, Y)
-    columns = [find_penalties(one.y.numpy(), one.bad_side) for one in outputs]
-    return torch.from_numpy(np.stack(columns, 1))
-
-
-def _describe_outputs(settings: Settings, Y: Tensor) -> list[Output]:
-    m, intervals, outputs = settings.num_objectives, settings.outcomes.intervals, []
-    for j, y in enumerate(Y.T):
-        if j < m and j not in intervals:
-            is_high_bad = not settings.maximize[j]
-            ends = [] if settings.ref_point is None else [settings.ref_point[j]]
+def describe_outputs(problem: Problem, Y: Tensor, Y_var: Tensor) -> list[Output]:
+    limits = Y.new_tensor([one.limits for one in problem.outputs.values()])
+    is_broken, outputs = ((limits[:, 0] > Y) | (limits[:, 1] < Y)).numpy(), []
+    for j, (one, y) in enumerate(zip(problem.outputs.values(), Y.T, strict=True)):
+        wanted = one.goal if isinstance(one.goal, tuple) else one.limits
+        reachable = [end for end in {*wanted, *one.limits} if math.isfinite(end)]
+        if isinstance(one.goal, str):
+            is_high_bad = one.goal == "min"
+            reachable += [] if one.worst is None else [one.worst]
+        elif all(map(math.isfinite, wanted)) and not y.isnan().all():
+            # Between two limits, the bad tail is the one that reaches farther.
+            is_high_bad = sum(y[~y.isnan()].aminmax()) > sum(wanted)
         else:
-            lower, upper = intervals[j] if j < m else settings.constraints[j - m]
-            ends = [end for end in (lower, upper) if end is not None]
-            is_high_bad = lower is None
-            if len(ends) == 2:
-                # Between two limits, the bad tail is the one that reaches farther.
-                is_high_bad = sum(y[~y.isnan()].aminmax()) > sum(ends)
+            is_high_bad = wanted[0] == -math.inf
+        is_objective = one.goal is not None
         outputs.append(
-            Output(y, 1.0 if is_high_bad else -1.0, settings.noisy, None, ends)
+            Output(
+                y,
+                1.0 if is_high_bad else -1.0,
+                problem.noisy,
+                Y_var[:, j],
+                reachable,
+                one.limits,
+                is_objective,
+                one.bounds,
+                problem.keeps_outliers,
+                will_repeat=problem.noisy,
+                is_broken=np.delete(is_broken, j, 1).any(axis=1)
+                & np.full(len(Y), is_objective),
+                drops_penalties=True,
+            )
         )
     return outputs
 

@@ -1,5 +1,6 @@
 """The surrogate-assisted search for the front (AEHVIEGO, section III-B)."""
 
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,8 +26,6 @@ from botorch_ehvi3d.search.vaea import vaea
 
 _POPULATION, _GENERATIONS = 100, 5
 _HYPE_SAMPLES = 2048
-# More than the log of any float, and so worse than any point that exists.
-_HOPELESS = 1e3
 
 
 class PredictedFront(NamedTuple):
@@ -43,12 +42,16 @@ class PredictedFront(NamedTuple):
 
 
 def predict_front(
-    surrogate: Surrogate, space: SearchSpace, pool: Tensor | None, generator: Generator
+    surrogate: Surrogate,
+    space: SearchSpace,
+    pool: Tensor | None,
+    generator: Generator,
+    method: str = "vaea",
 ) -> PredictedFront:
     """Search `space` for the front, or look only at a `pool` of its unit points."""
     outlook = _Outlook(surrogate, space)
     if pool is None:
-        unit_X = _evolve(outlook.penalized, surrogate, space, generator)
+        unit_X = _evolve(outlook.penalized, surrogate, space, generator, method)
     else:
         size = min(_POPULATION, len(pool))
         unit_X = pool[torch.cat(split_fronts(outlook.penalized(pool), size))]
@@ -76,7 +79,6 @@ class _Outlook:
 
     def __init__(self, surrogate: Surrogate, space: SearchSpace) -> None:
         self._surrogate, self._space = surrogate, space
-        self._factors = surrogate.latent_outcomes.factors()
         self._worst, self._span = observed_range(surrogate)
 
     def likely_feasible(self, unit_X: Tensor) -> Tensor:
@@ -87,7 +89,8 @@ class _Outlook:
         """The objectives, made worse than all others where a point is infeasible."""
         unit_X, is_found = self._space.repair(unit_X)
         objectives, risk = self._predict(unit_X)
-        risk = risk.where(is_found, _HOPELESS).unsqueeze(1)
+        # More than the log of any float, and so worse than any point that exists.
+        risk = risk.where(is_found, sys.float_info.max_exp).unsqueeze(1)
         return objectives.where(risk == 0, self._worst - (1 + risk) * self._span)
 
     def _predict(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +98,7 @@ class _Outlook:
         surrogate, outcomes = self._surrogate, self._surrogate.latent_outcomes
         if outcomes.constrained or surrogate.noisy:
             mean, std = surrogate.predict(unit_X)
-            log_feasibility = self._factors.log_feasibility(mean, std)
+            log_feasibility = outcomes.log_feasibility(mean, std)
         else:
             mean, log_feasibility = surrogate.predict_mean(unit_X), None
         if surrogate.noisy:
@@ -122,12 +125,13 @@ def _evolve(
     surrogate: Surrogate,
     space: SearchSpace,
     generator: Generator,
+    method: str,
 ) -> Tensor:
     archive = surrogate.unit_X[surrogate.leaders].clamp(0, 1)
     leaders = archive[is_nondominated(objectives(archive))]
     archive = torch.cat([archive, jumps(leaders, generator, rounds=2)])
     args = objectives, archive, _POPULATION, _GENERATIONS, generator
-    if surrogate.settings.surrogate_search == "vaea":
+    if method == "vaea":
         unit_X = space.valid(vaea(*args)[0])
     else:
         unit_X = space.valid(evolve(*args, None, _HYPE_SAMPLES)[0])

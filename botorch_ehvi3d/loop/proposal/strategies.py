@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
+from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps, scouts
-from botorch_ehvi3d.loop.proposal.predicted_front import PredictedFront
+from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
 from botorch_ehvi3d.loop.proposal.scorers import (
     NUM_DIRECTIONS,
     exact_scorer,
@@ -37,41 +38,58 @@ MakeScorer = Callable[[Surrogate, Window, Tensor, int], Scorer]
 Value = Callable[[Tensor], Tensor]
 
 
-def choose_strategy(settings: Settings, q: int, num_pending: int) -> str:
+def choose_strategy(
+    problem: Problem, settings: Settings, q: int, num_pending: int
+) -> str:
     """The strategy for a batch of `q`. `docs/benchmarks.md` has the evidence."""
     if settings.strategy != "auto":
         return settings.strategy
-    if settings.objective_bounds is not None:
+    if problem.is_truncated:
         return "ehvi"
     # Pending points multiply the boxes by their subsets, or by the number of samples.
     most_objectives = 6 if q + num_pending == 1 else 4
     # Only the search point by point swaps ingredients, which a limit on a count needs.
-    most_points = 8 if settings.space.has_counts else 4
-    is_exact = q <= most_points and settings.num_objectives <= most_objectives
+    most_points = 8 if problem.space.has_counts else 4
+    is_exact = q <= most_points and problem.num_objectives <= most_objectives
     return "ehvi" if is_exact else "aehvi"
 
 
 @dataclass
 class BatchSearch:
-    """Builds one round's batch. It is short if too few new points were found."""
+    """Searches a space for one round's batch, in the unit cube.
+
+    Attributes:
+        pool: The points to choose among, if they are listed.
+    """
 
     surrogate: Surrogate
     space: SearchSpace
-    front: PredictedFront
+    settings: Settings
     known: Tensor
     pending: Tensor
+    pool: Tensor | None
     generator: Generator
 
-    def choose(self, q: int, pool: Tensor | None) -> Tensor:
-        """`q` points of the unit cube or, given a `pool` of such, `q` of its rows."""
-        settings = self.surrogate.settings
-        if choose_strategy(settings, q, len(self.pending)) == "ehvi":
+    def __post_init__(self) -> None:
+        method = self.settings.surrogate_search
+        self.front = predict_front(
+            self.surrogate, self.space, self.pool, self.generator, method
+        )
+        self._corner_weights = corner_weights(
+            self.space, len(self.known), self.front.doubt
+        )
+        self._effort = Effort(_MAX_STEPS, _TOLERANCE, _OPTIMISM)
+
+    def choose(self, q: int) -> Tensor:
+        """`q` points, or rows of the `pool`; fewer if too few new ones were found."""
+        problem, settings, pool = self.surrogate.problem, self.settings, self.pool
+        if choose_strategy(problem, settings, q, len(self.pending)) == "ehvi":
             try:
                 if pool is None:
                     return self._point_by_point(q)
                 return self._among(pool, q, exact_scorer)
             except TooManyBoxesError as error:
-                if settings.strategy != "auto" or settings.objective_bounds is not None:
+                if settings.strategy != "auto" or problem.is_truncated:
                     raise ValueError(
                         "The front needs too many boxes for the exact criterion. Tell "
                         'the results to an `Optimizer` with `strategy="aehvi"`.'
@@ -80,11 +98,23 @@ class BatchSearch:
             return self._by_decomposition(q)
         return self._among(pool, q, polar_scorer)
 
-    def log_values(self, unit_X: Tensor) -> Tensor:
-        """The criterion of single points, from directions if boxes would be slow."""
-        is_exact = choose_strategy(self.surrogate.settings, 1, 0) == "ehvi"
-        make_scorer: MakeScorer = exact_scorer if is_exact else polar_scorer
-        return self._value(make_scorer, unit_X[:0], 0)(unit_X)
+    def best_value(self) -> float:
+        """That of the best single point, searched thoroughly and without rules of thumb."""
+        is_exact = (
+            choose_strategy(self.surrogate.problem, self.settings, 1, 0) == "ehvi"
+        )
+        self._corner_weights = 0 * self._corner_weights
+        self._effort = Effort(10 * _MAX_STEPS, _TOLERANCE**4, 10 * _OPTIMISM)
+        value = self._value(
+            exact_scorer if is_exact else polar_scorer, self.known[:0], 0
+        )
+        points = self.pool
+        if points is None:
+            points = torch.cat(
+                [self._extend(self.known[:0], value) for _ in range(_RESTARTS // 2)]
+            )
+        with torch.no_grad():
+            return float(value(points).max().exp()) if len(points) else 0.0
 
     def _point_by_point(self, q: int) -> Tensor:
         """Maximise an exact criterion `q` times, with the earlier picks pending."""
@@ -172,7 +202,7 @@ class BatchSearch:
     def _try_neighbours(self, value: Value, pool: Tensor, batch: Tensor) -> Tensor:
         """Change one level at a time, then fit the continuous inputs to the best."""
         for _ in range(_NEIGHBOUR_STEPS):
-            pool = torch.cat([pool, self.space.neighbours(pool)])
+            pool = torch.cat([pool, self.space.neighbours(pool, self.generator)])
             pool = _best(value, self._new_points(pool, batch), _RESTARTS // 2)
         ends = self.space.valid(self._ascend(value, pool, discrete=False))
         return self._new_points(torch.cat([ends, pool]), batch)
@@ -185,7 +215,7 @@ class BatchSearch:
         return ascend(
             value,
             starts,
-            Effort(_MAX_STEPS, _TOLERANCE, _OPTIMISM),
+            self._effort,
             movable,
             project if self.space.is_limited else None,
         )
@@ -208,10 +238,6 @@ class BatchSearch:
 
     def _corner_penalty(self, unit_X: Tensor) -> Tensor:
         return (2 * unit_X - 1).square() @ self._corner_weights
-
-    @cached_property
-    def _corner_weights(self) -> Tensor:
-        return corner_weights(self.space, len(self.known), self.front.doubt)
 
     def _near_the_front(self) -> Tensor:
         best = self.front.unit_X

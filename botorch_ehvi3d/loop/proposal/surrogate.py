@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ehvi3d.fitting.glitches import LeftOut
 from botorch_ehvi3d.fitting.output_gp import OutputGP
 from botorch_ehvi3d.fitting.thinning import best_rows
-from botorch_ehvi3d.loop.problem.settings import Settings
-from botorch_ehvi3d.loop.state.history import Trial
+from botorch_ehvi3d.fitting.validation import cross_validate
+from botorch_ehvi3d.integrals.link import Link
+from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
@@ -32,11 +35,11 @@ class Surrogate:
         doubtful_X: Points with a reading so good that the model has set it aside.
         max_leaders: The most rows that `leaders` may hold.
         success_gps: The built-in fit of the further output, if there is one.
-        trials: Those that the rows of the fits in `gps` refer to.
+        model: What a factory returned.
         baselines: The `contenders` left by pruning, by reference point and seed.
     """
 
-    settings: Settings
+    problem: Problem
     belief: Belief
     encode: Encoder
     outcomes: OutcomeMap
@@ -47,7 +50,7 @@ class Surrogate:
     doubtful_X: Tensor
     max_leaders: int
     success_gps: list[OutputGP] = field(default_factory=list)
-    trials: list[Trial] = field(default_factory=list)
+    model: Model | None = None
     baselines: dict[tuple, Tensor] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -58,7 +61,7 @@ class Surrogate:
     @cached_property
     def is_inside(self) -> Tensor:
         """Rows beyond the space teach the model, but new points need not beat them."""
-        space = self.settings.space
+        space = self.problem.space
         return space.reaches(space.relaxed(self.unit_X))
 
     @cached_property
@@ -69,8 +72,12 @@ class Surrogate:
     @cached_property
     def objective_limits(self) -> Tensor | None:
         """The `2 x m` `objective_bounds`, maximised."""
-        limits = self.settings.objective_limits()
-        return None if limits is None else self.outcomes.maximized_bounds(limits)
+        limits = self.outcomes.select(self.problem.output_bounds())
+        return (
+            self.outcomes.maximized_bounds(limits)
+            if self.problem.is_truncated
+            else None
+        )
 
     @cached_property
     def observed_objectives(self) -> Tensor:
@@ -125,13 +132,32 @@ class Surrogate:
     def expects_feasible(self, unit_X: Tensor) -> Tensor:
         return self.latent_outcomes.is_feasible(self.predict_mean(unit_X))
 
+    @cached_property
+    def left_out(self) -> list[LeftOut]:
+        """For each built-in fit, its errors at settings that it has not seen."""
+        return list(map(cross_validate, self.gps))
+
+    def noise(self) -> Tensor:
+        """What a measurement adds to the variance of each of the user's Gaussians."""
+        variances = [
+            gp.noise.mean() * gp.fit.variance * gp.version.std**2 for gp in self.gps
+        ]
+        return self.Y.new_tensor(variances or [0.0] * self.problem.num_outputs)
+
+    @cached_property
+    def link(self) -> Link:
+        """From the Gaussians to the user's outputs, within their declared bounds."""
+        fields = self.belief.link.fields.expand(-1, self.outcomes.num_outputs)
+        fields, bounds = (
+            fields[:, : self.problem.num_outputs],
+            self.problem.output_bounds(),
+        )
+        return Link(torch.cat([fields[:2], fields[2:].clamp(*bounds)]))
+
     def predict_outputs(
         self, unit_X: Tensor, noise: bool = False
     ) -> tuple[Tensor, Tensor]:
         """The mean and std of the user's outputs, with or without their `noise`."""
-        mean, std = self.predict(unit_X)
-        variance, o = std.square(), self.settings.num_outputs
-        for j, gp in enumerate(self.gps if noise else ()):
-            variance[:, j] += gp.noise.mean() * gp.fit.variance * gp.version.std**2
-        moments = self.belief.link.moments(mean, variance)
-        return moments[0][:, :o], moments[1][:, :o].sqrt()
+        mean, std = (x[:, : self.problem.num_outputs] for x in self.predict(unit_X))
+        mean, variance = self.link.moments(mean, std.square() + noise * self.noise())
+        return mean, variance.sqrt()

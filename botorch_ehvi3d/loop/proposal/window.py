@@ -37,7 +37,7 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
         front: `n x m` likely objectives, of which only the non-dominated ones count.
         possible_ends: Those of the points that may be the best in one objective.
     """
-    settings, outcomes = surrogate.settings, surrogate.outcomes
+    given, outcomes = surrogate.problem.ref_point(), surrogate.outcomes
     observed, span = surrogate.observed_objectives, observed_range(surrogate)[1]
     fields = surrogate.latent_outcomes.objective_link().fields
     # A distance from a target has no long tail, whatever its output has.
@@ -46,7 +46,8 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
     nadir, ideal = _nadir_and_ideal(
         front, observed, span, Link(fields), surrogate.noisy
     )
-    if settings.ref_point is None:
+    ref_point = given
+    if given.isnan().any():
         farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
         # Along a long tail, that would leave only the front's ends worth anything.
         farthest = farthest.where(fields[0] >= 0, nadir)
@@ -54,18 +55,16 @@ def find_window(surrogate: Surrogate, front: Tensor, possible_ends: Tensor) -> W
         ref_point = past_the_worst(nadir, ideal, margin(surrogate))
         if (limits := surrogate.objective_limits) is not None:
             ref_point = ref_point.minimum(limits[1] - _COLLAPSED * span)
-    else:
-        ref_point = span.new_tensor(settings.ref_point) * outcomes.signs
+        ref_point = ref_point.where(given.isnan(), given)
     return Window(ref_point, (ideal - ref_point).where(ideal > ref_point, span))
 
 
 def widen(surrogate: Surrogate, window: Window) -> Window:
-    """The window from past the worst value seen, unless the user has set it."""
-    if surrogate.settings.ref_point is not None:
-        return window
+    """The window from past the worst value seen, where the user has not set it."""
     worst, span = observed_range(surrogate)
     widening = (window.ref_point - past_the_worst(worst, worst + span)).clamp_min(0.0)
     widening = widening.minimum(_MAX_WIDENING * window.extent)
+    widening *= surrogate.problem.ref_point().isnan()
     return Window(window.ref_point - widening, window.extent + widening)
 
 

@@ -9,34 +9,50 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.state.history import History
 
 _COVERAGE = 0.95
+# The half width of a normal's band that holds as much, in deviations.
+REACH = float(ndtri((1 + _COVERAGE) / 2))
 # Older forecasts came from a model that knew much less.
 _MEMORY = 30
 
 
-def widening(history: History) -> Tensor:
-    """A factor of at least 1 on each output's deviation."""
-    factors = torch.ones(history.settings.num_outputs, dtype=torch.float64)
+def widening(history: History, surrogate: Surrogate, validate: bool = False) -> Tensor:
+    """A factor of at least 1 on each output's deviation.
+
+    To `validate` is to let the errors at settings left out stand in for forecasts, of
+    which a table that was told without asking has none.
+    """
+    factors = np.ones(history.problem.num_outputs)
     trials = [trial for trial in history.succeeded if trial.forecast]
-    if not trials:
-        return factors
-    mean, std = np.array([trial.forecast for trial in trials]).transpose(1, 0, 2)
+    forecasts = np.reshape([trial.forecast for trial in trials], (-1, 2, len(factors)))
     with np.errstate(all="ignore"):
-        errors = np.abs(history.outputs(trials).numpy() - mean) / std
+        errors = (
+            np.abs(history.outputs(trials).numpy() - forecasts[:, 0]) / forecasts[:, 1]
+        )
     for j, column in enumerate(errors.T):
-        if len(recent := column[np.isfinite(column)][-_MEMORY:]):
-            factors[j] = max(_half_width(recent) / ndtri((1 + _COVERAGE) / 2), 1.0)
-    return factors
+        samples = [column[np.isfinite(column)][-_MEMORY:]]
+        if validate and len(samples[0]) < _MEMORY:
+            left_out = surrogate.left_out[j]
+            samples.append(np.abs(left_out.errors) / np.sqrt(left_out.variances))
+        factors[j] = max([REACH, *(half_width(x) for x in samples if len(x))]) / REACH
+    for j, gp in enumerate(surrogate.gps):
+        if factors[j] > 1:
+            # No surprise makes the model worse than knowing only the data's range.
+            typical = np.sqrt(gp.leave_one_out().variances.mean())
+            factors[j] = min(factors[j], max(np.ptp(gp.targets) / (2 * typical), 1.0))
+    return torch.from_numpy(factors)
 
 
-def _half_width(errors: np.ndarray) -> float:
+def half_width(errors: np.ndarray) -> float:
     """That of a band that holds the next error, in the model's deviations."""
     n = len(errors)
-    level = _COVERAGE * (n + 1) / n
-    if level <= 1:
-        return float(np.quantile(errors, level))
+    if _COVERAGE * (n + 1) <= n:
+        return float(np.quantile(errors, _COVERAGE * (n + 1) / n))
     # With too few errors for that quantile, they are taken to be Student's t.
     spread = np.sqrt((np.square(errors.clip(max=1e100)).sum() + 1) / (n + 1))
-    return float(max(errors.max(), spread * stdtrit(n + 1, (1 + _COVERAGE) / 2)))
+    return float(
+        max(errors.max(initial=0), spread * stdtrit(n + 1, (1 + _COVERAGE) / 2))
+    )

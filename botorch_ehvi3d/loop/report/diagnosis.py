@@ -9,8 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator
 
+from botorch_ehvi3d.fitting.glitches import LeftOut
+from botorch_ehvi3d.fitting.output import Findings
 from botorch_ehvi3d.fitting.output_gp import OutputGP
+from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
+from botorch_ehvi3d.loop.report.calibration import REACH, half_width
 from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.loop.state.history import History
 
@@ -34,6 +38,7 @@ class _Check(NamedTuple):
     band: NDArray
     is_glitch: NDArray
     importance: dict[str, float]
+    findings: Findings
 
     def summary(self) -> dict[str, object]:
         y, (low, predicted, high) = (
@@ -48,6 +53,11 @@ class _Check(NamedTuple):
             "coverage": np.mean((low <= y) & (y <= high)),
             "inputs": [name for name, x in self.importance.items() if x >= _MATTERS],
             "glitches": sorted(self.numbers[self.is_glitch].tolist()),
+            "discounted": dict(sorted(self.findings.discounted().items())),
+            "floor": np.nan if self.findings.floor is None else self.findings.floor,
+            "ceiling": np.nan
+            if self.findings.ceiling is None
+            else self.findings.ceiling,
         }
 
 
@@ -56,10 +66,12 @@ class Diagnosis:
     """The result of `Campaign.diagnose`.
 
     Attributes:
-        table: A row per output. Each result is predicted from all others: `rmse` and
+        table: A row per output. Each setting is predicted from all others: `rmse` and
             `r2` measure the errors, and `coverage` is the share within the 95% band.
             `inputs` are those that matter, the most important first, and `glitches`
             the trials that look like faulty readings, which the figures leave out.
+            `discounted` has the trials that the model does not take as told, with what
+            it takes each for. `floor` and `ceiling` are the ends that it has inferred.
     """
 
     table: "DataFrame"
@@ -111,47 +123,58 @@ def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
     import pandas
 
     importances, checks = _importances(surrogate), dict[str, _Check]()
-    numbers = np.array([trial.number for trial in surrogate.trials])
-    Y = history.outputs(surrogate.trials).numpy()
-    unit_X = history.settings.space.to_unit(history.inputs(surrogate.trials))
-    for j, (name, gp) in enumerate(
-        zip(history.output_names, surrogate.gps, strict=True)
-    ):
-        band, is_glitch = _left_out(gp)
-        rows = [*gp.rows, *gp.glitches]
-        if gp.glitches:
+    trials, problem = modelled_trials(history), history.problem
+    numbers, Y = np.array([t.number for t in trials]), history.outputs(trials).numpy()
+    unit_X = problem.space.to_unit(history.inputs(trials))
+    for j, (name, gp) in enumerate(zip(problem.outputs, surrogate.gps, strict=True)):
+        (band, is_glitch), found = _as_band(gp, surrogate.left_out[j]), gp.findings
+        is_glitch &= not problem.keeps_outliers
+        rows = [*gp.rows, *found.glitches]
+        if found.glitches:
             mean, std = (
                 x[:, j].numpy()
                 for x in surrogate.predict_outputs(
-                    unit_X[list(gp.glitches)], noise=True
+                    unit_X[list(found.glitches)], noise=True
                 )
             )
-            band = np.hstack([band, mean + np.outer([-1.96, 0, 1.96], std)])
+            band = np.hstack([band, mean + np.outer([-REACH, 0, REACH], std)])
             is_glitch = np.append(is_glitch, np.ones(len(mean), dtype=bool))
         shares = zip(history.input_names, importances[:, j].tolist(), strict=True)
         ranked = dict(sorted(shares, key=lambda pair: -pair[1]))
-        checks.setdefault(
-            name, _Check(numbers[rows], Y[rows, j], band, is_glitch, ranked)
+        found = Findings(
+            *found[:2], *(tuple(numbers[list(x)].tolist()) for x in found[2:])
+        )
+        measured = Y[:, j].copy()
+        measured[gp.rows] = gp.y
+        checks[name] = _Check(
+            numbers[rows], measured[rows], band, is_glitch, ranked, found
         )
     table = pandas.DataFrame([one.summary() for one in checks.values()], list(checks))
     return Diagnosis(table.rename_axis("output"), checks)
 
 
-def _left_out(gp: OutputGP) -> tuple[NDArray, NDArray]:
+def _as_band(gp: OutputGP, left_out: LeftOut) -> tuple[NDArray, NDArray]:
     """The `3 x n` lower ends, medians and upper ends, and which rows look faulty."""
-    errors, variances = gp.leave_one_out()
-    latent = gp.targets - errors + np.outer([-1.96, 0, 1.96], np.sqrt(variances))
+    errors, variances = left_out
+    scores = np.abs(errors) / np.sqrt(variances)
+    # As `predict` would widen it, but by the errors of the other half of the rows.
+    is_odd = np.lexsort([scores, gp.y]).argsort() % 2 == 1
+    reach = np.where(
+        is_odd, *(max(half_width(scores[x]), REACH) for x in (~is_odd, is_odd))
+    )
+    latent = gp.targets - errors + np.outer([-1, 0, 1], reach * np.sqrt(variances))
     values = gp.link(torch.from_numpy(gp.version.mean + gp.version.std * latent))
     # A glitch inflates the fitted variance, so the scale comes from the typical error.
-    scores = np.abs(errors) / np.sqrt(variances)
     is_far = np.abs(errors) > np.subtract(*np.quantile(gp.targets, [0.9, 0.1]))
     return values.numpy(), is_far & (scores > _SUSPICIOUS * 1.48 * np.median(scores))
 
 
 def _importances(surrogate: Surrogate) -> torch.Tensor:
     """`d x o` total Sobol indices of the posterior means, as shares of their sum."""
-    space, generator = surrogate.settings.space, Generator().manual_seed(0)
-    X = space.sample(_NUM_SAMPLES, generator)
+    space, generator = surrogate.problem.space, Generator().manual_seed(0)
+    # Each input draws by its name, so that their order changes nothing.
+    order = np.argsort(np.argsort(list(surrogate.problem.inputs))).tolist()
+    X = space.sample(_NUM_SAMPLES, generator, order)
     others, base, changes = X.roll(1, 0), surrogate.predict_mean(X), []
     for j in range(space.d):
         moved = surrogate.predict_mean(X.select_scatter(others[:, j], 1, j))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.loop.state.history import History
@@ -26,13 +26,13 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def plot(history: History, predicted_front: Tensor | None) -> "Figure":
-    settings, m = history.settings, history.settings.num_objectives
+    problem, m = history.problem, history.problem.num_objectives
     Y = results.counted_outputs(
         history, [t for t in history.trials if not t.is_pending]
     )
     feasible, front = (
-        results.feasible_rows(settings, Y),
-        results.pareto_rows(settings, Y),
+        results.feasible_rows(problem, Y),
+        results.pareto_rows(problem, Y),
     )
     rows = (~Y.isnan().any(1)).nonzero().flatten()
     if len(rows) == 0:
@@ -47,7 +47,7 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
     }
     groups = {kind: points for kind, points in groups.items() if len(points)}
     labels = [
-        f"{name} ({_goal(settings, j)})"
+        f"{name} ({_goal(problem, j)})"
         for j, name in enumerate(results.output_names(history)[:m])
     ]
 
@@ -56,7 +56,7 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
     axes = figure.add_subplot(grid[0], projection="3d" if m == 3 else None)
     (_scatter if m in (2, 3) else _parallel)(axes, _near_the_front(groups), labels)
     if m == 3:
-        _face_the_front(axes, settings.maximize)
+        _face_the_front(axes, [goal == "max" for goal in problem.objectives.values()])
     axes.legend(
         fontsize="small",
         loc="lower center",
@@ -68,9 +68,9 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
     return figure
 
 
-def _goal(settings: Settings, j: int) -> str:
-    if (ends := settings.outcomes.intervals.get(j)) is None:
-        return "max" if settings.maximize[j] else "min"
+def _goal(problem: Problem, j: int) -> str:
+    if (ends := problem.outcomes.intervals.get(j)) is None:
+        return str(list(problem.objectives.values())[j])
     return "target " + " to ".join(f"{x:g}" for x in dict.fromkeys(ends))
 
 
@@ -121,15 +121,15 @@ def _parallel(axes: Any, groups: dict[str, Tensor], labels: list[str]) -> None:
 def _curve(
     axes: Any, history: History, Y: Tensor, feasible: Tensor, front: Tensor
 ) -> None:
-    outcomes = history.settings.outcomes
+    outcomes = history.problem.outcomes
     counts = np.unique(np.linspace(1, len(Y), _MAX_CURVE_POINTS).round())
     volumes = np.zeros(len(counts))
     if len(front):
         objectives = outcomes.objectives(Y)
-        basis = objectives[front if len(front) > 1 else feasible]
-        ref_point = results.reference_point(history.settings, basis)
+        basis = Y[front if len(front) > 1 else feasible]
+        ref_point = results.reference_point(history.problem, basis)
         if (
-            history.definition
+            history.problem.is_campaign
             and (fixed := results.fixed_reference_point(history)) is not None
         ):
             ref_point = fixed

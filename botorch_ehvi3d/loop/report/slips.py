@@ -5,11 +5,10 @@ import warnings
 from botorch.exceptions import BotorchWarning
 from torch import Tensor
 
+from botorch_ehvi3d.loop.problem.polytope import MEASURING
 from botorch_ehvi3d.loop.problem.space import SearchSpace
-from botorch_ehvi3d.loop.state.history import History, Trial
-
-# A point gets a warning if it is outside its bounds by this share of their range.
-_FAR_OUTSIDE = 0.5
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
 
 
 def warn_of_slips(space: SearchSpace, X: Tensor, Y: Tensor, partial: bool) -> None:
@@ -41,18 +40,39 @@ def warn_of_stale_points(num_pending: int) -> None:
     )
 
 
-def warn_of_far_points(history: History, trials: list[Trial]) -> None:
-    """For a campaign, whose inputs have names."""
-    X = history.inputs(trials)
-    for row, j in _is_far(history.settings.space, X).nonzero()[:1].tolist():
-        warnings.warn(
-            f"Trial {trials[row].number} has {float(X[row, j]):g} for "
-            f"{history.input_names[j]!r}, far outside its range. It is kept; check the "
-            "units, and tell it again if it is wrong.",
-            BotorchWarning,
-            stacklevel=3,
+def warn_of_told_trials(history: History, trials: list[Trial]) -> None:
+    """For a campaign, whose inputs and outputs have names."""
+    problem, X, Y = history.problem, history.inputs(trials), history.outputs(trials)
+    space, names, texts = problem.space, list(problem.inputs), []
+    is_far, is_barred = _is_far(space, X), ~space.reaches(X) & Y.isfinite().any(1)
+    for row, j in is_far.nonzero()[:1].tolist():
+        texts.append(
+            f"Trial {trials[row].number} has {float(X[row, j]):g} for {names[j]!r}, "
+            "far outside its range. It is kept; check the units, and tell it again "
+            "if it is wrong."
         )
+    if rows := (is_barred & ~is_far.any(1)).nonzero().flatten().tolist():
+        x, cause = X[rows[0]], "a constraint"
+        if (beyond := (space.to_unit(x[None])[0] - 0.5).abs()).max() > 0.5 + MEASURING:
+            j = int(beyond.argmax())
+            cause = f"the range of {names[j]!r}, with {float(x[j]):g}"
+        texts.append(
+            f"Trial {trials[rows[0]].number} breaks {cause}. It teaches the model, "
+            f"but is barred from the front, as are {len(rows)} of these trials in "
+            "all. If such settings are acceptable, `revise` the campaign to allow "
+            "them."
+        )
+    low, high = problem.output_bounds()
+    for row, j in ((low > Y) | (high < Y)).nonzero()[:1].tolist():
+        texts.append(
+            f"Trial {trials[row].number} has {float(Y[row, j]):g} for "
+            f"{list(problem.outputs)[j]!r}, past its `output_bounds`. It is kept, and "
+            "the model takes it to be on that bound."
+        )
+    for text in texts:
+        warnings.warn(text, BotorchWarning, stacklevel=3)
 
 
 def _is_far(space: SearchSpace, X: Tensor) -> Tensor:
-    return (space.to_unit(X) - 0.5).abs() > 0.5 + _FAR_OUTSIDE
+    """Outside its bounds by more than half of their range."""
+    return (space.to_unit(X) - 0.5).abs() > 1

@@ -1,6 +1,6 @@
 """Evaluates trials, here or on an executor, and saves each result."""
 
-import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
@@ -8,14 +8,16 @@ from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
+from botorch.exceptions import BotorchWarning
+
+from botorch_ehvi3d._threads import OwnLock
 from botorch_ehvi3d.loop.problem.tables import in_known_order
 from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
 from botorch_ehvi3d.loop.running.outputs import Caller, Outputs
-from botorch_ehvi3d.loop.state import checkpoint
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state import writers
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
 
-# Results that arrive after an interrupt are saved from the executor's threads.
-_SAVING = threading.Lock()
 _SECONDS_BETWEEN_CHECKS = 0.5
 
 
@@ -23,6 +25,7 @@ class Evaluator:
     """Fills in pending trials of `history`, and writes it to `path` after each.
 
     Attributes:
+        lock: Guards the history, which the user's threads and late results change too.
         first_error: The first exception that an evaluation raised.
         stop: Why the executor takes no more work, if so.
     """
@@ -33,8 +36,9 @@ class Evaluator:
         history: History,
         executor: Executor | None,
         path: Path | None,
+        lock: OwnLock,
     ) -> None:
-        self._call = call
+        self._call, self.lock = call, lock
         self._dask = dask_tasks(executor)
         self._history, self._executor, self._path = history, executor, path
         # Without an executor, a trial waits here until its result is asked for.
@@ -47,8 +51,8 @@ class Evaluator:
 
     def save(self) -> None:
         if self._path is not None:
-            with _SAVING:
-                checkpoint.write(self._history, self._path)
+            with self.lock:
+                writers.keep_up(self._history, self._path)
 
     def start(self, trial: Trial) -> None:
         if self._executor is None:
@@ -65,7 +69,7 @@ class Evaluator:
             future.add_done_callback(lambda _: self._ended.put(trial))
 
     def collect(self) -> Iterator[Trial]:
-        """Wait for one evaluation to end; yields all that have, once they are saved."""
+        """Wait for one evaluation to end; yields all results, once they are saved."""
         trial = self._wait()
         while True:
             future = self.in_flight[trial]
@@ -76,10 +80,11 @@ class Evaluator:
                 self._lost.append(trial)
             else:
                 here = partial(self._call, trial.x, self._history.output_names)
-                self._record(trial, future.result if future else here)
+                result = self._record(trial, future.result if future else here)
+                del self.in_flight[trial]
                 self.save()
-                yield trial
-            del self.in_flight[trial]
+                yield result
+            self.in_flight.pop(trial, None)
             try:
                 trial = self._ended.get_nowait()
             except Empty:
@@ -89,7 +94,7 @@ class Evaluator:
         if self.stop is None:
             return
         # Any one of several may have killed the worker, so they are tried again alone.
-        for trial in self._lost:
+        for trial in [trial for trial in self._lost if trial.is_pending]:
             trial.is_suspect = len(self._lost) > 1
             trial.error = None if trial.is_suspect else _describe(self.stop)
         self.save()
@@ -107,13 +112,13 @@ class Evaluator:
         try:
             yield
         except BaseException:
-            futures = {f: t for t, f in self.in_flight.items() if f and t.is_pending}
+            futures = {f: t for t, f in self.in_flight.items() if f}
             running = self._dask.running(futures) if self._dask else set()
             for future, trial in futures.items():
                 if future.done() or future in running or not future.cancel():
                     future.add_done_callback(partial(self._record_late, trial))
             # The interrupt may have come between a result and its saving.
-            with suppress(OSError):
+            with suppress(OSError, ValueError):
                 self.save()
             raise
 
@@ -125,8 +130,9 @@ class Evaluator:
                 for future in filter(None, self.in_flight.values()):
                     future.cancel()
 
-    def _record(self, trial: Trial, get_outputs: Callable[[], Outputs]) -> None:
-        history, expected = self._history, self._history.settings.num_outputs
+    def _record(self, trial: Trial, get_outputs: Callable[[], Outputs]) -> Trial:
+        history, expected = self._history, self._history.problem.num_outputs
+        result = Trial(trial.x)
         try:
             names, outputs, variances, is_partial = get_outputs()
             if len(names) == len(outputs) and (
@@ -142,21 +148,26 @@ class Evaluator:
                     "objectives, then any constrained outputs."
                 )
         except Exception as error:
-            trial.error, trial.is_suspect = _describe(error), False
+            result.error = _describe(error)
             self.first_error = self.first_error or error
         else:
             if len(names) == expected:
                 history.output_names = history.output_names or names
-            trial.finish(outputs, is_partial, variances)
+            result.finish(outputs, is_partial, variances)
+        with self.lock:
+            history.deliver(trial, result)
+        return result
 
     def _record_late(self, trial: Trial, future: Future) -> None:
         """Keep the result of an evaluation that outlived an interrupted run."""
         # A failure now may be the interrupt's doing, so that point stays pending.
-        with _SAVING, suppress(CancelledError, OSError, ValueError):
-            if trial.is_pending and future.exception() is None:
+        with suppress(CancelledError, OSError):
+            if future.exception() is None:
                 self._record(trial, future.result)
-                if self._path is not None:
-                    checkpoint.write_if_ahead(self._history, self._path)
+                try:
+                    self.save()
+                except ValueError as refusal:
+                    warnings.warn(str(refusal), BotorchWarning, stacklevel=1)
 
 
 def _is_lost(error: BaseException | None) -> bool:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float
-from botorch_ehvi3d.loop.problem.definition import Definition
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
+from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.problem.tables import split_names, without_extras
 
 Function = Callable[[Tensor], ArrayLike]
@@ -69,19 +69,19 @@ class NamedCall:
     """For a campaign's `f`, which takes and returns a mapping."""
 
     f: Callable[[dict[str, Any]], Mapping[str, Any]]
-    definition: Definition
+    problem: Problem
 
     def __call__(self, x: list[float], known_names: list[str]) -> Outputs:
-        returned, names = self.f(self.definition.as_mapping(x)), self.definition.outputs
+        returned, names = self.f(self.problem.as_mapping(x)), self.problem.outputs
         row = NamedTable(
-            [returned] if hasattr(returned, "keys") else [], "f(x)", self.definition
+            [returned] if hasattr(returned, "keys") else [], "f(x)", self.problem
         )
         if len(row) and (error := row.errors()[0]):
             raise RuntimeError(error)
         if not (len(row) and all(name in row for name in names)):
             raise ValueError(
                 f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}. Return a dict with a "
-                f"value for each of {list(dict.fromkeys(names))}."
+                f"value for each of {list(names)}."
             )
         values = [float(row.results(name)[0]) for name in names]
         variances = [float(row.standard_errors(name)[0]) ** 2 for name in names]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 
 from botorch.exceptions import BotorchWarning
 from tqdm.auto import tqdm
@@ -10,7 +11,8 @@ from tqdm.auto import tqdm
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError
 from botorch_ehvi3d.loop.report.results import progress_figures
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
 
 # A run gives up if all its first evaluations fail. It waits for this number of them,
 # for `num_initial` or for 2 (d + 1), whichever is most.
@@ -33,7 +35,7 @@ class RunLoop:
 
     def spend(self, budget: int, progress: bool) -> None:
         history, evaluator = self.history, self.evaluator
-        evaluator.save()
+        self._warn_of_outsiders()
         spent = len(history.trials) - len(history.pending)
         bar = tqdm(
             total=budget, initial=min(spent, budget), unit="eval", disable=not progress
@@ -61,16 +63,40 @@ class RunLoop:
         self._is_stopped = self._is_stopped or bool(room and self.stop())
         if self._is_stopped:
             return
-        waiting = [trial for trial in self.history.pending if trial not in flying]
+        waiting = self._waiting()
         if suspects := [trial for trial in waiting if trial.is_suspect]:
             waiting, room = suspects, min(room, int(not flying))
         elif waiting and not self.asynchronous:
             room = max(left, 0)
         elif len(waiting) < room and not self._is_exhausted:
             self._ask(room - len(waiting))
-            waiting = [trial for trial in self.history.pending if trial not in flying]
+            waiting = self._waiting()
         for trial in waiting[:room]:
             self.evaluator.start(trial)
+
+    def _waiting(self) -> list[Trial]:
+        """The pending trials that are this run's to evaluate."""
+        history, flying = self.history, self.evaluator.in_flight
+        with self.evaluator.lock:
+            trials = [
+                t
+                for t in history.pending
+                if t not in flying and t not in history.foreign
+            ]
+        if not (trials and history.problem.is_campaign):
+            return trials
+        return list(
+            compress(trials, history.problem.space.reaches(history.inputs(trials)))
+        )
+
+    def _warn_of_outsiders(self) -> None:
+        self.history.foreign.clear()
+        waiting = set(self._waiting())
+        if numbers := [t.number for t in self.history.pending if t not in waiting]:
+            _warn(
+                f"The pending trials {numbers[:20]} lie outside today's space, and are "
+                "not evaluated. Tell their results, or `forget` them."
+            )
 
     def _ask(self, count: int) -> None:
         try:
@@ -79,13 +105,12 @@ class RunLoop:
             self._is_exhausted = True
             if error.num_left:
                 self.ask(error.num_left)
-        self.evaluator.save()
 
     def _is_hopeless(self) -> bool:
         settings = self.history.settings
         patience = max(_PATIENCE, settings.num_initial)
         if settings.has_default_start:
-            patience = max(patience, 2 * (settings.space.d + 1))
+            patience = max(patience, 2 * (self.history.problem.space.d + 1))
         return len(self._tried) >= patience and all(t.error for t in self._tried)
 
     def _report(self, budget: int) -> None:
@@ -95,7 +120,11 @@ class RunLoop:
                 f"All {len(tried)} evaluations of `f` failed. The first: {errors[0]}"
             ) from self.evaluator.first_error
         if errors:
-            where = "`trials`" if self.history.definition else "`X_failed` and `errors`"
+            where = (
+                "`trials`"
+                if self.history.problem.is_campaign
+                else "`X_failed` and `errors`"
+            )
             _warn(
                 f"{len(errors)} of {len(tried)} evaluations failed; see {where}. The "
                 f"first: {errors[0]}"

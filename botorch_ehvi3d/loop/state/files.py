@@ -3,19 +3,34 @@
 import os
 import stat
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import SoftFileLock
 
-def replace_text(path: Path, text: str) -> None:
-    """Keeps the file's permissions, and writes through a symbolic link."""
+# No write takes this many seconds, so an older lock is that of a writer that has died.
+_LOCK_LIFETIME = 60
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Against other threads, processes and machines that write the same file."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
+    marker = path.with_name(f".{path.name}.lock")
+    with SoftFileLock(marker, timeout=2 * _LOCK_LIFETIME, lifetime=_LOCK_LIFETIME):
+        yield
+
+
+def replace_bytes(path: Path, data: bytes) -> None:
+    """Keeps the file's permissions, and writes through a symbolic link."""
+    path = path.resolve()
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("x", encoding="utf-8") as file:
+        with draft.open("xb") as file:
             _copy_permissions(path, draft)
-            file.write(text)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -2,74 +2,29 @@
 
 import hashlib
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.rows import near_pairs
-from botorch_ehvi3d.loop.problem.definition import Definition
+from botorch_ehvi3d.loop.problem.cells import read_key
+from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.problem.settings import Settings
+from botorch_ehvi3d.loop.state.trial import Trial
 
 # A told point this near a pending one, as a share of each range, is that point:
 # coordinates get rounded on their way through files and instruments.
 _SAME_POINT = 1e-3
 
 
-@dataclass(eq=False)
-class Trial:
-    """A point with its outputs, or the reason for its failure, or neither yet.
-
-    Attributes:
-        y: `None` stands for an output that was not measured.
-        is_suspect: Whether it was one of several in flight when a worker died.
-        y_var: The known variances of the noise in `y`, with `None` for an unknown one.
-        forecast: The mean and the deviation of each output, noise included, that the
-            model expected when it proposed the point.
-        number: What a campaign's tables call it.
-    """
-
-    x: list[float]
-    y: list[float | None] | None = None
-    error: str | None = None
-    is_suspect: bool = False
-    y_var: list[float | None] = field(default_factory=list)
-    forecast: list[list[float]] = field(default_factory=list)
-    number: int | None = None
-
-    @property
-    def status(self) -> str:
-        if self.y is None:
-            return "pending" if self.error is None else "failed"
-        return "partial" if None in self.y else "completed"
-
-    @property
-    def is_pending(self) -> bool:
-        return self.y is None and self.error is None
-
-    def finish(
-        self,
-        outputs: list[float],
-        partial: bool = False,
-        variances: Sequence[float] = (),
-    ) -> None:
-        y = [None if partial and math.isnan(value) else value for value in outputs]
-        measured, self.is_suspect = [value for value in y if value is not None], False
-        if measured and all(map(math.isfinite, measured)):
-            self.y = y
-            if not all(map(math.isnan, variances)):
-                self.y_var = [None if math.isnan(one) else one for one in variances]
-        else:
-            self.error = f"The outputs were not all finite: {outputs}"
-
-
 @dataclass
 class History:
-    """The state from which, with the settings, every next proposal follows.
+    """The state from which every next proposal follows.
 
     Attributes:
         num_asks: Calls of `ask` so far; it keys the next call's random numbers.
@@ -77,11 +32,18 @@ class History:
         hyperparameters: Those of the last built-in fit, to start the next from.
         num_fitted: The number of results in that fit.
         input_names: From the first table that had any; so are `output_names`.
-        definition: That of a campaign, whose trials are numbered below `next_number`.
+        next_number: A campaign's trials are numbered below it.
         superseded: The `digest` of each trial that was replaced or forgotten, so that a
             file which still has it does not count as further along.
+        first_results: The numbers of a campaign's trials that set its reference point.
+        revisions: What each file held when it was last read or written. This and the
+            following are not saved.
+        forgotten_below: A trial that is missing was forgotten, if its number is lower.
+        foreign: The trials that another writer of the checkpoint has added.
+        warned: The readings of whose discount the user knows; `None` to warn of none.
     """
 
+    problem: Problem
     settings: Settings
     trials: list[Trial] = field(default_factory=list)
     num_asks: int = 0
@@ -90,9 +52,13 @@ class History:
     num_fitted: int = 0
     input_names: list[str] = field(default_factory=list)
     output_names: list[str] = field(default_factory=list)
-    definition: Definition | None = None
     next_number: int = 0
     superseded: list[str] = field(default_factory=list)
+    first_results: list[int] = field(default_factory=list)
+    revisions: dict[Path, bytes] = field(default_factory=dict)
+    forgotten_below: int = 0
+    foreign: set[Trial] = field(default_factory=set)
+    warned: set[tuple] | None = field(default_factory=set)
 
     @property
     def succeeded(self) -> list[Trial]:
@@ -114,7 +80,7 @@ class History:
 
     def inputs(self, trials: list[Trial]) -> Tensor:
         X = torch.tensor([trial.x for trial in trials], dtype=torch.float64)
-        return X.view(len(trials), self.settings.space.d)
+        return X.view(len(trials), self.problem.space.d)
 
     def outputs(self, trials: list[Trial]) -> Tensor:
         """With NaN for what is not known; so are `variances`."""
@@ -124,15 +90,16 @@ class History:
         return self._table([trial.y_var for trial in trials])
 
     def _table(self, rows: list[list[float | None] | None]) -> Tensor:
-        unknown = [None] * self.settings.num_outputs
+        unknown = [None] * self.problem.num_outputs
         filled = [
             [math.nan if y is None else y for y in row or unknown] for row in rows
         ]
         return torch.tensor(filled, dtype=torch.float64).view(len(rows), len(unknown))
 
-    def match_pending(self, X: Tensor) -> dict[int, Trial]:
+    def match_pending(self, X: Tensor, taken: Collection = ()) -> dict[int, Trial]:
         """The pending trial that each row is, for the rows that are one."""
-        pending, to_unit = self.pending, self.settings.space.to_unit
+        pending = [trial for trial in self.pending if trial not in taken]
+        to_unit = self.problem.space.to_unit
         pairs = near_pairs(to_unit(X), to_unit(self.inputs(pending)), _SAME_POINT)
         matches: dict[int, Trial] = {}
         used = set()
@@ -144,7 +111,7 @@ class History:
         return matches
 
     def add(self, trials: list[Trial]) -> None:
-        if self.definition is not None:
+        if self.problem.is_campaign:
             taken = (t.number + 1 for t in trials if t.number is not None)
             self.next_number = max([self.next_number, *taken])
             for trial in trials:
@@ -156,21 +123,48 @@ class History:
         self.trials += trials
 
     def replace(self, successors: Mapping[Trial, Trial | None]) -> None:
-        """Put other trials in the place of some, or none to forget them."""
+        """Make some trials into others, or with `None` forget them."""
+        outputs, misled = range(self.problem.num_outputs), dict[Trial, list[int]]()
         for old, new in successors.items():
+            is_same_point = new is not None and new.x == old.x
+            if not is_same_point and self.problem.is_campaign:
+                self.superseded.append(self.digest(Trial(old.x, number=old.number)))
             # A pending trial is not lost by getting its result.
-            is_kept = new and (
-                new.x == old.x
-                and (old.is_pending or self.digest(new) == self.digest(old))
+            is_kept = (
+                new and is_same_point and (old.is_pending or _says_the_same(old, new))
             )
             if not is_kept:
                 self.superseded.append(self.digest(old))
-        kept = (successors.get(trial, trial) for trial in self.trials)
-        self.trials[:] = [trial for trial in kept if trial is not None]
+            if old.y and not is_kept:
+                y = new.y if new and is_same_point else None
+                misled[old] = [j for j in outputs if old.y[j] not in (None, y and y[j])]
+        # The forecasts of later trials came from a model of values that were wrong.
+        wrong: set[int] = set()
+        for trial in self.trials if successors else ():
+            if (new := successors.get(trial)) is not None:
+                trial.become(new)
+            if wrong:
+                trial.drop_forecast(list(wrong))
+            wrong.update(misled.get(trial, ()))
+        self.trials[:] = [t for t in self.trials if successors.get(t, t) is not None]
+
+    def deliver(self, trial: Trial, result: Trial) -> None:
+        """Record an evaluation's `result`. The trial may have been told meanwhile."""
+        if trial.is_pending:
+            trial.y, trial.y_var, trial.error = result.y, result.y_var, result.error
+            trial.is_suspect = trial.is_listed = False
+        elif result.y and trial.y and trial.status == "partial":
+            sources = [trial if y is None else result for y in result.y]
+            variances = [t.y_var[j] if t.y_var else None for j, t in enumerate(sources)]
+            y = [t.y and t.y[j] for j, t in enumerate(sources)]
+            self.superseded.append(self.digest(trial))
+            trial.y, trial.y_var = y, variances if result.y_var or trial.y_var else []  # type: ignore[assignment]
+        elif result.y and result.y != trial.y:
+            self.add([result])
 
     def forget(self, X: Tensor) -> None:
         """Remove all trials at these points, unless one of them has none."""
-        to_unit = self.settings.space.to_unit
+        to_unit = self.problem.space.to_unit
         pairs = near_pairs(to_unit(X), to_unit(self.inputs(self.trials)), _SAME_POINT)
         nearest = {row: self.trials[i].x for row, i in pairs[::-1].tolist()}
         if strays := [row for row in range(len(X)) if row not in nearest]:
@@ -181,26 +175,46 @@ class History:
         points = set(map(tuple, nearest.values()))
         self.replace({t: None for t in self.trials if tuple(t.x) in points})
 
+    def columns(self) -> set[str]:
+        """The names under which a campaign holds values."""
+        notes = {name for trial in self.trials for name in trial.notes}
+        return {*self.problem.inputs, *self.problem.outputs, *notes}
+
+    def values(self, trial: Trial) -> dict[str, Any]:
+        """What a campaign's trial holds, by column."""
+        values = trial.notes | self.problem.as_mapping(trial.x)
+        values |= zip(self.problem.outputs, trial.y or (), strict=False)
+        for name, variance in zip(self.problem.outputs, trial.y_var, strict=False):
+            values[f"{name}_sem"] = variance and math.sqrt(variance)
+        return {name: x for name, x in values.items() if x is not None}
+
     def contents(self, trial: Trial) -> dict[str, Any]:
         """What a trial says, in a form that outlasts a change of definition."""
-        if self.definition is None:
+        if not self.problem.is_campaign:
+            rows = {"x": trial.x, "y": trial.y or ()} | (
+                {"y_var": trial.y_var} if trial.y_var else {}
+            )
             return {
-                "x": [x + 0.0 for x in trial.x],
-                "y": [y and y + 0.0 for y in trial.y or ()],
+                k: [x if x is None else x + 0.0 for x in row] for k, row in rows.items()
             }
-        values = self.definition.as_mapping(trial.x)
-        values |= zip(self.output_names, trial.y or (), strict=False)
-        values["status"] = None if trial.error is None else "failed"
-        numbers = {
-            k: x if isinstance(x, str) else x + 0.0
-            for k, x in values.items()
-            if x is not None
-        }
+        values = self.values(trial) | (
+            {} if trial.error is None else {"status": "failed"}
+        )
+        numbers = {k: x if isinstance(x, str) else x + 0.0 for k, x in values.items()}
+        if (key := self.problem.key) in values:
+            numbers[key] = read_key(values[key])
         return numbers | {"trial": trial.number}
 
     def digest(self, trial: Trial) -> str:
-        text = repr(sorted(self.contents(trial).items()))
-        return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
+        """For a campaign, of numbers that are rounded, as a spreadsheet may have."""
+        contents = self.contents(trial).items()
+        return _hash({k: f"{x:.10e}" if type(x) is float else x for k, x in contents})
+
+    def early_digest(self, trial: Trial) -> str:
+        """As checkpoints of version 3 hold them: unrounded, and without variances."""
+        return _hash(
+            self.contents(Trial(trial.x, trial.y, trial.error, number=trial.number))
+        )
 
     def withdraw(self, X: Tensor, name: str) -> None:
         """Forget pending points, all or none; `name` is the user's argument."""
@@ -229,39 +243,25 @@ class History:
         for row, (x, y) in enumerate(zip(X.tolist(), Y.tolist(), strict=True)):
             trial = Trial(x, forecast=matches[row].forecast if row in matches else [])
             trial.finish(y, partial, () if Y_var is None else Y_var[row].tolist())
+            if asked is None and row in matches:
+                matches[row].become(trial)
+                trial = matches[row]
             self.trials.append(trial)
-
-    def includes(self, other: "History") -> bool:
-        """Whether every result and failure of `other` is here, or was given up here."""
-        own, theirs = self._digests(), other._digests()
-        # A history is out of date if it holds a trial that the other has replaced.
-        revoked = (set(other.superseded) - theirs.keys()) - set(self.superseded)
-        if revoked & own.keys():
-            return False
-        missing = (theirs - own).keys() - set(self.superseded)
-        if self.definition is None or not missing:
-            return not missing
-        # A campaign's trial may have gained values, or been through a spreadsheet.
-        by_number = {trial.number: self.contents(trial) for trial in self.trials}
-        return all(
-            _is_part_of(other.contents(trial), by_number.get(trial.number, {}))
-            for trial in other.trials
-            if other.digest(trial) in missing
-        )
 
     def _remove(self, matches: dict[int, Trial]) -> None:
         gone = set(matches.values())
         self.trials[:] = [trial for trial in self.trials if trial not in gone]
 
-    def _digests(self) -> Counter:
-        """A campaign's pending trials count too, as someone may be running them."""
-        trials = (t for t in self.trials if self.definition or not t.is_pending)
-        return Counter(map(self.digest, trials))
+
+def _says_the_same(a: Trial, b: Trial) -> bool:
+    return (a.y, a.y_var, a.error is None, a.notes) == (
+        b.y,
+        b.y_var,
+        b.error is None,
+        b.notes,
+    )
 
 
-def _is_part_of(part: Mapping[str, Any], whole: Mapping[str, Any]) -> bool:
-    def is_same(a: Any, b: Any) -> bool:
-        are_numbers = isinstance(a, float) and isinstance(b, float)
-        return math.isclose(a, b, rel_tol=1e-12) if are_numbers else a == b
-
-    return all(is_same(value, whole.get(name)) for name, value in part.items())
+def _hash(contents: dict[str, Any]) -> str:
+    text = repr(sorted(contents.items()))
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]

@@ -1,40 +1,30 @@
 """Enters the rows of a campaign's table into its history."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
+from botorch_ehvi3d.loop.problem.cells import read_key
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
-from botorch_ehvi3d.loop.state.history import History, Trial
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.lineage import SAME_NUMBER
+from botorch_ehvi3d.loop.state.trial import Trial, finite_or_none
 
 
 def enter(history: History, table: NamedTable) -> list[Trial]:
-    """Add or replace a trial for each row. If a row is refused, nothing changes."""
-    assert history.definition is not None
-    numbers, outputs = table.trial_numbers(), history.definition.outputs
-    by_number = {trial.number: trial for trial in history.trials}
-    old = [None if number is None else by_number.get(number) for number in numbers]
-    unknown = [math.nan] * history.settings.space.d
-    X = table.points(
-        np.array([t.x if t else unknown for t in old]).reshape(-1, len(unknown))
-    )
-    # A row without a number answers the pending trial at its point, if there is one.
-    if loose := [row for row, number in enumerate(numbers) if number is None]:
-        taken = set(old)
-        for i, trial in history.match_pending(torch.from_numpy(X[loose])).items():
-            old[loose[i]] = None if trial in taken else trial
+    """Add or replace a trial for each row. If a row is refused, nothing changes.
 
+    Returns:
+        The trials that are new, or have another point or a first result.
+    """
+    numbers, keys = table.trial_numbers(), table.keys()
+    old, X = _identify(history, table, numbers, keys)
     earlier = [trial or Trial([]) for trial in old]
-    Y, variances = history.outputs(earlier).numpy(), history.variances(earlier).numpy()
-    for j, name in enumerate(outputs):
-        values = np.where(table.is_said(name), table.results(name), Y[:, j])
-        # The old standard error belongs to the old value.
-        variances[values != Y[:, j], j], Y[:, j] = math.nan, values
-        is_said = table.is_said(f"{name}_sem")
-        variances[is_said, j] = table.standard_errors(name)[is_said] ** 2
-    variances[~np.isfinite(Y)] = math.nan
-    errors = table.errors()
+    Y, variances = _read_results(history, table, earlier)
+    errors, outputs = table.errors(), history.problem.outputs
     table.warn_of_what_is_not_used(outputs)
     has_status, said = table.is_said("status"), [table.is_said(x) for x in outputs]
     has_values = (np.column_stack(said) & ~np.isnan(Y)).any(1)
@@ -49,17 +39,90 @@ def enter(history: History, table: NamedTable) -> list[Trial]:
     rows = zip(X.tolist(), Y.tolist(), variances.tolist(), earlier, strict=True)
     for row, (x, y, y_var, before) in enumerate(rows):
         number = before.number if numbers[row] is None else numbers[row]
-        trial = Trial(x, error=errors[row], number=number)
-        if trial.error is None and not all(map(math.isnan, y)):
+        trial = Trial(x, error=errors[row], number=number, notes=dict(before.notes))
+        if trial.error is None and (
+            has_values[row] or (before.y and not all(map(math.isnan, y)))
+        ):
             trial.finish(y, partial=True, variances=y_var)
-        elif trial.error is None and not has_status[row]:
-            trial.error = before.error
+            trial.held = (
+                [finite_or_none(y), finite_or_none(y_var)] if trial.error else []
+            )
+        elif trial.error is not None or not has_status[row]:
+            trial.error, trial.held = trial.error or before.error, before.held
+        if keys[row] is not None and history.problem.key:
+            known = trial.notes.get(history.problem.key)
+            trial.notes[history.problem.key] = (
+                known if read_key(known) == read_key(keys[row]) else keys[row]
+            )
         trial.forecast = before.forecast if before.x == x else []
+        trial.is_listed = trial.is_pending and (before.is_listed or old[row] is None)
         new.append(trial)
-    _warn_of_repeats(history, table, {i: new[i] for i in loose if not old[i]})
+    unnamed = [
+        i
+        for i in range(len(new))
+        if not old[i] and numbers[i] is None and keys[i] is None
+    ]
+    _warn_of_repeats(history, table, {i: new[i] for i in unnamed})
+    changed = [
+        a or b for a, b in zip(old, new, strict=True) if not (a and a.x == b.x and a.y)
+    ]
     history.replace({a: b for a, b in zip(old, new, strict=True) if a})
     history.add([b for a, b in zip(old, new, strict=True) if not a])
-    return new
+    return changed
+
+
+def _identify(
+    history: History, table: NamedTable, numbers: list[int | None], keys: list[Any]
+) -> tuple[list[Trial | None], NDArray]:
+    """The trial that each row replaces, if any, and the rows' points."""
+    column = history.problem.key or ""
+    by_number = {trial.number: trial for trial in history.trials}
+    by_key = {read_key(t.notes[column]): t for t in history.trials if column in t.notes}
+    old = [None if number is None else by_number.get(number) for number in numbers]
+    taken = set(old)
+    for row, key in enumerate(keys):
+        if (known := by_key.get(read_key(key))) and known is not old[row]:
+            if numbers[row] is not None or known in taken:
+                reason = f"is that of trial {known.number}. Give each trial its own."
+                table.refuse(row, column, reason)
+            old[row] = known
+    unknown = [math.nan] * history.problem.space.d
+    before = np.array([t.x if t else unknown for t in old]).reshape(-1, len(unknown))
+    X = _unless_rounded(table.points(before), before)
+    # Any other row without a number answers the pending trial at its point, if any.
+    if loose := [
+        i for i, number in enumerate(numbers) if number is None and not old[i]
+    ]:
+        taken = set(old)
+        for i, trial in history.match_pending(
+            torch.from_numpy(X[loose]), taken
+        ).items():
+            row = loose[i]
+            if keys[row] is None or column not in trial.notes:
+                old[row], X[row] = trial, _unless_rounded(X[row], np.array(trial.x))
+    return old, X
+
+
+def _read_results(
+    history: History, table: NamedTable, earlier: list[Trial]
+) -> tuple[NDArray, NDArray]:
+    """The outputs and their variances; what the table does not say stays as it was."""
+    known = [Trial([], t.held[0], y_var=t.held[1]) if t.held else t for t in earlier]
+    Y, variances = history.outputs(known).numpy(), history.variances(known).numpy()
+    for j, name in enumerate(history.problem.outputs):
+        values = np.where(
+            table.is_said(name), _unless_rounded(table.results(name), Y[:, j]), Y[:, j]
+        )
+        told = _unless_rounded(table.standard_errors(name) ** 2, variances[:, j])
+        # The old standard error belongs to the old value.
+        variances[values != Y[:, j], j], Y[:, j] = math.nan, values
+        variances[:, j] = np.where(table.is_said(f"{name}_sem"), told, variances[:, j])
+    variances[~np.isfinite(Y)] = math.nan
+    return Y, variances
+
+
+def _unless_rounded(new: NDArray, old: NDArray) -> NDArray:
+    return np.where(np.isclose(new, old, SAME_NUMBER, 0), old, new)
 
 
 def _warn_of_repeats(
@@ -74,5 +137,5 @@ def _warn_of_repeats(
             rows[0],
             "has the inputs and the results of an earlier trial, and counts as a "
             f"replicate, as do {len(rows)} rows in all. If so by mistake, `forget` "
-            "them. To tell a sheet again, keep its column `trial`.",
+            "them. To tell a sheet again, keep its column `trial`, or name a `key`.",
         )

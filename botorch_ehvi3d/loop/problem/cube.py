@@ -1,0 +1,159 @@
+"""The unit cube in which searches work, with one coordinate per input.
+
+A log-scaled input is uniform in it, and a category is its rank. Models see `features`.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.fitting.hyperparameters import Inputs
+from botorch_ehvi3d.geometry.ranges import or_magnitude
+from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
+from botorch_ehvi3d.loop.problem.inputs import Discrete, Input, Listed
+
+# A point nearer than this to a known one, and on no other step, would be a repeat.
+_MIN_CLEARANCE = 1e-5
+
+
+class Cube:
+    """All tensors are float64 on the CPU.
+
+    Attributes:
+        discrete: The inputs that have steps or categories, by their columns.
+        factors: Those of them that have no order.
+        pinned: The value of each column that the search must leave alone.
+        model_inputs: What the columns of `features` are.
+    """
+
+    def __init__(self, inputs: Sequence[Input]) -> None:
+        self.inputs, self.d = inputs, len(inputs)
+        self.box = torch.tensor(
+            [[x.low, x.high] for x in inputs], dtype=torch.float64
+        ).T
+        self.discrete = {j: x for j, x in enumerate(inputs) if isinstance(x, Discrete)}
+        self.factors = {
+            j: x
+            for j, x in enumerate(inputs)
+            if isinstance(x, Listed) and not x.is_ordered
+        }
+        self.log_dims = [j for j, x in enumerate(inputs) if x.log]
+        self.pinned = {j: x.low for j, x in enumerate(inputs) if x.low == x.high}
+        self._wide = {
+            j: len(x.known) for j, x in self.factors.items() if len(x.known) > 2
+        }
+        self.narrow = [j for j in range(self.d) if j not in self._wide]
+        stepped = self.discrete.keys() - self.factors.keys()
+        self.model_inputs = Inputs(
+            len(self.narrow),
+            [i for i, j in enumerate(self.narrow) if j in stepped],
+            list(self._wide.values()),
+        )
+        ends = self._logged(self.box)
+        # A fixed input sits at the centre, in case other values of it are told.
+        half = or_magnitude(ends[1] - ends[0], ends[0]) * (ends[0] == ends[1])
+        self._ends = ends + torch.stack([-half, half])
+        self.gaps = self.box.new_tensor([x.least_gap for x in inputs])
+        steps = self.gaps / self.scales(self.box[1:])[0]
+        self._stretch = (4 * _MIN_CLEARANCE / steps.where(steps > 0, 1.0)).clamp_min(
+            1.0
+        )
+
+    def fixing(self, values: Mapping[int, float]) -> Self:
+        twin = copy.copy(self)
+        twin.pinned = {**self.pinned, **values}
+        return twin
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        unit_X = (self._logged(X) - self._ends[0]) / (self._ends[1] - self._ends[0])
+        for j, one in self.factors.items():
+            places = one.place(X[:, j].detach().numpy())
+            unit_X[:, j] = torch.from_numpy(places / max(len(one.known) - 1, 1))
+        return unit_X
+
+    def relaxed(self, unit_X: Tensor) -> Tensor:
+        """The user's units, differentiably: discrete inputs may lie between levels."""
+        X = torch.lerp(self._ends[0], self._ends[1], unit_X)
+        if self.log_dims:
+            X = X.index_copy(1, torch.tensor(self.log_dims), X[:, self.log_dims].exp())
+        for j, one in self.factors.items():
+            X[:, j] = torch.from_numpy(one.known[self._places(unit_X, j)])
+        return X
+
+    def from_unit(self, unit_X: Tensor) -> Tensor:
+        """The user's units, with levels and pinned values to the last digit."""
+        X = self.relaxed(unit_X.detach()).clamp(*self.box)
+        columns = X.numpy().T
+        for j, one in self.discrete.items():
+            columns[j] = one.nearest(columns[j])
+        for j, value in self.pinned.items():
+            columns[j] = value
+        return X
+
+    def scales(self, X: Tensor) -> Tensor:
+        """How far each entry of `X` moves per unit of the cube."""
+        scales = (self._ends[1] - self._ends[0]).repeat(len(X), 1)
+        scales[:, self.log_dims] *= X[:, self.log_dims]
+        return scales
+
+    def features(self, unit_X: Tensor) -> Tensor:
+        """The unit cube with one column per category, all equally far apart."""
+        if not self._wide:
+            return unit_X
+        columns = [unit_X[:, self.narrow]]
+        for j, count in self._wide.items():
+            is_own = self._places(unit_X, j)[:, None] == np.arange(count)
+            columns.append(torch.from_numpy(is_own).double())
+        return torch.cat(columns, 1)
+
+    def movable(self, *, discrete: bool) -> Tensor:
+        """The columns that a gradient step may change, with or without `discrete`."""
+        still = {*self.pinned, *(self.factors if discrete else self.discrete)}
+        return torch.tensor([j not in still for j in range(self.d)])
+
+    def allowed_value(self, j: int, number: float) -> float | None:
+        """The value of column `j` that `number` is to within rounding, if any."""
+        nearest = self.inputs[j].nearest(np.array([number]))
+        if not abs(nearest - number) <= self.inputs[j].slack(nearest):
+            return None
+        return float(nearest[0]) if j in self.discrete else number
+
+    def check(self, X: Tensor, name: str) -> None:
+        """Refuse points that have no place in the unit cube."""
+        for j, one in self.factors.items():
+            x = X[:, j].numpy()
+            if len(odd := x[abs(x - one.known[one.place(x)]) > one.slack(x)]):
+                raise ValueError(
+                    f"`{name}` has {odd[0]:.12g} in column {j}, which is no category. "
+                    f"Use one of {one.known.tolist()}."
+                )
+        if (X[:, self.log_dims] <= 0).any():
+            raise ValueError(
+                f"`{name}` is 0 or less in one of the `log_dims` {self.log_dims}. "
+                "Pass positive values in the input's own units."
+            )
+
+    def is_known(self, unit_X: Tensor, known: Tensor) -> Tensor:
+        return is_near(unit_X * self._stretch, known * self._stretch, _MIN_CLEARANCE)
+
+    def new_points(self, unit_X: Tensor, known: Tensor) -> Tensor:
+        """The rows that repeat neither a `known` point nor an earlier row."""
+        unit_X = unit_X[~self.is_known(unit_X, known)]
+        unit_X = unit_X[distinct_rows(unit_X, unit_X[:0])]
+        apart = unit_X * self._stretch
+        later, earlier = near_pairs(apart, apart, _MIN_CLEARANCE).T
+        return unit_X[np.setdiff1d(np.arange(len(unit_X)), later[later > earlier])]
+
+    def _places(self, unit_X: Tensor, j: int) -> np.ndarray:
+        last = len(self.factors[j].known) - 1
+        return (unit_X[:, j].detach().numpy() * last).round().clip(0, last).astype(int)
+
+    def _logged(self, X: Tensor) -> Tensor:
+        X = X.clone()
+        if self.log_dims:
+            X[:, self.log_dims] = X[:, self.log_dims].clamp_min(1e-300).log()
+        return X

@@ -1,0 +1,112 @@
+"""Units, zeros, orders and names are the user's affair, and change no answer."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+from botorch_ehvi3d import Campaign, Choice, Optimizer, Real
+from tests.helpers import seeded
+
+pytestmark = pytest.mark.filterwarnings("ignore:The model takes")
+NUMBERS, OUTPUTS = list("abuvw"), list("uvw")
+SHAPES = {
+    "smooth": lambda y: y,
+    "tail": lambda y: np.exp(4 * y),
+    "clipped": lambda y: y.clip(*np.quantile(y, [0.3, 0.8])),
+    "counts": lambda y: (3 * y).round(),
+    "glitch": lambda y: y - 40 * (y == y[3]),
+    "penalty": lambda y: y.where(y > y.quantile(0.1), -1e7),
+}
+
+
+def laboratory(seed, shape):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.random((20, 2)), columns=list("ab"))
+    table = table.assign(trial=range(20), kind=rng.choice(list("PQR"), 20))
+    table["u"] = SHAPES[shape](
+        np.sin(3 * table.a) + table.b + 0.3 * (table.kind == "Q")
+    )
+    table["v"] = (table.a - 0.2) ** 2 + table.b + 0.02 * rng.normal(size=20)
+    return table.assign(w=np.cos(5 * table.a * table.b), v_sem=0.01)
+
+
+def answers(table, units, zeros, names, order, noisy):
+    """In the first units, of a campaign that is told all in the others."""
+
+    def moved(name, x):
+        return x * units[name] + zeros[name]
+
+    table = table.assign(**{x: moved(x, table[x]) for x in NUMBERS})
+    table = table.assign(kind=table.kind.map(names), v_sem=table.v_sem * units["v"])
+    inputs = {x: Real(moved(x, 0), moved(x, 1)) for x in "ab"}
+    inputs["kind"] = Choice(names.values())
+    rng = np.random.default_rng(order)
+    campaign = Campaign(
+        {x: inputs[x] for x in rng.permutation(list(inputs))},
+        {"u": "max", "v": "min"},
+        [f"w >= {moved('w', -0.5)!r}"],
+        trials=table.iloc[rng.permutation(20), rng.permutation(table.shape[1])],
+        noisy=noisy,
+    )
+    found = campaign.predict(table.assign(a=table.a[::-1].to_numpy()))
+    diagnosis = campaign.diagnose().table
+    for x in OUTPUTS:
+        found[[x, f"{x}_low", f"{x}_high"]] -= zeros[x]
+        found[[x, f"{x}_std", f"{x}_low", f"{x}_high"]] /= units[x]
+        diagnosis.loc[x, ["floor", "ceiling"]] -= zeros[x]
+        diagnosis.loc[x, ["rmse", "floor", "ceiling"]] /= units[x]
+    return found.drop(columns=list(inputs)), diagnosis, campaign.expected_gain()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@seeded(3)
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_answers_follow_the_users_units(shape, seed, noisy):
+    table, rng = laboratory(seed, shape), np.random.default_rng(seed)
+    units = dict(zip(NUMBERS, (10 ** rng.uniform(-8, 8, 5)).tolist(), strict=True))
+    zeros = {x: units[x] * float(rng.uniform(-100, 100)) for x in NUMBERS}
+    same = dict.fromkeys(NUMBERS, 1), dict.fromkeys(NUMBERS, 0), {x: x for x in "PQR"}
+    first = answers(table, *same, 0, noisy)
+    second = answers(table, units, zeros, {"P": "z", "Q": "x", "R": "y"}, seed, noisy)
+    assert_frame_equal(second[0], first[0], rtol=1e-4, atol=1e-4)
+    assert_frame_equal(second[1], first[1], rtol=1e-4, atol=1e-4)
+    # With noise, the fronts are drawn at random.
+    assert second[2] == pytest.approx(first[2], rel=0.1)
+
+
+@seeded(6)
+@given(st.integers(0, 10**6), st.sampled_from(list(SHAPES)), st.booleans())
+def test_the_optimiser_agrees_with_a_campaign(short_searches, seed, shape, noisy):
+    table = laboratory(seed, shape).drop(columns="v_sem")
+    table["kind"] = table.kind.map({"P": 0, "Q": 1, "R": 2})
+    inputs = {"a": Real(0, 1), "b": Real(0, 1, step=0.125), "kind": Choice(range(3))}
+    texts, options = ["a + b <= 1.9", "w >= -0.5"], {"noisy": noisy, "seed": seed}
+    table = table.query("a + b <= 1.9").reset_index(drop=True)
+    campaign = Campaign(
+        inputs, {"u": "max", "v": (0.5, 0.6)}, texts, trials=table, **options
+    )
+    optimizer = Optimizer(
+        [[0, 0, 0], [1, 1, 2]],
+        2,
+        targets={1: (0.5, 0.6)},
+        constraints={2: (-0.5, None)},
+        discrete_dims={1: np.arange(9) / 8},
+        cat_dims={2: range(3)},
+        inequality_constraints=[([0, 1], [-1, -1], -1.9)],
+        **options,
+    )
+    optimizer.tell(X := table[list(inputs)], table[OUTPUTS])
+    assert optimizer.hypervolume() == campaign.hypervolume()
+    assert (
+        optimizer.pareto_Y.tolist() == campaign.front()[["u", "v"]].to_numpy().tolist()
+    )
+    assert (
+        optimizer.predict(X)[0].tolist()
+        == campaign.predict(X)[OUTPUTS].to_numpy().tolist()
+    )
+    assert optimizer.ask(2).numpy() == pytest.approx(
+        campaign.ask(2)[list(inputs)].to_numpy(), abs=1e-6
+    )
