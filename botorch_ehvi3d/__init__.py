@@ -7,6 +7,12 @@ public interface. All other modules are internal.
 from botorch_ehvi3d import functional, hype, reference
 from botorch_ehvi3d.acquisition.batch_selection import select_batch
 from botorch_ehvi3d.acquisition.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d.acquisition.monte_carlo import (
+    qLogEHVI,
+    qLogExpectedHypervolumeImprovement,
+    qLogNEHVI,
+    qLogNoisyExpectedHypervolumeImprovement,
+)
 from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
 from botorch_ehvi3d.acquisition.observed_front import (
     EHVI,
@@ -46,6 +52,10 @@ __all__ = [
     "hype",
     "qAEHVI",
     "qLogAEHVI",
+    "qLogEHVI",
+    "qLogExpectedHypervolumeImprovement",
+    "qLogNEHVI",
+    "qLogNoisyExpectedHypervolumeImprovement",
     "qLogPolarEHVI",
     "reference",
     "select_batch",

@@ -17,6 +17,7 @@ from functools import cache
 
 from torch import Tensor
 
+from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._inputs import ArrayLike, as_bounds, as_gaussian
 from botorch_ehvi3d.geometry.boxes import Boxes, is_bounded, stack_of
 from botorch_ehvi3d.integrals.box_sums import BoxSum
@@ -85,6 +86,7 @@ def _unbounded(m: int) -> Factors:
     return Factors([Side(j, j) for j in range(m)])
 
 
+@cpu_by_default
 def _evaluate(
     mean: ArrayLike,
     std: ArrayLike,

@@ -15,6 +15,7 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
+from botorch_ehvi3d._devices import cpu_by_default, users_device
 from botorch_ehvi3d._inputs import (
     ArrayLike,
     Maximize,
@@ -38,6 +39,7 @@ _MAX_CELLS = 2**32
 _MAX_SAMPLED_PAIRS = 2**28
 
 
+@cpu_by_default
 def fitness(
     Y: ArrayLike,
     ref_point: ArrayLike,
@@ -76,6 +78,7 @@ def fitness(
     return (sampled.estimate(k).log() + sampled.log_unit).exp().to(Y)
 
 
+@cpu_by_default
 def select(
     Y: ArrayLike,
     ref_point: ArrayLike,
@@ -103,6 +106,7 @@ def select(
     return rows.to(Y.device)
 
 
+@cpu_by_default
 def optimize(
     f: Callable[[Tensor], ArrayLike],
     bounds: ArrayLike,
@@ -138,7 +142,9 @@ def optimize(
         return torch.lerp(bounds[0], bounds[1], unit_X.to(bounds))
 
     def objectives(unit_X: Tensor) -> Tensor:
-        Y = as_rows(f(scale(unit_X)), "f(X)", None if R is None else R.shape[1])
+        with users_device():
+            returned = f(scale(unit_X))
+        Y = as_rows(returned, "f(X)", None if R is None else R.shape[1])
         if len(Y) != len(unit_X):
             raise ValueError(
                 f"`f` returned {len(Y)} rows for {len(unit_X)} points. It must map "

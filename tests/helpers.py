@@ -79,7 +79,7 @@ def fit(model):
 
 @cache
 def _fitted(num_outputs, n, noise):
-    with torch.random.fork_rng(), torch.enable_grad():
+    with torch.random.fork_rng([]), torch.enable_grad():
         torch.manual_seed(1)
         X = rand(n, 3)
         Y = bumps(X, num_outputs) + noise * torch.randn(n, num_outputs)
@@ -104,7 +104,7 @@ def run_python(*args, cwd=ROOT):
     done = subprocess.run(
         [sys.executable, *map(str, args)], cwd=cwd, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 

@@ -20,6 +20,7 @@ from tests.helpers import ROOT, rand
         ("constrained.py --budget 12", "of 12 points are feasible", None),
         ("noisy.py --budget 8", "8 evaluations:", None),
         ("bounded.py --budget 11", "TEHVI:", None),
+        ("one_import.py --rounds 1 --classes ours", "multi_fidelity, ours", None),
         (
             "compare_qehvi.py zdt1 --new-points 1 --seeds 1",
             "qLogNEHVI",

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._inputs import ArrayLike, as_count
 from botorch_ehvi3d.acquisition.directional import DirectionalAcquisition
 from botorch_ehvi3d.scoring.bilevel import bilevel_select
@@ -10,6 +11,7 @@ from botorch_ehvi3d.scoring.bilevel import bilevel_select
 _MAX_SCORES, _MIN_DIRECTIONS = 2**24, 256
 
 
+@cpu_by_default
 def select_batch(
     acqf: DirectionalAcquisition,
     candidates: ArrayLike,

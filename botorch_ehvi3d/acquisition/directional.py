@@ -10,6 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.directions import (
@@ -29,13 +30,14 @@ from botorch_ehvi3d.scoring.extent import lead_and_spread, posterior_extent
 _NUM_POLAR_DIRECTIONS = {1: 1, 2: 256, 3: 1024, 4: 4096, 5: 8192}
 
 
+@methods_on_cpu
 class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
     """What `qAEHVI`, `qLogAEHVI` and `qLogPolarEHVI` share."""
 
     _directions: Tensor
     _objectives: Tensor
     _is_feasible: Tensor
-    _polar = _takes_targets = _takes_correlation = False
+    _polar = _takes_targets = _can_sample = False
 
     def __init__(
         self,

@@ -1,21 +1,25 @@
 """EHVI when the observed values, and so the front, are uncertain."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ehvi3d._inputs import ArrayLike, Maximize
+from botorch_ehvi3d._devices import methods_on_cpu
+from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
-from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
+from botorch_ehvi3d.scoring.routes import contenders, make_scorer
+from botorch_ehvi3d.scoring.scorer import Scorer
 
 
-class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
+@methods_on_cpu
+class LogNEHVI(HypervolumeAcquisition[Scorer]):
     """The log of the exact EHVI, averaged over fronts drawn from the posterior.
 
     Only the true values at `X_baseline` and `X_pending` are sampled; the integral at
@@ -46,6 +50,7 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
         seed: int = 0,
         fast_posterior: bool = True,
         max_boxes: int = MAX_BOXES,
+        **kwargs: Any,
     ) -> None:
         """
         Args:
@@ -57,6 +62,8 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
 
         The other arguments are those of `EHVI`.
         """
+        self._refuse(kwargs)
+        shape = as_float(X_baseline, "X_baseline").shape
         super().__init__(
             model,
             ref_point,
@@ -66,6 +73,7 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
             constraints,
             fast_posterior,
             targets,
+            shape[-1] if shape else None,
         )
         self._settings = BoxSettings.checked(
             self._outcomes, self._log, num_samples, seed, max_boxes
@@ -83,11 +91,11 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
             self._outcomes.objectives(Y[self._outcomes.is_feasible(Y)]).cpu().double()
         )
 
-    def _make_scorer(self, belief: Belief) -> BoxScorer:
+    def _make_scorer(self, belief: Belief) -> Scorer:
         ref_point = self._maximized_ref_point()
         front = ref_point.new_empty(0, len(ref_point))
         points = self._uncertain_points()
-        return BoxScorer(
+        return make_scorer(
             self._settings, belief, ref_point, front, self.X_pending, points
         )
 
@@ -98,6 +106,9 @@ class LogNEHVI(HypervolumeAcquisition[BoxScorer]):
             # New pending points leave the pruning as it is.
             key = (belief, ref_point.tolist(), points.tolist())
             if self._pruned is None or self._pruned[0] != key:
-                self._pruned = key, self._settings.contenders(belief, points, ref_point)
+                self._pruned = (
+                    key,
+                    contenders(self._settings, belief, points, ref_point),
+                )
             points = self._pruned[1]
         return points

@@ -15,17 +15,20 @@ from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
 )
 from torch import Tensor
 
+from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_rows
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
 from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues, check_room
-from botorch_ehvi3d.scoring.box_scoring import BoxScorer
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
+from botorch_ehvi3d.scoring.routes import make_scorer
+from botorch_ehvi3d.scoring.scorer import Scorer
 
 
-class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
+@methods_on_cpu
+class _ObservedFront(HypervolumeAcquisition[Scorer]):
     _front: Tensor
 
     def __init__(
@@ -45,16 +48,19 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
         seed: int = 0,
         fast_posterior: bool = True,
         max_boxes: int = MAX_BOXES,
+        **kwargs: Any,
     ) -> None:
         """
         Args:
-            model: A fitted model with `o` Gaussian outputs.
+            model: A fitted model with `o` outputs. Unless they are independent
+                Gaussians, they are sampled.
             ref_point: The worst value of interest for each of the `m` objectives.
             partitioning: A BoTorch decomposition of the observed objectives, as for
                 `ExpectedHypervolumeImprovement`. Give either this or `Y`.
             posterior_transform: Applied to the posterior; `Y` and `ref_point` are
                 then in its terms.
-            Y: `n x o` observed outcomes; without constraints, `n x m` will do.
+            Y: `n x o` observed outcomes; without constraints, `n x m` will do. NaN is
+                a value that was not measured.
             maximize: Whether larger is better, for all objectives or for each.
                 `Y`, `ref_point` and all bounds keep the user's own signs.
             X_pending: `p x d` points under evaluation. The value is then the gain
@@ -76,6 +82,7 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
                 `uses_fast_posterior`.
             max_boxes: A larger decomposition raises `ValueError`.
         """
+        self._refuse(kwargs)
         if (partitioning is None) == (Y is None):
             raise ValueError(
                 "Give exactly one of `Y` and `partitioning`; usually `Y=train_Y`."
@@ -108,9 +115,11 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
     def _known_front(self, belief: Belief) -> Tensor:
         return self._front.cpu().double()
 
-    def _make_scorer(self, belief: Belief) -> BoxScorer:
+    def _make_scorer(self, belief: Belief) -> Scorer:
         ref_point = self._maximized_ref_point()
-        return BoxScorer(self._settings, belief, ref_point, self._front, self.X_pending)
+        return make_scorer(
+            self._settings, belief, ref_point, self._front, self.X_pending
+        )
 
     def _read(self, partitioning: BoxDecomposition, check_ref_point: bool) -> Tensor:
         if not isinstance(partitioning, BoxDecomposition):
@@ -139,6 +148,7 @@ class _ObservedFront(HypervolumeAcquisition[BoxScorer]):
             return ours.new_empty(0, len(ours))
 
 
+@methods_on_cpu
 class _Improvement(_ObservedFront):
     """Has the attributes of BoTorch's `ExpectedHypervolumeImprovement`."""
 
@@ -146,7 +156,9 @@ class _Improvement(_ObservedFront):
     def partitioning(self) -> SlicePartitioning:
         """A copy of the boxes of the observed front, in maximised objectives."""
         ref_point, limit = self._maximized_ref_point(), self._settings.max_boxes
-        return SlicePartitioning(ref_point, self._front, max_boxes=limit)
+        X = self._belief().train_X
+        front = self._front if X is None else self._front.to(X.device)
+        return SlicePartitioning(ref_point, front, max_boxes=limit)
 
     @property
     def cell_lower_bounds(self) -> Tensor:
@@ -175,7 +187,7 @@ class _Probability(_ObservedFront):
 
 
 class _Truncated(_ObservedFront):
-    _takes_targets = _takes_correlation = False
+    _takes_targets = _can_sample = False
 
     def __init__(
         self,

@@ -2,18 +2,22 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import BotorchWarning
+from botorch.exceptions.errors import OptimizationGradientError
 from botorch.generation.gen import gen_candidates_scipy
 from botorch.optim.utils import columnwise_clamp
 from torch import Tensor
 
+from botorch_ehvi3d._devices import cpu_by_default, users_device
 from botorch_ehvi3d._threads import one_thread
-from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
+from botorch_ehvi3d.acquisition.scored import ScoredAcquisition
 from botorch_ehvi3d.search.ascent import Effort, ascend
 from botorch_ehvi3d.search.starts import improve_starts
 
@@ -27,6 +31,7 @@ _MAX_VARIABLES = 512
 _OWN_OPTIONS = frozenset({"maxiter", "max_optimization_problem_aggregation_size"})
 
 
+@cpu_by_default
 def gen_candidates_trust_region(
     initial_conditions: Tensor,
     acquisition_function: AcquisitionFunction,
@@ -72,17 +77,18 @@ def gen_candidates_trust_region(
         or not (upper - lower).isfinite().all()
         or X.shape[-2:].numel() > _MAX_VARIABLES
     ):
-        return gen_candidates_scipy(
-            initial_conditions,
-            acquisition_function,
-            lower_bounds,
-            upper_bounds,
-            *limits,
-            options,
-            fixed_features,
-            timeout_sec,
-            **kwargs,
-        )
+        with users_device():
+            return gen_candidates_scipy(
+                initial_conditions,
+                acquisition_function,
+                lower_bounds,
+                upper_bounds,
+                *limits,
+                options,
+                fixed_features,
+                timeout_sec,
+                **kwargs,
+            )
     effort = _EFFORT._replace(
         steps=options.get("maxiter", _EFFORT.steps),
         deadline=math.inf if timeout_sec is None else time.monotonic() + timeout_sec,
@@ -90,21 +96,54 @@ def gen_candidates_trust_region(
     )
     cube = _Cube(X.reshape(-1, *X.shape[-2:]), lower, upper, fixed_features or {})
     acqf = acquisition_function
-    is_ours = isinstance(acqf, HypervolumeAcquisition)
+    is_ours = isinstance(acqf, ScoredAcquisition)
     if not is_ours:
         effort = effort._replace(tolerance=_FOREIGN_TOLERANCE)
     if cube.differs_by_start:
         # The ascent drops starts as it goes, so each needs a search of its own.
         cubes = [
-            _Cube(x, lower, upper, {j: x[0, 0, j] for j in cube.fixed})
+            _Cube(x, lower, upper, {j: x[..., j] for j in cube.fixed})
             for x in cube.points.split(1)
         ]
     else:
         cubes = [cube]
     with one_thread() if is_ours and acqf.uses_fast_posterior else nullcontext():
-        X = torch.cat([_maximize(acqf, one, effort) for one in cubes]).view_as(X)
-    with torch.no_grad():
-        return X, acqf(X)
+        ends = torch.cat([_maximize(acqf, one, effort) for one in cubes]).view_as(X)
+    return _no_worse(acqf, cube.points.view_as(X), ends)
+
+
+def _no_worse(
+    acqf: AcquisitionFunction, starts: Tensor, ends: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The unit cube rounds a start, and a NaN would pass for the best value."""
+    with torch.no_grad(), users_device():
+        before, after = acqf(starts), acqf(ends)
+    is_better = after >= before.nan_to_num(-math.inf, math.inf, -math.inf)
+    values = after.where(is_better, before)
+    X = ends.where(is_better.view(*ends.shape[:-2], 1, 1), starts)
+    if (is_nan := values.isnan()).all():
+        raise OptimizationGradientError(
+            "`acquisition_function` is NaN at all `initial_conditions`. Check its "
+            "model.",
+            current_x=starts.cpu().numpy(),
+        )
+    if is_nan.any():
+        _warn_of_nan("value")
+        best = values.nan_to_num(-math.inf).argmax()
+        X[is_nan], values[is_nan] = (
+            X.flatten(end_dim=-3)[best].clone(),
+            values.flatten()[best].clone(),
+        )
+    return X, values
+
+
+def _warn_of_nan(what: str) -> None:
+    warnings.warn(
+        f"The {what} of `acquisition_function` is NaN at some points, from which the "
+        "search could not go on.",
+        BotorchWarning,
+        stacklevel=2,
+    )
 
 
 class _Cube:
@@ -117,11 +156,12 @@ class _Cube:
         lower, upper = (end.expand(X.shape[1:]).clone() for end in (lower, upper))
         X = X.clone()
         for j in self.fixed:
-            X[..., j] = torch.as_tensor(fixed[j], dtype=X.dtype).to(X).view(-1, 1)
-            lower[:, j], upper[:, j] = X[..., j].aminmax()
+            values = torch.as_tensor(fixed[j], dtype=X.dtype).to(X)
+            X[..., j] = values.view(-1, 1) if values.ndim < 2 else values
+            lower[:, j], upper[:, j] = X[..., j].aminmax(dim=0)
         self.differs_by_start = bool((lower != upper)[:, self.fixed].any())
         self.points = columnwise_clamp(X, lower, upper, raise_on_violation=True)
-        self._lower, self._upper = lower, upper
+        self._lower, self._upper = lower.cpu().double(), upper.cpu().double()
         self.movable = (lower < upper).flatten().cpu()
 
     def to_unit(self, X: Tensor) -> Tensor:
@@ -130,22 +170,37 @@ class _Cube:
         return unit.clamp(0, 1).flatten(1).cpu().double()
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        shares = unit.to(self._lower).view(len(unit), -1, self._lower.shape[1])
+        shares = unit.view(len(unit), -1, self._lower.shape[1])
         q = shares.shape[1]
-        return torch.lerp(self._lower[:q], self._upper[:q], shares)
+        return torch.lerp(self._lower[:q], self._upper[:q], shares).to(self.points)
 
     def wrap(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """`function` of the points, as one of the cube's rows."""
-        return lambda unit: function(self.from_unit(unit)).reshape(-1).cpu().double()
+
+        def of_rows(unit: Tensor) -> Tensor:
+            X = self.from_unit(unit)
+            with users_device():
+                return function(X).reshape(-1).cpu().double()
+
+        return of_rows
 
 
 def _maximize(acqf: AcquisitionFunction, cube: _Cube, effort: Effort) -> Tensor:
     starts, (q, d) = cube.to_unit(cube.points), cube.points.shape[1:]
-    if not isinstance(acqf, HypervolumeAcquisition):
-        return cube.from_unit(ascend(cube.wrap(acqf), starts, effort, cube.movable))
-    value, leaders = cube.wrap(acqf.as_function()), acqf.leading_points()
+    value = rank = cube.wrap(acqf)
+    if isinstance(acqf, ScoredAcquisition):
+        value, rank = (cube.wrap(acqf.as_function(rough)) for rough in (False, True))
+    # A wrapper has the same thin shell as the criterion inside it.
+    parts = acqf.modules() if isinstance(acqf, torch.nn.Module) else ()
+    ours = next((x for x in parts if isinstance(x, ScoredAcquisition)), None)
+    leaders = starts[:0] if ours is None else ours.leading_points()
     if len(leaders) and leaders.shape[1] == d and effort.steps:
         near = cube.to_unit(leaders.unsqueeze(1).expand(-1, q, -1))[:, :d]
-        rank = cube.wrap(acqf.as_function(rough=True))
         starts = improve_starts(value, rank, starts, near, cube.movable)
-    return cube.from_unit(ascend(value, starts, effort, cube.movable))
+    ends = ascend(value, starts, effort, cube.movable)
+    if ours is not acqf:
+        with torch.enable_grad():
+            (slopes,) = torch.autograd.grad(value(ends.requires_grad_()).sum(), ends)
+        if slopes.isnan().any():
+            _warn_of_nan("gradient")
+    return cube.from_unit(ends.detach())

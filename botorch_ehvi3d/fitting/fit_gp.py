@@ -11,6 +11,7 @@ from botorch.models import ModelListGP
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._inputs import (
     ArrayLike,
     Maximize,
@@ -34,6 +35,7 @@ from botorch_ehvi3d.posterior.own_models import FittedModelList
 _MAX_MODELLED = 5000
 
 
+@cpu_by_default
 def fit_gp(
     X: ArrayLike,
     Y: ArrayLike,

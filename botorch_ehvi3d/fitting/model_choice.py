@@ -69,7 +69,7 @@ class Readings:
             # Noise carries over to the log only where it is small for the value.
             margin = 3 * np.sqrt(np.nan_to_num(self.variance))
             reachable = np.concatenate([reachable, y - margin, y + margin])
-        self._reachable, self._eps = reachable, eps
+        self._reachable, self._precision = reachable, eps
         self.versions = list_versions(y, output, reachable, eps)
         self.places = np.unique(self.unit_X, axis=0, return_inverse=True)[1].ravel()
         do_replicates_differ = (
@@ -126,7 +126,7 @@ class Readings:
         )
         for zoom in range(3 * bool(is_nearest and best[1].sign)):
             versions = nearer_versions(
-                self.y, best[1], self._reachable, zoom, self._eps
+                self.y, best[1], self._reachable, zoom, self._precision
             )
             evidence = self._evidence(versions, MAX_ROWS_TO_REFINE, self.exact)
             fit = evidence.descend(best[0].hyperparameters, best[0].family, WARM_STEPS)

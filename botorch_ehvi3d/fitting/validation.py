@@ -13,8 +13,8 @@ from botorch_ehvi3d.fitting.search import COLD_STEPS, search
 _FOLDS, _MANY_PER_HYPERPARAMETER = 5, 20
 
 
-def cross_validate(gp: OutputGP) -> LeftOut:
-    """From all other settings, under hyperparameters that were fitted without it."""
+def cross_validate(gp: OutputGP, refit: bool = True) -> LeftOut:
+    """From all other settings; to `refit` is to choose hyperparameters without it."""
     assert gp.evidence is not None
     unit_X = ((gp.X - gp.bounds[0]) / (gp.bounds[1] - gp.bounds[0])).numpy() - 0.5
     settings, places = np.unique(unit_X, axis=0, return_inverse=True)
@@ -23,7 +23,7 @@ def cross_validate(gp: OutputGP) -> LeftOut:
     # Dealt out by rank, so that no order of the rows or the inputs changes a fold.
     means = np.bincount(places, gp.y) / np.bincount(places)
     ranks = np.lexsort([np.square(settings).sum(1).round(9), means]).argsort()
-    is_refitted = _FOLDS <= len(settings) < _MANY_PER_HYPERPARAMETER * size
+    is_refitted = refit and _FOLDS <= len(settings) < _MANY_PER_HYPERPARAMETER * size
     folds = ranks[places] % (_FOLDS if is_refitted else 1)
     left_out = LeftOut(np.empty(len(places)), np.empty(len(places)))
     for fold in np.unique(folds):

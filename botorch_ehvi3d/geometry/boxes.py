@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d._devices import cpu_by_default, kept
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_float, as_ref_point, as_rows
 from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
@@ -39,10 +40,7 @@ class BoxStack(NamedTuple):
     def to(self, like: Tensor) -> Self:
         if self.edges.dtype == like.dtype and self.edges.device == like.device:
             return self
-        device = like.device
-        return type(self)(
-            self.edges.to(like), self.lower.to(device), self.upper.to(device)
-        )
+        return type(self)(*(kept(x, like) for x in self))
 
     def as_arrays(self) -> tuple[NDArray, NDArray, NDArray]:
         """As the kernels take it."""
@@ -116,6 +114,7 @@ def is_bounded(boxes: Boxes) -> bool:
     return boxes._is_bounded
 
 
+@cpu_by_default
 def decompose(
     Y: ArrayLike, ref_point: ArrayLike | None = None, *, max_boxes: int = MAX_BOXES
 ) -> Boxes:

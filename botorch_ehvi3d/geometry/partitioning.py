@@ -6,11 +6,13 @@ from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
 )
 from torch import Tensor
 
+from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, as_float, as_ref_point, as_rows
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES, decompose
 from botorch_ehvi3d.geometry.volume import hypervolume
 
 
+@methods_on_cpu
 class SlicePartitioning(BoxDecomposition):
     """A faster `FastNondominatedPartitioning`, for BoTorch's own qEHVI classes.
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import kept
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.integrals.normal import LOG_SQRT_2PI, log_expected_excess, safe_sqrt
 
@@ -30,7 +31,7 @@ class Rays(NamedTuple):
     reach: Tensor
 
     def to(self, like: Tensor) -> Self:
-        return type(self)(*(x.to(like) for x in self))
+        return type(self)(*(kept(x, like) for x in self))
 
 
 def best_asf(Y: Tensor, directions: Tensor) -> Tensor:
@@ -76,7 +77,7 @@ def log_asf_improvement(
     """The log of the terms of equation 9; `... x m` in, `... x w` out."""
     if link.fields[3].isfinite().any():
         # Clark's formula needs normals, so only their means are held back.
-        mean = mean.minimum(link.unwarp(link.fields[3].to(mean)))
+        mean = mean.minimum(link.unwarp(kept(link.fields, mean)[3]))
     if link.fields[0].any():
         mean, variance = _fold(*_straightened(mean, variance, rays, link))
     else:
@@ -103,6 +104,6 @@ def _straightened(
     touch = mean.maximum(link.unwarp(rays.origin + rays.steps * rays.reach[:, None]))
     # The floor keeps a ray that the warp rules out from a variance of 0.
     least = math.log(torch.finfo(mean.dtype).tiny) / 8
-    slope = (link.fields[0].to(mean) * touch).clamp_min(least).exp()
+    slope = (kept(link.fields, mean)[0] * touch).clamp_min(least).exp()
     tangent = link.warp(touch) + slope * (mean - touch) - rays.origin
     return (tangent / rays.steps).mT, (variance * (slope / rays.steps).square()).mT

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.compiling.kernels import kernel
 from botorch_ehvi3d.integrals.gradients import Linearization, Tensors
-from botorch_ehvi3d.integrals.normal import safe_logsumexp
+from botorch_ehvi3d.integrals.normal import product, safe_logsumexp
 
 # A point that gains in no draw keeps this share, and with it a gradient.
 _LEAST_SHARE = 1e-6
@@ -34,9 +34,9 @@ class LogBatchValue:
         info, (gains, alone) = torch.finfo(logs.dtype), sampled.chunk(2, 1)
         first, finite = logs.shape[1] - gains.shape[1], logs.clamp_min(info.min / 4)
         # What no draw reaches is taken to overlap as far as the outputs are correlated.
-        alike = correlation[:, :, first:].clamp(0, 1).prod(1).pow(4).tril(first - 1)
+        alike = product(correlation[:, :, first:].clamp(0, 1), 1).pow(4).tril(first - 1)
         leads = (finite.unsqueeze(1) - finite[:, first:, None]).clamp_max(0.0)
-        own, guess = logs[:, first:], (1 - alike * leads.exp()).prod(2)
+        own, guess = logs[:, first:], product(1 - alike * leads.exp(), 2)
 
         exact = own.exp().clamp_min(info.tiny**0.5)
         new, seen = gains.clamp_min(0.0) / exact, alone / exact

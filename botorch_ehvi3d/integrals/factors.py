@@ -27,6 +27,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import columns_of, kept_numbers
 from botorch_ehvi3d.integrals import normal
 from botorch_ehvi3d.integrals.link import LEAST_REACH_POWER
 
@@ -161,10 +162,10 @@ class Factors:
         if not self.limits:
             return None
         columns = [limit.output for limit in self.limits]
-        mean, std = mean[..., columns], std[..., columns]
+        mean, std = columns_of(mean, columns), columns_of(std, columns)
         rows = [(x.latent_lower, x.latent_cap, x.whole) for x in self.limits]
-        lower, upper, width = mean.new_tensor(rows).T
-        if all((x[0] == -INF) != (x[1] == INF) for x in rows):
+        lower, upper, width = kept_numbers(rows, mean).T
+        if mean.is_cpu and all((x[0] == -INF) != (x[1] == INF) for x in rows):
             # One end is the usual case. Far out, torch's gradient loses digits.
             z = (mean - lower).minimum(upper - mean) / std
             if ((z > -(torch.finfo(z.dtype).eps ** -0.2)) & (z < 1e15)).all():

@@ -1,7 +1,6 @@
 """Chooses one of a computation's two forms, and joins the compiled to autograd."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -17,8 +16,8 @@ Tensors = tuple[Tensor, ...]
 # A function's outputs, and what maps the slopes by those to the slopes by its inputs.
 Linearization = tuple[Sequence[NDArray], Callable[..., Sequence[NDArray]]]
 
-# Numbers per intermediate tensor of a plain form.
-_TILE_SIZE, _MOST_TILES_KEPT = 2**17, 2
+# Numbers per intermediate tensor of a plain form: a CPU's cache, or a GPU's worth.
+_TILE_SIZE, _DEVICE_TILE_SIZE, _MOST_TILES_KEPT = 2**17, 2**22, 2
 
 
 class Differentiable(Protocol):
@@ -59,7 +58,8 @@ def by_tiles(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Ten
 
     Autograd would keep every tile's work, so with many tiles it is done again instead.
     """
-    count, total = max(_TILE_SIZE // size, 1), len(inputs[0])
+    room = _TILE_SIZE if inputs[0].is_cpu else _DEVICE_TILE_SIZE
+    count, total = max(room // size, 1), len(inputs[0])
     if total <= count:
         return function(*inputs)
     if (
@@ -68,7 +68,11 @@ def by_tiles(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Ten
         and not torch._C._are_functorch_transforms_active()
     ):
         function = partial(
-            checkpoint, function, use_reentrant=False, preserve_rng_state=False
+            checkpoint,
+            function,
+            use_reentrant=False,
+            preserve_rng_state=False,
+            early_stop=False,
         )
     # Filled in place: small results between large temporaries fragment the heap.
     first = function(*(x[:count] for x in inputs))
@@ -76,13 +80,6 @@ def by_tiles(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Ten
     for i in range(count, total, count):
         results[i : i + count] = function(*(x[i : i + count] for x in inputs))
     return results
-
-
-@contextmanager
-def constant() -> Iterator[None]:
-    """Tensors made here may be kept, whatever mode or transform the caller is in."""
-    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 def _as_tensors(arrays: Sequence[NDArray], like: Tensor) -> Tensors:

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import kept
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 # A normal has no mass to speak of past this many deviations.
 _REACH = 8.5
@@ -38,12 +40,14 @@ class Link:
 
     def __call__(self, latent: Tensor) -> Tensor:
         values = self.warp(latent)
-        return values.clamp(*self.fields[2:].to(values)) if self._is_clamped else values
+        return (
+            values.clamp(*kept(self.fields, values)[2:]) if self._is_clamped else values
+        )
 
     def warp(self, latent: Tensor) -> Tensor:
         if not self._is_warped:
             return latent
-        sign, offset = self.fields[:2].to(latent)
+        sign, offset = kept(self.fields, latent)[:2]
         return latent.where(sign == 0, offset + sign * (sign * latent).exp())
 
     def unwarp(self, values: Tensor) -> Tensor:
@@ -54,7 +58,7 @@ class Link:
         """
         if not self._is_warped:
             return values
-        sign, offset = self.fields[:2].to(values)
+        sign, offset = kept(self.fields, values)[:2]
         reach = (sign * (values - offset)).where(sign != 0, 1.0)
         reach = reach.clamp_min(torch.finfo(values.dtype).tiny ** LEAST_REACH_POWER)
         return values.where((sign == 0) | values.isinf(), sign * reach.log())

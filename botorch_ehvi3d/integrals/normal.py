@@ -5,11 +5,14 @@ The normal has mean 0, so ends are measured from the mean. Arguments broadcast, 
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from botorch_ehvi3d._devices import kept_numbers
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -22,6 +25,7 @@ _NEGLIGIBLE_FROM = 40.0
 # Six Gauss-Legendre nodes are exact to rounding where the exponent varies this little.
 _NARROW = 0.5
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 
 
 def _standardize(distance: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -53,6 +57,11 @@ def safe_logsumexp(logs: Tensor, dim: int) -> Tensor:
     return safe_log((logs - peak).exp().sum(dim)) + peak.squeeze(dim)
 
 
+def product(values: Tensor, dim: int) -> Tensor:
+    """The gradient of torch's `prod` looks for zeros, and waits for a device."""
+    return reduce(torch.mul, values.unbind(dim))
+
+
 def _mills(u: Tensor) -> tuple[Tensor, Tensor]:
     """The integrals of `exp(-u x - x^2 / 2)` and of x times it, over x > 0.
 
@@ -62,7 +71,7 @@ def _mills(u: Tensor) -> tuple[Tensor, Tensor]:
     near = u.masked_fill(is_far, 0.0)
     ratio = math.sqrt(math.pi / 2) * torch.special.erfcx(near * math.sqrt(0.5))
     remainder = 1 - near * ratio
-    if not is_far.any():
+    if u.is_cpu and not is_far.any():
         return ratio, remainder
     inverse = torch.where(is_far, u, 1.0).reciprocal()
     square = inverse.square()
@@ -86,12 +95,12 @@ def _partial_mills(u: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
 
     # Over a short stretch those differences cancel, so integrate directly.
     is_narrow = width * (u + 1) < _NARROW
-    u, width = (values[is_narrow, None] for values in torch.broadcast_tensors(u, width))
-    x = width * u.new_tensor((_NODES + 1) / 2)
-    terms = width * u.new_tensor(_WEIGHTS / 2) * torch.exp(-x * (u + 0.5 * x))
+    u, width = (values.where(is_narrow, 0.0).unsqueeze(-1) for values in (u, width))
+    x = width * kept_numbers(_NODES, u)
+    terms = width * kept_numbers(_WEIGHTS, u) * torch.exp(-x * (u + 0.5 * x))
     return (
-        mass.masked_scatter(is_narrow, terms.sum(-1)),
-        moment.masked_scatter(is_narrow, (x * terms).sum(-1)),
+        terms.sum(-1).where(is_narrow, mass),
+        (x * terms).sum(-1).where(is_narrow, moment),
     )
 
 

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d._devices import constant, kept
 from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.compiling.lanes import WIDTH, room_for
 from botorch_ehvi3d.geometry.boxes import BoxStack
@@ -24,6 +25,7 @@ from botorch_ehvi3d.integrals.gradients import (
     can_compile,
     evaluate,
 )
+from botorch_ehvi3d.integrals.normal import product
 
 # A step is softened over this many standard deviations, so that it has a gradient.
 SOFTNESS = 0.05
@@ -46,7 +48,7 @@ class SubsetSums:
         if feasible is not None:
             terms = terms * self._least_of_subsets(feasible).mean(3)
         weights = _coefficients(draws.shape[3], self._first, terms.shape[1])
-        return terms.flatten(1) @ terms.new_tensor(weights)
+        return terms.flatten(1) @ kept(weights, terms)
 
     def plain(self, draws: Tensor) -> Tensors:
         edges, lower, upper = self._boxes.to(draws)
@@ -66,7 +68,7 @@ class SubsetSums:
         table = (totals - heights.nan_to_num(posinf=0.0)[:, :, None, None] * counts) / n
         table = table.permute(1, 0, 4, 2, 3).flatten(3)
         sides = at_corners(table, lower) - at_corners(table, upper)
-        return (sides.prod(0).sum(1).view(s, b, -1).transpose(0, 1),)
+        return (product(sides, 0).sum(1).view(s, b, -1).transpose(0, 1),)
 
     def compiled(self, with_slopes: bool, draws: NDArray) -> Linearization:
         (b, s, m, q, _), boxes = draws.shape, self._boxes.as_arrays()
@@ -93,13 +95,13 @@ class SubsetSums:
 
 
 @cache
-def _coefficients(q: int, first: int, num_fronts: int) -> NDArray:
+def _coefficients(q: int, first: int, num_fronts: int) -> Tensor:
     """Each subset's weight in each point's gain, and then in its value alone."""
     masks, points = np.arange(2**first, 2**q)[:, None], np.arange(first, q)
     gains = -((-1.0) ** np.bitwise_count(masks)) * (masks >> points == 1)
-    return (
-        np.tile(np.hstack([gains, masks == 1 << points]), (num_fronts, 1)) / num_fronts
-    )
+    weights = np.tile(np.hstack([gains, masks == 1 << points]), (num_fronts, 1))
+    with constant():
+        return torch.from_numpy(weights / num_fronts)
 
 
 class RaySums:
@@ -118,7 +120,11 @@ class RaySums:
         self._steps, self._reach, self._first = steps, reach, first
 
     def plain(self, draws: Tensor, feasible: Tensor) -> Tensors:
-        steps, reach, m = self._steps.to(draws), self._reach.to(draws), draws.shape[2]
+        steps, reach, m = (
+            kept(self._steps, draws),
+            kept(self._reach, draws),
+            draws.shape[2],
+        )
         lengths = draws[:, :, 0, ..., None] / steps[:, None, :, 0]
         for j in range(1, m):
             lengths = lengths.minimum(draws[:, :, j, ..., None] / steps[:, None, :, j])

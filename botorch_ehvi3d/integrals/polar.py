@@ -17,6 +17,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d._devices import columns_of, kept_numbers
 from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.compiling.lanes import room_for
 from botorch_ehvi3d.integrals import polar_kernels
@@ -69,12 +70,17 @@ class PolarSums(NamedTuple):
     def _log_integrals(self, mean: Tensor, std: Tensor) -> Tensor:
         rays, sides = self.rays.to(mean), self.factors.sides
         places = [side.objective for side in sides]
-        ends = mean.new_tensor([(x.bottom - x.shift, x.top - x.shift) for x in sides])
-        floors, tops = (ends.T - rays.origin[places])[:, None] / rays.steps[:, places]
+        origin, steps = columns_of(rays.origin, places), columns_of(rays.steps, places)
+        ends = kept_numbers(
+            [(x.bottom - x.shift, x.top - x.shift) for x in sides], mean
+        )
+        floors, tops = (ends.T - origin)[:, None] / steps
         # Below its floor an objective cannot fall short, so a floor starts a stretch.
         start, last, logs = rays.reach, tops.amin(1), list[Tensor]()
         is_done = torch.zeros_like(start, dtype=torch.bool)
-        while not (logs and is_done.all()):
+        for _ in range(1 + sum(side.bottom > -math.inf for side in sides)):
+            if logs and mean.is_cpu and is_done.all():
+                break
             is_sure = floors > start.unsqueeze(1)
             stop = floors.where(is_sure, math.inf).amin(1).minimum(last)
             part = self._log_stretch(
@@ -147,9 +153,9 @@ class PolarSums(NamedTuple):
         zs = [deviations(i, start) for i in range(len(sides))]
         end = first_to_reach([(z.relu() ** 2 + (2 * FALL + m)).sqrt() for z in zs])
         width = (end - start).maximum(info.eps * start.detach() + info.tiny**0.25)
-        end, s = start + width, start + width * mean.new_tensor(NODES).view(-1, 1, 1)
+        end, s = start + width, start + width * kept_numbers(NODES, mean).view(-1, 1, 1)
 
-        weights = mean.new_tensor(WEIGHTS).view(-1, 1, 1)
+        weights = kept_numbers(WEIGHTS, mean).view(-1, 1, 1)
         terms = (m * weights * (width / end) * (s / end) ** (m - 1)).log()
         # `start` passes `reach` only where every objective is sure, within its limits.
         head = safe_log((start / end) ** m - (rays.reach / end) ** m)

@@ -26,6 +26,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float
 from botorch_ehvi3d.acquisition.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d.acquisition.monte_carlo import qLogEHVI, qLogNEHVI
 from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
 from botorch_ehvi3d.acquisition.observed_front import (
     EHVI,
@@ -129,7 +130,7 @@ def _read_objective(
     ):
         raise UnsupportedError(
             f"`objective` is a {type(objective).__name__}. The integrals are analytic, "
-            "so each objective must be one metric; otherwise use BoTorch's qLogNEHVI."
+            "so each objective must be one metric; otherwise use `qLogNEHVI`."
         )
     weights = getattr(objective, "weights", None)
     if weights is not None and (weights == 0).any():
@@ -145,7 +146,7 @@ def _as_limits(A: Tensor, b: Tensor) -> Constraints:
         if row.count_nonzero() != 1:
             raise UnsupportedError(
                 "An outcome constraint combines several metrics. Constrain the "
-                "combination as a metric of its own, or use BoTorch's qLogNEHVI."
+                "combination as a metric of its own, or use `qLogNEHVI`."
             )
         index = int(row.nonzero())
         lower, upper = limits.get(index, (-math.inf, math.inf))
@@ -195,7 +196,16 @@ def _refuse_truncation(*args: Any, **kwargs: Any) -> NoReturn:
 
 
 _ON_OBSERVED_FRONTS = (EHVI, LogEHVI, PoI, LogPoI, qLogPolarEHVI)
-CLASSES = (*_ON_OBSERVED_FRONTS, qAEHVI, qLogAEHVI, LogNEHVI, TEHVI, LogTEHVI)
+CLASSES = (
+    *_ON_OBSERVED_FRONTS,
+    qAEHVI,
+    qLogAEHVI,
+    LogNEHVI,
+    TEHVI,
+    LogTEHVI,
+    qLogEHVI,
+    qLogNEHVI,
+)
 
 acqf_input_constructor(*_ON_OBSERVED_FRONTS)(_constructor())
 acqf_input_constructor(qAEHVI, qLogAEHVI)(_constructor(incremental=True))

@@ -13,6 +13,7 @@ from optuna.samplers import BaseSampler, RandomSampler
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d._threads import OwnLock
 from botorch_ehvi3d.integrations._optuna_space import Columns, modelled_distributions
@@ -36,6 +37,7 @@ from botorch_ehvi3d.loop.state.history import History
 _ATTEMPTS, _LONGEST_PAUSE = 30, 0.05
 
 
+@methods_on_cpu
 class EHVISampler(BaseSampler):
     """Proposes trials as `Optimizer` would, for one objective or several.
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._extras import require
 from botorch_ehvi3d._inputs import as_bounds
 from botorch_ehvi3d.loop.problem.array_arguments import from_arrays
@@ -19,6 +20,7 @@ from botorch_ehvi3d.integrations._optuna_sampler import EHVISampler  # noqa: E40
 __all__ = ["EHVISampler", "candidates_func"]
 
 
+@cpu_by_default
 def candidates_func(
     train_x: Tensor,
     train_obj: Tensor,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import torch
 
+from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
 from botorch_ehvi3d.loop.problem.definition import (
     check_space,
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+@methods_on_cpu
 class Campaign:
     """An experiment with several objectives: its definition, and a table of trials.
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds
 from botorch_ehvi3d.loop.engine import Engine, check_functions
 from botorch_ehvi3d.loop.problem.array_arguments import (
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+@methods_on_cpu
 class Optimizer:
     """Multi-objective Bayesian optimisation, by ask and tell or by `run`.
 

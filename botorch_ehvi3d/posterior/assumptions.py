@@ -1,6 +1,7 @@
 """Finds out whether a model's outputs are independent Gaussians."""
 
 import warnings
+from typing import Any
 
 import torch
 from botorch.exceptions import BotorchWarning
@@ -14,55 +15,49 @@ from botorch.posteriors import (
     TransformedPosterior,
 )
 from botorch.posteriors.ensemble import EnsemblePosterior
+from botorch.posteriors.torch import TorchPosterior
 from torch import Tensor
 
 from botorch_ehvi3d.posterior.general import (
     KRONECKER_POSTERIORS,
-    GeneralSolver,
     full_covariance,
+    seeded_draws,
 )
 from botorch_ehvi3d.posterior.recognition import members
-from botorch_ehvi3d.posterior.solver import Solver
 
 
-def training_inputs(model: Model) -> Tensor | None:
-    """`n x d` training points in the form that `model.posterior` takes, if known."""
-    model = members(model)[0]
-    X = (getattr(model, "train_inputs", None) or [None])[0]
+def training_inputs(model: Model, width: int | None = None) -> Tensor | None:
+    """`n x d` training points in the form that `model.posterior` takes, if known.
+
+    A member of a list may use only some inputs, so the widest has them all. A
+    multi-task model takes points with or without the task, and `width` says which.
+    """
+    forms = [
+        X for member in members(model) if (X := _inputs_of(member, width)) is not None
+    ]
+    return max(forms, key=lambda X: X.shape[1], default=None)
+
+
+def _inputs_of(model: Any, width: int | None) -> Tensor | None:
+    X = like = (getattr(model, "train_inputs", None) or [None])[0]
     if getattr(model, "_has_transformed_inputs", False):
-        X = model._original_train_inputs
+        # Moving a model leaves these behind.
+        X = model._original_train_inputs.to(like)
     # Features that are appended to candidates are part of the training points already.
     if X is None or any(isinstance(part, AppendFeatures) for part in model.modules()):
         return None
     X = X[(0,) * (X.ndim - 2)]
-    if isinstance(model, MultiTaskGP):
+    if isinstance(model, MultiTaskGP) and width != X.shape[-1]:
         task = model._task_feature % X.shape[-1]
         X = torch.cat([X[:, :task], X[:, task + 1 :]], dim=-1)
     return X if len(X) else None
 
 
-@torch.no_grad()
-def warn_if_approximate(solver: Solver, X: Tensor, model: Model, user: str) -> None:
-    """Warn if the posterior at the `1 x d` point `X` is unsuitable for `user`."""
-    if isinstance(solver, GeneralSolver) and (
-        fault := broken_assumption(solver.posterior(X))
-    ):
-        warnings.warn(
-            f"The outputs of this {type(model).__name__} are {fault}. {user} treats "
-            "them as independent Gaussians with the same means and variances, so its "
-            "value is an approximation. BoTorch's qLogNEHVI does not make this "
-            "assumption.",
-            BotorchWarning,
-            stacklevel=2,
-        )
-
-
-def warn_of_independent_draws(model: Model, user: str) -> None:
+def warn_of_fault(fault: str, model: Model, user: str) -> None:
     warnings.warn(
-        f"The outputs of this {type(model).__name__} are correlated. {user} allows for "
-        "that at each point, but draws every output on its own for the overlap within "
-        "a batch, for pending points and for a noisy front, so its value with those is "
-        "an approximation. BoTorch's qLogNEHVI does not make this assumption.",
+        f"The outputs of this {type(model).__name__} are {fault}. {user} treats them "
+        "as independent Gaussians with the same means and variances, so its value is "
+        "an approximation. `LogEHVI` and `LogNEHVI` sample such outputs.",
         BotorchWarning,
         stacklevel=3,
     )
@@ -86,4 +81,16 @@ def broken_assumption(posterior: Posterior) -> str | None:
         )
         if (between.triu(1).abs() > rounding).any():
             return "correlated"
+    elif not isinstance(posterior, EnsemblePosterior) and _has_another_law(posterior):
+        return "not Gaussian"
     return None
+
+
+def _has_another_law(posterior: Posterior) -> bool:
+    """Of a posterior that has only moments, nothing else can be known."""
+    if isinstance(posterior, TorchPosterior):
+        return type(posterior.distribution) is not torch.distributions.Normal
+    try:
+        return isinstance(seeded_draws(posterior, 1, 0), Tensor)
+    except (NotImplementedError, AttributeError, TypeError):
+        return False

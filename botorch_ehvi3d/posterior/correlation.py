@@ -83,7 +83,11 @@ class _SharedKernel:
         if type(model) is MultiTaskGP:
             kernel, of_tasks = model.covar_module.kernels
             tasks = model._split_inputs(X)[1].flatten().long()
-            rows, outputs = torch.arange(len(X)), list(model._output_tasks)
+            asked = torch.tensor(list(model._output_tasks)).to(X.device)
+            rows, outputs = (
+                torch.arange(len(X)),
+                model._map_tasks(asked).long().tolist(),
+            )
         else:
             kernel, of_tasks = (
                 model.covar_module.data_covar_module,
@@ -124,7 +128,8 @@ class _SharedKernel:
         X, model = X.to(self._centre), self._model
         if type(model) is MultiTaskGP and X.shape[1] < len(self._centre):
             j = model._task_feature % len(self._centre)
-            X = torch.cat([X[:, :j], X.new_zeros(len(X), 1), X[:, j:]], 1)
+            task = self._centre.new_full((len(X), 1), self._model._output_tasks[0])
+            X = torch.cat([X[:, :j], task, X[:, j:]], 1)
         correlations = self._kernel(
             self._scaled(model.transform_inputs(X)), self._inputs
         )

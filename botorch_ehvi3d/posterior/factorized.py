@@ -53,7 +53,8 @@ class FactorizedGPs:
     def __init__(self, kernel: Kernel, gp: GPTensors) -> None:
         self._kernel, self.gp = kernel, gp
         gram = kernel(gp.inputs, gp.inputs)
-        gram.diagonal(dim1=1, dim2=2).copy_(1 + gp.noise)
+        self.is_correlation = getattr(kernel, "is_correlation", True)
+        gram.diagonal(dim1=1, dim2=2).copy_(self._own(gp.inputs) + gp.noise)
         factor = psd_safe_cholesky(gram)
         weights = (gp.prior_std * gp.targets).unsqueeze(-1)
         self._weights = torch.cholesky_solve(weights, factor)
@@ -92,7 +93,8 @@ class FactorizedGPs:
 
         own = Projection(scaled, self._whiten(to_data))
         # What is left of the prior variance is known no better than to rounding.
-        left = (1 - own.whitened.square().sum(2)).clamp_min(torch.finfo(X.dtype).eps)
+        left = self._own(scaled) - own.whitened.square().sum(2)
+        left = left.clamp_min(torch.finfo(X.dtype).eps)
         if q > 1:
             runs = Projection(*(x.reshape(-1, q, x.shape[-1]) for x in own))
             left = covariance(runs, runs).diagonal_scatter(left.view(-1, q), 0, 1, 2)
@@ -118,6 +120,13 @@ class FactorizedGPs:
         fields = columns, prior, gp.inputs, self._weights[..., 0], self._factor
         eps = torch.finfo(prior.dtype).eps
         return CompiledGPs(kernel, *map(as_array, fields), eps)  # type: ignore[call-arg, arg-type]
+
+    def _own(self, scaled: Tensor) -> Tensor | float:
+        """The kernel between each point and itself."""
+        if self.is_correlation or scaled.numel() == 0:
+            return 1.0
+        alone = scaled.reshape(-1, 1, scaled.shape[2])
+        return self._kernel(alone, alone).view(scaled.shape[:2])
 
     def _whiten(self, rows: Tensor) -> Tensor:
         return solve_triangular(self._factor, rows.mT, upper=False).mT

@@ -50,6 +50,7 @@ class FastSolver:
             FactorizedGPs(key[0], _stack(parts[i].gp for i in indices))
             for key, indices in alike.items()
         ]
+        self._has_compiled_form = all(x.is_correlation for x in self._groups)
         self._encoders: list[Encoder | None] = [key[2] for key in alike]
         self._like = parts[0].gp.inputs.new_empty(0)
         self.num_inputs = parts[0].gp.inputs.shape[-1]
@@ -125,7 +126,7 @@ class FastSolver:
             _Moments(self._groups, self._rows, q, anchors),
             self._encode(X),
         )
-        if q > _LONGEST_COMPILED_RUN:
+        if q > _LONGEST_COMPILED_RUN or not self._has_compiled_form:
             return moments.plain(*points)
         return evaluate(moments, *points)
 

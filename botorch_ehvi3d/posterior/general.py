@@ -28,6 +28,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.posterior.solver import CrossMoments
 
@@ -43,7 +44,11 @@ _ONE_AT_A_TIME = threading.RLock()
 @contextmanager
 def _gpytorch_settings() -> Iterator[None]:
     # GPyTorch's floor is absolute, and so wrong for objectives in small units.
-    with _ONE_AT_A_TIME, gpytorch.settings.min_variance(*[-math.inf] * 3):
+    with (
+        _ONE_AT_A_TIME,
+        users_device(),
+        gpytorch.settings.min_variance(*[-math.inf] * 3),
+    ):
         yield
 
 
@@ -54,18 +59,22 @@ class GeneralSolver:
         self._model, self._transform = model, transform
 
     # BoTorch's `Posterior` declares no mean or variance, though its subclasses do.
-    def posterior(self, X: Tensor) -> Any:
+    def any_posterior(self, X: Tensor) -> Any:
         with _gpytorch_settings():
-            posterior: Any = _posterior(self._model, X, self._transform)
-            shape = posterior.mean.shape
+            return _posterior(self._model, X, self._transform)
+
+    def posterior(self, X: Tensor) -> Any:
+        """One with a row of outputs for each point."""
+        posterior = self.any_posterior(X)
+        shape = shape_of(posterior)
         if shape[-2] != X.shape[-2] or (
             isinstance(posterior, HigherOrderGPPosterior) and len(shape) > X.ndim
         ):
             raise UnsupportedError(
                 f"`model` gives a posterior of shape {tuple(shape)} at points of shape "
                 f"{tuple(X.shape)}, and not one row of outputs per point. For input "
-                "perturbations, appended features or array outputs, use BoTorch's "
-                "qLogNEHVI with an `objective` that reduces them."
+                "perturbations, appended features or array outputs, use "
+                "`qLogEHVI` or `qLogNEHVI` with an `objective` that reduces them."
             )
         return posterior
 
@@ -92,6 +101,25 @@ class GeneralSolver:
         q, anchors = X.shape[-2], anchors.to(X).expand(*X.shape[:-2], *anchors.shape)
         mean, covariance = self.joint(torch.cat([X, anchors], dim=-2))
         return mean[..., :q], covariance[..., :q, :q], covariance[..., :q, q:]
+
+
+def shape_of(posterior: Any) -> torch.Size:
+    try:
+        with _gpytorch_settings():
+            return posterior.mean.shape
+    except (NotImplementedError, AttributeError):
+        return seeded_draws(posterior, 1, 0).shape[1:]
+
+
+def seeded_draws(posterior: Posterior, count: int, seed: int) -> Tensor:
+    """For a posterior that draws only from torch's own generator, which is restored."""
+    # Not every posterior knows its device.
+    others = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with _gpytorch_settings(), torch.random.fork_rng(others, device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        for one in others:
+            torch.cuda.default_generators[one].manual_seed(seed)
+        return posterior.rsample(torch.Size([count]))
 
 
 def _posterior(model: Any, X: Tensor, transform: PosteriorTransform | None) -> Any:

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d._devices import kept_numbers
 from botorch_ehvi3d.compiling.kernels import as_array, kernel
 from botorch_ehvi3d.integrals.gradients import Linearization, Tensors
 from botorch_ehvi3d.integrals.normal import safe_sqrt
@@ -37,12 +38,13 @@ class JointDraws(NamedTuple):
         is_known = std * std.mT == 0
         correlation = covariance.masked_fill(is_known, 0.0) / (std * std.mT + is_known)
         matrix = correlation.nan_to_num().masked_fill(identity == 1, 1.0)
-        mix = torch.full_like(std[:, :, :1], self._trace)
-        while True:
-            root, failed = torch.linalg.cholesky_ex(matrix.lerp(identity, mix))
-            if not failed.any():
-                break
-            mix = (_GROWTH * mix).clamp_max(1.0).where(failed[..., None, None] > 0, mix)
+        # All mixtures are tried at once, so that no device has to be waited for.
+        count = math.ceil(-math.log(self._trace, _GROWTH)) + 1
+        mixes = [min(self._trace * _GROWTH**i, 1.0) for i in range(count)]
+        ladder = kept_numbers(mixes, std).view(-1, 1, 1, 1, 1)
+        failed = torch.linalg.cholesky_ex(matrix.detach().lerp(identity, ladder))[1]
+        mix = ladder.where(failed[..., None, None] == 0, 1.0).amin(0)
+        root = torch.linalg.cholesky_ex(matrix.lerp(identity, mix))[0]
         draws = mean.unsqueeze(4) + (std * root).unsqueeze(1) @ self.normals
         return draws, correlation + is_known
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -55,7 +55,7 @@ class Factor(NamedTuple):
     scale: Tensor
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        scale = _for_each_batch(self.scale, a)
+        scale = for_each_batch(self.scale, a)
         a, b = a.index_select(2, self.columns), b.index_select(2, self.columns)
         if self.kernel is None:
             differs = a.unsqueeze(2) != b.unsqueeze(1)
@@ -71,16 +71,21 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SumOfProducts:
-    """Terms with `o x 1 x 1` weights that sum to 1."""
+    """Terms with `o x 1 x 1` weights that sum to 1, and `Factor`s or other kernels."""
 
-    terms: list[tuple[Tensor, list[Factor]]]
+    terms: list[tuple[Tensor, list[Any]]]
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         products = (
-            reduce(torch.mul, (f(a, b) for f in factors), _for_each_batch(weight, a))
+            reduce(torch.mul, (f(a, b) for f in factors), for_each_batch(weight, a))
             for weight, factors in self.terms
         )
         return reduce(torch.add, products)
+
+    @property
+    def is_correlation(self) -> bool:
+        """If not, its variance differs from point to point, and it is not compiled."""
+        return all(isinstance(x, Factor) for _, factors in self.terms for x in factors)
 
     def as_terms(self, d: int) -> Terms:
         return [
@@ -113,7 +118,7 @@ class WithMainEffects:
 Kernel = Stationary | SumOfProducts | WithMainEffects
 
 
-def _for_each_batch(values: Tensor, points: Tensor) -> Tensor:
+def for_each_batch(values: Tensor, points: Tensor) -> Tensor:
     """Each output may come with several batches of points."""
     count = len(points) // len(values)
     return values if count == 1 else values.repeat_interleave(count, 0)

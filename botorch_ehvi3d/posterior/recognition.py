@@ -9,12 +9,18 @@ from collections.abc import Iterable
 from typing import Any, cast
 
 import torch
-from botorch.models import MixedSingleTaskGP, ModelList, ModelListGP, SingleTaskGP
+from botorch.models import (
+    MixedSingleTaskGP,
+    ModelList,
+    ModelListGP,
+    SingleTaskGP,
+    SingleTaskMultiFidelityGP,
+)
 from botorch.models.fully_bayesian import (
     FullyBayesianSingleTaskGP,
     SaasFullyBayesianSingleTaskGP,
 )
-from botorch.models.kernels import CategoricalKernel
+from botorch.models.kernels import CategoricalKernel, LinearTruncatedFidelityKernel
 from botorch.models.map_saas import (
     AdditiveMapSaasSingleTaskGP,
     EnsembleMapSaasSingleTaskGP,
@@ -34,6 +40,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.posterior.factorized import GPTensors
 from botorch_ehvi3d.posterior.fast import Part
+from botorch_ehvi3d.posterior.fidelity import FORMULAS, read_fidelity
 from botorch_ehvi3d.posterior.input_maps import UnknownPartError, read_input_transform
 from botorch_ehvi3d.posterior.kernels import (
     RBF,
@@ -50,7 +57,11 @@ _ENSEMBLES = (
     SaasFullyBayesianSingleTaskGP,
     EnsembleMapSaasSingleTaskGP,
 )
-_WITH_COMPOUND_KERNELS = (MixedSingleTaskGP, AdditiveMapSaasSingleTaskGP)
+_WITH_COMPOUND_KERNELS = (
+    MixedSingleTaskGP,
+    AdditiveMapSaasSingleTaskGP,
+    SingleTaskMultiFidelityGP,
+)
 _SINGLE = (SingleTaskGP, *_WITH_COMPOUND_KERNELS)
 
 
@@ -99,8 +110,9 @@ def _read(model: Any) -> Part:
         fold=type(model) is not MixedSingleTaskGP,
     )
 
-    # Centred inputs keep expanded squared distances accurate.
-    centre = inputs.mean(1, keepdim=True)
+    # Centred inputs keep expanded squared distances accurate. A fidelity has a true
+    # zero.
+    centre = inputs.mean(1, keepdim=True) * getattr(kernel, "is_correlation", True)
     prior_mean, prior_std = mean(centre).expand(o, 1), variance.sqrt()
     slopes = (lengthscale * (mean.slopes if type(mean) is Trend else 0.0)).mT
     targets = (model.train_targets.expand(o, n) - mean(inputs)) / prior_std
@@ -131,12 +143,16 @@ def _read_kernel(
         shares = [(weight / variance, factors) for weight, factors in terms]
         return SumOfProducts(shares), torch.ones_like(inputs[:, :1]), variance[:, 0]
     first, *others = [factor for _, factors in terms for factor in factors]
-    if others or first.kernel is None or module.active_dims is not None:
+    if (
+        others
+        or getattr(first, "kernel", None) is None
+        or module.active_dims is not None
+    ):
         raise UnknownPartError
     return first.kernel, 1 / first.scale, variance[:, 0]
 
 
-def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Factor]]]:
+def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Any]]]:
     (o, _, d), kind, columns = inputs.shape, type(module), module.active_dims
     if kind in (RBFKernel, MaternKernel, CategoricalKernel):
         columns = torch.arange(d) if columns is None else columns % d
@@ -145,6 +161,23 @@ def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Factor]]
         kernel = None if kind is CategoricalKernel else Stationary(smoothness)
         factor = Factor(kernel, columns.to(inputs.device), scale)
         return [(inputs.new_ones(o, 1, 1), [factor])]
+    if kind is LinearTruncatedFidelityKernel and columns is None:
+        rest = torch.tensor([j for j in range(d) if j not in module.fidelity_dims]).to(
+            inputs.device
+        )
+        modules = module.covar_module_unbiased, module.covar_module_biased
+        plain, biased = (
+            [
+                (w, [x._replace(columns=rest[x.columns]) for x in factors])
+                for w, factors in _read_terms(part, inputs[..., rest])
+            ]
+            for part in modules
+        )
+        return plain + [
+            (w, [*factors, read_fidelity(module, o)]) for w, factors in biased
+        ]
+    if kind in FORMULAS and columns is not None and len(columns) == 1:
+        return [(inputs.new_ones(o, 1, 1), [read_fidelity(module, o)])]
     if kind is ScaleKernel:
         scale = module.outputscale.reshape(-1, 1, 1)
         terms = _read_terms(module.base_kernel, inputs)

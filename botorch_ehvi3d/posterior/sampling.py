@@ -25,7 +25,7 @@ class Scenarios:
         self, solver: Solver, points: Tensor, num_samples: int, seed: int
     ) -> None:
         mean, covariance = solver.joint(points)
-        root, self._inverse_root = _symmetric_roots(covariance)
+        root, self._inverse_root = symmetric_roots(covariance)
         o, p = mean.shape[-2:]
         normals = _match_moments(sobol_normals(num_samples, p * o, seed, mean))
         self._normals = normals.view(num_samples, p, o).permute(2, 1, 0).contiguous()
@@ -68,7 +68,7 @@ def random_outputs(solver: Solver, points: Tensor, count: int, seed: int) -> Ten
     mean, covariance = solver.joint(points)
     shape, generator = (*mean.shape[-2:], count), torch.Generator().manual_seed(seed)
     normals = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-    shifts = _symmetric_roots(covariance)[0] @ normals.to(mean)
+    shifts = symmetric_roots(covariance)[0] @ normals.to(mean)
     return (mean.unsqueeze(-1) + shifts).transpose(-1, -3)
 
 
@@ -109,7 +109,7 @@ def variances(covariance: Tensor) -> Tensor:
     return covariance.diagonal(dim1=-2, dim2=-1).abs()
 
 
-def _symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
+def symmetric_roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The square root and its pseudo-inverse; repeated points need no jitter."""
     values, vectors = torch.linalg.eigh(covariance)
     cutoff = values[..., -1:].abs() * torch.finfo(values.dtype).eps ** (2 / 3)

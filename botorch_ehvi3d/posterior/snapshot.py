@@ -1,5 +1,6 @@
 """Detects that a model has changed."""
 
+from collections.abc import Sequence
 from itertools import chain
 from operator import attrgetter, is_
 from typing import Any
@@ -15,7 +16,7 @@ _WATCHED = frozenset(
     | {"train_inputs", "_train_targets", "_outputs"}
 )
 _TABLES = ("_modules", "_parameters", "_buffers")
-_KIND = attrgetter("dtype", "device")
+_KIND = attrgetter("dtype", "device", "shape")
 
 
 class Snapshot:
@@ -37,10 +38,7 @@ class Snapshot:
             self._locate(model)
         if self._settings != self._first_settings:
             return False
-        kinds = [list(map(_KIND, x)) for x in (self._tensors, self._copies)]
-        return kinds[0] == kinds[1] and all(
-            map(torch.equal, self._tensors, self._copies)
-        )
+        return are_equal(self._tensors, self._copies)
 
     def _locate(self, model: Module) -> None:
         modules: list[Any] = [model]
@@ -48,6 +46,13 @@ class Snapshot:
             children = module._modules.values()
             modules += (x for x in children if x is not None and not _is_prior(x))
         self._tables = [vars(x)[name] for x in modules for name in _TABLES]
+        # An input perturbation keeps its last result in a buffer.
+        self._tables = [
+            {k: v for k, v in x.items() if k != "_perturbations"}
+            if "_perturbations" in x
+            else x
+            for x in self._tables
+        ]
         self._attributes = [
             (x, name) for x in modules for name in sorted(vars(x).keys() & _WATCHED)
         ]
@@ -66,6 +71,24 @@ class Snapshot:
     def _objects(self) -> list[Any]:
         held = chain.from_iterable(map(dict.values, self._tables))
         return [*held, *(x.__dict__.get(name) for x, name in self._attributes)]
+
+
+def are_equal(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Tensors by their values, with one wait for a device, and all else by identity."""
+    if len(first) != len(second):
+        return False
+    here: list[Tensor] = []
+    elsewhere: list[Tensor] = []
+    for a, b in zip(first, second, strict=True):
+        if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+            if a is not b:
+                return False
+        elif _KIND(a) != _KIND(b):
+            return False
+        elif not (a.is_cpu and torch.equal(a, b)):
+            # A multi-task GP marks the numbers that are no task with NaN.
+            (here if a.is_cpu else elsewhere).append(a.isclose(b, 0, 0, True).all())
+    return all(here) and (not elsewhere or bool(torch.stack(elsewhere).all()))
 
 
 def _is_prior(module: Module) -> bool:

@@ -1,8 +1,9 @@
 """What the acquisition functions need to know of a posterior."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 # Maps `... x q x d` points to what `Solver.joint` gives, and to the covariance of each
@@ -27,3 +28,25 @@ class Solver(Protocol):
 
     def against(self, anchors: Tensor) -> CrossMoments:
         """Prepare for covariances with the `p x d` points `anchors`."""
+
+
+class CpuSolver(NamedTuple):
+    """Takes points and gives moments on the CPU, for a solver on another `device`."""
+
+    inner: Solver
+    device: torch.device
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self.wrap(self.inner.marginals)(X)
+
+    def means(self, X: Tensor) -> Tensor:
+        return self.inner.means(X.to(self.device)).cpu()
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self.wrap(self.inner.joint)(X)
+
+    def against(self, anchors: Tensor) -> CrossMoments:
+        return self.wrap(self.inner.against(anchors.to(self.device)))
+
+    def wrap(self, moments: CrossMoments) -> Callable[[Tensor], Any]:
+        return lambda X: tuple(x.cpu() for x in moments(X.to(self.device)))

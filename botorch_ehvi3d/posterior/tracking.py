@@ -1,24 +1,29 @@
 """Answers "what is this model's posterior now, and has it changed?"."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import BotorchError
+from botorch.models import HigherOrderGP
 from botorch.models.model import Model
 from botorch.settings import propagate_grads
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from botorch_ehvi3d._devices import constant
 from botorch_ehvi3d._threads import one_torch_thread
-from botorch_ehvi3d.integrals.gradients import constant
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.posterior.assumptions import training_inputs
+from botorch_ehvi3d.posterior.assumptions import broken_assumption, training_inputs
 from botorch_ehvi3d.posterior.correlation import PointMoments, correlated_moments
-from botorch_ehvi3d.posterior.fast import FastSolver
-from botorch_ehvi3d.posterior.general import GeneralSolver
+from botorch_ehvi3d.posterior.expansion import split_expansion
+from botorch_ehvi3d.posterior.fast import Encoder, FastSolver
+from botorch_ehvi3d.posterior.general import GeneralSolver, shape_of
 from botorch_ehvi3d.posterior.probing import clear_caches, fast_solver
 from botorch_ehvi3d.posterior.snapshot import Snapshot
-from botorch_ehvi3d.posterior.solver import Solver
+from botorch_ehvi3d.posterior.solver import CpuSolver, Solver
 from botorch_ehvi3d.posterior.warping import Unwarped, unwarp
 
 # Points per call of a solver. This bounds memory when no gradient is taken.
@@ -34,6 +39,8 @@ class Belief:
         num_batch_dims: The model's own, without an ensemble's.
         train_X: `n x d` points at which the model has data, if that is known.
         correlated: Gives the covariances between outputs, if there are any.
+        general: Asks the model itself, with any link taken off.
+        expansion: Turns each point into the `rows_per_point` that the solver takes.
     """
 
     solver: Solver
@@ -42,32 +49,93 @@ class Belief:
     num_batch_dims: int
     train_X: Tensor | None
     correlated: PointMoments | None = None
+    general: GeneralSolver | None = None
+    expansion: Encoder | None = None
+    rows_per_point: int = 1
+    _faults: dict[int, str | None] = field(default_factory=dict)
 
     @property
     def is_fast(self) -> bool:
         return isinstance(self.solver, FastSolver)
 
+    def seen_from_cpu(self, device: torch.device) -> "Belief":
+        """For the loop, whose own work stays on the CPU."""
+        if device.type == "cpu":
+            return self
+        solver = CpuSolver(self.solver, device)
+        return replace(
+            self,
+            solver=solver,
+            train_X=None if self.train_X is None else self.train_X.cpu(),
+            correlated=self.correlated and solver.wrap(self.correlated),
+        )
+
+    def expand(self, X: Tensor) -> Tensor:
+        return X if self.expansion is None else self.expansion(X)
+
+    def posterior(self, X: Tensor) -> Any:
+        assert self.general is not None
+        X = X.to(self.solver.device) if isinstance(self.solver, CpuSolver) else X
+        return self.general.any_posterior(self.expand(X))
+
+    def fault(self, X: Tensor) -> str | None:
+        """Why the outputs at points like `X` are not independent Gaussians, if so."""
+        if self.is_fast or self.correlated:
+            return "correlated" if self.correlated else None
+        if (width := X.shape[-1]) not in self._faults:
+            with constant():
+                point = X.detach().flatten(end_dim=-2)[:1]
+                self._faults[width] = broken_assumption(self.posterior(point))
+        return self._faults[width]
+
+    def count_outputs(self, X: Tensor, or_else: int | None = None) -> int:
+        """At points like `X`; `or_else` is for those that the model does not take."""
+        try:
+            with constant():
+                point = self.expand(X.detach().flatten(end_dim=-2)[:1])
+                if isinstance(self.solver, GeneralSolver):
+                    return shape_of(self.solver.posterior(point))[-1]
+                return self.solver.means(point).shape[-1]
+        except (RuntimeError, ValueError, IndexError, BotorchError):
+            if or_else is None:
+                raise
+            return or_else
+
 
 def read_model(
-    model: Model, transform: PosteriorTransform | None = None, allow_fast: bool = True
+    model: Model,
+    transform: PosteriorTransform | None = None,
+    allow_fast: bool = True,
+    may_expand: bool = False,
+    width: int | None = None,
 ) -> Belief:
-    """Put `model` into evaluation mode and choose its solver."""
+    """Put `model` into evaluation mode and choose its solver.
+
+    Args:
+        may_expand: Whether the caller can deal with several rows for each point.
+        width: That of the user's points, if it is known.
+    """
     with constant(), one_torch_thread():
         for member in model.modules():
             # A list's `eval` does not reach a member that alone is in training.
             if member.training and isinstance(member, Model):
                 member.eval()
-        gaussian, link = unwarp(model) if transform is None else Unwarped(model)
+        known, rows = training_inputs(model, width), 1
+        expansion, inner = (may_expand and split_expansion(model)) or (None, model)
+        if expansion is not None or (may_expand and _has_several_rows(model)):
+            # Without points to ask with, any number but 1 will do.
+            rows = (
+                2
+                if known is None or expansion is None
+                else max(len(expansion(known[:1])), 1)
+            )
+        gaussian, link = unwarp(inner) if transform is None else Unwarped(inner)
         fast = fast_solver(gaussian) if allow_fast and transform is None else None
     num_batch_dims = 0
     with suppress(NotImplementedError, AttributeError, TypeError):
         num_batch_dims = len(model.batch_shape) - is_ensemble(model)
-    general, known, correlated = (
-        GeneralSolver(gaussian, transform),
-        training_inputs(model),
-        None,
-    )
-    if not (fast or num_batch_dims or is_ensemble(model) or known is None):
+    general, correlated = GeneralSolver(gaussian, transform), None
+    if not (fast or num_batch_dims or is_ensemble(model) or known is None or rows > 1):
         with constant():
             may_bypass = allow_fast and transform is None
             correlated = correlated_moments(gaussian, general, known, may_bypass)
@@ -78,14 +146,26 @@ def read_model(
         num_batch_dims,
         known,
         correlated,
+        general,
+        expansion,
+        rows,
+    )
+
+
+def _has_several_rows(model: Model) -> bool:
+    return any(
+        getattr(part, "is_one_to_many", False) or isinstance(part, HigherOrderGP)
+        for part in model.modules()
     )
 
 
 class ModelTracker:
     """Reads a model again whenever it has changed, and only then."""
 
-    def __init__(self, allow_fast: bool) -> None:
-        self._allow_fast = allow_fast
+    def __init__(
+        self, allow_fast: bool, may_expand: bool = False, width: int | None = None
+    ) -> None:
+        self._allow_fast, self._options = allow_fast, (may_expand, width)
         self._last: tuple[tuple, Snapshot, Belief] | None = None
 
     def follow(self, model: Model, transform: PosteriorTransform | None) -> Belief:
@@ -97,7 +177,7 @@ class ModelTracker:
             if request == last_request and snapshot.matches(model):
                 return belief
             clear_caches(model)
-        belief = read_model(model, transform, allow_fast)
+        belief = read_model(model, transform, allow_fast, *self._options)
         with constant():
             self._last = (request, Snapshot(model), belief)
         return belief

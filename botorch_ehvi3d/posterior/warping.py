@@ -119,7 +119,7 @@ def _strip(model: Model) -> tuple[Model, Tensor | None]:
             _identity(member) if one is None else one
             for member, one in zip(members, maps, strict=True)
         ]
-        return _with_child(model, "models", ModuleList(views)), torch.cat(parts, 1)
+        return with_child(model, "models", ModuleList(views)), torch.cat(parts, 1)
 
     transform: Any = getattr(model, "outcome_transform", None)
     is_chain = type(transform) is ChainedOutcomeTransform
@@ -134,7 +134,7 @@ def _strip(model: Model) -> tuple[Model, Tensor | None]:
         # and deviation 1 on record.
         linear = copy.copy(rest[0])
         linear._outputs = None
-    return _with_child(model, "outcome_transform", linear), _read(first, model)
+    return with_child(model, "outcome_transform", linear), _read(first, model)
 
 
 def _identity(model: Model) -> Tensor:
@@ -149,7 +149,7 @@ def _read(transform: Log | Bend, model: Model) -> Tensor:
     return maps
 
 
-def _with_child(module: _Module, name: str, child: Module | None) -> _Module:
+def with_child(module: _Module, name: str, child: Module | None) -> _Module:
     view = copy.copy(module)
     view._modules = {**module._modules, name: child}
     if child is None:

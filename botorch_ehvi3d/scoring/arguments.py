@@ -48,7 +48,8 @@ def parse_constraints(
     if not isinstance(constraints, Mapping):
         raise TypeError(
             f"`constraints` is a {type(constraints).__name__}, but callables, as in "
-            f"BoTorch's Monte Carlo classes, cannot be integrated. {_CONSTRAINT_FORM}"
+            f"BoTorch's Monte Carlo classes, are for `qLogEHVI` and `qLogNEHVI`. "
+            f"{_CONSTRAINT_FORM}"
         )
     limits = {}
     for index, ends in constraints.items():

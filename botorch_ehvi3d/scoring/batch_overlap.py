@@ -5,10 +5,11 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import columns_of, constant, kept, kept_numbers
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.geometry.directions import orthant_volume, uniform_directions
 from botorch_ehvi3d.integrals.batch_value import LogBatchValue
-from botorch_ehvi3d.integrals.gradients import constant, evaluate
+from botorch_ehvi3d.integrals.gradients import evaluate
 from botorch_ehvi3d.integrals.normal import truncated_quantile
 from botorch_ehvi3d.integrals.overlaps import (
     SOFTNESS,
@@ -77,10 +78,12 @@ class BatchOverlap:
         outcomes, factors, q = self._outcomes, self._factors, mean.shape[-1]
         if mean.shape[1] > self._num_fronts:
             mean = mean[:, : self._num_fronts]
-        normals, slacks, feasible = self._base_normals(q).to(mean), None, None
+        normals, slacks, feasible = kept(self._base_normals(q), mean), None, None
         draws, correlation = evaluate(JointDraws(normals), mean, covariance)
         if outcomes.constrained:
-            scale = SOFTNESS * std[:, None, outcomes.constrained, :, None]
+            scale = (
+                SOFTNESS * columns_of(std, outcomes.constrained, 1)[:, None, ..., None]
+            )
             slacks = outcomes.slacks(draws.movedim(2, 4)).movedim(4, 2)
             slacks = slacks / scale.clamp_min(torch.finfo(std.dtype).tiny ** 0.25)
 
@@ -94,7 +97,7 @@ class BatchOverlap:
             way = self._by_dominance if self._settings.is_chance else self._by_rays
             sampled = way(draws, mean, std, feasible)
         if len(factors.outputs) < outcomes.num_outputs:
-            correlation = correlation[:, factors.outputs]
+            correlation = columns_of(correlation, factors.outputs, 1)
         return evaluate(LogBatchValue(), logs, sampled, correlation)[0]
 
     def _by_subsets(
@@ -115,7 +118,9 @@ class BatchOverlap:
             shares = torch.ones_like(objectives)
             for j in outcomes.limited:
                 shares[:, :, j] = by_output.pop(outcomes.indices[j]).sigmoid()
-            objectives = self._boxes.edges[:, :1, :1].to(mean).lerp(objectives, shares)
+            objectives = kept(self._boxes.edges, mean)[:, :1, :1].lerp(
+                objectives, shares
+            )
         others = list(by_output.values())
         return sums(
             objectives, reduce(torch.minimum, others).sigmoid() if others else None
@@ -125,7 +130,7 @@ class BatchOverlap:
         self, draws: Tensor, mean: Tensor, std: Tensor, feasible: Tensor | None
     ) -> Tensor:
         objectives, (rays, volume) = self._objectives(draws, mean, std), self._rays
-        objectives = objectives - self._boxes.edges[:, :1, :1].to(mean)
+        objectives = objectives - kept(self._boxes.edges, mean)[:, :1, :1]
         feasible = torch.ones_like(draws[:, :, 0]) if feasible is None else feasible
         return evaluate(rays, objectives, feasible)[0] * volume
 
@@ -162,7 +167,7 @@ class BatchOverlap:
                 j, turn = side.output, side.turn
                 centre, spread = mean[:, :, j, :, None], std[:, None, j, :, None]
                 z = (columns[j] - centre) / spread.where(spread > 0, 1.0)
-                ends = mean.new_tensor([side.latent_lower, side.latent_cap])
+                ends = kept_numbers([side.latent_lower, side.latent_cap], mean)
                 columns[j] = turn * truncated_quantile(
                     turn * centre, spread, turn * z, *ends
                 )
@@ -176,9 +181,12 @@ class BatchOverlap:
         sides, (edges, lower, _) = self._factors.sides, self._boxes.to(draws)
         corners, outputs = edges.flatten()[lower], [side.output for side in sides]
         corners = torch.stack([x.thresholds(corners[x.objective]) for x in sides], 1)
-        turns = draws.new_tensor([side.turn for side in sides]).view(-1, 1, 1)
+        turns = kept_numbers([side.turn for side in sides], draws).view(-1, 1, 1)
         return by_dominance(
-            draws[:, :, outputs] * turns, std[:, outputs], corners, feasible
+            columns_of(draws, outputs, 2) * turns,
+            columns_of(std, outputs, 1),
+            corners,
+            feasible,
         )
 
     @cached_property

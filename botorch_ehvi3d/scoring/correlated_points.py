@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import kept
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.integrals.correlated import NUM_SHIFTS, Draws, conditional_draws
 from botorch_ehvi3d.posterior.sampling import sobol_normals
@@ -59,10 +60,10 @@ class CorrelatedPoints:
         scale = covariance.diagonal(dim1=1, dim2=2).abs()
         scale = scale.clamp_min(torch.finfo(scale.dtype).tiny ** 0.5).rsqrt()
         correlation = covariance * scale.unsqueeze(1) * scale.unsqueeze(2)
-        constants = (x.to(mean) for x in (self._corners, self._turn, self._normals))
+        constants = (kept(x, mean) for x in (self._corners, self._turn, self._normals))
         return conditional_draws(
             mean.repeat(1, self._copies, 1),
             std,
-            correlation * self._matters.to(mean),
+            correlation * kept(self._matters, mean),
             *constants,
         )

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from botorch.utils.safe_math import fatmax
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.directions import orthant_volume
@@ -154,7 +153,11 @@ class DirectionScorer:
 
 
 def _smooth_max(logs: Tensor) -> Tensor:
-    # `fatmax` squares its gaps, which must not overflow.
+    """BoTorch's `fatmax`, without the checks that would wait for a device."""
+    # The gaps are squared, and must not overflow.
     lowest = -(torch.finfo(logs.dtype).max ** (1 / 3))
-    smooth = fatmax(logs.clamp_min(lowest), dim=-2, tau=_SMOOTHING)
+    finite = logs.clamp_min(lowest)
+    peak = finite.amax(-2)
+    gaps = (peak.unsqueeze(-2) - finite) / _SMOOTHING
+    smooth = peak + _SMOOTHING * (2 / (2 + gaps * (2 + gaps))).sum(-2).log()
     return smooth.masked_fill(logs.isneginf().all(-2), -math.inf)

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import columns_of, kept
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
 from botorch_ehvi3d.integrals.factors import INF, Factors, Side
 from botorch_ehvi3d.integrals.link import Link
@@ -94,19 +95,21 @@ class OutcomeMap:
         )
         return twin
 
+    def __call__(self, draws: Tensor, X: Tensor) -> tuple[Tensor, Tensor | None]:
+        """As any map that is sampled: the objectives, and any slacks."""
+        return self.objectives(draws), self.slacks(draws) if self.constrained else None
+
     def objectives(self, draws: Tensor) -> Tensor:
         values = self._fold(self.oriented(self._link(draws)))
-        return values if self.bounds is None else values.clamp(*self.bounds.to(values))
+        return (
+            values if self.bounds is None else values.clamp(*kept(self.bounds, values))
+        )
 
     def slacks(self, draws: Tensor) -> Tensor:
         """How far each constraint is from being broken, in the units of the draws."""
-        largest, values = (
-            torch.finfo(draws.dtype).max ** 0.25,
-            draws[..., self.constrained],
-        )
-        lower, upper = (
-            self._latent_limits.to(draws).nan_to_num(0.0, largest, -largest).T
-        )
+        largest = torch.finfo(draws.dtype).max ** 0.25
+        limits = kept(self._latent_limits, draws).nan_to_num(0.0, largest, -largest)
+        values, (lower, upper) = columns_of(draws, self.constrained), limits.T
         return (values - lower).minimum(upper - values)
 
     def is_feasible(self, draws: Tensor) -> Tensor:
@@ -177,12 +180,12 @@ class OutcomeMap:
     def select(self, values: Tensor) -> Tensor:
         """The objectives' columns, signs untouched."""
         is_all = self.indices == list(range(self.num_outputs))
-        return values if is_all else values[..., self.indices]
+        return values if is_all else columns_of(values, self.indices)
 
     def oriented(self, values: Tensor) -> Tensor:
         """The objectives' columns times their signs, which keeps them Gaussian."""
         values = self.select(values)
-        return values if self.all_maximized else values * self.signs.to(values)
+        return values if self.all_maximized else values * kept(self.signs, values)
 
     def _fold(self, oriented: Tensor) -> Tensor:
         if not self.intervals:
@@ -216,18 +219,19 @@ class OutcomeMap:
     def observed(self, Y: ArrayLike) -> tuple[Tensor, Tensor]:
         """The maximised objectives of the user's `Y`, and which rows are feasible.
 
-        `Y` has a column per model output or, without constraints, per objective.
+        `Y` has a column per model output or, without constraints, per objective. A row
+        counts only as far as it was measured.
         """
         m = len(self.indices)
         Y = as_float(Y, "Y")
-        Y = (
-            as_rows(Y, "Y", self.num_outputs if Y.shape == (0,) else None)
-            .cpu()
-            .double()
-        )
+        width = self.num_outputs if Y.shape == (0,) else None
+        Y = as_rows(Y, "Y", width, finite=False).cpu().double()
+        as_rows(Y.masked_fill(Y.isnan(), 0.0), "Y")
         if Y.shape[1] == self.num_outputs:
+            Y = Y[~Y[:, self.indices].isnan().any(1)]
             return self.objectives(Y), self.is_feasible(Y)
         if Y.shape[1] == m and not self.constrained:
+            Y = Y[~Y.isnan().any(1)]
             return self._fold(Y * self.signs), torch.ones(len(Y), dtype=torch.bool)
         raise ValueError(
             f"`Y` has {Y.shape[1]} columns but the model has {self.num_outputs} "

@@ -200,7 +200,7 @@ def test_global_random_state_is_left_alone():
     ("change", "message"),
     [
         ({"Y": None}, "exactly one of `Y` and `partitioning`"),
-        ({"Y": [[0, 0, math.nan]]}, "`Y` holds NaN"),
+        ({"Y": [[0, 0, math.inf]]}, "`Y` holds"),
         ({"Y": [[0, 0]]}, "`Y` has 2 columns"),
         ({"ref_point": [0, 0]}, "`ref_point` has 2 values"),
         ({"ref_point": None}, "`ref_point` is required"),

@@ -46,7 +46,8 @@ class Laboratory(RuleBasedStateMachine):
 
     def add(self, rows):
         for row in rows.to_dict("records"):
-            assert (number := row.pop("trial")) not in self.used
+            number = row.pop("trial")
+            assert number not in self.used
             self.used.add(number)
             self.truth[number] = row
 

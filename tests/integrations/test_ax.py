@@ -3,13 +3,24 @@ import torch
 from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
+from ax.storage.json_store.decoder import object_from_json
+from ax.storage.json_store.encoder import object_to_json
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
-from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective
+from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective, logei
 from botorch.exceptions import UnsupportedError
 from botorch.utils.datasets import SupervisedDataset
 from torch.testing import assert_close
 
-from botorch_ehvi3d import LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d import (
+    LogEHVI,
+    LogNEHVI,
+    LogPoI,
+    LogTEHVI,
+    qLogAEHVI,
+    qLogEHVI,
+    qLogNEHVI,
+    qLogPolarEHVI,
+)
 from botorch_ehvi3d.integrations import _ax_acquisition
 from botorch_ehvi3d.integrations.ax import generation_strategy
 from tests.helpers import fitted, rand, tensor
@@ -97,6 +108,24 @@ def test_running_trials_are_pending(built):
     X = torch.cat([suggest(client, 1), suggest(client, 1)])
     assert_close(built[-1].X_pending, X[:1])
     assert torch.pdist(X) > 0.02
+
+
+@pytest.mark.parametrize("cls", [qLogEHVI, qLogNEHVI])
+def test_botorchs_interface_is_exact_in_ax_and_is_saved_as_ours(cls, tmp_path, built):
+    client = experiment(cls, ["heat <= 23"])
+    assert (suggest(client, 2)[:, 1] < 0.35).all()
+    client.save_to_json_file(str(tmp_path / "ax.json"))
+    suggest(Client.load_from_json_file(str(tmp_path / "ax.json")), 1)
+    assert type(built[-1]) is cls
+    assert built[-1].is_exact
+
+
+def test_botorchs_saved_classes_stay_botorchs():
+    for kind in (
+        logei.qLogExpectedHypervolumeImprovement,
+        logei.qLogNoisyExpectedHypervolumeImprovement,
+    ):
+        assert object_from_json(object_to_json(kind)) is kind
 
 
 def test_an_experiment_survives_json(tmp_path, built):

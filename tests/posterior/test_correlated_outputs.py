@@ -11,7 +11,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from scipy.optimize import lsq_linear
 from torch.testing import assert_close
 
-from botorch_ehvi3d import EHVI, TEHVI, LogEHVI, LogNEHVI, PoI, decompose, qLogPolarEHVI
+from botorch_ehvi3d import EHVI, TEHVI, LogEHVI, PoI, decompose, qLogPolarEHVI
 from botorch_ehvi3d.posterior.tracking import read_model
 from tests.helpers import bumps, rand, tensor, value_and_gradient
 
@@ -121,9 +121,6 @@ def test_a_correlated_model_within_a_list():
 @pytest.mark.parametrize(
     ("build", "q", "message"),
     [
-        (lambda m, X, Y: EHVI(m, REF, Y=Y), 2, "overlap within a batch"),
-        (lambda m, X, Y: EHVI(m, REF, Y=Y, X_pending=X[:1] / 2), 1, "pending points"),
-        (lambda m, X, Y: LogNEHVI(m, REF, X), 1, "noisy front"),
         (lambda m, X, Y: qLogPolarEHVI(m, REF, Y=Y), 1, "treats them as independent"),
         (
             lambda m, X, Y: TEHVI(m, REF, Y=Y, objective_bounds=[REF, [1] * 3]),

@@ -1,3 +1,4 @@
+import math
 import warnings
 
 import pytest
@@ -16,6 +17,7 @@ from torch.testing import assert_close
 
 from botorch_ehvi3d import (
     EHVI,
+    TEHVI,
     LogEHVI,
     LogNEHVI,
     decompose,
@@ -108,8 +110,9 @@ def test_a_broken_assumption_gets_one_warning(make, fault):
     X, probes = rand(8, 3), rand(4, 1, 3)
     Y = bumps(X, 2) + 2
     model = make(X, Y)
+    ends = {"objective_bounds": [[-math.inf] * 2, [math.inf] * 2]}
     with pytest.warns(BotorchWarning, match=f"{fault}.*approximation") as record:
-        acqf = EHVI(model, REF, Y=Y)
+        acqf = TEHVI(model, REF, Y=Y, **ends)
         values = acqf(probes)
         acqf(probes)
     assert sum("approximation" in str(w.message) for w in record) == 1

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d._inputs import check_model_size
 from botorch_ehvi3d.fitting.classification import fit_signs
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
@@ -127,8 +129,10 @@ def _feature_box(problem: Problem, unit_X: Tensor) -> Tensor:
 def _around_model(problem: Problem, data: Results, model: Model) -> Surrogate:
     space = problem.space
     box = torch.stack([space.box[0], space.box[1] + (space.box[0] == space.box[1])])
-    extra = [gp.as_model() for gp in _fit_success(data, space.relaxed, box)]
+    device = next(chain(model.parameters(), model.buffers()), box).device
+    extra = [gp.as_model().to(device) for gp in _fit_success(data, space.relaxed, box)]
     belief = read_model(ModelList(model, *extra) if extra else model)
+    belief = belief.seen_from_cpu(device)
     return replace(_as_surrogate(problem, belief, space.relaxed, data, []), model=model)
 
 
@@ -207,7 +211,7 @@ def describe_outputs(problem: Problem, Y: Tensor, Y_var: Tensor) -> list[Output]
 def _call_factory(factory: ModelFactory, X: Tensor, Y: Tensor) -> Model | None:
     is_complete = ~Y.isnan().any(1)
     try:
-        with torch.enable_grad():
+        with torch.enable_grad(), users_device():
             model = factory(X[is_complete], Y[is_complete])
     except Exception as error:
         warnings.warn(

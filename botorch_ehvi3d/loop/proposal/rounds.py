@@ -10,10 +10,7 @@ from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, Results
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
-from botorch_ehvi3d.posterior.assumptions import (
-    warn_if_approximate,
-    warn_of_independent_draws,
-)
+from botorch_ehvi3d.posterior.assumptions import warn_of_fault
 
 
 def modelled_trials(history: History) -> list[Trial]:
@@ -40,10 +37,8 @@ def fit_history(history: History, factory: ModelFactory | None) -> Surrogate:
     )
     if (model := surrogate.model) is None:
         _warn_of_discounts(history, surrogate)
-    elif surrogate.belief.correlated and history.settings.strategy != "aehvi":
-        warn_of_independent_draws(model, "Optimizer's exact criterion")
-    else:
-        warn_if_approximate(surrogate.belief.solver, results.X[:1], model, "Optimizer")
+    elif fault := surrogate.belief.fault(results.X):
+        warn_of_fault(fault, model, "Optimizer")
     return surrogate
 
 

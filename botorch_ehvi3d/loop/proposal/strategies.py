@@ -99,7 +99,7 @@ class BatchSearch:
         return self._among(pool, q, polar_scorer)
 
     def best_value(self) -> float:
-        """That of the best single point, searched thoroughly and without rules of thumb."""
+        """That of the best point, searched thoroughly and without rules of thumb."""
         is_exact = (
             choose_strategy(self.surrogate.problem, self.settings, 1, 0) == "ehvi"
         )

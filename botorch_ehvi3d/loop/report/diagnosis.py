@@ -12,6 +12,7 @@ from torch import Generator
 from botorch_ehvi3d.fitting.glitches import LeftOut
 from botorch_ehvi3d.fitting.output import Findings
 from botorch_ehvi3d.fitting.output_gp import OutputGP
+from botorch_ehvi3d.fitting.validation import cross_validate
 from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.calibration import REACH, half_width
@@ -127,7 +128,8 @@ def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
     numbers, Y = np.array([t.number for t in trials]), history.outputs(trials).numpy()
     unit_X = problem.space.to_unit(history.inputs(trials))
     for j, (name, gp) in enumerate(zip(problem.outputs, surrogate.gps, strict=True)):
-        (band, is_glitch), found = _as_band(gp, surrogate.left_out[j]), gp.findings
+        band, is_glitch = _as_band(gp, cross_validate(gp, refit=False))
+        found = gp.findings
         is_glitch &= not problem.keeps_outliers
         rows = [*gp.rows, *found.glitches]
         if found.glitches:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d._inputs import ArrayLike, as_float
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.problem.problem import Problem
@@ -46,7 +47,8 @@ class Call:
     num_outputs: int
 
     def __call__(self, x: list[float], known_names: list[str]) -> Outputs:
-        returned = self.f(torch.tensor(x, dtype=self.dtype, device=self.device))
+        with users_device():
+            returned = self.f(torch.tensor(x, dtype=self.dtype, device=self.device))
         try:
             if returned is None:
                 raise ValueError
@@ -72,7 +74,8 @@ class NamedCall:
     problem: Problem
 
     def __call__(self, x: list[float], known_names: list[str]) -> Outputs:
-        returned, names = self.f(self.problem.as_mapping(x)), self.problem.outputs
+        with users_device():
+            returned, names = self.f(self.problem.as_mapping(x)), self.problem.outputs
         row = NamedTable(
             [returned] if hasattr(returned, "keys") else [], "f(x)", self.problem
         )

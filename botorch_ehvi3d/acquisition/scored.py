@@ -1,0 +1,208 @@
+"""What all the acquisition classes share: a scorer that follows the model."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+from torch.nn.modules import module
+
+from botorch_ehvi3d._devices import constant, cpu_by_default, methods_on_cpu
+from botorch_ehvi3d._inputs import ArrayLike, as_rows
+from botorch_ehvi3d._threads import one_torch_thread
+from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.posterior.fast import FastSolver
+from botorch_ehvi3d.posterior.snapshot import are_equal
+from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
+from botorch_ehvi3d.scoring.dead_ends import DeadEnds
+from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
+
+ScorerT = TypeVar("ScorerT", bound=Scorer)
+
+# `leading_points` looks only at the latest training points, up to this number.
+_MAX_TRAINING_POINTS = 1000
+
+
+class _Prepared(NamedTuple, Generic[ScorerT]):
+    scorer: ScorerT
+    watched: list[Any]
+
+
+@methods_on_cpu
+class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
+    """Holds a scorer, and builds it anew when the model or a buffer has changed."""
+
+    X_pending: Tensor | None  # type: ignore[assignment]
+
+    def _follow(self, tracker: ModelTracker) -> None:
+        """Part of the constructor, after BoTorch's."""
+        self._tracker = tracker
+        self._prepared: _Prepared[ScorerT] | None = None
+        self._leading: tuple[Belief, Tensor] | None = None
+        self._checked_widths: set[int] = set()
+        vars(self).pop("X_pending", None)
+        self.register_buffer("X_pending", None, persistent=False)
+
+    def __getstate__(self) -> dict:
+        return super().__getstate__() | {"_prepared": None, "_leading": None}
+
+    @property
+    def uses_fast_posterior(self) -> bool:
+        """Whether calls bypass `model.posterior`, for the model as it is now."""
+        return self._belief().is_fast
+
+    def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
+        """Set the `p x d` points that are being evaluated, or clear them."""
+        points = None if X_pending is None else self.as_points(X_pending, "X_pending")
+        previous, self.X_pending = self.X_pending, points
+        try:
+            self.current_scorer()
+        except Exception:
+            self.X_pending = previous
+            raise
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Evaluate `batch x q x d` candidates; returns `batch` values."""
+        if X.ndim < 2:
+            raise ValueError(
+                f"`X` has shape {tuple(X.shape)}. Pass `batch x q x d` candidates."
+            )
+        X = X.unsqueeze(0) if X.ndim == 2 else X
+        if X.shape[-2] == 0:
+            raise ValueError("`X` holds batches of no points. Pass q of at least 1.")
+        return self._score(self.current_scorer(), X)
+
+    def as_function(self, rough: bool = False) -> Callable[[Tensor], Tensor]:
+        """For a search in which nothing changes: it skips that check. Internal.
+
+        A `rough` function is only good for ranking single points.
+        """
+        hooks = self._forward_hooks, self._forward_pre_hooks, self._backward_hooks
+        is_hooked = (
+            any(hooks)
+            or module._global_forward_hooks
+            or module._global_forward_pre_hooks
+        )
+        if (
+            is_hooked
+            or "forward" in vars(self)
+            or type(self).forward is not ScoredAcquisition.forward
+        ):
+            return self
+        scorer: Any = self.current_scorer()
+        is_rough = rough and hasattr(scorer, "rough")
+        return cpu_by_default(
+            partial(self._score, scorer.rough() if is_rough else scorer)
+        )
+
+    @torch.no_grad()
+    def leading_points(self) -> Tensor:
+        """The model's training points that lead by their posterior means. Internal."""
+        belief = self._belief()
+        if belief.train_X is None or belief.num_batch_dims:
+            return torch.empty(0)
+        if self._leading is None or self._leading[0] is not belief:
+            X = belief.train_X[-_MAX_TRAINING_POINTS:]
+            objectives, is_feasible = self._expected(belief, X)
+            is_feasible |= ~is_feasible.any()
+            self._leading = (
+                belief,
+                X[is_feasible][is_nondominated(objectives[is_feasible])],
+            )
+        return self._leading[1]
+
+    def current_scorer(self) -> ScorerT:
+        """The scorer for the model and the buffers as they are now. Internal."""
+        belief, watched, last = self._belief(), self._watched(), self._prepared
+        if (
+            last is None
+            or last.scorer.belief is not belief
+            or not are_equal(watched, last.watched)
+        ):
+            with constant(), _threads(belief):
+                copies = [x.clone() if isinstance(x, Tensor) else x for x in watched]
+                last = self._prepared = _Prepared(self._make_scorer(belief), copies)
+        return last.scorer
+
+    def as_points(self, X: ArrayLike, name: str) -> Tensor:
+        """The argument `name` as `n x d` points that the model takes. Internal."""
+        belief = self._belief()
+        is_known = isinstance(belief.solver, FastSolver) and belief.rows_per_point == 1
+        width = getattr(belief.solver, "num_inputs", None) if is_known else None
+        points = as_rows(X, name, width).clone()
+        points = points if belief.train_X is None else points.to(belief.train_X)
+        if width is None:
+            self._check_width(belief, points, name)
+        return points
+
+    @abstractmethod
+    def _make_scorer(self, belief: Belief) -> ScorerT: ...
+
+    @abstractmethod
+    def _expected(self, belief: Belief, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The likely objectives at `n x d` points, and which of those are feasible."""
+
+    @abstractmethod
+    def _dead_ends(self, belief: Belief) -> DeadEnds | None: ...
+
+    def _watched(self) -> list[Any]:
+        """All that the scorer depends on, apart from the model."""
+        return list(self._buffers.values())
+
+    def _belief(self) -> Belief:
+        return self._tracker.follow(
+            self.model, getattr(self, "posterior_transform", None)
+        )
+
+    def _score(self, scorer: ScorerT, X: Tensor) -> Tensor:
+        if not scorer.belief.is_fast:
+            self._check_width(scorer.belief, X, "X")
+        with _threads(scorer.belief):
+            values = score_batches(scorer, X, log=self._log)
+        if self._log and values.isneginf().any():
+            with constant():
+                dead_ends = self._dead_ends(scorer.belief)
+            return values if dead_ends is None else dead_ends.fill(values, X)
+        return values
+
+    def _check_width(self, belief: Belief, X: Tensor, name: str) -> None:
+        """Ask the model once per width: some take several, with other meanings."""
+        width, known = X.shape[-1], belief.train_X
+        if (
+            known is None
+            or width in {known.shape[1], *self._checked_widths}
+            or X.numel() == 0
+        ):
+            return
+        if belief.count_outputs(X, or_else=0) != belief.count_outputs(known):
+            raise ValueError(
+                f"`{name}` has {width} columns but the model has {known.shape[1]} "
+                f"inputs. Pass points with {known.shape[1]} columns; for a multi-task "
+                "model, all with the task or all without."
+            )
+        self._checked_widths.add(width)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # Fronts and baselines differ in size. A state without a front keeps this one.
+        for name, own in self._buffers.items():
+            if own is None or name == "X_pending":
+                continue
+            if name.startswith("_"):
+                state_dict.setdefault(prefix + name, own)
+            saved = state_dict.get(prefix + name)
+            if saved is None or name == "ref_point":
+                continue
+            if saved.shape[1:] == own.shape[1:]:
+                self._buffers[name] = saved.to(own, copy=True)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _threads(belief: Belief) -> AbstractContextManager[None]:
+    """A model that we know nothing of may well need all its threads."""
+    return one_torch_thread() if belief.is_fast else nullcontext()

@@ -1,0 +1,145 @@
+"""The hypervolume that drawn outcomes add to their fronts, without any smoothing.
+
+Within a box, a batch covers the union of its points' own boxes. By inclusion and
+exclusion that is a signed sum over subsets, each with the volume up to its least values
+and the product of its weights.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_ehvi3d.compiling.kernels import as_array, helper, kernel
+from botorch_ehvi3d.geometry.boxes import BoxStack
+from botorch_ehvi3d.integrals.gradients import Linearization, Tensors, by_tiles
+
+# The subsets of a larger batch may take hours.
+MAX_POINTS = 16
+
+
+class DrawnGains:
+    """A `Differentiable` that gives the `b x s` mean gains on each of `s` fronts.
+
+    Its inputs are `b x s x k x q x m` objectives, `k` draws of `q` points for each
+    front, and their `b x s x k x q` weights, which stand for their feasibility.
+    """
+
+    def __init__(self, boxes: BoxStack, like: Tensor) -> None:
+        edges = boxes.edges.flatten()
+        lower, upper = (edges[x].permute(1, 2, 0) for x in (boxes.lower, boxes.upper))
+        self._lower, self._upper = lower.to(like), upper.to(like)
+
+    def plain(self, draws: Tensor, weights: Tensor) -> Tensors:
+        size = self._lower.numel() * draws.shape[2] * 2 ** draws.shape[3]
+        return (by_tiles(self._sum, size // 16 + 1, draws, weights),)
+
+    def _sum(self, draws: Tensor, weights: Tensor) -> Tensor:
+        least, signed = draws[..., :1, :], weights[..., :1]
+        for i in range(1, draws.shape[3]):
+            point, weight = draws[..., i : i + 1, :], weights[..., i : i + 1]
+            least = torch.cat([least, point, point.where(point < least, least)], 3)
+            signed = torch.cat([signed, weight, -weight * signed], 3)
+        lower, upper = (x[:, None, None].to(draws) for x in (self._lower, self._upper))
+        volumes = draws.new_ones(())
+        for j, values in enumerate(least.unsqueeze(4).unbind(5)):
+            volumes = volumes * (values.minimum(upper[..., j]) - lower[..., j]).relu()
+        return (volumes.sum(4) * signed).sum(3).mean(2)
+
+    def compiled(
+        self, with_slopes: bool, draws: NDArray, weights: NDArray
+    ) -> Linearization:
+        (b, s, _, q, m), gains = draws.shape, np.zeros(draws.shape[:2])
+        slopes = tuple(np.zeros_like(x[: b * with_slopes]) for x in (draws, weights))
+        work = (
+            np.empty((q + 1, m + 1)),
+            np.empty((q + 1, m + 1), np.int64),
+            np.empty(q, np.int64),
+        )
+        _add_gains((draws, weights), self._arrays, work, gains, slopes)
+
+        def pull_back(by_gains: NDArray) -> Sequence[NDArray]:
+            return [x * by_gains.reshape(b, s, *[1] * (x.ndim - 2)) for x in slopes]
+
+        return (gains,), pull_back
+
+    @cached_property
+    def _arrays(self) -> tuple[NDArray, NDArray]:
+        return as_array(self._lower), as_array(self._upper)
+
+
+@kernel
+def _add_gains(
+    given: tuple, boxes: tuple, work: tuple, gains: NDArray, slopes: tuple
+) -> None:
+    (draws, weights), (lower, upper), inside = given, boxes, work[2]
+    count, s, k, q, m = draws.shape
+    for f in range(s):
+        for b in range(count):
+            for draw in range(k):
+                for box in range(lower.shape[1]):
+                    n = 0
+                    for t in range(q):
+                        is_inside = weights[b, f, draw, t] > 0.0
+                        for j in range(m):
+                            is_inside &= draws[b, f, draw, t, j] > lower[f, box, j]
+                        inside[n] = t
+                        n += is_inside
+                    if n:
+                        place = b, f, draw
+                        ends = lower[f, box], upper[f, box]
+                        gains[b, f] += _cover(given, place, ends, n, work, slopes)
+
+
+@helper
+def _cover(
+    given: tuple, place: tuple, ends: tuple, n: int, work: tuple, slopes: tuple
+) -> float:
+    """One box's part of the mean, from the `n` points that reach into it.
+
+    Subsets are visited depth first. Each depth has its least values, the points that
+    they belong to, and in the last column its signed weight and its newest member. If a
+    later point of weight 1 covers a subset, the subsets with and without it cancel.
+
+    A term's slope by a least value is the term over that side's length, and by a weight
+    the term over that weight.
+    """
+    (least, owners, inside), (lower, upper), (b, f, draw) = work, ends, place
+    points, weights, m = given[0][b, f, draw], given[1][b, f, draw], len(lower)
+    for j in range(m):
+        least[0, j], owners[0, j] = upper[j], -1
+    least[0, m], depth, member, total = -1.0 / given[0].shape[2], 0, 0, 0.0
+    while depth or member < n:
+        if member == n:
+            depth, member = depth - 1, owners[depth, m] + 1
+            continue
+        t, row = inside[member], depth + 1
+        least[row, m], owners[row, m] = -least[depth, m] * weights[t], member
+        term, member = least[row, m], member + 1
+        for j in range(m):
+            is_less = points[t, j] < least[depth, j]
+            least[row, j] = points[t, j] if is_less else least[depth, j]
+            owners[row, j] = t if is_less else owners[depth, j]
+            term *= least[row, j] - lower[j]
+        is_covered = False
+        for later in range(member, n):
+            covers = weights[inside[later]] == 1.0
+            for j in range(m):
+                covers &= points[inside[later], j] >= least[row, j]
+            is_covered |= covers
+        if is_covered:
+            continue
+        depth, total = row, total + term
+        if len(slopes[0]):
+            for j in range(m):
+                if owners[row, j] >= 0:
+                    slopes[0][b, f, draw, owners[row, j], j] += term / (
+                        least[row, j] - lower[j]
+                    )
+            for level in range(1, row + 1):
+                t = inside[owners[level, m]]
+                slopes[1][b, f, draw, t] += term / weights[t]
+    return total
