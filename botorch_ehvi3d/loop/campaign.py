@@ -29,6 +29,7 @@ from botorch_ehvi3d.loop.report.slips import warn_of_told_trials
 from botorch_ehvi3d.loop.running.outputs import NamedCall
 from botorch_ehvi3d.loop.state import checkpoint, origins
 from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.lineage import includes
 from botorch_ehvi3d.loop.state.trial_tables import enter
 
 if TYPE_CHECKING:
@@ -200,6 +201,9 @@ class Campaign:
             own = {"seed": settings.seed, "num_initial": start, "trials": self.trials}
             campaign = type(self)(**own | revised_arguments(old.problem, changes))
             origins.carry_over(campaign._history, old)
+            if "trials" in changes and not includes(campaign._history, old):
+                # The table may be out of date, so the files must be checked again.
+                campaign._history.revisions.clear()
         return campaign
 
     def run(

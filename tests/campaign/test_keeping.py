@@ -281,3 +281,85 @@ def test_the_running_hypervolume_of_many_objectives_ends_at_the_whole():
         assert whole.trials.hypervolume[[29, 59]].tolist() == pytest.approx(
             [half.hypervolume(), whole.hypervolume()], rel=1e-9 if m == 5 else 0.2
         )
+
+
+def test_a_stale_writer_does_not_undo_a_revision(path):
+    started(3).save(path)
+    stale = Campaign.load(path)
+    Campaign.load(path).revise(constraints=["resin <= 0.5"]).save(path)
+    with pytest.raises(ValueError, match="another writer has revised it"):
+        stale.save(path)
+
+
+def test_a_revision_from_an_old_table_does_not_replace_newer_results(path):
+    campaign = started(3)
+    table = campaign.trials
+    campaign.tell(measured(campaign.ask()))
+    campaign.save(path)
+    with pytest.raises(ValueError, match="further along"):
+        campaign.revise(trials=table).save(path)
+
+
+@pytest.mark.parametrize("is_finished", [False, True])
+def test_a_run_leaves_the_points_that_another_has_taken(is_finished, path):
+    started(6).save(path)
+    first, second, seen = Campaign.load(path), Campaign.load(path), []
+
+    def interfere(_):
+        if len(second.trials) == 6:
+            batch = second.ask(2)
+            second.tell(measured(batch) if is_finished else batch)
+            second.save(path)
+
+    def evaluate(x):
+        seen.append(x["resin"])
+        return measure(x)
+
+    first.run(evaluate, 10, 2, checkpoint=path, progress=False, stop=interfere)
+    assert len(seen) == 4
+    assert not set(seen) & set(second.trials.resin)
+    assert len(Campaign.load(path).trials) == 12
+
+
+def test_two_copies_are_joined_by_telling_one_the_others_trials(path):
+    started(3).save(path)
+    first, second = Campaign.load(path), Campaign.load(path)
+    for seed, campaign in enumerate([first, second], 1):
+        campaign.tell(measured(fresh(seed=seed).ask()).drop(columns="trial"))
+    costs = {*first.trials.cost, *second.trials.cost}
+    with pytest.warns(Warning, match="is not trial 3 here"):
+        first.tell(second.trials)
+    assert sorted(first.trials.cost) == sorted(costs)
+
+
+@pytest.mark.parametrize("cells", [{"status": "failed"}, {"cost": None}])
+def test_a_row_that_takes_a_measured_value_away_says_what_it_was(cells):
+    campaign = started(2)
+    cost = re.escape(str(campaign.trials.cost[0]))
+    with pytest.warns(Warning, match=f"trial 0.*{cost}"):
+        campaign.tell({"trial": 0, **cells})
+
+
+def test_a_value_told_during_an_evaluation_is_not_overwritten():
+    campaign = started(3)
+
+    def evaluate(x):
+        campaign.tell({"trial": 3, "cost": 77})
+        return measure(x)
+
+    campaign.run(evaluate, 4, progress=False)
+    assert campaign.trials.cost[3] == 77
+    assert campaign.trials.status[4] == "completed"
+
+
+def test_empty_cells_between_spaces_keep_their_place(path):
+    campaign = started(3)
+    campaign.tell(campaign.ask().assign(cost=7.0))
+    campaign.trials.to_csv(path, sep=" ", index=False)
+    assert_frame_equal(fresh(trials=path).trials, campaign.trials)
+
+
+@pytest.mark.filterwarnings("error")
+def test_saving_is_quiet(path):
+    started(2).save(path)
+    assert [x.name for x in path.parent.iterdir()] == [path.name]

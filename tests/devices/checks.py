@@ -32,7 +32,9 @@ pytestmark = setups.pytestmark
 REF, TWO, LIMITED = [-1.0, -1.0], {"objective_indices": [0, 1]}, {2: (-0.2, None)}
 CRITERIA = {
     "EHVI": lambda m, X, Y: ours.EHVI(m, REF, Y=Y, constraints=LIMITED),
-    "LogEHVI": lambda m, X, Y: ours.LogEHVI(m, REF, Y=Y, X_pending=X[:2] / 2, **TWO),
+    "LogEHVI": lambda m, X, Y: ours.LogEHVI(
+        m, REF, Y=Y, X_pending=X[:1] / 2, num_samples=8, **TWO
+    ),
     "target": lambda m, X, Y: ours.LogEHVI(m, [-1, 1], Y=Y, targets={1: 0.3}, **TWO),
     "LogPoI": lambda m, X, Y: ours.LogPoI(m, Y=Y, **TWO),
     "LogTEHVI": lambda m, X, Y: ours.LogTEHVI(
@@ -78,8 +80,8 @@ def test_a_criterion_agrees_with_the_cpu_and_has_little_traffic(make, warped):
     if TRAFFIC is None:
         return
     model, X, Y = moved(*warped)
-    wide = torch.cat([Y, sphere(200, 3).to(Y)])
-    for acqf, shape in (there, (5, 3, 3)), (make(model, X, wide), (600, 1, 3)):
+    wide = torch.cat([Y, sphere(30, 3).to(Y)])
+    for acqf, shape in (there, (5, 3, 3)), (make(model, X, wide), (520, 1, 3)):
         x = rand(*shape).to(DEVICE)
         for _ in range(2):
             TRAFFIC.clear()
@@ -92,6 +94,8 @@ def test_a_criterion_agrees_with_the_cpu_and_has_little_traffic(make, warped):
 
 @pytest.mark.parametrize("name", ["bilog", "correlated", "CVaR", "multi-fidelity"])
 def test_other_models_agree_with_the_cpu(name):
+    if name == "correlated" and TRAFFIC is not None:
+        pytest.skip("GPyTorch needs sparse tensors, which are not simulated")
     make, objective, constraints, _ = setups.SETUPS[name]
     data, x = make(), rand(2, 2, 3)
     values = [

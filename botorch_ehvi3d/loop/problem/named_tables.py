@@ -73,7 +73,8 @@ class NamedTable:
         self.labels = frame.index[rows]
         self.attrs = frame.attrs
         stamps = [frame.iloc[:, j] for j, x in enumerate(texts) if x == self._stamps]
-        self.stamps = [x for column in stamps for x in column if isinstance(x, str)]
+        marks = stamps[0].iloc[rows].tolist() if stamps else [None] * len(rows)
+        self.stamps = [x if isinstance(x, str) else "" for x in marks]
 
     def __len__(self) -> int:
         return len(self.labels)

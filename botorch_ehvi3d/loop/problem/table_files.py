@@ -102,7 +102,24 @@ def _read_text(data: bytes, count_names: CountNames) -> Rows:
         count, first = _find_header(rows, count_names)
         return count, -sum(len(row) > len(rows[first]) for row in rows[first:])
 
-    return list(_split(text, told[1] if told else max(_SEPARATORS, key=fit)))
+    separator = told[1] if told else max(_SEPARATORS, key=fit)
+    rows = list(_split(text, separator))
+    return _with_gaps(text, rows, count_names) if separator == " " else rows
+
+
+def _with_gaps(text: str, rows: Rows, count_names: CountNames) -> Rows:
+    """Runs of spaces line the columns up, or else stand for empty cells."""
+    first = _find_header(rows, count_names)[1]
+    if len({len(row) for row in rows[first:] if row}) < 2:
+        return rows
+    with suppress(csv.Error):
+        single = list(csv.reader(io.StringIO(text, newline=""), delimiter=" "))
+        if len({len(row) for row in single[first:] if row}) == 1:
+            return single
+    raise FileError(
+        "is separated by spaces, and its rows differ in length. Write - for an empty "
+        "cell, or save it as CSV."
+    )
 
 
 def _split(text: str, separator: str) -> Iterator[list[str]]:

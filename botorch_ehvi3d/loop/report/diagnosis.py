@@ -128,7 +128,7 @@ def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
     numbers, Y = np.array([t.number for t in trials]), history.outputs(trials).numpy()
     unit_X = problem.space.to_unit(history.inputs(trials))
     for j, (name, gp) in enumerate(zip(problem.outputs, surrogate.gps, strict=True)):
-        band, is_glitch = _as_band(gp, cross_validate(gp, refit=False))
+        band, is_glitch = _as_band(gp, cross_validate(gp, refit=surrogate.noisy))
         found = gp.findings
         is_glitch &= not problem.keeps_outliers
         rows = [*gp.rows, *found.glitches]

@@ -58,8 +58,8 @@ def warn_of_told_trials(history: History, trials: list[Trial]) -> None:
             cause = f"the range of {names[j]!r}, with {float(x[j]):g}"
         texts.append(
             f"Trial {trials[rows[0]].number} breaks {cause}. It teaches the model, "
-            f"but is barred from the front, as are {len(rows)} of these trials in "
-            "all. If such settings are acceptable, `revise` the campaign to allow "
+            f"but is barred from the front (trials like it: {len(rows)}). "
+            "If such settings are acceptable, `revise` the campaign to allow "
             "them."
         )
     low, high = problem.output_bounds()

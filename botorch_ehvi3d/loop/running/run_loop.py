@@ -17,6 +17,7 @@ from botorch_ehvi3d.loop.state.trial import Trial
 # A run gives up if all its first evaluations fail. It waits for this number of them,
 # for `num_initial` or for 2 (d + 1), whichever is most.
 _PATIENCE = 10
+_MOST_ASKS = 16
 
 
 @dataclass
@@ -68,11 +69,18 @@ class RunLoop:
             waiting, room = suspects, min(room, int(not flying))
         elif waiting and not self.asynchronous:
             room = max(left, 0)
-        elif len(waiting) < room and not self._is_exhausted:
-            self._ask(room - len(waiting))
-            waiting = self._waiting()
+        else:
+            waiting = self._ask_until(room, waiting)
         for trial in waiting[:room]:
             self.evaluator.start(trial)
+
+    def _ask_until(self, count: int, waiting: list[Trial]) -> list[Trial]:
+        """Another writer of the checkpoint may take some of the new points."""
+        for _ in range(_MOST_ASKS):
+            if len(waiting) < count and not self._is_exhausted:
+                self._ask(count - len(waiting))
+                waiting = self._waiting()
+        return waiting
 
     def _waiting(self) -> list[Trial]:
         """The pending trials that are this run's to evaluate."""

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import SoftFileLock
+from filelock import SoftFileLease
 
-# No write takes this many seconds, so an older lock is that of a writer that has died.
-_LOCK_LIFETIME = 60
+# A lock that is not renewed for this many seconds is that of a writer that has died.
+_LEASE, _PATIENCE = 30, 120
 
 
 @contextmanager
@@ -19,7 +19,7 @@ def locked(path: Path) -> Iterator[None]:
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     marker = path.with_name(f".{path.name}.lock")
-    with SoftFileLock(marker, timeout=2 * _LOCK_LIFETIME, lifetime=_LOCK_LIFETIME):
+    with SoftFileLease(marker, lease_duration=_LEASE, timeout=_PATIENCE):
         yield
 
 

@@ -153,7 +153,7 @@ class History:
         if trial.is_pending:
             trial.y, trial.y_var, trial.error = result.y, result.y_var, result.error
             trial.is_suspect = trial.is_listed = False
-        elif result.y and trial.y and trial.status == "partial":
+        elif result.y and trial.y and _complement_each_other(trial.y, result.y):
             sources = [trial if y is None else result for y in result.y]
             variances = [t.y_var[j] if t.y_var else None for j, t in enumerate(sources)]
             y = [t.y and t.y[j] for j, t in enumerate(sources)]
@@ -251,6 +251,11 @@ class History:
     def _remove(self, matches: dict[int, Trial]) -> None:
         gone = set(matches.values())
         self.trials[:] = [trial for trial in self.trials if trial not in gone]
+
+
+def _complement_each_other(told: list, found: list) -> bool:
+    pairs = zip(told, found, strict=True)
+    return None in told and all(a == b or None in (a, b) for a, b in pairs)
 
 
 def _says_the_same(a: Trial, b: Trial) -> bool:

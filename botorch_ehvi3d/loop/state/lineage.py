@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+from botorch_ehvi3d.loop.problem.cells import read_key
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
 
@@ -55,6 +56,9 @@ def merge(history: History, other: History, base: History) -> None:
     history.next_number = max(history.next_number, other.next_number)
     for key, trial in theirs.items():
         ours, digest = own.get(key), other.digest(trial)
+        if ours and ours.x == trial.x and key not in before and trial.is_pending:
+            # Both have proposed it, and it is for the one who saved it first.
+            history.foreign.add(ours)
         if digest == before.get(key) or (ours and digest == history.digest(ours)):
             continue
         if ours and ours.x == trial.x and (ours.is_pending or trial.is_pending):
@@ -76,9 +80,20 @@ def merge(history: History, other: History, base: History) -> None:
         if key not in theirs and history.digest(t) in given_up
     }
     history.trials[:] = [trial for trial in history.trials if trial not in gone]
+    _part_keys(history)
     history.superseded += sorted(given_up - set(history.superseded))
     history.num_asks = max(history.num_asks, other.num_asks)
     history.num_designed = max(history.num_designed, other.num_designed)
+
+
+def _part_keys(history: History) -> None:
+    """If both writers have used one identifier, our trial's gets its number added."""
+    name, seen = history.problem.key, set[str | None]()
+    for trial in reversed(history.trials):
+        if name in trial.notes and name:
+            if read_key(trial.notes[name]) in seen:
+                trial.notes[name] = f"{trial.notes[name]} (trial {trial.number})"
+            seen.add(read_key(trial.notes[name]))
 
 
 def _identities(history: History) -> dict[Hashable, Trial]:

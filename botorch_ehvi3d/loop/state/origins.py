@@ -7,6 +7,7 @@ from typing import Any
 
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
 
 # The key in `DataFrame.attrs` for what the rows do not show: the trials given up.
 GIVEN_UP = "botorch_ehvi3d"
@@ -22,6 +23,15 @@ def reserve_numbers(history: History, table: NamedTable) -> None:
     """Before its rows are entered, so that none gets a forgotten trial's number."""
     numbers = [int(stamp[1]) for stamp in _parse(table.stamps)]
     history.next_number = max([0, *numbers, *map(int, _attribute(table)[:1])])
+
+
+def strangers(history: History, table: NamedTable) -> list[bool]:
+    """Which rows are stamped as a trial that this campaign has never had."""
+    if not any(table.stamps):
+        return [False] * len(table)
+    asked = [Trial(t.x, number=t.number, notes=t.notes) for t in history.trials]
+    known = {*history.superseded, *map(history.digest, history.trials + asked)}
+    return [any(x[3] not in known for x in _parse([text])) for text in table.stamps]
 
 
 def inherit(history: History, table: NamedTable) -> None:

@@ -1,6 +1,8 @@
 """Enters the rows of a campaign's table into its history."""
 
 import math
+from itertools import starmap
+from operator import ne
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 
 from botorch_ehvi3d.loop.problem.cells import read_key
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
+from botorch_ehvi3d.loop.state import origins
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.lineage import SAME_NUMBER
 from botorch_ehvi3d.loop.state.trial import Trial, finite_or_none
@@ -21,6 +24,7 @@ def enter(history: History, table: NamedTable) -> list[Trial]:
         The trials that are new, or have another point or a first result.
     """
     numbers, keys = table.trial_numbers(), table.keys()
+    _renumber_strangers(history, table, numbers)
     old, X = _identify(history, table, numbers, keys)
     earlier = [trial or Trial([]) for trial in old]
     Y, variances = _read_results(history, table, earlier)
@@ -57,18 +61,32 @@ def enter(history: History, table: NamedTable) -> list[Trial]:
         trial.forecast = before.forecast if before.x == x else []
         trial.is_listed = trial.is_pending and (before.is_listed or old[row] is None)
         new.append(trial)
-    unnamed = [
-        i
-        for i in range(len(new))
-        if not old[i] and numbers[i] is None and keys[i] is None
-    ]
+    unnamed = [i for i in range(len(new)) if not old[i] and numbers[i] is None]
     _warn_of_repeats(history, table, {i: new[i] for i in unnamed})
+    _warn_of_losses(history, table, earlier, new)
     changed = [
         a or b for a, b in zip(old, new, strict=True) if not (a and a.x == b.x and a.y)
     ]
     history.replace({a: b for a, b in zip(old, new, strict=True) if a})
     history.add([b for a, b in zip(old, new, strict=True) if not a])
     return changed
+
+
+def _renumber_strangers(
+    history: History, table: NamedTable, numbers: list[int | None]
+) -> None:
+    """Two copies of a campaign give the same numbers to different trials."""
+    by_number = {trial.number: trial for trial in history.trials}
+    marked = origins.strangers(history, table) if by_number else []
+    rows = [i for i, is_odd in enumerate(marked) if is_odd and numbers[i] in by_number]
+    if not rows or not all(name in table for name in history.problem.inputs):
+        return
+    X = np.column_stack([table.input_column(x) for x in history.problem.inputs])
+    for row in rows:
+        own = np.array(by_number[numbers[row]].x)
+        if np.isfinite(X[row]).all() and (_unless_rounded(X[row], own) != own).any():
+            table.warn(row, f"is not trial {numbers[row]} here, and gets a new number.")
+            numbers[row] = None
 
 
 def _identify(
@@ -125,6 +143,24 @@ def _unless_rounded(new: NDArray, old: NDArray) -> NDArray:
     return np.where(np.isclose(new, old, SAME_NUMBER, 0), old, new)
 
 
+def _warn_of_losses(
+    history: History, table: NamedTable, old: list[Trial], new: list[Trial]
+) -> None:
+    """A correction changes a few values. These rows look like an out-of-date sheet."""
+    for row, (before, after) in enumerate(zip(old, new, strict=True)):
+        if before.y is None:
+            continue
+        pairs = list(zip(before.y, after.y or [None] * len(before.y), strict=True))
+        is_other = all(map(ne, before.x, after.x)) and all(starmap(ne, pairs))
+        if is_other or any(a is not None and b is None for a, b in pairs):
+            table.warn(
+                row,
+                f"takes measured values away from trial {before.number}, which held "
+                f"{history.values(before)}. If that was not meant, tell those again.",
+            )
+            return
+
+
 def _warn_of_repeats(
     history: History, table: NamedTable, new: dict[int, Trial]
 ) -> None:
@@ -133,9 +169,10 @@ def _warn_of_repeats(
     if rows := [
         i for i, trial in new.items() if trial.y and (*trial.x, *trial.y) in told
     ]:
+        company = f", as do {len(rows)} rows in all" * (len(rows) > 1)
         table.warn(
             rows[0],
             "has the inputs and the results of an earlier trial, and counts as a "
-            f"replicate, as do {len(rows)} rows in all. If so by mistake, `forget` "
+            f"replicate{company}. If so by mistake, `forget` "
             "them. To tell a sheet again, keep its column `trial`, or name a `key`.",
         )

@@ -57,10 +57,13 @@ def _furthest(history: History, saved: History, path: Path, resumes: bool) -> Hi
     )
     is_saved_complete, is_complete = includes(saved, history), includes(history, saved)
     if history.problem.is_campaign and saved.problem.is_campaign and differences:
+        known = history.revisions.get(path.resolve())
+        is_revised = known and _differences(checkpoint.parse(known, path), saved, False)
         # A campaign may change its definition, if it keeps all that was measured.
         lacking = saved.columns() - history.columns()
-        if is_complete and not (lacking and saved.trials):
+        if is_complete and not (is_revised or (lacking and saved.trials)):
             return history
+        differences += ["another writer has revised it"] if is_revised else []
         differences += [f"it has the columns {sorted(lacking)}"] if lacking else []
         differences += [] if is_complete else ["it has trials that this campaign lacks"]
     if not (differences or is_saved_complete or is_complete):
@@ -97,6 +100,8 @@ def _refusal(
     if history.trials and not includes(saved, history):
         other = checkpoint.write_beside(history, path)
         rescue = f" The trials that it lacks are safe in {other}."
+        if history.problem.is_campaign:
+            rescue += " To join the two, load both, and tell one the other's `trials`."
     return ValueError(
         f"The checkpoint {path} is from a different optimisation: "
         f"{'; '.join(differences)}. {UNTOUCHED}{rescue} Continue it with `load`, or "
