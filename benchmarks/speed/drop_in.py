@@ -17,6 +17,7 @@ from botorch.models.transforms import Bilog
 from botorch.models.transforms.input import InputPerturbation
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import draw_sobol_normal_samples
+from gpytorch.constraints import Interval
 from gpytorch.kernels import RQKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
@@ -43,7 +44,12 @@ def _setups(X: Tensor, Y: Tensor) -> dict[str, Callable[[], tuple[SingleTaskGP, 
         "constraints": [lambda Z: Z[..., 3] - 0.16],
     }
     composite = {"objective": GenericMCMultiOutputObjective(_bent)}
-    kernel = RQKernel(ard_num_dims=6, batch_shape=torch.Size([3]))
+    kernel = RQKernel(
+        ard_num_dims=6,
+        batch_shape=torch.Size([3]),
+        lengthscale_constraint=Interval(0.05, 20.0),
+        alpha_constraint=Interval(0.5, 10.0),
+    )
     return {
         "identity": lambda: (SingleTaskGP(X, Y), {}),
         "a constraint": lambda: (SingleTaskGP(X, torch.cat([Y, heat], 1)), limited),
