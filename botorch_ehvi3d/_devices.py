@@ -44,7 +44,8 @@ def methods_on_cpu(cls: _Class) -> _Class:
         if name.startswith("_") and name not in ("__init__", "__repr__"):
             continue
         if isinstance(member, property) and member.fget:
-            setattr(cls, name, member.getter(cpu_by_default(member.fget)))
+            setter = member.fset and cpu_by_default(member.fset)
+            setattr(cls, name, property(cpu_by_default(member.fget), setter))
         elif isinstance(member, classmethod):
             setattr(cls, name, classmethod(cpu_by_default(member.__func__)))
         elif inspect.isfunction(member):

@@ -176,10 +176,14 @@ class _MonteCarlo(ScoredAcquisition[Rescaled], MultiObjectiveMCAcquisitionFuncti
         return routes.expected_objectives(scorer, affine.outcomes, X)
 
     def _dead_ends(self, belief: Belief) -> DeadEnds | None:
-        if (affine := self._choose_route(belief).affine) is None:
+        _, affine, baseline, _ = self._choose_route(belief)
+        if affine is None:
             return None
-        ends = affine.inward(self.ref_point), affine.inward(self._front)
-        return DeadEnds(belief, affine.outcomes, *ends)
+        front = affine.inward(self._front)
+        if baseline is not None and len(baseline):
+            objectives, is_feasible = self._expected(belief, baseline)
+            front = objectives[is_feasible].cpu().double()
+        return DeadEnds(belief, affine.outcomes, affine.inward(self.ref_point), front)
 
 
 @methods_on_cpu

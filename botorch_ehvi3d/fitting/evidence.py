@@ -102,28 +102,29 @@ class Evidence:
             targets: `n x v` standardised versions of the output.
             costs: `v` terms to add to their losses.
         """
+        marks = [X[:, columns] + 0.5 for columns in inputs.effects]
+        self._effects = np.reshape([x @ x.T for x in marks], (-1, len(X), len(X)))
+        X = X[:, : len(inputs.owners)]
         self._X, self._inputs, self._costs, self._noise = X, inputs, costs, noise
         self._owners, self._prior = inputs.owners, prior
         self._first_columns = np.unique(self._owners, return_index=True)[1]
         ordered = X[:, : inputs.num_ordered]
         self._trend_gram = SLOPE_VARIANCE * ordered @ ordered.T.copy()
-        factors = range(inputs.num_ordered, inputs.size)
-        codes = [X[:, self._owners == j].argmax(1) for j in factors]
-        self._same_category = [1.0 * (code[:, None] == code) for code in codes]
         self._columns = np.asfortranarray(np.column_stack([np.ones(len(X)), targets]))
         self._precision = prior.std**-2
         self._solves_variance = noise.known is None and not prior.has_unit_variance
         self._compiled = None
         if len(X) <= MAX_ROWS and is_compiling_on():
-            rows = np.empty((2 + len(codes), len(X)))
+            rows = np.empty((2, len(X)))
             rows[0], rows[1] = (
                 noise.is_inferred,
                 0.0 if noise.known is None else noise.known,
             )
-            rows[2:] = np.reshape(codes, (len(codes), len(X)))
+            arrays = X, targets, costs, rows, self._effects, np.array(prior[:4])
             self._compiled = CompiledEvidence(
-                tuple(map(as_array, (X, targets, costs, rows, np.array(prior[:4])))),
+                tuple(map(as_array, arrays)),
                 self._owners,
+                inputs.num_ordered,
                 SLOPE_VARIANCE,
                 float(noise.least),
                 noise.known is not None,
@@ -139,7 +140,7 @@ class Evidence:
 
     def slopes(self, fit: Fit) -> NDArray:
         """The posterior mean of the trend's slope along each column."""
-        slopes, d = np.zeros(self._X.shape[1]), self._inputs.num_ordered
+        slopes, d = np.zeros(self._inputs.num_columns), self._inputs.num_ordered
         if fit.family.has_trend:
             parts = self._factorize_plainly(
                 fit.hyperparameters.as_vector(), fit.family
@@ -206,10 +207,8 @@ class Evidence:
         gram, decay = _gram_and_decay(scaled, family.smoothness)
         gram.flat[:: len(gram) + 1] = 1 + self._noise.ratios(values)
         gram = gram + self._trend_gram if family.has_trend else gram
-        for log_effect, is_same in zip(
-            values.log_effects, self._same_category, strict=True
-        ):
-            gram = gram + math.exp(log_effect) * is_same
+        for log_effect, alike in zip(values.log_effects, self._effects, strict=True):
+            gram = gram + math.exp(log_effect) * alike
         return gram, scaled, decay
 
     def _factorize(self, vector: NDArray, family: Family) -> tuple[Fit, Any]:
@@ -265,12 +264,10 @@ class Evidence:
         # Per hyperparameter, with G the slope of the Gram matrix by it, `pushed` gets
         # G alpha and `traces` half the trace of G times the inverse.
         pushed, traces = [], []
-        for log_effect, is_same in zip(
-            values.log_effects, self._same_category, strict=True
-        ):
+        for log_effect, alike in zip(values.log_effects, self._effects, strict=True):
             effect = math.exp(log_effect)
-            pushed.append(effect * (is_same @ alpha))
-            traces.append(effect * (np.vdot(inverse, is_same) - 0.5 * diagonal.sum()))
+            pushed.append(effect * (alike @ alpha))
+            traces.append(effect * (np.vdot(inverse, alike) - 0.5 * diagonal.sum()))
         for noise in self._noise.parts(values):
             pushed.append(noise * alpha)
             traces.append(0.5 * (noise * diagonal).sum())

@@ -39,12 +39,13 @@ class CompiledEvidence(NamedTuple):
     """What `Evidence` was given.
 
     Attributes:
-        arrays: The points, targets and costs; a row each for where noise is inferred,
-            the known noise and each factor's categories; and the prior's four rows.
+        arrays: The points, targets and costs; a row each for where noise is inferred
+            and the known noise; each main effect's kernel; and the prior's four rows.
     """
 
     arrays: tuple
     owners: NDArray
+    num_ordered: int
     slope_variance: float
     least_noise: float
     has_known_noise: bool
@@ -59,8 +60,8 @@ class CompiledEvidence(NamedTuple):
         rows = 3 * n + 2 * d + 2 * len(vector) + 3
         room = room_for(rows, blocks(n) + blocks(max(n, 1 + versions)))
         parts = vector.copy(), room, room.reshape(rows, -1)
-        trend = self.slope_variance * has_trend
-        is_rbf, noise = smoothness == math.inf, self[3:]
+        trend = self.slope_variance * has_trend, self.num_ordered
+        is_rbf, noise = smoothness == math.inf, self[4:]
         result = _factorize(self.arrays, self.owners, noise, is_rbf, trend, *parts)
         if math.isnan(result[0]):
             raise np.linalg.LinAlgError(NOT_DEFINITE)
@@ -70,7 +71,7 @@ class CompiledEvidence(NamedTuple):
         size = len(parts[0])
         gradient, curvature = np.zeros(size), np.empty((size, size))
         _derivatives(
-            self.arrays, self.owners, self[3:], variance, parts, gradient, curvature
+            self.arrays, self.owners, self[4:], variance, parts, gradient, curvature
         )
         return gradient, curvature
 
@@ -101,17 +102,17 @@ def _factorize(
     owners: NDArray,
     noise_rules: tuple[float, bool, bool],
     is_rbf: bool,
-    trend: float,
+    trend: tuple[float, int],
     vector: NDArray,
     room: NDArray,
     flat: NDArray,
 ) -> tuple[float, int, float, float]:
     """Leaves the whitened residuals in the last row, and scaled points in row 3n on."""
-    (X, targets, costs, marks, prior), table = arrays, as_table(room)
+    (X, targets, costs, marks, effects, prior), table = arrays, as_table(room)
     least_noise, has_known_noise, solves_variance = noise_rules
     (n, d), size, length = X.shape, len(vector), blocks(len(X))
-    right, num_factors, loss = length * WIDTH, len(marks) - 2, 0.0
-    num_inputs, scaled = size - 2 - num_factors, 3 * n
+    right, loss = length * WIDTH, 0.0
+    num_inputs, scaled = size - 2 - len(effects), 3 * n
     for j in range(size):
         vector[j] = min(max(vector[j], prior[2, j]), prior[3, j])
         if j == size - 1 and not has_known_noise:
@@ -123,7 +124,7 @@ def _factorize(
         for i in range(right):
             x = X[i, j] if i < n else 0.0
             flat[scaled + j, i] = x * scale
-            flat[scaled + d + j, i] = x * (owners[j] < num_inputs - num_factors)
+            flat[scaled + d + j, i] = x * (j < trend[1])
     noise, precision = math.exp(vector[-2]), math.exp(vector[-1])
     for i in range(n):
         for block in range(length):
@@ -139,12 +140,12 @@ def _factorize(
                 fall = exp2(-LOG2E * sqrt(square))
                 rough = fall * (1.0 + sqrt(square))
                 gram, decay = rough + fall * square * (1 / 3), rough * (5 / 3)
-            table[i, block], table[n + i, block] = gram + trend * linear, decay
+            table[i, block], table[n + i, block] = gram + trend[0] * linear, decay
         flat[i, i] += precision * marks[1, i] + max(noise * marks[0, i], least_noise)
-        for j in range(num_factors):
+        for j in range(len(effects)):
             effect = math.exp(vector[num_inputs + j])
             for k in range(n):
-                flat[i, k] += effect * (marks[2 + j, i] == marks[2 + j, k])
+                flat[i, k] += effect * effects[j, i, k]
         for k in range(-1, blocks(1 + len(costs)) * WIDTH - 1):
             flat[i, right + 1 + k] = targets[i, k] if 0 <= k < len(costs) else 1.0
     eliminate(table, flat, 0, n, length + blocks(1 + len(costs)))
@@ -185,9 +186,9 @@ def _derivatives(
     the L^-1 G alpha. A log lengthscale's G is the decay times the squared gap.
     """
     (vector, room, flat), (_, has_known_noise, solves_variance) = parts, noise_rules
-    (X, _, _, marks, prior), table = arrays, as_table(room)
+    (X, _, _, marks, effects, prior), table = arrays, as_table(room)
     (n, d), size, length = X.shape, len(vector), blocks(len(X))
-    right, num_inputs, scaled = length * WIDTH, size - len(marks), 3 * n
+    right, num_inputs, scaled = length * WIDTH, size - 2 - len(effects), 3 * n
     pushed, solved = scaled + 2 * d, scaled + 2 * d + size
     alpha, whitened, scale = solved + size, len(flat) - 1, 1 / math.sqrt(variance)
     for i in range(n):
@@ -220,7 +221,7 @@ def _derivatives(
         )
         for i in range(n):
             for k in range(n * (row > 1)):
-                slope_of_pair = factor * (marks[row, i] == marks[row, k])
+                slope_of_pair = factor * effects[row - 2, i, k]
                 flat[pushed + j, i] += slope_of_pair * flat[alpha, k]
                 gradient[j] += 0.5 * slope_of_pair * flat[2 * n + i, k]
             if row <= 1:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ _STEPPED_LENGTHSCALE_PRIOR = (-0.25, 0.75)
 # Two categories are sqrt(2) apart, so at the prior's centre they correlate by 0.6.
 _CATEGORY_LENGTHSCALE_PRIOR = (0.35, 1.0)
 _EFFECT_PRIOR = (-1.0, 1.5)
+# Wide, so that the evidence can make properties all that counts, or switch them off.
+_PROPERTY_PRIOR = (-1.0, 3.0)
 _NOISE_PRIOR = {False: (-12.0, 4.0), True: (-4.0, 2.0)}
 _PRECISION_PRIOR = (0.0, 4.0)
 # With less noise, a failure by chance at one end of a front is taken for a border.
@@ -26,16 +29,19 @@ _SIGN_NOISE_PRIOR, _LEAST_SIGN_NOISE = (-2.0, 2.0), 1e-6
 
 
 class Inputs(NamedTuple):
-    """The model's columns: first the ordered inputs, then one per category.
+    """The model's columns: the ordered inputs, one per category, and then properties.
 
     Attributes:
         stepped: The ordered inputs that take only some values.
         num_categories: That of each factor, which is an input without an order.
+        num_properties: The columns of each factor that has any. They hold a unit
+            vector, and only a term of their own reads them.
     """
 
     num_ordered: int
     stepped: Sequence[int] = ()
     num_categories: Sequence[int] = ()
+    num_properties: Sequence[int] = ()
 
     @property
     def size(self) -> int:
@@ -43,9 +49,19 @@ class Inputs(NamedTuple):
 
     @property
     def owners(self) -> NDArray:
-        """The input that each column belongs to."""
+        """The input that each column belongs to, up to the properties."""
         sizes = [1] * self.num_ordered + list(self.num_categories)
         return np.repeat(np.arange(self.size), sizes)
+
+    @property
+    def effects(self) -> list[slice]:
+        """The columns of each main effect, whose kernel is their inner product."""
+        sizes = self.num_ordered, *self.num_categories, *self.num_properties
+        return [slice(*ends) for ends in pairwise(accumulate(sizes))]
+
+    @property
+    def num_columns(self) -> int:
+        return len(self.owners) + sum(self.num_properties)
 
 
 class Hyperparameters(NamedTuple):
@@ -53,7 +69,8 @@ class Hyperparameters(NamedTuple):
 
     Attributes:
         log_lengthscales: One per input, in units of its range.
-        log_effects: Per factor, the variance of what a category adds by itself.
+        log_effects: The variance of what a category adds by its name, for each factor,
+            and then of what it adds by its properties.
         log_noise: The noise variance of the rows for which none is known.
         log_precision: Minus the log of the signal's variance. It is searched for only
             beside known noise; otherwise it has a closed form.
@@ -78,7 +95,7 @@ class Hyperparameters(NamedTuple):
     @classmethod
     def from_start(cls, start: Sequence[float] | None, inputs: Inputs) -> Self | None:
         """`None` for the start of another model, such as an earlier release's."""
-        if start is None or len(start) != inputs.size + len(inputs.num_categories) + 1:
+        if start is None or len(start) != inputs.size + len(inputs.effects) + 1:
             return None
         return cls.from_vector(np.append(start, 0.0), inputs)
 
@@ -103,6 +120,7 @@ def default_prior(inputs: Inputs, noisy: bool, least_noise: float) -> Prior:
         )
     rows += [(*_CATEGORY_LENGTHSCALE_PRIOR, *_LOG_LENGTHSCALE_RANGE)] * num_factors
     rows += [(*_EFFECT_PRIOR, *_LOG_EFFECT_RANGE)] * num_factors
+    rows += [(*_PROPERTY_PRIOR, *_LOG_EFFECT_RANGE)] * len(inputs.num_properties)
     rows.append((*_NOISE_PRIOR[noisy], math.log(least_noise), _LOG_MOST_NOISE))
     rows.append((*_PRECISION_PRIOR, *_LOG_PRECISION_RANGE))
     means, stds, lower, upper = np.array(rows).T

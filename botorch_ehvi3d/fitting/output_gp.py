@@ -32,6 +32,9 @@ from botorch_ehvi3d.posterior.recognition import recognize
 from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.posterior.warping import Bend, unwarp
 
+# A lengthscale that hides a column from the stationary kernel.
+_UNSEEN = 1e9
+
 
 @dataclass(frozen=True)
 class OutputGP:
@@ -119,7 +122,9 @@ class OutputGP:
     def as_part(self) -> Part:
         fit, version, inputs = self.fit, self.version, self.inputs
         values, d = fit.hyperparameters, inputs.num_ordered
-        lengthscales = torch.from_numpy(np.exp(values.log_lengthscales)[inputs.owners])
+        lengthscales = torch.full((inputs.num_columns,), _UNSEEN, dtype=torch.float64)
+        own = np.exp(values.log_lengthscales)[inputs.owners]
+        lengthscales[: len(own)] = torch.from_numpy(own)
         # The columns of categories stay 0 where a point has another category.
         shift = self.X.mean(0) * (torch.arange(self.X.shape[1]) < d)
         scale = 1 / (lengthscales * self.bounds.diff(dim=0)[0])
@@ -128,7 +133,8 @@ class OutputGP:
         kernel: Kernel = Stationary(fit.family.smoothness)
         if len(effects):
             weights = torch.zeros_like(scale)
-            weights[d:] = torch.from_numpy(effects[inputs.owners[d:] - d])
+            for columns, effect in zip(inputs.effects, effects, strict=True):
+                weights[columns] = effect
             kernel = WithMainEffects(
                 fit.family.smoothness, 1 / total, weights / (total * scale**2)
             )

@@ -82,6 +82,14 @@ def by_tiles(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Ten
     return results
 
 
+def without_nan_slopes(values: Tensor) -> Tensor:
+    """For a user's function, which may take the root of a draw below 0."""
+    if values.requires_grad and not torch._C._are_functorch_transforms_active():
+        values = values.view_as(values)
+        values.register_hook(lambda slopes: slopes.nan_to_num(0.0, 0.0, 0.0))
+    return values
+
+
 def _as_tensors(arrays: Sequence[NDArray], like: Tensor) -> Tensors:
     tensors = tuple(map(torch.from_numpy, arrays))
     return (

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 
 from botorch_ehvi3d._devices import methods_on_cpu
+from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
 from botorch_ehvi3d.loop.problem.definition import (
     check_space,
@@ -18,14 +20,21 @@ from botorch_ehvi3d.loop.problem.definition import (
     read_ref_point,
     revised_arguments,
 )
+from botorch_ehvi3d.loop.problem.formula_checks import check_in_space
+from botorch_ehvi3d.loop.problem.given import (
+    as_names,
+    input_places,
+    narrowed,
+    read_values,
+)
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.problem.parameters import Parameter
 from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.problem.settings import Settings
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.report import named_results, results
+from botorch_ehvi3d.loop.report.choices import read_weights, recommend
 from botorch_ehvi3d.loop.report.diagnosis import Diagnosis
-from botorch_ehvi3d.loop.report.slips import warn_of_told_trials
+from botorch_ehvi3d.loop.report.slips import warn_of_other_contexts, warn_of_told_trials
 from botorch_ehvi3d.loop.running.outputs import NamedCall
 from botorch_ehvi3d.loop.state import checkpoint, origins
 from botorch_ehvi3d.loop.state.history import History
@@ -66,6 +75,8 @@ class Campaign:
         output_bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         outliers: str = "auto",
         key: str | None = None,
+        formulas: Mapping[str, str] | None = None,
+        context: Mapping[str, Any] | None = None,
     ) -> None:
         """
         Args:
@@ -73,8 +84,8 @@ class Campaign:
             objectives: For each name `"max"`, `"min"`, or a target: a number or
                 `(low, high)`.
             constraints: Texts such as `"a + b <= 1"`, `"a * b <= 32"` or
-                `"count(a, b, c) <= 2"`. A name that is no input is a measured output,
-                as in `"odour <= 2"`.
+                `"metal != 'Ni' or heat <= 80"`. A name that is no input or formula is
+                a measured output, as in `"odour <= 2"`.
             trials: A table of earlier trials, as for `tell`.
             noisy: Whether repeating a trial gives different values.
             ref_point: The worst value of interest for some or all objectives; for a
@@ -85,6 +96,8 @@ class Campaign:
                 with `None` where one does not. No end of theirs is inferred.
             outliers: `"keep"` takes no result for a glitch or a penalty.
             key: The column of your own identifiers. A known one replaces its trial.
+            formulas: `{name: text}` for what is computed, and not measured.
+            context: Today's `{name: value}` of the inputs that are only observed.
         """
         build = partial(
             define,
@@ -95,6 +108,7 @@ class Campaign:
             output_bounds=output_bounds,
             outliers=outliers,
             key=key,
+            formulas=formulas,
         )
         problem = build(constraints)
         table = None if trials is None else NamedTable(trials, "trials", problem)
@@ -104,7 +118,10 @@ class Campaign:
             retired = {name: table.unknown_categories(name) for name in inputs}
             problem = table.problem = build(problem.texts, retired=retired)
         check_space(problem)
-        history = History(problem, Settings.checked(problem, seed, num_initial))
+        check_in_space(problem)
+        narrowed(problem, today := read_values(problem, context, "context"), "context")
+        settings = Settings.checked(problem, seed, num_initial, context or ())
+        history = History(problem, settings, context=today)
         history.input_names, history.output_names = list(inputs), list(problem.outputs)
         if table is not None:
             origins.reserve_numbers(history, table)
@@ -119,7 +136,24 @@ class Campaign:
         tally = ", ".join(f"{count} {status}" for status, count in counts.items())
         inputs, objectives = self._problem.inputs, self._problem.objectives
         sizes = f"{len(inputs)} inputs, {len(objectives)} objectives"
-        return f"Campaign({sizes}: {tally or 'no trials'})"
+        where = f", in the context {dict(self.context)}" * bool(self.context)
+        return f"Campaign({sizes}: {tally or 'no trials'}{where})"
+
+    @property
+    def context(self) -> Mapping[str, Any]:
+        """Today's values of the inputs that are observed, and not chosen.
+
+        Assign a dict to change some of them, or `None` to have no context.
+        """
+        return MappingProxyType(as_names(self._problem, self._history.context))
+
+    @context.setter
+    def context(self, values: Mapping[str, Any] | None) -> None:
+        given = read_values(self._problem, values, "context")
+        with self._engine.changing() as history:
+            today = history.context | given if given else {}
+            narrowed(self._problem, today, "context")
+            history.context = today
 
     @property
     def trials(self) -> "DataFrame":
@@ -156,11 +190,14 @@ class Campaign:
             candidates: A table of settings to choose among.
         """
         shared = () if shared is None else shared
-        columns = self._columns(
-            [shared] if isinstance(shared, str) else shared, "shared"
-        )
-        pool = None if candidates is None else self._points(candidates, "candidates")
-        trials = self._engine.ask(q, self._space_with(fixed), pool, columns)
+        names = [shared] if isinstance(shared, str) else shared
+        columns = input_places(self._problem, names, "shared")
+        given = self._history.context | read_values(self._problem, fixed, "fixed")
+        space, pool = narrowed(self._problem, given, "fixed"), None
+        if candidates is not None:
+            rows = NamedTable(candidates, "candidates", self._problem)
+            pool = torch.from_numpy(rows.points(context=given))
+        trials = self._engine.ask(q, space, pool, columns)
         return named_results.inputs_table(self._history, trials)
 
     def tell(self, table: Any) -> None:
@@ -198,8 +235,16 @@ class Campaign:
         with self._engine.lock:
             old, settings = self._history, self._history.settings
             start = None if settings.has_default_start else settings.num_initial
-            own = {"seed": settings.seed, "num_initial": start, "trials": self.trials}
-            campaign = type(self)(**own | revised_arguments(old.problem, changes))
+            arguments = revised_arguments(old.problem, changes)
+            own = {
+                "seed": settings.seed,
+                "num_initial": start,
+                "trials": named_results.without_formulas(self.trials, old.problem),
+                "context": {
+                    k: x for k, x in self.context.items() if k in arguments["inputs"]
+                },
+            }
+            campaign = type(self)(**own | arguments)
             origins.carry_over(campaign._history, old)
             if "trials" in changes and not includes(campaign._history, old):
                 # The table may be out of date, so the files must be checked again.
@@ -225,7 +270,7 @@ class Campaign:
         check_functions(f, stop)
         self._engine.run(
             NamedCall(f, self._problem),
-            self._engine.ask,
+            self.ask,
             budget,
             q,
             executor,
@@ -236,26 +281,71 @@ class Campaign:
         )
         return self
 
-    def front(self) -> "DataFrame":
-        """The rows of `trials` in today's space that no feasible one dominates."""
+    def front(self, predicted: bool = False) -> "DataFrame":
+        """The rows of `trials` in today's space and context that no feasible one beats.
+
+        If `predicted`, each tried setting counts once, as the model estimates it in
+        today's context. Each output then has its `<output>_measured` mean and the next
+        measurement's `<output>_low` and `<output>_high` beside it. `p_feasible` is the
+        chance that a repeat meets every limit, `replicates` the number of its trials,
+        and `discounted` says whether the model set one of its readings aside.
+        """
         with self._engine.lock:
-            Y = results.counted_outputs(self._history, self._history.trials)
-            return self.trials.iloc[results.pareto_rows(self._problem, Y).numpy()]
+            history = self._history
+            if predicted:
+                rows = self._engine.choices({}).front(self._problem)
+                table = named_results.choices_table(history, rows)
+            else:
+                Y = results.counted_outputs(history, history.trials)
+                table = self.trials.iloc[results.pareto_rows(self._problem, Y).numpy()]
+                warn_of_other_contexts(history)
+        table.attrs |= {"context": dict(self.context)} if self.context else {}
+        return table
+
+    def recommend(
+        self,
+        n: int = 1,
+        weights: Mapping[str, float] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> "DataFrame":
+        """Up to `n` rows of `front(predicted=True)` that together hold the most volume.
+
+        Args:
+            weights: If given, the best by this weighted sum of the objectives, each of
+                which is scaled to that front's range.
+            fixed: `{name: value}`. Only tried settings with these values compete or, if
+                there are none, all do as if they had them.
+        """
+        n, problem = as_count(n, "n"), self._problem
+        factors, values = (
+            read_weights(weights, problem),
+            read_values(problem, fixed, "fixed"),
+        )
+        with self._engine.lock:
+            front = self._engine.choices(values).front(problem)
+            if not front.firsts:
+                raise ValueError(
+                    "No tried setting is in today's space and expected to meet every "
+                    "limit. Go on with `ask`, or loosen a limit or `fixed`."
+                )
+            rows = recommend(self._history, front, n, factors)
+            return named_results.choices_table(self._history, front.take(rows))
 
     def predict(self, table: Any) -> "DataFrame":
         """The inputs, with each noise-free output's mean and `<output>_std`.
 
-        `<output>_low` and `<output>_high` are the 95% interval of the next measurement.
+        `<output>_low` and `<output>_high` are the 95% interval of the next measurement,
+        and `extrapolated` says whether the setting lies far outside what was tried.
         """
         rows = NamedTable(table, "table", self._problem)
-        X = torch.from_numpy(rows.points())
+        X = torch.from_numpy(rows.points(context=self._history.context))
         frame = named_results.predictions_table(
-            self._problem, X, self._engine.predict(X)
+            self._history, X, self._engine.predict(X)
         )
         return frame.set_axis(rows.labels) if hasattr(table, "columns") else frame
 
     def hypervolume(self, ref_point: Mapping[str, float] | None = None) -> float:
-        """That of `front`, from this `ref_point` or else from the campaign's.
+        """That of `front` in today's context, from this `ref_point` or the campaign's.
 
         Unless one was given, the campaign's lies a tenth of their range past the worst
         of the first `num_initial` feasible results. Past six objectives the value is
@@ -263,6 +353,7 @@ class Campaign:
         """
         goals = self._problem.objectives
         worst = (self.ref_point or {}) | read_ref_point(ref_point, goals)
+        warn_of_other_contexts(self._history)
         is_whole = len(worst) == len(goals)
         return self._engine.hypervolume([worst[x] for x in goals]) if is_whole else 0.0
 
@@ -270,7 +361,8 @@ class Campaign:
         """The best next point's expected improvement, as a share of `hypervolume`.
 
         It is infinite during the start, while there is no hypervolume, and while an
-        objective has had only one value.
+        objective has had only one value. With a context, both are about today's, and
+        the volume is that of the tried settings as the model expects them there.
         """
         return self._engine.expected_gain()
 
@@ -281,6 +373,25 @@ class Campaign:
     def plot(self) -> "Figure":
         """Draw the front and the hypervolume curve on a new pyplot figure."""
         return self._engine.plot()
+
+    def plot_front(
+        self, x: str | None = None, y: str | None = None, *, ax: Any = None
+    ) -> "Figure":
+        """Draw the predicted front, with its intervals and the recommendation.
+
+        Args:
+            x: An output or a formula; so is `y`. By default, all pairs of objectives.
+            ax: matplotlib's axes to draw on. All pairs of m take (m - 1) x (m - 1).
+        """
+        return self._engine.plot_front(x, y, ax)
+
+    def plot_effects(self, *, ax: Any = None) -> "Figure":
+        """Draw how each input moves each output, from the recommended setting.
+
+        Args:
+            ax: matplotlib's axes, a row for each output and a column for each input.
+        """
+        return self._engine.plot_effects(ax)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a checkpoint, atomically.
@@ -307,37 +418,3 @@ class Campaign:
     @property
     def _problem(self) -> Problem:
         return self._history.problem
-
-    def _points(self, table: Any, argument: str) -> torch.Tensor:
-        return torch.from_numpy(NamedTable(table, argument, self._problem).points())
-
-    def _columns(self, names: Iterable[str], argument: str) -> list[int]:
-        known, names = list(self._problem.inputs), list(names)
-        if strays := [name for name in names if name not in known]:
-            raise ValueError(f"`{argument}` names {strays[0]!r}. Use some of {known}.")
-        return [known.index(name) for name in dict.fromkeys(names)]
-
-    def _space_with(self, fixed: Mapping[str, Any] | None) -> SearchSpace:
-        space = self._problem.space
-        if fixed is None:
-            return space
-        if not isinstance(fixed, Mapping):
-            raise TypeError(f"`fixed` is {fixed!r}. Pass {{name: value}}.")
-        columns, values = self._columns(fixed, "fixed"), {}
-        row = NamedTable([fixed], "fixed", self._problem)
-        for j, name in zip(columns, fixed, strict=True):
-            value = row.input_column(name).tolist()
-            if len(value) != 1 or (allowed := space.allowed_value(j, value[0])) is None:
-                parameter = self._problem.inputs[name].declared
-                raise ValueError(
-                    f"`fixed[{name!r}]` is {fixed[name]!r}. Pass a value of "
-                    f"{parameter!r}."
-                )
-            values[j] = allowed
-        if (space := space.fixing(values).settled()).is_empty():
-            raise ValueError(
-                f"With `fixed` {dict(fixed)}, no point meets the constraints "
-                f"{list(self._problem.texts)}. Fix fewer inputs, or other "
-                "values."
-            )
-        return space

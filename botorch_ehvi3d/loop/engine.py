@@ -17,11 +17,13 @@ from botorch_ehvi3d._inputs import ArrayLike, as_count, as_ref_point
 from botorch_ehvi3d._threads import OwnLock, one_thread
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
+from botorch_ehvi3d.loop.proposal.context import Context
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
 from botorch_ehvi3d.loop.proposal.rounds import can_fit
-from botorch_ehvi3d.loop.report import plotting, results
+from botorch_ehvi3d.loop.report import choice_plots, plotting, results
+from botorch_ehvi3d.loop.report.choices import Choices, tried_settings
 from botorch_ehvi3d.loop.report.diagnosis import Diagnosis, diagnose
-from botorch_ehvi3d.loop.report.gain import best_gain
+from botorch_ehvi3d.loop.report.gain import best_gain, volume_to_beat
 from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.running.outputs import Caller
@@ -158,6 +160,18 @@ class Engine:
         with self.lock:
             return self._predictor.predict(self.history, X)
 
+    def choices(self, fixed: Context) -> Choices:
+        with self.lock:
+            return tried_settings(self.history, self._predictor, fixed)
+
+    def plot_front(self, x: Any, y: Any, ax: Any) -> "Figure":
+        return choice_plots.plot_front(self.history, self.choices({}), x, y, ax)
+
+    def plot_effects(self, ax: Any) -> "Figure":
+        return choice_plots.plot_effects(
+            self.history, self.choices({}), self.predict, ax
+        )
+
     def predicted_front(self) -> tuple[Tensor, Tensor]:
         with self.lock:
             return self._predictor.front(self.history)
@@ -181,12 +195,18 @@ class Engine:
             self.hypervolume(None),
         )
         is_starting = len(history.succeeded) < history.settings.num_initial
-        if ref_point is None or is_starting or not (volume and can_fit(history, None)):
+        if ref_point is None or is_starting or not can_fit(history, None):
             return math.inf
         with self.lock, torch.inference_mode(False), one_thread():
+            if not (volume or history.context):
+                return math.inf
+            surrogate = self._predictor.surrogate(history)
+            if history.context:
+                volume = volume_to_beat(history, surrogate, ref_point)
             return (
-                best_gain(history, self._predictor.surrogate(history), ref_point)
-                / volume
+                best_gain(history, surrogate, ref_point) / volume
+                if volume
+                else math.inf
             )
 
     def plot(self) -> "Figure":

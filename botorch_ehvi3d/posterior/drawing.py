@@ -7,6 +7,7 @@ import torch
 from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
+from botorch.posteriors.higher_order import HigherOrderGPPosterior
 from botorch.posteriors.torch import TorchPosterior
 from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
@@ -113,11 +114,12 @@ class _FromPosterior:
         )
         self._inverse_roots: dict[int, Tensor] = {}
         self._samplers: dict[tuple, Any] = {}
-        self._num_rows, self.at_anchors = 0, None
+        self._num_rows, self._row_axis, self.at_anchors = 0, -2, None
         self._link = belief.link
         if anchors is not None:
-            self.at_anchors = self._link(self._draw(self._posterior(anchors), [], True))
-            self._num_rows = self.at_anchors.shape[-2]
+            posterior = self._posterior(anchors)
+            self.at_anchors = self._link(self._draw(posterior, [], True))
+            self._num_rows = self.at_anchors.shape[self._row_axis]
 
     def __call__(self, X: Tensor) -> Tensor:
         if (anchors := self._anchors) is not None:
@@ -146,9 +148,16 @@ class _FromPosterior:
             return torch.cat([x.expand(*batch, -1) for x in parts], -1)
         key = sum(widths)
         if isinstance(posterior, KRONECKER_POSTERIORS):
-            draws = self._by_botorch(posterior, key, is_anchor)[
-                ..., self._num_rows :, :
-            ]
+            draws, axis = (
+                self._by_botorch(posterior, key, is_anchor),
+                self._row_axis,
+            )
+            if is_anchor and isinstance(posterior, HigherOrderGPPosterior):
+                # It has an array of outputs for each row.
+                self._row_axis = 1 - draws.ndim
+            draws = draws.narrow(
+                axis, self._num_rows, draws.shape[axis] - self._num_rows
+            )
         elif isinstance(posterior, GPyTorchPosterior):
             draws = self._gaussian(posterior, key, is_anchor)
         else:

@@ -96,11 +96,11 @@ class SumOfProducts:
 
 @dataclass(frozen=True, eq=False)
 class WithMainEffects:
-    """A `share` of a `Stationary` kernel, and a term for each shared category.
+    """A `share` of a `Stationary` kernel, and a term for each main effect.
 
     Attributes:
         weights: `d` factors on the product of the points' columns, 0 but for those
-            that mark a category. No gradient is taken along these.
+            that describe a category. No gradient is taken along these.
     """
 
     smoothness: float

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from botorch_ehvi3d._devices import users_device
+from botorch_ehvi3d.integrals.gradients import without_nan_slopes
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 _SHAPES = frozenset({"shape", "dtype", "device", "ndim", "size", "dim", "numel", "len"})
@@ -47,6 +48,7 @@ class CallableMap:
     constraints: Sequence[Callable[[Tensor], Tensor]]
 
     def __call__(self, draws: Tensor, X: Tensor) -> tuple[Tensor, Tensor | None]:
+        draws = without_nan_slopes(draws)
         with users_device():
             slacks = [-constraint(draws) for constraint in self.constraints]
             objectives = self.objective(draws, X=X).to(draws)

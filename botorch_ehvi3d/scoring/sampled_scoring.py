@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d._devices import kept
 from botorch_ehvi3d.geometry.boxes import decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front, to_numpy
 from botorch_ehvi3d.geometry.ranges import or_magnitude
@@ -17,7 +18,7 @@ from botorch_ehvi3d.geometry.volume import hypervolume
 from botorch_ehvi3d.integrals.box_sums import BoxSum
 from botorch_ehvi3d.integrals.drawn_gains import MAX_POINTS, DrawnGains
 from botorch_ehvi3d.integrals.factors import Factors, Side
-from botorch_ehvi3d.integrals.gradients import evaluate
+from botorch_ehvi3d.integrals.gradients import can_compile, evaluate
 from botorch_ehvi3d.integrals.normal import log_survival, safe_log, safe_logsumexp
 from botorch_ehvi3d.integrals.overlaps import by_dominance
 from botorch_ehvi3d.posterior.drawing import make_drawer
@@ -33,6 +34,8 @@ _SOFTNESS = 0.02
 # The tail's share of the value, and the least spread of a quantity for its size.
 _TAIL, _LEAST_SPREAD = 1e-6, 1e-4
 _CHUNK_SIZE = 2**21
+# A point may give a set of outcomes, as under BoTorch's `MVaR`, of which few count.
+_MAX_ROWS = 64
 
 
 class Sampling(NamedTuple):
@@ -50,15 +53,31 @@ class Sampling(NamedTuple):
     max_boxes: int
     is_chance: bool = False
 
+    def of_draws(
+        self, draws: Tensor, X: Tensor, m: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """The objectives and any slacks. What is NaN is as bad as can be."""
+        objectives, slacks = self.outcomes(draws, X)
+        rows = objectives.shape[-2]
+        if objectives.shape[-1] != m or (
+            slacks is not None and slacks.shape[-2] != rows
+        ):
+            raise ValueError(
+                f"`objective` gives {tuple(objectives.shape[-2:])} values for "
+                f"{X.shape[-2]} points and a `ref_point` of {m}. Return one value per "
+                "entry of `ref_point`, in as many rows as any `constraints` give."
+            )
+        far = torch.finfo(draws.dtype).max ** 0.2
+        slacks = None if slacks is None else slacks.nan_to_num(-far, far, -far)
+        return objectives.nan_to_num(-far, torch.inf, -far), slacks
+
     def possible_objectives(self, draws: Tensor, X: Tensor, m: int) -> NDArray:
         """`... x s x n x m`, with minus infinity where a draw is infeasible."""
-        objectives, slacks = self.outcomes(draws, X)
-        _check_shape(objectives, X, m)
-        if objectives.isnan().any() or (slacks is not None and slacks.isnan().any()):
+        if draws.isnan().any():
             raise ValueError(
-                "`objective` or `constraints` gave NaN for a draw at `X_baseline` or "
-                "`X_pending`. Make them defined for all that the model may predict."
+                "`model` gives NaN at `X_baseline` or `X_pending`. Check its fit."
             )
+        objectives, slacks = self.of_draws(draws, X, m)
         if slacks is not None:
             objectives = objectives.where(
                 (slacks >= 0).all(-1, keepdim=True), -torch.inf
@@ -74,7 +93,7 @@ class Sampling(NamedTuple):
         is_kept = on_any_front(
             objectives.reshape(-1, *objectives.shape[-2:]), ref_point.numpy()
         )
-        return X[torch.from_numpy(is_kept)]
+        return X[torch.from_numpy(is_kept.reshape(len(X), -1).any(1))]
 
 
 class SampledScorer:
@@ -116,6 +135,7 @@ class SampledScorer:
                 self._drawer.at_anchors, anchors, len(ref)
             )
             draws = draws.reshape(-1, *draws.shape[-2:])
+            self._num_pending *= draws.shape[1] // len(anchors)
             self._fronts = np.concatenate(
                 [self._fronts.repeat(len(draws), 0), draws], 1
             )
@@ -126,7 +146,7 @@ class SampledScorer:
             self._boxes.fronts(0, 1).to(like),
         )
         self._factors = Factors([Side(j, j) for j in range(len(ref))])
-        self._least = self._least_spreads(
+        self._scales = self._find_scales(
             anchors if belief.train_X is None else belief.train_X
         )
 
@@ -179,18 +199,15 @@ class SampledScorer:
         return means[:, :-1], means[:, -1] >= 0.5
 
     def __call__(self, X: Tensor) -> Tensor:
-        sampling, (q, m) = self._sampling, (X.shape[-2], len(self._ref_point))
-        if q > MAX_POINTS and not sampling.is_chance:
-            raise ValueError(
-                f"`X` has batches of {q} points, past the limit of {MAX_POINTS} for a "
-                "sampled criterion. Optimise with `sequential=True`."
-            )
+        sampling, m = self._sampling, len(self._ref_point)
+        _check_size(X.shape[-2] * (not sampling.is_chance), MAX_POINTS, "points")
         if X.numel() == 0:
             return X.new_zeros(X.shape[:-2])
-        objectives, slacks = sampling.outcomes(self._drawer(X), X)
-        _check_shape(objectives, X, m)
-        least, weights = self._least, torch.ones_like(objectives[..., 0])
-        mean, spread = _moments(objectives, least[0])
+        objectives, slacks = sampling.of_draws(self._drawer(X), X, m)
+        most = _MAX_ROWS if can_compile(objectives) else MAX_POINTS
+        _check_size(objectives.shape[-2] * (not sampling.is_chance), most, "outcomes")
+        scales, weights = self._scales, torch.ones_like(objectives[..., 0])
+        mean, spread = _moments(self._without_depths(objectives, scales[0]), scales[0])
         integral = BoxSum(
             self._factors, self._tail_boxes, is_chance=sampling.is_chance, log=True
         )
@@ -198,7 +215,7 @@ class SampledScorer:
             mean.shape[:-1]
         )
         if slacks is not None:
-            centre, scale = _moments(slacks, least[1])
+            centre, scale = _moments(slacks, scales[1])
             # A clamped output lies right on its limit in many draws, which all meet it.
             steps = (slacks / (_SOFTNESS * scale)).masked_fill(slacks == 0, torch.inf)
             weights = (steps if steps.shape[-1] == 1 else steps.amin(-1, keepdim=True))[
@@ -246,35 +263,49 @@ class SampledScorer:
             )
         return torch.stack(parts, 1).view(shape)
 
-    def _least_spreads(self, X: Tensor | None) -> list[Tensor | None]:
-        """For objectives and slacks without doubt, from their range over the data."""
+    def _without_depths(self, objectives: Tensor, scale: Tensor | None) -> Tensor:
+        """A normal would take the spread of very bad draws for a promise."""
+        best = objectives.amax(0)
+        reach = (best - kept(self._ref_point, best).nan_to_num(0.0, 0.0, 0.0)).abs()
+        reach = reach if scale is None else reach.maximum(scale.to(best))
+        return objectives.maximum(best - 2 * reach)
+
+    def _find_scales(self, X: Tensor | None) -> list[Tensor | None]:
+        """Of the objectives and the slacks: the front's extent, or the data's range."""
         if X is None:
             return [None, None]
-        X = X[:: math.ceil(len(X) / 8)].unsqueeze(1)
+        X, sampling = X[:: math.ceil(len(X) / 8)], self._sampling
+        X = X.view(len(X), *[1] * self.belief.num_batch_dims, 1, -1)
         drawer = make_drawer(
-            self.belief, self._sampling.is_gaussian, None, 1, 2, self._sampling.seed
+            self.belief, sampling.is_gaussian, None, 1, 2, sampling.seed
         )
-        ranges = (
-            x if x is None else x.nan_to_num(0, 0, 0).flatten(end_dim=-2).aminmax(dim=0)
-            for x in self._sampling.outcomes(drawer(X), X)
-        )
+        objectives, slacks = sampling.of_draws(drawer(X), X, len(self._ref_point))
+        objectives = self._without_depths(objectives.flatten(end_dim=-2), None)
+        tops = torch.from_numpy(self._fronts.max((0, 1), initial=-np.inf))
+        extent = (tops - self._ref_point).nan_to_num(0.0, 0.0, 0.0).to(objectives)
         return [
-            x and _LEAST_SPREAD * or_magnitude(x.max - x.min, x.max) for x in ranges
+            extent.where(extent > 0, _range_of(objectives)),
+            None if slacks is None else _range_of(slacks.flatten(end_dim=-2)),
         ]
 
 
-def _moments(draws: Tensor, least: Tensor | None) -> tuple[Tensor, Tensor]:
+def _range_of(rows: Tensor) -> Tensor:
+    low, high = rows.aminmax(dim=0)
+    return or_magnitude(high - low, high)
+
+
+def _moments(draws: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mean, and a deviation from the mean distance, which tails inflate less."""
     mean = draws.mean(0)
-    if least is None:
-        least = _LEAST_SPREAD * or_magnitude(mean.detach().abs(), mean.detach())
-    return mean, math.sqrt(math.pi / 2) * (draws - mean).abs().mean(0) + least.to(mean)
+    if scale is None:
+        scale = or_magnitude(mean.detach().abs(), mean.detach())
+    distance = (draws - mean).abs().mean(0)
+    return mean, math.sqrt(math.pi / 2) * distance + _LEAST_SPREAD * scale.to(mean)
 
 
-def _check_shape(objectives: Tensor, X: Tensor, m: int) -> None:
-    if objectives.shape[-2:] != (X.shape[-2], m):
+def _check_size(count: int, limit: int, what: str) -> None:
+    if count > limit:
         raise ValueError(
-            f"`objective` gives {tuple(objectives.shape[-2:])} values for "
-            f"{X.shape[-2]} points and a `ref_point` of {m}. Return one row per "
-            "point, with one value per entry of `ref_point`."
+            f"`X` has batches of {count} {what}, past the limit of {limit} for a "
+            "sampled criterion. Optimise with `sequential=True`."
         )

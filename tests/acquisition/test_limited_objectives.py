@@ -53,9 +53,7 @@ def test_the_values_are_those_of_draws(case, is_clamped, form):
     X = X[exact(X).topk(8).indices]
     for batches in X[:2], X.view(4, 2, 3)[:1], X.view(1, 8, 3):
         with torch.no_grad():
-            draws = model.posterior(batches).rsample(
-                torch.Size([60_000 // batches.shape[1]])
-            )
+            draws = model.posterior(batches).rsample(torch.Size([30_000]))
         found = torch.cat(
             [gains(some.float(), Y.float(), case) for some in draws.split(256)]
         )

@@ -15,14 +15,17 @@ from botorch.acquisition.multi_objective import (
 from botorch.acquisition.multi_objective.multi_output_risk_measures import (
     IndependentCVaR,
     MultiOutputExpectation,
+    MVaR,
 )
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 from botorch.models import (
+    HigherOrderGP,
     ModelListGP,
     MultiTaskGP,
     SingleTaskGP,
     SingleTaskMultiFidelityGP,
 )
+from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.ensemble import EnsembleModel
 from botorch.models.model import Model
 from botorch.models.transforms import Bilog, Standardize
@@ -243,6 +246,54 @@ def test_the_kernel_agrees_with_plain_torch(q, monkeypatch):
     compiled = value_and_gradient(acqf, x)
     monkeypatch.setenv("BOTORCH_EHVI3D_COMPILE", "0")
     assert_close(value_and_gradient(acqf, x), compiled)
+
+
+@pytest.mark.parametrize("penalty", [-1e3, -1e10, -torch.inf, torch.nan])
+def test_the_depth_of_a_penalty_changes_nothing(penalty):
+    (model, X, _), x = plain(), rand(30, 1, 3)
+
+    def score(value):
+        objective = generic(lambda Z, X: Z[..., :2].where(Z[..., 2:] < 0, value))
+        return value_and_gradient(qLogNEHVI(model, REF, X, None, objective), x)
+
+    values, slopes = score(penalty)
+    assert_close(values.exp(), score(-1.0)[0].exp(), rtol=0, atol=1e-5)
+    assert values.isfinite().all()
+    assert slopes.isfinite().all()
+
+
+def test_a_point_may_give_a_set_of_outcomes():
+    (model, X, _), objective, x = perturbed(), MVaR(4, 0.5), tensor([[0.5, 0.3, 0.5]])
+    sampler = SobolQMCNormalSampler(torch.Size([256]), 0)
+    truth = qNoisyExpectedHypervolumeImprovement(model, REF, X[:3], sampler, objective)
+    value = qLogNEHVI(model, REF, X[:3], sampler, objective)(x).exp()
+    assert_close(value, truth(x), rtol=0.05, atol=0)
+
+
+def test_array_outputs_and_batched_models_are_sampled():
+    (_, X, Y), bent = plain(), generic(lambda Z, X: Z[..., :2].sin())
+    x, sampler = rand(3, 1, 3), SobolQMCNormalSampler(torch.Size([512]), 0)
+    arrays = HigherOrderGP(X, torch.stack([Y, Y / 2], 1)).eval()
+    members = SingleTaskGP(X.expand(2, -1, -1), torch.stack([Y, Y / 2])).eval()
+    for model, objective, points in (
+        (arrays, generic(lambda Z, X: Z.mean(-2)[..., :2]), x),
+        (members, bent, x[:, None]),
+    ):
+        options = {"sampler": copy.deepcopy(sampler), "objective": objective}
+        value = qLogNEHVI(model, REF, X[:3], **options)(points).exp()
+        truth = qNoisyExpectedHypervolumeImprovement(
+            model, REF, X[:3], cache_root=False, **options
+        )
+        assert_close(value, truth(points), rtol=0.1, atol=0.01)
+
+
+def test_a_known_function_has_a_slope_where_it_gains_nothing():
+    model = GenericDeterministicModel(lambda X: bumps(X, 2), 2)
+    values, slopes = value_and_gradient(
+        qLogNEHVI(model, REF, rand(30, 3)), rand(20, 1, 3)
+    )
+    assert (values < -1e5).any()
+    assert slopes.flatten(1).any(1).all()
 
 
 class Trees(EnsembleModel):

@@ -7,11 +7,11 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from botorch_ehvi3d.loop.problem.parameters import Category
+Category: TypeAlias = str | bool | int | float
 
 # With the en dash and the em dash.
 _BLANKS = frozenset(

@@ -1,30 +1,29 @@
 """Turns a campaign's texts into linear rows, other rules, and limits on outputs."""
 
-import difflib
 import math
-import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from botorch_ehvi3d.loop.problem.cells import CategoryReader, CellError, plain_text
 from botorch_ehvi3d.loop.problem.expressions import (
+    Apply,
     Comparison,
+    Either,
     Expression,
+    Holds,
     Linear,
-    Lookup,
     Name,
     Rule,
     as_linear,
     names_in,
-    with_comparisons,
-    with_leaves,
+    walk,
 )
-from botorch_ehvi3d.loop.problem.inputs import Input, Listed, Stepped, as_fraction
-from botorch_ehvi3d.loop.problem.parsing import TextError, parse_rules, quote
+from botorch_ehvi3d.loop.problem.inputs import Stepped, as_fraction
+from botorch_ehvi3d.loop.problem.names import Names, quoting
+from botorch_ehvi3d.loop.problem.parsing import TextError, parse_rules
 
-# A name this like an input's or an objective's is taken for a misspelling of it.
-_ALIKE = 0.75
+# What makes a strict comparison fail where its sides are equal.
+_HAIR = 1e-300
 
 
 class Constraints:
@@ -33,80 +32,72 @@ class Constraints:
     Attributes:
         inequalities: Rows as `parse_linear` gives them; so are `equalities`.
         rules: The other limits on the inputs.
-        limits: The feasible range of each output that has one.
+        limits: The feasible range of each output or formula that has one.
+        margins: By its text, for any other rule on outputs, what must be at least 0.
     """
 
-    def __init__(
-        self, inputs: Mapping[str, Input], objectives: Collection[str]
-    ) -> None:
-        self._inputs, self._objectives = inputs, objectives
+    def __init__(self, names: Names) -> None:
+        self._names, self._inputs = names, names.inputs
         self.inequalities: list[list[float]] = []
         self.equalities: list[list[float]] = []
         self.rules: list[Rule] = []
         self.limits: dict[str, tuple[float, float]] = {}
+        self.margins: dict[str, Expression] = {}
 
     def add(self, text: Any) -> None:
         if not isinstance(text, str):
             raise TypeError(
                 f'`constraints` holds {text!r}. Pass texts such as "a + b <= 1".'
             )
-        try:
-            for rule in parse_rules(text):
-                rule = with_comparisons(rule, self._bind)
-                if outputs := [x for x in names_in(rule) if x not in self._inputs]:
-                    self._check_spelling(text, outputs)
-                    self._limit_output(rule, outputs[0])
-                else:
+        with quoting("The constraint", text):
+            others = []
+            for written in parse_rules(text):
+                self._names.check_spelling(text, names_in(written))
+                rule = self._names.bind(written)
+                is_range = self._limit_to_range(written)
+                if self._is_on_inputs(rule):
                     self._limit_inputs(rule)
-        except TextError as error:
-            raise ValueError(f"The constraint {quote(text)} {error}") from None
+                elif not is_range:
+                    self._check_sums(text, written)
+                    others.append(rule)
+            if others:
+                self.margins[text] = self._margin(others)
 
-    def _bind(self, one: Comparison) -> Comparison:
-        """With numbers in place of categories."""
-        sides = one.left, one.right
-        choices = [self._as_choice(x) for x in sides]
-        if one.relation in ("==", "!="):
-            for choice, name, other in zip(choices, sides, sides[::-1], strict=True):
-                if choice and isinstance(name, Name) and isinstance(other, str | float):
-                    flags = _flags(choice, name.name, other)
-                    return Comparison(
-                        _lookup(choice, name.name, flags), one.relation, 1.0
+    def _check_sums(self, text: str, rule: Rule) -> None:
+        """An unknown name that is added to inputs may be a forgotten ingredient."""
+        for node in walk(rule):
+            if isinstance(node, Apply) and node.function == "+":
+                names = [x.name for x in node.arguments if isinstance(x, Name)]
+                strays = [x for x in names if not self._names.is_sure(x, text)]
+                if strays and any(name in self._inputs for name in names):
+                    raise TextError(
+                        f"names {strays[0]!r}, which is no input. Add it to `inputs` "
+                        "or, if it is a measured output, put it in backticks."
                     )
-            if choices[0] and choices[1]:
-                union = (*choices[0].categories, *choices[1].categories)
-                numbers = {x: i for i, x in enumerate(union)}
-                left, right = (
-                    _lookup(x, names_in(side)[0], [numbers[k] for k in x.categories])
-                    for x, side in zip(choices, sides, strict=True)
-                    if x
+
+    def _is_on_inputs(self, rule: Rule) -> bool:
+        return all(name in self._inputs for name in names_in(rule))
+
+    def _margin(self, rules: Sequence[Rule]) -> Expression:
+        """A rule on inputs alone holds, or is broken, by an infinite margin."""
+        parts: list[Expression] = []
+        for rule in rules:
+            if self._is_on_inputs(rule):
+                parts.append(Apply("*", (Apply("+", (Holds((rule,)), -0.5)), math.inf)))
+            elif isinstance(rule, Either):
+                parts.append(Apply("max", tuple(map(self._margin, rule.branches))))
+            elif rule.relation in ("==", "!="):
+                name = next(x for x in names_in(rule) if x not in self._inputs)
+                raise TextError(
+                    f"names {name!r}, which is no input. If it is misspelt, correct "
+                    "it. A measured output can only be held to a range, as in "
+                    f'"1 <= {name} <= 2".'
                 )
-                return Comparison(left, one.relation, right)
-        left_side, right_side = (with_leaves(x, self._bind_leaf) for x in sides)
-        return Comparison(left_side, one.relation, right_side)
-
-    def _as_choice(self, node: Expression) -> Listed | None:
-        is_plain = isinstance(node, Name) and node.attribute is None
-        one = (
-            self._inputs.get(node.name) if is_plain and isinstance(node, Name) else None
-        )
-        return one if isinstance(one, Listed) else None
-
-    def _bind_leaf(self, leaf: Expression) -> Expression:
-        if isinstance(leaf, str):
-            raise TextError(
-                f"has {leaf!r} where no `Choice` is compared with it. Write it like "
-                "\"base == 'KOH'\", and put a name in backticks."
-            )
-        if isinstance(leaf, Name) and leaf.attribute is not None:
-            raise TextError(
-                f"is not arithmetic: {leaf.name!r} has no property {leaf.attribute!r}. "
-                "Put a name with a dot in backticks."
-            )
-        if (choice := self._as_choice(leaf)) and choice.has_texts:
-            raise TextError(
-                f"does arithmetic on {names_in(leaf)[0]!r}, whose categories are texts."
-            )
-        return leaf
+            else:
+                parts.append(
+                    Apply("+", (rule.difference, -_HAIR * (rule.relation == "<")))
+                )
+        return Apply("min", tuple(parts))
 
     def _limit_inputs(self, rule: Rule) -> None:
         form = (
@@ -146,43 +137,27 @@ class Constraints:
         steps = math.floor((as_fraction(value) - base) / gap + Fraction(1, 10**6))
         return float(base + (steps + 1) * gap) if gap > size / 10**8 else None
 
-    def _limit_output(self, rule: Rule, name: str) -> None:
-        is_order = isinstance(rule, Comparison) and rule.relation in ("<", "<=")
-        form = _as_form(rule) if is_order and isinstance(rule, Comparison) else None
-        if len(names_in(rule)) > 1 or not form or not form[name]:
-            raise TextError(
-                f"names {name!r}, which is no input. If it is misspelt, correct it. A "
-                f'measured output can only be held to a range, as in "1 <= {name} <= '
-                '2".'
-            )
+    def _limit_to_range(self, rule: Rule) -> bool:
+        """Whether it only gives one output or formula an end, which is then noted."""
+        if not isinstance(rule, Comparison) or rule.relation not in ("<", "<="):
+            return False
+        name, *others = names_in(rule) or [""]
+        if others or not name or name in self._inputs or not (form := _as_form(rule)):
+            return False
+        if not form[name]:
+            raise TextError(f"does not depend on {name!r}. Correct it.")
         end = -form.get(None, 0.0) / form[name]
-        if isinstance(rule, Comparison) and rule.relation == "<":
+        if rule.relation == "<":
             end = math.nextafter(end, math.copysign(math.inf, form[name]))
         lower, upper = self.limits.get(name, (-math.inf, math.inf))
         lower, upper = (
             (max(lower, end), upper) if form[name] > 0 else (lower, min(upper, end))
         )
-        if not (lower < upper and math.isfinite(end)):
+        is_exact = self._is_on_inputs(self._names.bind(rule))
+        if not (is_exact or (lower < upper and math.isfinite(end))):
             raise TextError(f"leaves {name!r} no range. Loosen it.")
         self.limits[name] = lower, upper
-
-    def _check_spelling(self, text: str, outputs: list[str]) -> None:
-        known = {plain_text(name): name for name in [*self._inputs, *self._objectives]}
-        for name in outputs:
-            if name in self._objectives or f"`{name}`" in text:
-                continue
-            stem = "".join(c for c in name if unicodedata.category(c) != "No")
-            alike = _ALIKE + 0.05 * (len(name) > 4)
-            if stem in known.values():
-                hint = f"a power of {stem!r}. Write a power as **"
-            elif close := difflib.get_close_matches(plain_text(name), known, 1, alike):
-                hint = f"a slip for {known[close[0]]!r}"
-            else:
-                continue
-            raise TextError(
-                f"names {name!r}, which looks like {hint}. If it is a measured output, "
-                "put it in backticks."
-            )
+        return True
 
 
 def _as_form(one: Comparison) -> Linear | None:
@@ -190,21 +165,3 @@ def _as_form(one: Comparison) -> Linear | None:
     if form is not None and not all(map(math.isfinite, form.values())):
         raise TextError("has a number that is not finite, as after a division by 0.")
     return form
-
-
-def _flags(choice: Listed, name: str, value: str | float) -> list[bool]:
-    try:
-        category = CategoryReader(choice.categories)(value)
-    except CellError:
-        category = None
-    if category is None and (choice.has_texts or isinstance(value, str)):
-        raise TextError(
-            f"has {value!r} for {name!r}, whose categories are "
-            f"{list(choice.categories)}."
-        )
-    return [category is not None and x == category for x in choice.categories]
-
-
-def _lookup(choice: Listed, name: str, values: list) -> Lookup:
-    pairs = sorted(zip(choice.numbers, map(float, values), strict=True))
-    return Lookup(name, *zip(*pairs, strict=True))

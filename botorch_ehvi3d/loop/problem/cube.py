@@ -4,7 +4,7 @@ A log-scaled input is uniform in it, and a category is its rank. Models see `fea
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
+from botorch_ehvi3d.loop.problem.conditions import Conditions
 from botorch_ehvi3d.loop.problem.inputs import Discrete, Input, Listed
 
 # A point nearer than this to a known one, and on no other step, would be a repeat.
@@ -30,7 +31,8 @@ class Cube:
         model_inputs: What the columns of `features` are.
     """
 
-    def __init__(self, inputs: Sequence[Input]) -> None:
+    def __init__(self, named: Mapping[str, Input]) -> None:
+        inputs, self.conditions = list(named.values()), Conditions(named)
         self.inputs, self.d = inputs, len(inputs)
         self.box = torch.tensor(
             [[x.low, x.high] for x in inputs], dtype=torch.float64
@@ -43,8 +45,13 @@ class Cube:
         }
         self.log_dims = [j for j, x in enumerate(inputs) if x.log]
         self.pinned = {j: x.low for j, x in enumerate(inputs) if x.low == x.high}
-        self._wide = {
-            j: len(x.known) for j, x in self.factors.items() if len(x.known) > 2
+        # To the model, being idle is one more category.
+        counts = {j: len(x.known) + bool(x.condition) for j, x in self.factors.items()}
+        self._wide = {j: count for j, count in counts.items() if count > 2}
+        self._embeddings = {
+            j: _with_idle_row(self.factors[j].embedding)
+            for j in self._wide
+            if self.factors[j].embedding.size
         }
         self.narrow = [j for j in range(self.d) if j not in self._wide]
         stepped = self.discrete.keys() - self.factors.keys()
@@ -52,6 +59,7 @@ class Cube:
             len(self.narrow),
             [i for i, j in enumerate(self.narrow) if j in stepped],
             list(self._wide.values()),
+            [x.shape[1] for x in self._embeddings.values()],
         )
         ends = self._logged(self.box)
         # A fixed input sits at the centre, in case other values of it are told.
@@ -92,7 +100,16 @@ class Cube:
             columns[j] = one.nearest(columns[j])
         for j, value in self.pinned.items():
             columns[j] = value
-        return X
+        return torch.from_numpy(self.conditions.at_rest(X.numpy()))
+
+    def at_rest(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
+        """With the inputs that do not count at their one value, and which those are."""
+        if not self.conditions:
+            return unit_X, torch.zeros(1, self.d, dtype=torch.bool)
+        X = self.relaxed(unit_X.detach()).numpy()
+        is_idle = torch.from_numpy(self.conditions.idle(X, between_steps=True))
+        resting = self.box.new_tensor([[x.resting_value for x in self.inputs]])
+        return self.to_unit(resting).where(is_idle, unit_X), is_idle
 
     def scales(self, X: Tensor) -> Tensor:
         """How far each entry of `X` moves per unit of the cube."""
@@ -101,14 +118,18 @@ class Cube:
         return scales
 
     def features(self, unit_X: Tensor) -> Tensor:
-        """The unit cube with one column per category, all equally far apart."""
+        """The unit cube with one column per category, and then their properties."""
+        unit_X, is_idle = self.at_rest(unit_X)
         if not self._wide:
             return unit_X
-        columns = [unit_X[:, self.narrow]]
-        for j, count in self._wide.items():
-            is_own = self._places(unit_X, j)[:, None] == np.arange(count)
-            columns.append(torch.from_numpy(is_own).double())
-        return torch.cat(columns, 1)
+        places = {
+            j: np.where(is_idle[:, j].numpy(), count - 1, self._places(unit_X, j))
+            for j, count in self._wide.items()
+        }
+        marks = [places[j][:, None] == np.arange(n) for j, n in self._wide.items()]
+        marks += [table[places[j]] for j, table in self._embeddings.items()]
+        columns = torch.from_numpy(np.concatenate(marks, 1, dtype=np.float64))
+        return torch.cat([unit_X[:, self.narrow], columns], 1)
 
     def movable(self, *, discrete: bool) -> Tensor:
         """The columns that a gradient step may change, with or without `discrete`."""
@@ -157,3 +178,8 @@ class Cube:
         if self.log_dims:
             X[:, self.log_dims] = X[:, self.log_dims].clamp_min(1e-300).log()
         return X
+
+
+def _with_idle_row(embedding: np.ndarray) -> np.ndarray:
+    """An idle input has the properties of an average category."""
+    return np.vstack([embedding, np.eye(embedding.shape[1])[-1]])

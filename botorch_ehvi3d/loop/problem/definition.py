@@ -3,13 +3,16 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress, count
 from typing import Any
 
 from botorch_ehvi3d._inputs import as_ref_point
 from botorch_ehvi3d.fitting.output import keeps_outliers
 from botorch_ehvi3d.loop.problem.constraints import Constraints
+from botorch_ehvi3d.loop.problem.expressions import names_in
 from botorch_ehvi3d.loop.problem.inputs import as_input
+from botorch_ehvi3d.loop.problem.names import Names
 from botorch_ehvi3d.loop.problem.parameters import Category, Choice, Integer, Real
 from botorch_ehvi3d.loop.problem.parsing import quote
 from botorch_ehvi3d.loop.problem.problem import (
@@ -32,9 +35,15 @@ def define(
     output_bounds: Any = None,
     outliers: str = "auto",
     key: Any = None,
+    formulas: Any = None,
     retired: Mapping[str, Sequence[Category]] | None = None,
+    declared: Any = None,
 ) -> Problem:
-    """`retired` names the categories that trials have and new ones may not."""
+    """
+    Args:
+        retired: The categories that trials have and new ones may not.
+        declared: Bounds of which only the names count, which are no misspellings.
+    """
     _check_names(inputs, "inputs")
     _check_names(objectives, "objectives")
     for name, one in inputs.items():
@@ -49,23 +58,51 @@ def define(
         name: as_input(x, (retired or {}).get(name, ())) for name, x in inputs.items()
     }
     goals = {name: _as_goal(goal, name) for name, goal in objectives.items()}
-    texts, read = _as_texts(constraints), Constraints(kinds, goals)
+    texts, formulas = _as_texts(constraints), _as_formulas(formulas)
+    _check_columns([*inputs, *formulas])
+    declared = declared or output_bounds
+    sure = [*goals, *(map(str, declared) if isinstance(declared, Mapping) else ())]
+    meanings = Names(kinds, formulas, sure)
+    computed = {name: meanings.formula(name) for name in formulas}
+    read = Constraints(meanings)
     for text in texts:
         read.add(text)
-    names = list(goals | read.limits)
+    kinds = {
+        name: replace(x, condition=meanings.condition(name))
+        for name, x in kinds.items()
+    }
+    used = [x for one in (computed | read.margins).values() for x in names_in(one)]
+    names = [
+        *dict.fromkeys(
+            [*goals, *read.limits, *(x for x in used if x not in inputs), *formulas]
+        )
+    ]
+    measured = [name for name in names if name not in formulas]
     _check_columns(
-        [*inputs, *names, *(f"{x}_sem" for x in names), *([key] if key else [])]
+        [*inputs, *names, *(f"{x}_sem" for x in measured), *([key] if key else [])]
     )
-    worst, bounds = read_ref_point(ref_point, goals), _read_bounds(output_bounds, names)
+    if not measured:
+        raise ValueError(
+            "All `objectives` are `formulas` of the inputs, which leaves nothing to "
+            "measure. Add a measured objective or limit."
+        )
+    worst, bounds = (
+        read_ref_point(ref_point, goals),
+        _read_bounds(output_bounds, measured),
+    )
     outputs = {
         name: Quantity(
             goals.get(name),
             read.limits.get(name, NO_LIMITS),
             bounds.get(name, UNDECLARED),
             worst.get(name),
+            computed.get(name),
+            name in computed and all(x in inputs for x in names_in(computed[name])),
         )
         for name in names
     }
+    for text, margin in read.margins.items():
+        outputs[text] = Quantity(limits=(0.0, math.inf), formula=margin)
     for name in bounds:
         _check_room(name, outputs[name])
     return Problem(
@@ -79,12 +116,13 @@ def define(
         is_campaign=True,
         texts=texts,
         key=key,
+        formulas=formulas,
     )
 
 
 def arguments_of(problem: Problem) -> dict[str, Any]:
     """Those from which `define` gives it, but for any retired categories."""
-    outputs = problem.outputs.items()
+    outputs = problem.quantities.items()
     return {
         "inputs": {name: one.declared for name, one in problem.inputs.items()},
         "objectives": dict(problem.objectives),
@@ -96,13 +134,18 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
         },
         "outliers": "keep" if problem.keeps_outliers else "auto",
         "key": problem.key,
+        "formulas": dict(problem.formulas),
     }
 
 
 def revised_arguments(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
     """Without what the old ones say of outputs that are gone, or have another goal."""
     arguments = arguments_of(problem) | changes
-    new = define(*(arguments[x] for x in ("inputs", "objectives", "constraints")))
+    new = define(
+        *(arguments[x] for x in ("inputs", "objectives", "constraints")),
+        formulas=arguments["formulas"],
+        declared=arguments["output_bounds"],
+    )
     arguments["constraints"] = new.texts
     for key, is_kept in {
         "ref_point": lambda name: new.objectives.get(name) == problem.objectives[name],
@@ -120,9 +163,13 @@ def check_space(problem: Problem) -> None:
     if not problem.space.is_empty():
         return
     arguments, texts = arguments_of(problem), problem.texts
-    given = arguments["inputs"], arguments["objectives"]
+    given = (
+        arguments["inputs"],
+        arguments["objectives"] | dict.fromkeys(problem.outputs, "max"),
+    )
     is_empty = (
-        define(*given, texts[: i + 1]).space.is_empty() for i in range(len(texts) - 1)
+        define(*given, texts[: i + 1], formulas=problem.formulas).space.is_empty()
+        for i in range(len(texts) - 1)
     )
     first = next(compress(count(), is_empty), len(texts) - 1)
     company = " and the constraints before it" * (first > 0)
@@ -163,8 +210,8 @@ def _check_names(value: Any, argument: str) -> None:
 def _check_columns(names: list[str]) -> None:
     if twice := [x for x, n in Counter(["trial", "status", *names]).items() if n > 1]:
         raise ValueError(
-            f"The name {twice[0]!r} would head two columns. Rename that input, output "
-            "or `key`; `trial`, `status` and `<output>_sem` are taken."
+            f"The name {twice[0]!r} would head two columns. Rename that input, output, "
+            "formula or `key`; `trial`, `status` and `<output>_sem` are taken."
         )
 
 
@@ -174,6 +221,18 @@ def _as_texts(constraints: Any) -> tuple:
     if isinstance(constraints, Mapping) or not isinstance(constraints or (), Iterable):
         raise TypeError('`constraints` must be a list of texts such as "a + b <= 1".')
     return tuple(constraints or ())
+
+
+def _as_formulas(formulas: Any) -> dict[str, str]:
+    if formulas is None or (isinstance(formulas, Mapping) and not formulas):
+        return {}
+    _check_names(formulas, "formulas")
+    for name, text in formulas.items():
+        if not isinstance(text, str):
+            raise TypeError(
+                f'`formulas[{name!r}]` is {text!r}. Pass a text such as "2 * a + b".'
+            )
+    return dict(formulas)
 
 
 def _as_goal(goal: Any, name: str) -> Goal:

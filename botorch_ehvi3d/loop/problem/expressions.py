@@ -7,7 +7,7 @@ from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
 
 OF_ONE, OF_MANY = ("abs", "sqrt", "exp", "log", "log10"), ("min", "max", "count")
 _PAIRWISE: dict[str, Callable] = {
@@ -15,7 +15,9 @@ _PAIRWISE: dict[str, Callable] = {
     "*": operator.mul,
     "/": operator.truediv,
 }
-_PAIRWISE |= {"**": operator.pow, "min": np.minimum, "max": np.maximum}
+_PAIRWISE["**"] = operator.pow
+# Two sides of a comparison are equal if they differ by this share of their size.
+_SAME = 1e-12
 # A linear form: a coefficient for each name, and a constant under `None`.
 Linear: TypeAlias = dict[str | None, float]
 
@@ -44,9 +46,24 @@ class Apply:
     function: str
     arguments: tuple["Expression", ...]
 
+    @property
+    def parts(self) -> tuple:
+        return self.arguments
+
+
+@dataclass(frozen=True)
+class Holds:
+    """1 where all the `rules` do, and otherwise 0."""
+
+    rules: tuple["Rule", ...]
+
+    @property
+    def parts(self) -> tuple:
+        return self.rules
+
 
 # A text is a quoted category.
-Expression: TypeAlias = float | str | Name | Lookup | Apply
+Expression: TypeAlias = float | str | Name | Lookup | Apply | Holds
 
 
 @dataclass(frozen=True)
@@ -56,6 +73,10 @@ class Comparison:
     left: Expression
     relation: str
     right: Expression
+
+    @property
+    def parts(self) -> tuple:
+        return self.left, self.right
 
     @property
     def difference(self) -> Apply:
@@ -90,6 +111,10 @@ class Either:
 
     branches: tuple[tuple["Rule", ...], ...]
 
+    @property
+    def parts(self) -> tuple:
+        return tuple(rule for rules in self.branches for rule in rules)
+
 
 Rule: TypeAlias = Comparison | Either
 
@@ -99,12 +124,7 @@ def walk(node: Expression | Rule) -> Iterator[Expression | Rule]:
     stack = [node]
     while stack:
         yield (node := stack.pop())
-        if isinstance(node, Apply):
-            stack += reversed(node.arguments)
-        elif isinstance(node, Comparison):
-            stack += node.right, node.left
-        elif isinstance(node, Either):
-            stack += reversed([rule for rules in node.branches for rule in rules])
+        stack += reversed(getattr(node, "parts", ()))
 
 
 def names_in(node: Expression | Rule) -> list[str]:
@@ -134,30 +154,47 @@ def with_leaves(node: Expression, change: Callable[[Any], Expression]) -> Expres
     return Apply(node.function, tuple(with_leaves(x, change) for x in node.arguments))
 
 
-def evaluate(node: Expression, values: Mapping[str, NDArray]) -> Any:
+def evaluate(node: Expression, values: Mapping[str, Any], library: Any = np) -> Any:
+    """On arrays or, with `torch` as the `library`, on tensors under autograd."""
     with np.errstate(all="ignore"):
-        return _evaluate(node, values)
+        return _evaluate(node, values, library)
 
 
-def _evaluate(node: Expression, values: Mapping[str, NDArray]) -> Any:
+def _evaluate(node: Any, values: Mapping[str, Any], library: Any) -> Any:
     if isinstance(node, Name):
         return values[node.name]
     if isinstance(node, Lookup):
-        cuts = np.convolve(node.numbers, [0.5, 0.5])[1:-1]
-        return np.take(node.values, cuts.searchsorted(values[node.name]))
-    if not isinstance(node, Apply):
-        return np.float64(node)
-    return _apply(node.function, [_evaluate(x, values) for x in node.arguments])
-
-
-def _apply(function: str, arguments: Sequence[Any]) -> Any:
-    if function == "-":
+        x, cuts = values[node.name], np.convolve(node.numbers, [0.5, 0.5])[1:-1]
+        places = cuts.searchsorted(x.detach().numpy() if library is torch else x)
+        return library.asarray(np.take(node.values, places))
+    if isinstance(node, float | int):
+        return library.asarray(np.float64(node))
+    if isinstance(node, Holds):
+        return _all_hold(node.rules, values, library) * _evaluate(1.0, {}, library)
+    arguments = [_evaluate(x, values, library) for x in node.arguments]
+    if node.function == "-":
         return -arguments[0]
-    if function == "count":
-        return sum(1.0 * (x != 0) for x in arguments)
-    if function in OF_ONE:
-        return getattr(np, function)(*arguments)
-    return reduce(_PAIRWISE[function], arguments)
+    if node.function == "count":
+        return sum((x != 0) * _evaluate(1.0, {}, library) for x in arguments)
+    if node.function in OF_ONE:
+        return getattr(library, node.function)(*arguments)
+    pairwise = _PAIRWISE.get(node.function) or getattr(library, node.function + "imum")
+    return reduce(pairwise, arguments)
+
+
+def _all_hold(rules: Sequence[Rule], values: Mapping[str, Any], library: Any) -> Any:
+    def holds(rule: Rule) -> Any:
+        if isinstance(rule, Either):
+            flags = (_all_hold(x, values, library) for x in rule.branches)
+            return reduce(operator.or_, flags)
+        left, right = (_evaluate(x, values, library) for x in rule.parts)
+        is_equal = abs(left - right) <= _SAME * library.minimum(abs(left), abs(right))
+        if rule.relation in ("==", "!="):
+            return is_equal if rule.relation == "==" else ~is_equal
+        is_less = left < right
+        return is_less & ~is_equal if rule.relation == "<" else is_less | is_equal
+
+    return reduce(operator.and_, map(holds, rules))
 
 
 def as_linear(node: Expression) -> Linear | None:

@@ -90,7 +90,7 @@ def _from_file(
     except FileError as error:
         raise ValueError(f"`{argument}`, {path}, {error}") from None
     places = headers.places(header, argument)
-    quantities = {"trial", *problem.inputs, *problem.outputs}
+    quantities = {"trial", *problem.inputs, *problem.shown}
     quantities |= {f"{name}_sem" for name in problem.outputs}
     categories = {
         j: problem.categories(name) for name, j in places.items() if name in quantities

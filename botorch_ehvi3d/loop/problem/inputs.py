@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from botorch_ehvi3d.loop.problem.expressions import Holds
 from botorch_ehvi3d.loop.problem.parameters import (
     Category,
     Choice,
@@ -28,17 +29,24 @@ class Input:
 
     Attributes:
         declared: What a campaign was given for it.
+        condition: Where it counts, if it does not everywhere.
     """
 
     low: float
     high: float
     log: bool = False
     declared: Parameter | None = field(default=None, kw_only=True)
+    condition: Holds | None = field(default=None, kw_only=True)
 
     @property
     def least_gap(self) -> float:
         """Between two of its values; 0 for a continuum."""
         return 0.0
+
+    @property
+    def resting_value(self) -> float:
+        """What it holds where it does not count."""
+        return float(self.nearest(np.zeros(1))[0])
 
     def slack(self, x: NDArray) -> NDArray:
         """How far a told number may be from its value `x`, and still mean it."""
@@ -152,6 +160,13 @@ class Listed(Discrete):
 
     def value(self, ranks: NDArray) -> NDArray:
         return self.offered[ranks.astype(int)]
+
+    @cached_property
+    def embedding(self) -> NDArray:
+        """What a model sees of the properties of each of the `known` numbers."""
+        if (table := getattr(self.declared, "properties", None)) is None:
+            return np.empty((len(self.known), 0))
+        return table.embedding(self.decode(self.known.tolist()))
 
     def place(self, x: NDArray) -> NDArray:
         """Among all the `known` numbers."""

@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -39,7 +39,7 @@ class NamedTable:
     def __init__(self, table: Any, argument: str, problem: Problem) -> None:
         self._argument, self.problem = argument, problem
         outputs = list(problem.outputs)
-        names = [*problem.inputs, *outputs, *(f"{name}_sem" for name in outputs)]
+        names = [*problem.inputs, *problem.shown, *(f"{name}_sem" for name in outputs)]
         names += [problem.key] if problem.key else []
         self.error_column, self._stamps = (
             x + "_" * (x in names) for x in ("error", STAMP)
@@ -55,9 +55,11 @@ class NamedTable:
             for name, columns in headers.with_units(texts, places).items()
         }
         cells = {name: _cells(frame.iloc[:, j]) for name, j in places.items()}
+        # A sheet's own formulas may run on below its last trial.
+        told = [x for name, x in cells.items() if name not in problem.formulas]
         rows = [
             i
-            for i, row in enumerate(zip(*cells.values(), strict=True))
+            for i, row in enumerate(zip(*told, strict=True))
             if any(map(_is_filled, row))
         ]
         if not cells and frame.notna().to_numpy().any():
@@ -87,12 +89,15 @@ class NamedTable:
         return self._is_said.get(name, np.zeros(len(self), dtype=bool))
 
     def warn(self, row: int, text: str) -> None:
-        self._warn(f"Row {self._label(row)!r} of `{self._argument}` {text}")
+        self._warn(f"R{self.describe(row)[1:]} {text}")
+
+    def describe(self, row: int) -> str:
+        return f"row {self._label(row)!r} of `{self._argument}`"
 
     def refuse(self, row: int, name: str, reason: str) -> NoReturn:
         cell = self._cells[name][row] if name in self else None
         raise ValueError(
-            f"In row {self._label(row)!r} of `{self._argument}`, column {name!r}, "
+            f"In {self.describe(row)}, column {name!r}, "
             f"{'the empty cell' if cell is None else repr(cell)[:100]} {reason}"
         ) from None
 
@@ -155,6 +160,16 @@ class NamedTable:
         """NaN where a cell is blank, and everywhere if there is no such column."""
         return self._read(name, read_number)
 
+    def numbers_or_nan(self, name: str) -> NDArray:
+        """For a column that is only compared, in which a sheet may have an error."""
+
+        def read(cell: Any) -> float:
+            with suppress(CellError):
+                return read_result(cell)
+            return math.nan
+
+        return self._read(name, read)
+
     def results(self, output: str) -> NDArray:
         return self._read(output, read_result)
 
@@ -203,11 +218,20 @@ class NamedTable:
                 )
         return numbers
 
-    def points(self, known: NDArray | None = None) -> NDArray:
-        """`n x d` inputs; a missing column or cell takes its value from `known`."""
-        names = list(self.problem.inputs)
+    def points(
+        self, known: NDArray | None = None, context: Mapping[int, float] | None = None
+    ) -> NDArray:
+        """`n x d` inputs. A missing cell takes its value from `known`.
+
+        Failing that, a row without a `context` input's column takes today's value, and
+        an input that does not count needs none.
+        """
+        names, conditions = list(self.problem.inputs), self.problem.space.conditions
         X = np.column_stack([self.input_column(name) for name in names])
         X = X if known is None else np.where(np.isnan(X), known, X)
+        for j, value in (context or {}).items():
+            X[np.isnan(X[:, j]) & ~self.is_said(names[j]), j] = value
+        X = conditions.at_rest(X)
         for row, j in np.argwhere(np.isnan(X)):
             if (name := names[j]) in self:
                 self.refuse(row, name, "must hold the input's value. Fill it in.")

@@ -3,19 +3,21 @@
 import math
 import numbers
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 
-Category: TypeAlias = str | bool | int | float
+from botorch_ehvi3d.loop.problem.cells import Category
+from botorch_ehvi3d.loop.problem.properties import Properties
 
 
 @dataclass(frozen=True)
 class Real:
     """A number from `low` to `high`, in steps of `step` from `low` if that is given.
 
-    With `log=True` it is searched and modelled on a log scale.
+    With `log=True` it is searched and modelled on a log scale. With a rule as
+    `only_if`, such as `"coats > 1"`, it is set where that holds and is NaN elsewhere.
 
     Example:
         >>> Real(50, 150, step=5)
@@ -26,6 +28,7 @@ class Real:
     _: KW_ONLY
     step: float | None = None
     log: bool = False
+    only_if: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_range(self, "finite numbers")
@@ -47,6 +50,7 @@ class Integer:
     high: int
     _: KW_ONLY
     log: bool = False
+    only_if: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_range(self, "whole numbers")
@@ -59,7 +63,8 @@ class Choice:
     """One of some `values`: texts, numbers or booleans, which come back as given.
 
     With `ordered=True` neighbours in the list are taken to be alike, and numbers to be
-    as far apart as they are.
+    as far apart as they are. `properties` is a table with a row for each category.
+    Formulas can read it, and the model learns from it of categories never tried.
 
     Example:
         >>> Choice(["water", "ethanol", "acetone"])
@@ -67,8 +72,18 @@ class Choice:
 
     values: tuple[Category, ...]
     ordered: bool
+    properties: Properties | None = field(repr=False)
+    only_if: str | None = field(repr=False)
 
-    def __init__(self, values: Iterable[Category], *, ordered: bool = False) -> None:
+    def __init__(
+        self,
+        values: Iterable[Category],
+        *,
+        ordered: bool = False,
+        properties: Any = None,
+        only_if: str | None = None,
+    ) -> None:
+        _check_condition(only_if)
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise TypeError(f"`values` is {values!r}. Pass a list of categories.")
         values = (
@@ -86,6 +101,9 @@ class Choice:
             )
         object.__setattr__(self, "values", plain)
         object.__setattr__(self, "ordered", bool(ordered))
+        table = None if properties is None else Properties.read(properties, plain)
+        object.__setattr__(self, "properties", table)
+        object.__setattr__(self, "only_if", only_if)
 
 
 Parameter: TypeAlias = Real | Integer | Choice
@@ -99,7 +117,13 @@ def _is_number(value: Any) -> bool:
     )
 
 
+def _check_condition(text: Any) -> None:
+    if text is not None and not isinstance(text, str):
+        raise TypeError(f'`only_if` is {text!r}. Pass a text such as "coats > 1".')
+
+
 def _check_range(one: Real | Integer, what: str) -> None:
+    _check_condition(one.only_if)
     if not (_is_number(one.low) and _is_number(one.high) and one.low <= one.high):
         raise ValueError(
             f"{one!r} has no range. Pass {what}, with `low` at most `high`."

@@ -12,6 +12,7 @@ from botorch_ehvi3d.loop.problem.expressions import (
     Comparison,
     Either,
     Expression,
+    Holds,
     Name,
     Rule,
 )
@@ -44,10 +45,17 @@ def parse_rules(text: str) -> list[Rule]:
     return reader.rules(reader.tree, False, 0)
 
 
+def parse_formula(text: str) -> Expression:
+    """Here a comparison is a number too: 1 if it holds, and otherwise 0."""
+    reader = _Reader(text, takes_truths=True)
+    return reader.expression(reader.tree, 0)
+
+
 class _Reader:
     """Python parses placeholders, so that `yield` and `lambda` can be names."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, takes_truths: bool = False) -> None:
+        self._takes_truths = takes_truths
         if len(text) > MAX_LENGTH:
             raise TextError(f"is longer than {MAX_LENGTH:,} characters. Split it up.")
         self._leaves: list[Any] = []
@@ -132,6 +140,11 @@ class _Reader:
             raise TextError(_TOO_DEEP)
         if isinstance(node, ast.Name):
             return self._leaf(node.id)
+        is_negation = isinstance(getattr(node, "op", None), ast.Not)
+        if self._takes_truths and (
+            is_negation or isinstance(node, ast.Compare | ast.BoolOp)
+        ):
+            return Holds(tuple(self.rules(node, False, depth + 1)))
         if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
             owner, attribute = self._leaf(node.value.id), self._leaf(node.attr)
             if isinstance(owner, Name) and isinstance(attribute, Name):

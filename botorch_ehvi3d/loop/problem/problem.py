@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.expressions import Rule
+from botorch_ehvi3d.loop.problem.expressions import Expression, Rule, evaluate, names_in
 from botorch_ehvi3d.loop.problem.inputs import Input, Listed
 from botorch_ehvi3d.loop.problem.parameters import Category
 from botorch_ehvi3d.loop.problem.space import SearchSpace
@@ -22,36 +23,46 @@ NO_LIMITS, UNDECLARED = (-math.inf, math.inf), (math.nan, math.nan)
 
 @dataclass(frozen=True)
 class Quantity:
-    """What is declared of one output.
+    """What is declared of one measured output, or of one formula.
 
     Attributes:
         goal: `None` unless it is an objective.
         limits: The range in which it is feasible.
         bounds: Where it ends: infinite if it does not, and NaN if that is not declared.
         worst: Its entry of the reference point, if that is given.
+        formula: What computes it from inputs and measured outputs, if anything does.
+        is_known: Whether that reads only inputs. The space then keeps to its limits.
     """
 
     goal: Goal | None = None
     limits: tuple[float, float] = NO_LIMITS
     bounds: tuple[float, float] = UNDECLARED
     worst: float | None = None
+    formula: Expression | None = None
+    is_known: bool = False
+
+    @property
+    def is_limited(self) -> bool:
+        return self.limits != NO_LIMITS and not self.is_known
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The objectives come first among the `outputs`.
+    """The objectives come first among the `quantities`.
 
     Attributes:
+        quantities: The measured outputs, the formulas, and under its own text the
+            margin of each rule that is more than a range of one of those.
         inequalities: Rows as `parse_linear` gives them; so are `equalities`.
         rules: The other limits on the inputs.
         is_truncated: Whether the objectives' bounds are `objective_bounds`.
         is_campaign: Whether the names are the user's, and the trials have numbers.
-        texts: A campaign's constraints, as they were written.
+        texts: A campaign's constraints, as they were written; so are `formulas`.
         key: A campaign's column of the user's own identifiers.
     """
 
     inputs: dict[str, Input]
-    outputs: dict[str, Quantity]
+    quantities: dict[str, Quantity]
     inequalities: Sequence[Sequence[float]] = ()
     equalities: Sequence[Sequence[float]] = ()
     rules: Sequence[Rule] = ()
@@ -61,10 +72,32 @@ class Problem:
     is_campaign: bool = False
     texts: tuple[str, ...] = ()
     key: str | None = None
+    formulas: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def outputs(self) -> dict[str, Quantity]:
+        """Those that are measured."""
+        return {name: x for name, x in self.quantities.items() if x.formula is None}
+
+    @cached_property
+    def output_columns(self) -> list[int]:
+        return [j for j, x in enumerate(self.quantities.values()) if x.formula is None]
+
+    @property
+    def has_formulas(self) -> bool:
+        return len(self.quantities) > len(self.outputs)
+
+    @cached_property
+    def shown(self) -> dict[str, int]:
+        """The column of each quantity that has a name."""
+        is_named = {*self.outputs, *self.formulas}.__contains__
+        return {name: j for j, name in enumerate(self.quantities) if is_named(name)}
 
     @cached_property
     def objectives(self) -> dict[str, Goal]:
-        return {name: x.goal for name, x in self.outputs.items() if x.goal is not None}
+        return {
+            name: x.goal for name, x in self.quantities.items() if x.goal is not None
+        }
 
     @property
     def num_objectives(self) -> int:
@@ -88,18 +121,18 @@ class Problem:
 
     def outcomes_with(self, *further: Quantity) -> OutcomeMap:
         """With `further` constrained outputs after the user's."""
-        outputs, goals = [*self.outputs.values(), *further], self.objectives.values()
+        outputs, goals = [*self.quantities.values(), *further], self.objectives.values()
         return OutcomeMap(
             len(outputs),
             range(len(goals)),
             [goal == "max" for goal in goals],
-            {j: x.limits for j, x in enumerate(outputs) if x.limits != NO_LIMITS},
+            {j: x.limits for j, x in enumerate(outputs) if x.is_limited},
             {j: goal for j, goal in enumerate(goals) if isinstance(goal, tuple)},
         )
 
     def ref_point(self) -> Tensor:
         """In maximised objectives, with NaN for an entry that is not given."""
-        worst = (self.outputs[name].worst for name in self.objectives)
+        worst = (self.quantities[name].worst for name in self.objectives)
         signs = self.outcomes.signs
         return signs.new_tensor([math.nan if x is None else x for x in worst]) * signs
 
@@ -108,19 +141,56 @@ class Problem:
         pairs = zip(
             self.objectives, (ref_point * self.outcomes.signs).tolist(), strict=True
         )
-        given = {name: replace(self.outputs[name], worst=x) for name, x in pairs}
-        return self.with_outputs(self.outputs | given)
+        given = {name: replace(self.quantities[name], worst=x) for name, x in pairs}
+        return self.with_quantities(self.quantities | given)
 
-    def with_outputs(self, outputs: dict[str, Quantity], **changes: Any) -> Self:
-        twin = replace(self, outputs=outputs, **changes)
+    def with_quantities(self, quantities: dict[str, Quantity], **changes: Any) -> Self:
+        twin = replace(self, quantities=quantities, **changes)
         vars(twin)["space"] = self.space
         return twin
 
+    def compute(self, X: Tensor, Y: Tensor) -> Tensor:
+        """All quantities, from `... x d` inputs and `... x o` outputs."""
+        if not self.has_formulas:
+            return Y
+        values = dict(
+            zip(
+                [*self.inputs, *self.outputs],
+                [*X.unbind(-1), *Y.unbind(-1)],
+                strict=True,
+            )
+        )
+        shape = torch.broadcast_shapes(X.shape[:-1], Y.shape[:-1])
+        columns = (
+            values[name]
+            if one.formula is None
+            else evaluate(one.formula, values, torch)
+            for name, one in self.quantities.items()
+        )
+        table = torch.stack([x.expand(shape) for x in columns], -1)
+        return (
+            table.masked_fill(self.lacks_outputs(Y), torch.nan)
+            if Y.isnan().any()
+            else table
+        )
+
+    def lacks_outputs(self, Y: Tensor) -> Tensor:
+        """For each quantity, whether it reads an output that is NaN."""
+        reads = [
+            {name} if x.formula is None else {*names_in(x.formula)}
+            for name, x in self.quantities.items()
+        ]
+        table = Y.new_tensor([[name in own for own in reads] for name in self.outputs])
+        return Y.isnan().to(Y) @ table > 0
+
     def output_bounds(self) -> Tensor:
         """`2 x o`, infinite where an output has no declared end."""
-        ends = torch.tensor(
-            [x.bounds for x in self.outputs.values()], dtype=torch.float64
-        ).T
+        return self.bounds()[:, self.output_columns]
+
+    def bounds(self) -> Tensor:
+        """The same for all quantities."""
+        rows = [x.bounds for x in self.quantities.values()]
+        ends = torch.tensor(rows, dtype=torch.float64).T
         return ends.where(~ends.isnan(), ends.new_tensor(NO_LIMITS).unsqueeze(1))
 
     def categories(self, name: str) -> tuple[Category, ...]:
@@ -128,5 +198,7 @@ class Problem:
         return one.categories if isinstance(one, Listed) else ()
 
     def as_mapping(self, x: Sequence[float]) -> dict[str, Any]:
+        if conditions := self.space.conditions:
+            x = conditions.blanked(np.array([x]))[0].tolist()
         pairs = zip(self.inputs.items(), x, strict=True)
         return {name: one.decode([number])[0] for (name, one), number in pairs}

@@ -1,6 +1,7 @@
 """How a problem is searched."""
 
 import secrets
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -27,9 +28,16 @@ class Settings:
 
     @classmethod
     def checked(
-        cls, problem: Problem, seed: Any, num_initial: Any, **options: Any
+        cls,
+        problem: Problem,
+        seed: Any,
+        num_initial: Any,
+        context: Collection[str] = (),
+        **options: Any,
     ) -> Self:
-        d = sum(one.low < one.high for one in problem.inputs.values())
+        d = sum(
+            x.low < x.high and name not in context for name, x in problem.inputs.items()
+        )
         default = 2 * (d + 1) if d < _MANY_INPUTS else _MANY_INPUTS
         settings = cls(
             secrets.randbits(32) if seed is None else as_count(seed, "seed", 0),

@@ -31,7 +31,7 @@ class SearchSpace(Cube):
         equalities: Sequence[Sequence[float]],
         rules: Sequence[Rule],
     ) -> None:
-        super().__init__(list(inputs.values()))
+        super().__init__(inputs)
         rows = inequalities, equalities
         self._polytope = Polytope(self.box, *rows, self.log_dims) if any(rows) else None
         self._limits = Limits(rules, inputs) if rules else None
@@ -96,7 +96,8 @@ class SearchSpace(Cube):
         """Meet the constraints, if the `movable` entries can."""
         if not self.is_limited:
             return unit_X
-        X = self.relaxed(unit_X)
+        unit_X, is_idle = self.at_rest(unit_X)
+        X, movable = self.relaxed(unit_X), movable & ~is_idle
         if self.has_counts:
             X = X.masked_fill(self.from_unit(unit_X).eq(0) & ~movable, 0.0)
         scales = self.scales(X) * movable
@@ -117,6 +118,10 @@ class SearchSpace(Cube):
 
     def repair(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         """Points of the space near `unit_X`, and for which rows one was found."""
+        unit_X, is_found = self._onto_limits(unit_X)
+        return self.at_rest(unit_X)[0], is_found
+
+    def _onto_limits(self, unit_X: Tensor) -> tuple[Tensor, Tensor]:
         is_found = torch.ones(len(unit_X), dtype=torch.bool)
         if not (self.discrete or self.pinned or self.is_limited):
             return unit_X, is_found
@@ -200,7 +205,9 @@ class SearchSpace(Cube):
         )
         for j in range(self.d):
             count = 1 if j in self.pinned else self.discrete[j].count
-            if max(len(X), 1) * count > limit * (32 if self.is_limited else 1):
+            if max(len(X), 1) * count > limit * (
+                32 if self.is_limited or self.conditions else 1
+            ):
                 return None
             values = (
                 ends[0, j : j + 1]
@@ -210,7 +217,11 @@ class SearchSpace(Cube):
             X = torch.cat(
                 [X.repeat_interleave(count, 0), values.repeat(len(X)).unsqueeze(1)], 1
             )
-            X = X if self._polytope is None else X[self._polytope.may_hold(X, *ends)]
+            if self._polytope and not self.conditions:
+                X = X[self._polytope.may_hold(X, *ends)]
+        if self.conditions:
+            X = torch.from_numpy(self.conditions.at_rest(X.numpy()))
+            X = X[distinct_rows(X, X[:0])]
         X = X[self.meets_limits(X)]
         return X if len(X) <= limit else None
 
@@ -232,11 +243,7 @@ class SearchSpace(Cube):
         lower, upper = self.to_unit(self.box)
         unit_X, slack = self.to_unit(X), MEASURING * (upper - lower) + ROUNDING
         is_inside = ((lower - slack <= unit_X) & (unit_X <= upper + slack)).all(1)
-        for j, one in self.discrete.items():
-            if isinstance(one, Listed) and one.num_retired:
-                is_inside &= torch.from_numpy(
-                    np.isin(one.known[one.place(X[:, j].numpy())], one.offered)
-                )
+        is_inside &= self.is_offered(X)
         if limits := self._limits:
             is_inside &= limits.holds(
                 limits.counts.without_traces(X) if limits.counts else X, MEASURING / 2
@@ -245,12 +252,21 @@ class SearchSpace(Cube):
             is_inside & self._polytope.roughly_holds(X) if self._polytope else is_inside
         )
 
+    def is_offered(self, X: Tensor) -> Tensor:
+        """Which rows have no category that was dropped."""
+        flags = np.ones(len(X), dtype=bool)
+        for j, one in self.discrete.items():
+            if isinstance(one, Listed) and one.num_retired:
+                flags &= np.isin(one.known[one.place(X[:, j].numpy())], one.offered)
+        return torch.from_numpy(flags)
+
     def _draw(
         self, n: int, generator: Generator, order: Sequence[int] | None = None
     ) -> Tensor:
         raw = self._hypercube(_OVERSAMPLING * max(n, 16), generator, order)
         if counts := self._limits and self._limits.counts:
             raw = self.to_unit(counts.thin(self.relaxed(raw), generator))
+        raw = self.at_rest(raw)[0]
         unit_X, is_found = self.repair(raw)
         is_drawn = self.movable(discrete=True)
         is_inside = is_found & ((unit_X - raw).abs() < ROUNDING**2)[:, is_drawn].all(1)

@@ -14,6 +14,7 @@ from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.loop.problem.space import SMALL_SPACE, SearchSpace
+from botorch_ehvi3d.loop.proposal.context import in_context, pending_in_context
 from botorch_ehvi3d.loop.proposal.exploration import (
     NUM_PROBES,
     count_exploring,
@@ -67,7 +68,7 @@ def propose(
     """The next `q` trials, which are not yet in `history`; advances its counters.
 
     Args:
-        space: A part of the settings' space.
+        space: A part of the problem's space. What it fixes is the context.
         candidates: `n x d` points of it to choose from.
         repeatable: The trials whose points may come again. By default that is all of
             them if the outputs are noisy, and otherwise none.
@@ -119,6 +120,9 @@ class _Proposal:
         repeatable: Collection[Trial] | None,
     ) -> None:
         self._history, self._space = history, space
+        self._context = dict(
+            space.pinned.items() - history.problem.space.pinned.items()
+        )
         self.generator = _generator(history.settings.seed, history.num_asks + 1)
         self.batch = history.inputs([])
         self._may_repeat = bool(
@@ -146,7 +150,7 @@ class _Proposal:
         first = self.batch if self._is_given else space.from_unit(self._design())
         self._surrogate = fit_history(history, None) if has_model else None
         values = choose_shared(
-            self._surrogate,
+            self._surrogate and in_context(self._surrogate, self._context),
             space,
             columns,
             q,
@@ -255,7 +259,7 @@ class _Proposal:
             is_idle = ~space.is_known(space.to_unit(pool), self._running())
             pool = pool[is_idle] if is_idle.sum() >= count else pool
         chosen = BatchSearch(
-            surrogate,
+            in_context(surrogate, self._context),
             space,
             self._history.settings,
             self._known(),
@@ -310,8 +314,9 @@ class _Proposal:
             [t for t in history.trials[-_RECENT:] if t.status == "partial"]
         )
         X = X[space.reaches(X)] if len(X) else X
+        X = torch.cat([X, history.inputs(history.pending)])
         return space.to_unit(
-            torch.cat([X, history.inputs(history.pending), self.batch])
+            torch.cat([pending_in_context(space, X, self._context), self.batch])
         )
 
     def _add(self, X: Tensor) -> None:

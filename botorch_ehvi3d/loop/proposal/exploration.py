@@ -16,7 +16,12 @@ def has_flat_output(surrogate: Surrogate) -> bool:
     Y = surrogate.Y
     low, high = Y.nan_to_num(torch.inf).amin(0), Y.nan_to_num(-torch.inf).amax(0)
     is_flat = low == high
-    fails = outcomes.slacks(low) < 0
+    if (problem := surrogate.problem).has_formulas:
+        # A formula tells nothing while all the outputs that it reads have not varied.
+        varied = low.where(is_flat, torch.nan)[problem.output_columns]
+        is_known = torch.tensor([x.is_known for x in problem.quantities.values()])
+        is_flat[: len(is_known)] = ~(problem.lacks_outputs(varied) | is_known)
+    fails = (outcomes.slacks(Y).nan_to_num(-1.0) < 0).all(0)
     return bool(
         is_flat[outcomes.indices].any() | (is_flat[outcomes.constrained] & fails).any()
     )

@@ -22,7 +22,8 @@ def least_violation(
     """
     if not problem.outcomes.constrained:
         return None
-    violations = (-problem.outcomes.slacks(results.Y)).clamp_min(0.0)
+    slacks = problem.outcomes.slacks(problem.compute(results.X, results.Y))
+    violations = (-slacks).clamp_min(0.0).nan_to_num(torch.nan, torch.nan)
     is_measured = ~violations.isnan().any(1)
     if is_measured.sum() < 2 or not violations[is_measured].any(1).all():
         return None
@@ -33,6 +34,8 @@ def least_violation(
         .sum(1, keepdim=True)
     )
     return (
-        problem.with_outputs({"violation": Quantity("min")}, is_truncated=False),
+        problem.with_quantities(
+            {"violation": Quantity("min")}, is_truncated=False, formulas={}
+        ),
         Results(results.X[is_measured], totals, totals * torch.nan, results.failed),
     )

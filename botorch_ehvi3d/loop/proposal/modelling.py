@@ -24,6 +24,7 @@ from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE
 from botorch_ehvi3d.fitting.screen import MAX_ROWS_TO_CENSOR, fit_output
 from botorch_ehvi3d.fitting.thinning import thin
 from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
+from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.loop.proposal.surrogate import MIN_RESULTS_TO_FIT, Surrogate
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import Belief, read_model
@@ -34,6 +35,7 @@ ModelFactory = Callable[[Tensor, Tensor], Model]
 _MAX_MODELLED = MAX_ROWS_TO_CENSOR
 # This number of the best rows seed the search, and may be on a noisy front.
 _MAX_LEADERS = 500
+_NUDGE = 1e-3
 
 
 class Results(NamedTuple):
@@ -75,8 +77,10 @@ def _built_in(
 ) -> Surrogate:
     space, (unit_X, Y, Y_var, failed) = problem.space, data
     features, box = space.features(unit_X), _feature_box(problem, unit_X)
-    outputs = describe_outputs(problem, Y, Y_var)
-    modelled = thin(Y, problem.outcomes.feasible_objectives(Y), _MAX_MODELLED)
+    X = space.relaxed(unit_X)
+    outputs = describe_outputs(problem, X, Y, Y_var)
+    merits = problem.outcomes.feasible_objectives(problem.compute(X, Y))
+    modelled = thin(Y, merits, _MAX_MODELLED)
     gps = [
         fit_output(
             features,
@@ -117,7 +121,7 @@ def _built_in(
 def _feature_box(problem: Problem, unit_X: Tensor) -> Tensor:
     """An input that is fixed has no range but that of the values which were told."""
     space = problem.space
-    box = unit_X.new_tensor([[0.0], [1.0]]).repeat(1, len(space.model_inputs.owners))
+    box = unit_X.new_tensor([[0.0], [1.0]]).repeat(1, space.model_inputs.num_columns)
     for i, j in enumerate(space.narrow):
         if j in space.pinned and (unit_X[:, j] != 0.5).any() and j not in space.factors:
             box[:, i] = torch.stack(
@@ -154,7 +158,14 @@ def _as_surrogate(
     data: Results,
     gps: list[OutputGP],
 ) -> Surrogate:
-    (unit_X, Y, Y_var, failed), outcomes = data, problem.outcomes
+    (unit_X, Y, Y_var, failed), outcomes, formulas = data, problem.outcomes, None
+    if problem.has_formulas:
+        formulas = FormulaModel(problem, belief, X := problem.space.relaxed(unit_X), Y)
+        belief, encode, Y = (
+            formulas.as_belief(),
+            formulas.encode,
+            formulas.of_results(X, Y),
+        )
     if len(failed):
         outcomes = problem.outcomes_with(Quantity(limits=(0.0, math.inf)))
         Y = torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1)
@@ -170,10 +181,13 @@ def _as_surrogate(
         noisy,
         unit_X[:0],
         _MAX_LEADERS,
+        formulas=formulas,
     )
 
 
-def describe_outputs(problem: Problem, Y: Tensor, Y_var: Tensor) -> list[Output]:
+def describe_outputs(
+    problem: Problem, X: Tensor, Y: Tensor, Y_var: Tensor
+) -> list[Output]:
     limits = Y.new_tensor([one.limits for one in problem.outputs.values()])
     is_broken, outputs = ((limits[:, 0] > Y) | (limits[:, 1] < Y)).numpy(), []
     for j, (one, y) in enumerate(zip(problem.outputs.values(), Y.T, strict=True)):
@@ -187,11 +201,14 @@ def describe_outputs(problem: Problem, Y: Tensor, Y_var: Tensor) -> list[Output]
             is_high_bad = sum(y[~y.isnan()].aminmax()) > sum(wanted)
         else:
             is_high_bad = wanted[0] == -math.inf
-        is_objective = one.goal is not None
+        is_objective, bad_side = one.goal is not None, 1.0 if is_high_bad else -1.0
+        if problem.has_formulas and (side := _bad_side(problem, X, Y, j)) is not None:
+            # Through a formula it counts on both sides of its own limits.
+            bad_side, is_objective = bad_side if is_objective else side, True
         outputs.append(
             Output(
                 y,
-                1.0 if is_high_bad else -1.0,
+                bad_side,
                 problem.noisy,
                 Y_var[:, j],
                 reachable,
@@ -206,6 +223,22 @@ def describe_outputs(problem: Problem, Y: Tensor, Y_var: Tensor) -> list[Output]
             )
         )
     return outputs
+
+
+def _bad_side(problem: Problem, X: Tensor, Y: Tensor, j: int) -> float | None:
+    """By the formulas that read output `j`: 0 if they disagree, `None` if none do."""
+    reads = problem.lacks_outputs(
+        Y.new_zeros(Y.shape[1]).index_fill(0, torch.tensor(j), torch.nan)
+    )
+    if reads.sum() == 1:
+        return None
+    Y = Y.where(~Y.isnan(), Y.nanmedian(0).values)
+    raised = Y.select_scatter(Y[:, j] + _NUDGE * Y[:, j].std(), 1, j)
+    before, after = (
+        torch.cat([problem.outcomes.objectives(x), problem.outcomes.slacks(x)], 1)
+        for x in (problem.compute(X, Y), problem.compute(X, raised))
+    )
+    return float((after < before).any()) - float((after > before).any())
 
 
 def _call_factory(factory: ModelFactory, X: Tensor, Y: Tensor) -> Model | None:

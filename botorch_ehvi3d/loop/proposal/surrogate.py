@@ -1,6 +1,6 @@
 """The model of one round, with the data that it was fitted to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -8,11 +8,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ehvi3d.fitting.glitches import LeftOut
-from botorch_ehvi3d.fitting.output_gp import OutputGP
+from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.fitting.thinning import best_rows
 from botorch_ehvi3d.fitting.validation import cross_validate
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.loop.problem.problem import Problem
+from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
@@ -29,13 +30,15 @@ class Surrogate:
 
     Attributes:
         encode: Maps the unit cube to the inputs of `belief`.
-        Y: The outputs at `unit_X`, with NaN where they were not measured.
-        gps: The built-in fit of each of the user's outputs; none for a factory.
+        Y: The problem's quantities at `unit_X`, with NaN where they were not measured.
+        gps: The built-in fit of each measured output; none for a factory.
         noisy: Whether the user has said so, or has told variances above 0.
         doubtful_X: Points with a reading so good that the model has set it aside.
         max_leaders: The most rows that `leaders` may hold.
         success_gps: The built-in fit of the further output, if there is one.
         model: What a factory returned.
+        formulas: What `belief` is made by, if the problem has any.
+        is_rival: The rows that new points must beat, if the context rules some out.
         baselines: The `contenders` left by pruning, by reference point and seed.
     """
 
@@ -51,7 +54,20 @@ class Surrogate:
     max_leaders: int
     success_gps: list[OutputGP] = field(default_factory=list)
     model: Model | None = None
+    formulas: FormulaModel | None = None
+    is_rival: Tensor | bool = True
     baselines: dict[tuple, Tensor] = field(default_factory=dict, init=False)
+
+    def with_gps(self, gps: list[OutputGP]) -> "Surrogate":
+        """In which the built-in fits are these."""
+        belief = as_belief([*gps, *self.success_gps])
+        formulas = self.formulas and self.formulas.around(belief)
+        return replace(
+            self,
+            belief=formulas.as_belief() if formulas else belief,
+            gps=gps,
+            formulas=formulas,
+        )
 
     @cached_property
     def latent_outcomes(self) -> OutcomeMap:
@@ -67,12 +83,12 @@ class Surrogate:
     @cached_property
     def may_lead(self) -> Tensor:
         """Which rows may be on the front: those inside, with every output measured."""
-        return self.is_inside & ~self.Y.isnan().any(1)
+        return self.is_inside & ~self.Y.isnan().any(1) & self.is_rival
 
     @cached_property
     def objective_limits(self) -> Tensor | None:
         """The `2 x m` `objective_bounds`, maximised."""
-        limits = self.outcomes.select(self.problem.output_bounds())
+        limits = self.outcomes.select(self.problem.bounds())
         return (
             self.outcomes.maximized_bounds(limits)
             if self.problem.is_truncated
@@ -110,7 +126,10 @@ class Surrogate:
     @property
     def contenders(self) -> Tensor:
         """The `leaders` that may be on the front."""
-        return self.leaders[self.may_lead[self.leaders]]
+        rows = self.may_lead.nonzero().flatten()
+        if self.is_rival is True or len(rows) > self.max_leaders:
+            return self.leaders[self.may_lead[self.leaders]]
+        return rows
 
     @torch.no_grad()
     def predict_mean(self, unit_X: Tensor) -> Tensor:
@@ -149,7 +168,7 @@ class Surrogate:
         """From the Gaussians to the user's outputs, within their declared bounds."""
         fields = self.belief.link.fields.expand(-1, self.outcomes.num_outputs)
         fields, bounds = (
-            fields[:, : self.problem.num_outputs],
+            fields[:, self.problem.output_columns],
             self.problem.output_bounds(),
         )
         return Link(torch.cat([fields[:2], fields[2:].clamp(*bounds)]))
@@ -158,6 +177,6 @@ class Surrogate:
         self, unit_X: Tensor, noise: bool = False
     ) -> tuple[Tensor, Tensor]:
         """The mean and std of the user's outputs, with or without their `noise`."""
-        mean, std = (x[:, : self.problem.num_outputs] for x in self.predict(unit_X))
+        mean, std = (x[:, self.problem.output_columns] for x in self.predict(unit_X))
         mean, variance = self.link.moments(mean, std.square() + noise * self.noise())
         return mean, variance.sqrt()

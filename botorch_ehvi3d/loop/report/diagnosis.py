@@ -176,13 +176,14 @@ def _importances(surrogate: Surrogate) -> torch.Tensor:
     space, generator = surrogate.problem.space, Generator().manual_seed(0)
     # Each input draws by its name, so that their order changes nothing.
     order = np.argsort(np.argsort(list(surrogate.problem.inputs))).tolist()
-    X = space.sample(_NUM_SAMPLES, generator, order)
+    X, columns = (
+        space.sample(_NUM_SAMPLES, generator, order),
+        surrogate.problem.output_columns,
+    )
     others, base, changes = X.roll(1, 0), surrogate.predict_mean(X), []
     for j in range(space.d):
         moved = surrogate.predict_mean(X.select_scatter(others[:, j], 1, j))
         changes.append((moved - base).square().mean(0))
-    totals = torch.stack(changes)
-    is_flat = torch.tensor(
-        [np.ptp(gp.y) == 0 for gp in surrogate.gps + surrogate.success_gps]
-    )
+    totals = torch.stack(changes)[:, columns]
+    is_flat = torch.tensor([np.ptp(gp.y) == 0 for gp in surrogate.gps])
     return (totals / totals.sum(0)).nan_to_num().masked_fill(is_flat, 0.0)

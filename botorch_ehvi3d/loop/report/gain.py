@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.fitting.output_gp import as_belief
+from botorch_ehvi3d.geometry.volume import hypervolume
 from botorch_ehvi3d.loop.problem.space import SMALL_SPACE
+from botorch_ehvi3d.loop.proposal.context import in_context
 from botorch_ehvi3d.loop.proposal.exploration import has_flat_output
 from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
@@ -14,9 +15,18 @@ from botorch_ehvi3d.loop.report.calibration import widening
 from botorch_ehvi3d.loop.state.history import History
 
 
+def volume_to_beat(history: History, surrogate: Surrogate, ref_point: Tensor) -> float:
+    """That of the tried settings, as the model sees them in today's context."""
+    return hypervolume(
+        in_context(surrogate, history.context).feasible_objectives,
+        ref_point,
+        quick=True,
+    )
+
+
 def best_gain(history: History, surrogate: Surrogate, ref_point: Tensor) -> float:
     """With the deviations that `predict` gives, and as if no point were pending."""
-    problem, space = history.problem, history.problem.space
+    problem, space = history.problem, history.problem.space.fixing(history.context)
     known = space.to_unit(
         history.inputs([t for t in history.trials if not t.is_pending])
     )
@@ -27,16 +37,15 @@ def best_gain(history: History, surrogate: Surrogate, ref_point: Tensor) -> floa
             return 0.0
     if has_flat_output(surrogate):
         return math.inf
-    factors = [*widening(history, surrogate).tolist(), 1.0]
+    pairs = zip(surrogate.gps, widening(history, surrogate).tolist(), strict=True)
     gps = [
         replace(gp, fit=gp.fit._replace(variance=gp.fit.variance * factor**2))
-        for gp, factor in zip(
-            surrogate.gps + surrogate.success_gps, factors, strict=False
-        )
+        for gp, factor in pairs
     ]
     surrogate = replace(
-        surrogate, problem=problem.with_ref_point(ref_point), belief=as_belief(gps)
+        surrogate.with_gps(gps), problem=problem.with_ref_point(ref_point)
     )
+    surrogate = in_context(surrogate, history.context)
     generator = Generator().manual_seed(0)
     return BatchSearch(
         surrogate, space, history.settings, known, known[:0], pool, generator

@@ -48,7 +48,11 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
     groups = {kind: points for kind, points in groups.items() if len(points)}
     labels = [
         f"{name} ({_goal(problem, j)})"
-        for j, name in enumerate(results.output_names(history)[:m])
+        for j, name in enumerate(
+            problem.objectives
+            if problem.is_campaign
+            else results.output_names(history)[:m]
+        )
     ]
 
     figure = new_figure(11 + max(m - 4, 0), 4.8)

@@ -12,6 +12,7 @@ from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume, running_hypervolumes
 from botorch_ehvi3d.loop.problem.problem import Problem
+from botorch_ehvi3d.loop.proposal.context import matches
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
 
@@ -42,7 +43,7 @@ def reference_point(problem: Problem, Y: Tensor, later: Tensor | None = None) ->
     is_penalty = np.zeros(len(Y), dtype=bool)
     for y, least in zip(
         objectives.T.numpy(),
-        outcomes.maximized_bounds(outcomes.select(problem.output_bounds()))[0],
+        outcomes.maximized_bounds(outcomes.select(problem.bounds()))[0],
         strict=True,
     ):
         is_penalty |= (
@@ -61,25 +62,31 @@ def reference_point(problem: Problem, Y: Tensor, later: Tensor | None = None) ->
     return past_the_worst(worst, best).where(given.isnan(), given)
 
 
-def counted_outputs(history: History, trials: list[Trial]) -> Tensor:
-    """Their outputs. For a campaign, those outside today's space are NaN."""
-    Y = history.outputs(trials)
+def counted_outputs(
+    history: History, trials: list[Trial], any_day: bool = False
+) -> Tensor:
+    """Their quantities. For a campaign, NaN outside today's space and context.
+
+    On `any_day`, only the context's categories need be today's.
+    """
+    Y, space = history.quantities(trials), history.problem.space
     if not history.problem.is_campaign:
         return Y
-    is_inside = history.problem.space.reaches(history.inputs(trials))
+    X = history.inputs(trials)
+    is_inside = space.reaches(X) & matches(space, X, history.context)[not any_day]
     return Y.where(is_inside.unsqueeze(1), torch.nan)
 
 
-def _feasible(history: History) -> tuple[Tensor, Tensor]:
-    """The rows that count toward the hypervolume, and their outputs."""
-    Y = counted_outputs(history, history.trials)
+def _feasible(history: History, any_day: bool = False) -> tuple[Tensor, Tensor]:
+    """The rows that count toward the hypervolume, and their quantities."""
+    Y = counted_outputs(history, history.trials, any_day)
     rows = feasible_rows(history.problem, Y)
     return rows, Y[rows]
 
 
 def _by_arrival(history: History) -> tuple[list[Trial], Tensor]:
     """The feasible results and their outputs, with those that came first in front."""
-    rows, Y = _feasible(history)
+    rows, Y = _feasible(history, any_day=True)
     trials = [history.trials[i] for i in rows.tolist()]
     ranks = {number: i for i, number in enumerate(history.first_results)}
     keys = [(ranks.get(t.number or 0, len(ranks)), t.number or 0) for t in trials]
@@ -138,7 +145,7 @@ def notes(history: History) -> dict[str, Any]:
     return {
         "status": [trial.status for trial in trials],
         "feasible": torch.isin(
-            rows, feasible_rows(problem, history.outputs(trials))
+            rows, feasible_rows(problem, history.quantities(trials))
         ).numpy(),
         "pareto": torch.isin(rows, pareto_rows(problem, counted)).numpy(),
         "error": [trial.error for trial in trials],

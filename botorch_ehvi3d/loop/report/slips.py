@@ -5,8 +5,10 @@ import warnings
 from botorch.exceptions import BotorchWarning
 from torch import Tensor
 
+from botorch_ehvi3d.loop.problem.given import as_names
 from botorch_ehvi3d.loop.problem.polytope import MEASURING
 from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.loop.proposal.context import matches
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
 
@@ -71,6 +73,20 @@ def warn_of_told_trials(history: History, trials: list[Trial]) -> None:
         )
     for text in texts:
         warnings.warn(text, BotorchWarning, stacklevel=3)
+
+
+def warn_of_other_contexts(history: History) -> None:
+    """If a number such as the humidity is all that keeps every result off the front."""
+    X = history.inputs(history.succeeded if history.context else [])
+    is_rival, is_here = matches(history.problem.space, X, history.context)
+    if is_rival.any() and not is_here.any():
+        warnings.warn(
+            "No trial was measured in today's context, "
+            f"{as_names(history.problem, history.context)}, so its front is empty. "
+            "`front(predicted=True)` has what the model expects there.",
+            BotorchWarning,
+            stacklevel=4,
+        )
 
 
 def _is_far(space: SearchSpace, X: Tensor) -> Tensor:

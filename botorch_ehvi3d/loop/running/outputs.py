@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d._inputs import ArrayLike, as_float
+from botorch_ehvi3d.loop.problem.formula_checks import first_fault
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.problem.tables import split_names, without_extras
@@ -88,6 +89,13 @@ class NamedCall:
             )
         values = [float(row.results(name)[0]) for name in names]
         variances = [float(row.standard_errors(name)[0]) ** 2 for name in names]
+        results = torch.tensor([values], dtype=torch.float64).nan_to_num(
+            *[math.nan] * 3
+        )
+        if found := first_fault(self.problem, results.new_tensor([x]), results):
+            raise ValueError(
+                f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}, for which {found[1]}"
+            )
         # From a function, `None` is a value that was not measured, and NaN a failure.
         blanks = sum(name in returned and returned[name] is None for name in names)
         return Outputs([], values, variances, blanks == sum(map(math.isnan, values)))

@@ -9,6 +9,7 @@ from botorch.exceptions import BotorchWarning
 from tqdm.auto import tqdm
 
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError
+from botorch_ehvi3d.loop.proposal.context import matches
 from botorch_ehvi3d.loop.report.results import progress_figures
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.state.history import History
@@ -93,8 +94,9 @@ class RunLoop:
             ]
         if not (trials and history.problem.is_campaign):
             return trials
+        space, X = history.problem.space, history.inputs(trials)
         return list(
-            compress(trials, history.problem.space.reaches(history.inputs(trials)))
+            compress(trials, space.reaches(X) & matches(space, X, history.context)[1])
         )
 
     def _warn_of_outsiders(self) -> None:
@@ -102,8 +104,9 @@ class RunLoop:
         waiting = set(self._waiting())
         if numbers := [t.number for t in self.history.pending if t not in waiting]:
             _warn(
-                f"The pending trials {numbers[:20]} lie outside today's space, and are "
-                "not evaluated. Tell their results, or `forget` them."
+                f"The pending trials {numbers[:20]} lie outside today's space or "
+                "context, and are not evaluated. Tell their results, or `forget` "
+                "them."
             )
 
     def _ask(self, count: int) -> None:

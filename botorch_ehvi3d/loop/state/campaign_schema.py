@@ -12,6 +12,7 @@ from botorch_ehvi3d.loop.problem.definition import define
 from botorch_ehvi3d.loop.problem.inputs import Input, Listed
 from botorch_ehvi3d.loop.problem.parameters import Choice, Integer, Parameter, Real
 from botorch_ehvi3d.loop.problem.problem import Problem
+from botorch_ehvi3d.loop.problem.properties import Properties
 from botorch_ehvi3d.loop.state.trial import finite_or_none
 
 Record = dict[str, Any]
@@ -33,6 +34,7 @@ def encode_campaign(problem: Problem) -> Record:
             if not math.isnan(x.bounds[0])
         ],
         "key": problem.key,
+        "formulas": [list(pair) for pair in problem.formulas.items()],
     }
 
 
@@ -50,6 +52,7 @@ def decode_campaign(record: Record, settings: Record) -> Problem:
         },
         outliers=settings["outliers"],
         key=record.get("key"),
+        formulas=dict(record.get("formulas", ())),
         retired={
             one["name"]: [*map(json.loads, one.get("retired", ()))]
             for one in record["inputs"]
@@ -68,6 +71,9 @@ def decode_notes(pairs: Any) -> dict[str, Any]:
 def _encode_input(one: Input) -> Record:
     declared: Any = one.declared
     entry: Record = {"kind": type(declared).__name__.lower()}
+    entry |= {} if declared.only_if is None else {"only_if": declared.only_if}
+    if table := getattr(declared, "properties", None):
+        entry["properties"] = json.dumps([table.labels, table.names, table.cells])
     if isinstance(one, Listed):
         values, retired = (
             [*map(json.dumps, x)] for x in (declared.values, one.retired)
@@ -86,8 +92,13 @@ def _encode_input(one: Input) -> Record:
 
 
 def _decode_input(one: Record) -> Parameter:
+    only_if, table = one.get("only_if"), None
+    if "properties" in one:
+        labels, names, cells = json.loads(one["properties"])
+        table = Properties(tuple(labels), tuple(names), tuple(map(tuple, cells)))
     if one["kind"] == "choice":
-        return Choice(map(json.loads, one["values"]), ordered=one["ordered"])
+        values = map(json.loads, one["values"])
+        return Choice(values, ordered=one["ordered"], properties=table, only_if=only_if)
     if one["kind"] == "integer":
-        return Integer(*map(int, one["bounds"]), log=one["log"])
-    return Real(*one["bounds"], step=one["step"], log=one["log"])
+        return Integer(*map(int, one["bounds"]), log=one["log"], only_if=only_if)
+    return Real(*one["bounds"], step=one["step"], log=one["log"], only_if=only_if)

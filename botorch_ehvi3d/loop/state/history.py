@@ -36,6 +36,7 @@ class History:
         superseded: The `digest` of each trial that was replaced or forgotten, so that a
             file which still has it does not count as further along.
         first_results: The numbers of a campaign's trials that set its reference point.
+        context: The value of each column that is observed, and not chosen.
         revisions: What each file held when it was last read or written. This and the
             following are not saved.
         forgotten_below: A trial that is missing was forgotten, if its number is lower.
@@ -55,6 +56,7 @@ class History:
     next_number: int = 0
     superseded: list[str] = field(default_factory=list)
     first_results: list[int] = field(default_factory=list)
+    context: dict[int, float] = field(default_factory=dict)
     revisions: dict[Path, bytes] = field(default_factory=dict)
     forgotten_below: int = 0
     foreign: set[Trial] = field(default_factory=set)
@@ -85,6 +87,15 @@ class History:
     def outputs(self, trials: list[Trial]) -> Tensor:
         """With NaN for what is not known; so are `variances`."""
         return self._table([trial.y for trial in trials])
+
+    def quantities(self, trials: list[Trial]) -> Tensor:
+        """The outputs and what formulas make of them, in the problem's order."""
+        Y = self.outputs(trials)
+        return (
+            self.problem.compute(self.inputs(trials), Y)
+            if self.problem.has_formulas
+            else Y
+        )
 
     def variances(self, trials: list[Trial]) -> Tensor:
         return self._table([trial.y_var for trial in trials])
@@ -186,7 +197,7 @@ class History:
         values |= zip(self.problem.outputs, trial.y or (), strict=False)
         for name, variance in zip(self.problem.outputs, trial.y_var, strict=False):
             values[f"{name}_sem"] = variance and math.sqrt(variance)
-        return {name: x for name, x in values.items() if x is not None}
+        return {name: x for name, x in values.items() if x is not None and x == x}
 
     def contents(self, trial: Trial) -> dict[str, Any]:
         """What a trial says, in a form that outlasts a change of definition."""

@@ -82,6 +82,8 @@ def merge(history: History, other: History, base: History) -> None:
     history.trials[:] = [trial for trial in history.trials if trial not in gone]
     _part_keys(history)
     history.superseded += sorted(given_up - set(history.superseded))
+    if history.context == base.context:
+        history.context = other.context
     history.num_asks = max(history.num_asks, other.num_asks)
     history.num_designed = max(history.num_designed, other.num_designed)
 

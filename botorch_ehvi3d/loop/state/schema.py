@@ -49,7 +49,7 @@ _ADDED: dict[int, dict[str, dict[str, Callable[[], Any]]]] = {
         "trial": {"y_var": list, "forecast": list, "number": type(None)},
     },
     4: {
-        "state": {"first_results": list},
+        "state": {"first_results": list, "context": dict},
         "settings": {"outliers": lambda: "auto"},
         "trial": {"notes": dict, "held": list, "is_listed": bool},
     },
@@ -66,7 +66,7 @@ _SEARCH = (
 _FLOATS = frozenset(
     {"bounds", "ref_point", "constraints", "objective_bounds", "x", "y", "held"}
     | {"discrete_dims", "cat_dims", "inequality_constraints", "equality_constraints"}
-    | {"hyperparameters", "y_var", "forecast", "targets", "step", "goal"}
+    | {"hyperparameters", "y_var", "forecast", "targets", "step", "goal", "context"}
 )
 
 
@@ -92,6 +92,11 @@ def encode(history: History) -> tuple[int, Record]:
     if history.problem.is_campaign:
         state["campaign"] = settings.pop("campaign")
         versions.add(VERSION)
+        state |= (
+            {"context": [*map(list, history.context.items())]}
+            if history.context
+            else {}
+        )
         for trial in state["trials"]:
             trial |= {"notes": encode_notes(trial["notes"])} if "notes" in trial else {}
     state["settings"] = trimmed(settings, "settings")
@@ -101,7 +106,7 @@ def encode(history: History) -> tuple[int, Record]:
 def encode_settings(history: History) -> Record:
     """All that defines the optimisation."""
     problem, search = history.problem, asdict(history.settings)
-    worst = [problem.outputs[name].worst for name in problem.objectives]
+    worst = [problem.quantities[name].worst for name in problem.objectives]
     record = {key: search[key] for key in _SEARCH} | {
         "noisy": problem.noisy,
         "outliers": "keep" if problem.keeps_outliers else "auto",
@@ -154,6 +159,7 @@ def decode(state: Record, version: int) -> History:
         else _decode_problem(saved)
     )
     history = History(problem, settings, trials, **_read(state, "state"))
+    history.context = {int(j): x for j, x in state.get("context", ())}
     if is_campaign and version < 4:
         _migrate_campaign(history)
     return history

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from botorch_ehvi3d.loop.problem.cells import read_key
+from botorch_ehvi3d.loop.problem.formula_checks import check_table
 from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.state import origins
 from botorch_ehvi3d.loop.state.history import History
@@ -30,6 +31,9 @@ def enter(history: History, table: NamedTable) -> list[Trial]:
     Y, variances = _read_results(history, table, earlier)
     errors, outputs = table.errors(), history.problem.outputs
     table.warn_of_what_is_not_used(outputs)
+    if history.problem.has_formulas and len(X):
+        is_usable = np.isfinite(Y) & np.array([[x is None] for x in errors])
+        _check_formulas(history, table, old, X, np.where(is_usable, Y, np.nan))
     has_status, said = table.is_said("status"), [table.is_said(x) for x in outputs]
     has_values = (np.column_stack(said) & ~np.isnan(Y)).any(1)
     for row in [i for i in np.flatnonzero(has_values).tolist() if errors[i]][:1]:
@@ -72,6 +76,16 @@ def enter(history: History, table: NamedTable) -> list[Trial]:
     return changed
 
 
+def _check_formulas(
+    history: History, table: NamedTable, old: list[Trial | None], X: NDArray, Y: NDArray
+) -> None:
+    before = np.full((len(X), len(history.problem.quantities)), math.nan)
+    before[[t is not None for t in old]] = history.quantities(
+        [t for t in old if t]
+    ).numpy()
+    check_table(table, *map(torch.from_numpy, (X, Y, before)))
+
+
 def _renumber_strangers(
     history: History, table: NamedTable, numbers: list[int | None]
 ) -> None:
@@ -82,6 +96,7 @@ def _renumber_strangers(
     if not rows or not all(name in table for name in history.problem.inputs):
         return
     X = np.column_stack([table.input_column(x) for x in history.problem.inputs])
+    X = history.problem.space.conditions.at_rest(X)
     for row in rows:
         own = np.array(by_number[numbers[row]].x)
         if np.isfinite(X[row]).all() and (_unless_rounded(X[row], own) != own).any():
@@ -106,7 +121,8 @@ def _identify(
             old[row] = known
     unknown = [math.nan] * history.problem.space.d
     before = np.array([t.x if t else unknown for t in old]).reshape(-1, len(unknown))
-    X = _unless_rounded(table.points(before), before)
+    blanked = history.problem.space.conditions.blanked(before)
+    X = _unless_rounded(table.points(blanked, history.context), before)
     # Any other row without a number answers the pending trial at its point, if any.
     if loose := [
         i for i, number in enumerate(numbers) if number is None and not old[i]

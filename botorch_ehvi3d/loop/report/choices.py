@@ -1,0 +1,143 @@
+"""Each tried setting once, by the model's estimate, and the ones to recommend."""
+
+import math
+from collections.abc import Mapping
+from itertools import combinations
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.geometry.ranges import past_the_worst
+from botorch_ehvi3d.geometry.volume import hypervolume
+from botorch_ehvi3d.loop.problem.problem import Problem
+from botorch_ehvi3d.loop.proposal.context import Context, matches, moved
+from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
+from botorch_ehvi3d.loop.report import results
+from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
+from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.loop.state.trial import Trial
+
+# With more subsets than this, one is built greedily and then improved by swaps.
+_MOST_SUBSETS = 5000
+
+
+class Choices(NamedTuple):
+    """One row for each setting, in today's context.
+
+    Attributes:
+        firsts: The first trial with each, preferably in that context.
+        measured: The mean of its readings there, with NaN for none.
+        replicates: Its number of trials there.
+        discounted: Whether the model does not take one of its readings as told.
+    """
+
+    firsts: list[Trial]
+    X: Tensor
+    measured: Tensor
+    replicates: Tensor
+    discounted: Tensor
+    predicted: Prediction
+
+    def take(self, rows: Tensor) -> Self:
+        return type(self)(
+            [self.firsts[i] for i in rows.tolist()],
+            self.X[rows],
+            self.measured[rows],
+            self.replicates[rows],
+            self.discounted[rows],
+            Prediction(*(x[rows] for x in self.predicted)),
+        )
+
+    def front(self, problem: Problem) -> Self:
+        return self.take(results.pareto_rows(problem, self.predicted.mean))
+
+
+def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Choices:
+    """Those with the `fixed` values or, if there are none, all moved to those."""
+    space, surrogate = history.problem.space, predictor.surrogate(history)
+    modelled = modelled_trials(history)
+    doubted = {modelled[i] for gp in surrogate.gps for i in gp.findings.discounted()}
+    trials, context = history.succeeded, {**history.context, **fixed}
+    given = history.inputs(trials)
+    X, is_here = moved(space, given, context), matches(space, given, context)[1]
+    X = given.where(is_here.unsqueeze(1), X)
+    is_kept, has_fixed = space.reaches(X), matches(space, given, fixed)[1]
+    is_kept &= has_fixed | ~(has_fixed & is_kept).any()
+    groups: dict[tuple, list[int]] = {}
+    keys = space.to_unit(moved(space, X, context)).round(decimals=9).tolist()
+    for i in sorted(is_kept.nonzero()[:, 0].tolist(), key=lambda i: not is_here[i]):
+        groups.setdefault(tuple(keys[i]), []).append(i)
+    Y = history.quantities(trials).where(is_here.unsqueeze(1), torch.nan)
+    rows = sorted(groups.values())
+    firsts = [group[0] for group in rows]
+    return Choices(
+        [trials[i] for i in firsts],
+        X[firsts],
+        torch.cat([Y[:0], *(Y[group].nanmean(0, keepdim=True) for group in rows)]),
+        torch.tensor([int(is_here[group].sum()) for group in rows], dtype=torch.long),
+        torch.tensor(
+            [any(trials[i] in doubted for i in x) for x in rows], dtype=torch.bool
+        ),
+        predictor.predict(history, X[firsts]),
+    )
+
+
+def recommend(
+    history: History, front: Choices, n: int, weights: Tensor | None
+) -> Tensor:
+    """Up to `n` rows of `front`, the best first."""
+    Y = history.problem.outcomes.objectives(front.predicted.mean)
+    if len(Y) == 0:
+        return torch.empty(0, dtype=torch.long)
+    worst, best = Y.aminmax(dim=0)
+    if weights is not None:
+        shares = (Y - worst) / (best - worst).where(best > worst, 1.0)
+        return (shares @ weights).argsort(descending=True, stable=True)[:n]
+    ref_point = results.fixed_reference_point(history)
+    if ref_point is None or not (ref_point < Y).all(1).any():
+        ref_point = past_the_worst(worst, best)
+    rows = torch.tensor(_most_volume(Y, ref_point, min(n, len(Y))))
+    alone = (Y[rows] - ref_point).clamp_min(0.0).log().sum(1)
+    return rows[alone.argsort(descending=True, stable=True)]
+
+
+def _most_volume(Y: Tensor, ref_point: Tensor, n: int) -> list[int]:
+    def volume(rows: Any) -> float:
+        return hypervolume(Y[list(rows)], ref_point, quick=True)
+
+    def extended(rows: list[int]) -> list[int]:
+        return max(([*rows, i] for i in range(len(Y)) if i not in rows), key=volume)
+
+    if math.comb(len(Y), n) <= _MOST_SUBSETS:
+        return list(max(combinations(range(len(Y)), n), key=volume))
+    rows: list[int] = []
+    for _ in range(n):
+        rows = extended(rows)
+    for _ in range(n):
+        rows = max(rows[1:] + rows[:1], extended(rows[1:]), key=volume)
+    return rows
+
+
+def read_weights(weights: Any, problem: Problem) -> Tensor | None:
+    if weights is None:
+        return None
+    names = list(problem.objectives)
+    given = dict(weights) if hasattr(weights, "keys") else None
+    if given is None and np.shape(weights) == (len(names),):
+        given = dict(zip(names, np.asarray(weights).tolist(), strict=True))
+    if not (
+        isinstance(given, Mapping)
+        and given.keys() <= {*names}
+        and all(
+            isinstance(x, Real) and 0 <= float(x) < math.inf for x in given.values()
+        )
+        and any(given.values())
+    ):
+        raise ValueError(
+            f"`weights` is {weights!r}. Pass a dict with a number of at least 0 for "
+            f"some of {names}, not all 0."
+        )
+    return torch.tensor([given.get(name, 0) for name in names], dtype=torch.float64)
