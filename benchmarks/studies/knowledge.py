@@ -67,7 +67,7 @@ def _trace(
     ask: Ask, rows: pd.DataFrame, inputs: list[str], merit: Callable, limit: float
 ) -> list:
     """The merit after each batch, and the mean CPU seconds of the later batches."""
-    results, merits, seconds = rows[:0], [], []
+    results, merits, seconds = rows[:0], list[float](), list[float]()
     while len(results) < _LONGEST and sum(seconds) < limit:
         start = time.process_time()
         batch = ask(results)

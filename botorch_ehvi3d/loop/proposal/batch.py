@@ -22,6 +22,7 @@ from botorch_ehvi3d.loop.proposal.exploration import (
     has_flat_output,
 )
 from botorch_ehvi3d.loop.proposal.feasibility import least_violation
+from botorch_ehvi3d.loop.proposal.heuristics import starting_design
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, fit_surrogate
 from botorch_ehvi3d.loop.proposal.rounds import can_fit, fit_history, results_of
 from botorch_ehvi3d.loop.proposal.shared import choose_shared
@@ -148,7 +149,9 @@ class _Proposal:
         history, space = self._history, self._space
         pool = None if self._pool is None else self._allowed(self._pool)
         first = self.batch if self._is_given else space.from_unit(self._design())
-        self._surrogate = fit_history(history, None) if has_model else None
+        self._surrogate = (
+            fit_history(history, None, self._context) if has_model else None
+        )
         values = choose_shared(
             self._surrogate and in_context(self._surrogate, self._context),
             space,
@@ -174,7 +177,12 @@ class _Proposal:
     def _design(self) -> Tensor:
         """The points of the initial design that have not been handed out."""
         settings = self._history.settings
-        design = self._space.sample(settings.num_initial, _generator(settings.seed, 0))
+        design = starting_design(
+            self._history.problem,
+            self._space,
+            settings.num_initial,
+            _generator(settings.seed, 0),
+        )
         return design[self._history.num_designed :]
 
     def add_from_design(self, count: int) -> int:
@@ -191,11 +199,9 @@ class _Proposal:
     def add_from_model(self, q: int, factory: ModelFactory | None) -> None:
         """Bring the batch to `q` points, as far as the model's searches find any."""
         history, first = self._history, len(self.batch)
-        surrogate = self._surrogate or fit_history(history, factory)
+        surrogate = self._surrogate or fit_history(history, factory, self._context)
         if surrogate.gps:
-            history.hyperparameters = [
-                gp.fit.hyperparameters.as_start() for gp in surrogate.gps
-            ]
+            history.hyperparameters = surrogate.starts
             history.num_fitted = len(history.succeeded)
         self._add(self._repeats(surrogate)[: q - first])
         if has_flat_output(surrogate):

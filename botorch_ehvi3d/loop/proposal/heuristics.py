@@ -5,11 +5,12 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import MARGIN
+from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.search.variation import jump
 
-_NUM_JUMPS = 128
+_NUM_JUMPS, _SPARE_STARTS = 128, 3
 # Every fourth point uses the wide reference point, to test what the model wrote off.
 _SCOUT_PERIOD = 4
 # What a corner of the cube loses in log value against its centre. The penalty ends
@@ -22,6 +23,25 @@ _OPTIMISM = 2.0
 # worse than its means, ends that gain too little per unit lost are cut off, and the
 # reference point lies a larger share of the extent past the rest.
 _NOISY_CAUTION, _NOISY_TRADE_OFF, _NOISY_MARGIN = 3.0, 0.05, 0.3
+
+
+def starting_design(
+    problem: Problem, space: SearchSpace, n: int, generator: Generator
+) -> Tensor:
+    """A heuristic: of more spread points than needed, the best in the known objectives.
+
+    While nothing else is known, those are the likeliest to be on the front.
+    """
+    is_known = [problem.quantities[name].is_known for name in problem.objectives]
+    if not any(is_known):
+        return space.sample(n, generator)
+    unit_X = space.sample(_SPARE_STARTS * n, generator)
+    values = problem.compute(
+        space.from_unit(unit_X), unit_X.new_zeros(problem.num_outputs)
+    )
+    known = problem.outcomes.objectives(values)[:, is_known]
+    ranks = (known.unsqueeze(1) < known).sum((1, 2))
+    return unit_X[ranks.argsort(stable=True)[:n].sort().values]
 
 
 def jumps(unit_X: Tensor, generator: Generator, rounds: int = 1) -> Tensor:

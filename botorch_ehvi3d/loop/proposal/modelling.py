@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE
 from botorch_ehvi3d.fitting.screen import MAX_ROWS_TO_CENSOR, fit_output
 from botorch_ehvi3d.fitting.thinning import thin
+from botorch_ehvi3d.fitting.transfer import MIN_OWN_ROWS, likelier
 from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
 from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.loop.proposal.surrogate import MIN_RESULTS_TO_FIT, Surrogate
@@ -39,12 +40,17 @@ _NUDGE = 1e-3
 
 
 class Results(NamedTuple):
-    """The outputs and their known variances at `X`, and the points that failed."""
+    """The outputs and their known variances at `X`, and the points that failed.
+
+    Attributes:
+        is_own: The rows with the context's categories, if others may be set aside.
+    """
 
     X: Tensor
     Y: Tensor
     Y_var: Tensor
     failed: Tensor
+    is_own: Tensor | None = None
 
 
 def can_fit(Y: Tensor, factory: ModelFactory | None) -> bool:
@@ -75,23 +81,25 @@ def fit_surrogate(
 def _built_in(
     problem: Problem, data: Results, starts: Sequence, restart: bool
 ) -> Surrogate:
-    space, (unit_X, Y, Y_var, failed) = problem.space, data
+    space, (unit_X, Y, Y_var, failed, is_own) = problem.space, data
     features, box = space.features(unit_X), _feature_box(problem, unit_X)
     X = space.relaxed(unit_X)
     outputs = describe_outputs(problem, X, Y, Y_var)
     merits = problem.outcomes.feasible_objectives(problem.compute(X, Y))
     modelled = thin(Y, merits, _MAX_MODELLED)
-    gps = [
-        fit_output(
-            features,
-            box,
-            replace(output, is_left_out=y.isnan().numpy()),
-            start,
-            restart,
-            inputs=space.model_inputs,
+
+    def fit(j: int, is_left_out: Tensor, start: Any) -> OutputGP:
+        output = replace(outputs[j], is_left_out=is_left_out.numpy())
+        return fit_output(
+            features, box, output, start, restart, inputs=space.model_inputs
         )
-        for output, y, start in zip(outputs, modelled.T, starts, strict=True)
-    ]
+
+    gps = [fit(j, modelled[:, j].isnan(), start) for j, start in enumerate(starts)]
+    next_starts = [gp.fit.hyperparameters.as_start() for gp in gps]
+    for j, y in enumerate(modelled.T if is_own is not None else ()):
+        assert is_own is not None
+        if MIN_OWN_ROWS <= (is_own & ~y.isnan()).sum() < (~y.isnan()).sum():
+            gps[j] = likelier(gps[j], fit(j, y.isnan() | ~is_own, None))
     Y = Y.clamp(*problem.output_bounds().clamp(-LARGEST_VALUE, LARGEST_VALUE))
     is_real, is_doubtful = torch.ones(len(Y), dtype=torch.bool), []
     for j, (output, gp) in enumerate(zip(outputs, gps, strict=True)):
@@ -114,7 +122,10 @@ def _built_in(
         problem, as_belief([*gps, *extra]), space.features, data, gps
     )
     return replace(
-        surrogate, doubtful_X=unit_X[sorted({*is_doubtful})], success_gps=extra
+        surrogate,
+        doubtful_X=unit_X[sorted({*is_doubtful})],
+        success_gps=extra,
+        starts=next_starts,
     )
 
 
@@ -158,7 +169,7 @@ def _as_surrogate(
     data: Results,
     gps: list[OutputGP],
 ) -> Surrogate:
-    (unit_X, Y, Y_var, failed), outcomes, formulas = data, problem.outcomes, None
+    (unit_X, Y, Y_var, failed, _), outcomes, formulas = data, problem.outcomes, None
     if problem.has_formulas:
         formulas = FormulaModel(problem, belief, X := problem.space.relaxed(unit_X), Y)
         belief, encode, Y = (

@@ -6,6 +6,7 @@ from botorch.exceptions import BotorchWarning
 
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.loop.proposal import modelling
+from botorch_ehvi3d.loop.proposal.context import Context, matches
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, Results
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.state.history import History
@@ -28,9 +29,18 @@ def can_fit(history: History, factory: ModelFactory | None) -> bool:
     return modelling.can_fit(history.outputs(history.succeeded), factory)
 
 
-def fit_history(history: History, factory: ModelFactory | None) -> Surrogate:
-    """From the last round's hyperparameters, which are left as they are."""
+def fit_history(
+    history: History, factory: ModelFactory | None, context: Context
+) -> Surrogate:
+    """From the last round's hyperparameters, which are left as they are.
+
+    It is for the `context`, and leaves out other categories' results if they mislead.
+    """
     results = results_of(history)
+    if context:
+        results = results._replace(
+            is_own=matches(history.problem.space, results.X, context)[0]
+        )
     restart = is_restart_due(history.num_fitted, len(results.X))
     surrogate = modelling.fit_surrogate(
         history.problem, results, factory, history.hyperparameters, restart

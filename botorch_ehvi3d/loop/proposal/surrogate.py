@@ -36,6 +36,7 @@ class Surrogate:
         doubtful_X: Points with a reading so good that the model has set it aside.
         max_leaders: The most rows that `leaders` may hold.
         success_gps: The built-in fit of the further output, if there is one.
+        starts: The hyperparameters from which the next round's fits may start.
         model: What a factory returned.
         formulas: What `belief` is made by, if the problem has any.
         is_rival: The rows that new points must beat, if the context rules some out.
@@ -53,6 +54,7 @@ class Surrogate:
     doubtful_X: Tensor
     max_leaders: int
     success_gps: list[OutputGP] = field(default_factory=list)
+    starts: list[list[float]] = field(default_factory=list)
     model: Model | None = None
     formulas: FormulaModel | None = None
     is_rival: Tensor | bool = True

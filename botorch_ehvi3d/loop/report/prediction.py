@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.proposal.context import moved
+from botorch_ehvi3d.loop.proposal.context import matches, moved
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
 from botorch_ehvi3d.loop.proposal.rounds import can_fit, fit_history
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
@@ -40,7 +40,7 @@ class Predictor:
 
     def __init__(self, factory: ModelFactory | None) -> None:
         self._factory = factory
-        self._last: tuple[tuple, Surrogate] | None = None
+        self._last: tuple[tuple, dict[tuple, Surrogate]] | None = None
 
     def __getstate__(self) -> dict:
         return {**vars(self), "_last": None}
@@ -52,7 +52,7 @@ class Predictor:
         )
         mean, variance = link.moments(centre, spread.square())
         # Widening stops at half of the range that the data have.
-        surrogate = self.surrogate(history)
+        surrogate = self.surrogate(history, X)
         Y = surrogate.Y[:, problem.output_columns]
         span = Y.nan_to_num(-torch.inf).amax(0) - Y.nan_to_num(torch.inf).amin(0)
         std = _widened(variance.sqrt(), widening(history, surrogate), span / 2)
@@ -73,7 +73,7 @@ class Predictor:
         self, history: History, X: Tensor
     ) -> tuple[Link, Tensor, Tensor, Tensor]:
         """The outputs' link, their means and deviations, and those of a measurement."""
-        problem, surrogate = history.problem, self.surrogate(history)
+        problem, surrogate = history.problem, self.surrogate(history, X)
         centre, spread = (
             x[:, problem.output_columns]
             for x in surrogate.predict(problem.space.to_unit(X))
@@ -86,19 +86,23 @@ class Predictor:
             scatter = _widened(scatter, factors, X.new_tensor(spans) / 2)
         return surrogate.link, centre, spread, scatter
 
-    def surrogate(self, history: History) -> Surrogate:
+    def surrogate(self, history: History, X: Tensor | None = None) -> Surrogate:
+        """For today's context, unless some of the points `X` have other categories."""
         if not can_fit(history, self._factory):
             raise ValueError(
                 "There is no model yet. `tell` at least two values of each output."
             )
         data = [(t.x, t.y, t.y_var) for t in history.trials if not t.is_pending]
         if self._last is None or self._last[0] != (history.problem, data):
+            self._last = (history.problem, data), {}
+        space = history.problem.space
+        context = {j: x for j, x in history.context.items() if j in space.factors}
+        if X is not None and not matches(space, X, context)[0].all():
+            context = {}
+        if (key := tuple(context.items())) not in self._last[1]:
             with torch.inference_mode(False), one_thread():
-                self._last = (
-                    (history.problem, data),
-                    fit_history(history, self._factory),
-                )
-        return self._last[1]
+                self._last[1][key] = fit_history(history, self._factory, context)
+        return self._last[1][key]
 
     def front(self, history: History) -> tuple[Tensor, Tensor]:
         """The successful trials that are best by their means: rows and objectives."""
