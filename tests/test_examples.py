@@ -57,6 +57,17 @@ def test_no_point_beats_the_true_front(name):
     assert problem.igd_plus(Y) < (0.6 if name == "dtlz4" else 0.1)
 
 
+def test_the_concrete_example_ends_with_six_mixes_and_a_choice(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / "concrete.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert len(re.findall(r"^ +9[4-9] ", printed, re.M)) == 6
+    assert float(re.search(r"p_feasible +([\d.]+)", printed)[1]) > 0.5
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
 def test_the_arylation_example_ends_with_a_diagnosis(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["arylation.py", "--batches", "4"])

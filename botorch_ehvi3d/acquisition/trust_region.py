@@ -2,14 +2,12 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import BotorchWarning
 from botorch.exceptions.errors import OptimizationGradientError
 from botorch.generation.gen import gen_candidates_scipy
 from botorch.optim.utils import columnwise_clamp
@@ -17,6 +15,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import cpu_by_default, users_device
 from botorch_ehvi3d._threads import one_thread
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.acquisition.scored import ScoredAcquisition
 from botorch_ehvi3d.search.ascent import Effort, ascend
 from botorch_ehvi3d.search.starts import improve_starts
@@ -138,11 +137,9 @@ def _no_worse(
 
 
 def _warn_of_nan(what: str) -> None:
-    warnings.warn(
+    warn(
         f"The {what} of `acquisition_function` is NaN at some points, from which the "
-        "search could not go on.",
-        BotorchWarning,
-        stacklevel=2,
+        "search could not go on."
     )
 
 

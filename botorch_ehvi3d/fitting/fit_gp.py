@@ -1,12 +1,10 @@
 """The public way to the loop's model."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from botorch.exceptions import BotorchWarning
 from botorch.models import ModelListGP
 from botorch.models.model import Model
 from torch import Tensor
@@ -22,6 +20,7 @@ from botorch_ehvi3d._inputs import (
     check_model_size,
 )
 from botorch_ehvi3d._threads import one_thread
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.fitting.output import Findings, Output, keeps_outliers
 from botorch_ehvi3d.fitting.output_gp import read_hyperparameters
 from botorch_ehvi3d.fitting.screen import fit_output
@@ -138,12 +137,10 @@ def _warn_of_discounts(findings: list[Findings], Y: Tensor, start: Any) -> None:
         known = {*old.get("penalties", ()), *old.get("glitches", ())}
         if new := {i: x for i, x in found.discounted().items() if i not in known}:
             row = min(new)
-            warnings.warn(
+            warn(
                 f"Row {row} of `Y` has {float(Y[row, j]):g} for output {j}, which the "
                 f"model takes for a {new[row]}. The model's `inferred` lists all such "
-                'rows. Pass `outliers="keep"` if they are real.',
-                BotorchWarning,
-                stacklevel=3,
+                'rows. Pass `outliers="keep"` if they are real.'
             )
 
 
@@ -171,12 +168,10 @@ def _as_outputs(Y: ArrayLike, n: int) -> Tensor:
 def _within_the_limit(Y: Tensor, signs: list[float]) -> Tensor:
     if (count := int((~Y.isnan()).sum(0).max())) <= _MAX_MODELLED:
         return Y
-    warnings.warn(
+    warn(
         f"`Y` has {count:,} values of an output, and the model takes "
         f"{_MAX_MODELLED:,}: half from the rows nearest the front, and a sample of the "
-        "rest. To choose them yourself, pass fewer rows.",
-        BotorchWarning,
-        stacklevel=3,
+        "rest. To choose them yourself, pass fewer rows."
     )
     return thin(Y, Y * Y.new_tensor(signs), _MAX_MODELLED)
 

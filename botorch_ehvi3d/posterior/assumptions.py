@@ -1,10 +1,8 @@
 """Finds out whether a model's outputs are independent Gaussians."""
 
-import warnings
 from typing import Any
 
 import torch
-from botorch.exceptions import BotorchWarning
 from botorch.models.model import Model
 from botorch.models.multitask import MultiTaskGP
 from botorch.models.transforms.input import AppendFeatures
@@ -18,6 +16,7 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.torch import TorchPosterior
 from torch import Tensor
 
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.posterior.general import (
     KRONECKER_POSTERIORS,
     full_covariance,
@@ -54,12 +53,10 @@ def _inputs_of(model: Any, width: int | None) -> Tensor | None:
 
 
 def warn_of_fault(fault: str, model: Model, user: str) -> None:
-    warnings.warn(
+    warn(
         f"The outputs of this {type(model).__name__} are {fault}. {user} treats them "
         "as independent Gaussians with the same means and variances, so its value is "
-        "an approximation. `LogEHVI` and `LogNEHVI` sample such outputs.",
-        BotorchWarning,
-        stacklevel=3,
+        "an approximation. `LogEHVI` and `LogNEHVI` sample such outputs."
     )
 
 

@@ -77,6 +77,41 @@ def test_the_answers_follow_the_users_units(shape, seed, noisy):
     assert second[2] == pytest.approx(first[2], rel=0.1)
 
 
+@seeded(4)
+@given(st.integers(0, 10**6))
+def test_what_is_declared_follows_the_users_units_too(seed):
+    table, rng = (
+        laboratory(seed, "smooth").drop(columns="v_sem"),
+        np.random.default_rng(seed),
+    )
+    known = pd.DataFrame(rng.random((4, 3)), list("PQRS"), list("xyz"))
+
+    def front(unit, zero, order):
+        properties = (known * [unit, -1, 1 / unit] + [0, zero, 0]).iloc[
+            order, order[order < 3]
+        ]
+        inputs = {
+            "a": Real(0, unit),
+            "b": Real(zero, zero + 1),
+            "kind": Choice(known.index[order], properties=properties),
+        }
+        return Campaign(
+            inputs,
+            {"share": "max", "price": "min"},
+            ["w >= v - 2"],
+            formulas={
+                "share": f"u / (2 + v) / {unit}",
+                "price": f"(kind.x + a) / {unit}",
+            },
+            context={"b": zero + 0.5},
+            trials=table.assign(a=unit * table.a, b=zero + table.b, u=unit * table.u),
+        ).front(predicted=True)[["trial", "share", "share_low", "price", "p_feasible"]]
+
+    first = front(1.0, 0.0, np.arange(4))
+    second = front(float(10 ** rng.uniform(-6, 6)), 50.0, rng.permutation(4))
+    assert_frame_equal(second, first, rtol=1e-4, atol=1e-4)
+
+
 @seeded(6)
 @given(st.integers(0, 10**6), st.sampled_from(list(SHAPES)), st.booleans())
 def test_the_optimiser_agrees_with_a_campaign(short_searches, seed, shape, noisy):

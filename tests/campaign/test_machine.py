@@ -28,6 +28,11 @@ REVISIONS = [
     {"objectives": {"cost": (1, 2), "odour": "min"}, "constraints": ["hardness > 0"]},
     {"constraints": ["resin * coats <= 2", "cost <= 3"]},
     {"noisy": True, "outliers": "keep"},
+    {
+        "formulas": {"solids": "resin * coats", "worth": "hardness - cost * solids"},
+        "constraints": ["odour <= 1", "worth >= -20 or coats > 2"],
+    },
+    {"context": {"coats": 2}},
 ]
 values = st.floats(-50, 50, allow_subnormal=False).map(lambda x: round(x, 3) / 3)
 has_trials = precondition(lambda self: self.truth)
@@ -71,7 +76,7 @@ class Laboratory(RuleBasedStateMachine):
 
     @rule(q=st.integers(1, 3))
     def ask(self, q):
-        self.add(self.campaign.ask(q))
+        self.add(self.campaign.ask(q).drop(columns="solids", errors="ignore"))
 
     @has_trials
     @rule(data=st.data(), by_key=st.booleans())
@@ -112,10 +117,23 @@ class Laboratory(RuleBasedStateMachine):
         self.campaign = self.campaign.revise(**changes)
         self.arguments |= changes
 
+    @rule(heat=st.sampled_from([None, 0.25, 0.5]))
+    def set_context(self, heat):
+        self.campaign.context = heat and {"heat": heat}
+
+    @has_trials
+    @rule()
+    def choose(self):
+        trials = self.campaign.trials
+        if trials[self.outputs()].count().min() >= 2:
+            assert set(self.campaign.front(predicted=True).trial) <= set(self.truth)
+
     @rule(reload=st.booleans())
     def save(self, reload):
         self.campaign.save(self.path)
+        context = self.campaign.context
         self.campaign = Campaign.load(self.path) if reload else self.campaign
+        assert self.campaign.context == context
 
     @has_trials
     @rule(suffix=st.sampled_from([".csv", ".xlsx"]), anew=st.booleans())

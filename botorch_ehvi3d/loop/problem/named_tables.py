@@ -3,15 +3,14 @@
 import difflib
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
-from botorch.exceptions import BotorchWarning
 from numpy.typing import NDArray
 
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.problem.cells import (
     CategoryReader,
     CellError,
@@ -89,7 +88,7 @@ class NamedTable:
         return self._is_said.get(name, np.zeros(len(self), dtype=bool))
 
     def warn(self, row: int, text: str) -> None:
-        self._warn(f"R{self.describe(row)[1:]} {text}")
+        warn(f"R{self.describe(row)[1:]} {text}")
 
     def describe(self, row: int) -> str:
         return f"row {self._label(row)!r} of `{self._argument}`"
@@ -264,7 +263,7 @@ class NamedTable:
         key = [self.problem.key] if self.problem.key else []
         for name in [*outputs, *key]:
             if name not in self and (hint := self._hint(name)):
-                self._warn(
+                warn(
                     f"`{self._argument}` has no column {name!r}{hint}. That is ignored."
                 )
         statuses = self._cells.get("status", [])
@@ -276,9 +275,6 @@ class NamedTable:
                     "for a trial whose results must not count.",
                 )
                 break
-
-    def _warn(self, message: str) -> None:
-        warnings.warn(message, BotorchWarning, stacklevel=5)
 
     def _label(self, row: int) -> Any:
         return self.labels[row : row + 1].tolist()[0]

@@ -3,12 +3,10 @@
 import math
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from botorch.exceptions import BotorchWarning
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import (
@@ -18,6 +16,7 @@ from botorch_ehvi3d._inputs import (
     as_rows,
     is_list_of_records,
 )
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.loop.problem.cells import (
     CellError,
@@ -81,11 +80,9 @@ def in_known_order(names: list[str], known: list[str], what: str) -> list[int] |
         return None
     if set(known) <= set(names):
         return [names.index(name) for name in known]
-    warnings.warn(
+    warn(
         f"{what} has the columns {names}, where earlier ones had {known}. They are "
-        "read by position. Use the same names to have them matched.",
-        BotorchWarning,
-        stacklevel=4,
+        "read by position. Use the same names to have them matched."
     )
     return None
 
@@ -163,9 +160,7 @@ def warn_if_misaligned(X: ArrayLike, Y: ArrayLike) -> None:
         return
     first, second = list(X.index), list(Y.index)
     if first != second and set(first) == set(second):
-        warnings.warn(
+        warn(
             "`X` and `Y` have the same index in different orders. Their rows are "
-            "paired by position. To pair them by label, pass `Y.loc[X.index]`.",
-            BotorchWarning,
-            stacklevel=3,
+            "paired by position. To pair them by label, pass `Y.loc[X.index]`."
         )

@@ -1,17 +1,16 @@
 """Decides where the next batch comes from: the design, a strategy or a fallback."""
 
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchWarning
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Generator, Tensor
 
 from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.loop.problem.space import SMALL_SPACE, SearchSpace
 from botorch_ehvi3d.loop.proposal.context import in_context, pending_in_context
@@ -94,11 +93,9 @@ def propose(
                 proposal.add_from_model(q, factory)
         except _NUMERICAL_ERRORS as error:
             history.hyperparameters = None
-            warnings.warn(
+            warn(
                 f"The model could not be fitted or used ({error}). This batch is "
-                "space-filling instead.",
-                BotorchWarning,
-                stacklevel=3,
+                "space-filling instead."
             )
     proposal.fill(q)
     history.num_asks += 1

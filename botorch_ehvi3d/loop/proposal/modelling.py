@@ -1,7 +1,6 @@
 """Fits the models of one round."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -9,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchWarning
 from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d._inputs import check_model_size
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.fitting.classification import fit_signs
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.output import Output
@@ -258,11 +257,9 @@ def _call_factory(factory: ModelFactory, X: Tensor, Y: Tensor) -> Model | None:
         with torch.enable_grad(), users_device():
             model = factory(X[is_complete], Y[is_complete])
     except Exception as error:
-        warnings.warn(
+        warn(
             f"`model_factory` failed ({type(error).__name__}: {error}). This batch "
-            "uses the built-in GP instead.",
-            BotorchWarning,
-            stacklevel=2,
+            "uses the built-in GP instead."
         )
         return None
     if not isinstance(model, Model) or model.num_outputs != Y.shape[1]:

@@ -1,9 +1,6 @@
 """Fits the model of a history, and tells the user what that model does not believe."""
 
-import warnings
-
-from botorch.exceptions import BotorchWarning
-
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.loop.proposal import modelling
 from botorch_ehvi3d.loop.proposal.context import Context, matches
@@ -77,9 +74,7 @@ def _warn_of_discounts(history: History, surrogate: Surrogate) -> None:
     history.warned |= new.keys()
     if texts := list(new.values()):
         rest = f"; and {len(texts) - 3} more" * (len(texts) > 3)
-        warnings.warn(
+        warn(
             f"The model takes {'; '.join(texts[:3])}{rest}. Such readings stay in the "
-            'results. If they are real, pass `outliers="keep"`.',
-            BotorchWarning,
-            stacklevel=2,
+            'results. If they are real, pass `outliers="keep"`.'
         )

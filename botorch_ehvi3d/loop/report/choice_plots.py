@@ -22,7 +22,7 @@ from botorch_ehvi3d.loop.state.history import History
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NUM_LEVELS, _MOST_NAMES, _MOST_CATEGORIES = 33, 12, 40
+_NUM_LEVELS, _MOST_NAMES, _MOST_CATEGORIES = 33, 25, 40
 _FRONT, _PICK, _BAND = "tab:blue", "tab:red", "lightsteelblue"
 
 
@@ -186,6 +186,7 @@ def plot_effects(
     pick = front.take(recommend(history, front, 1, None))
     bases = torch.cat([pick.X, front.X, tried.X, history.inputs(history.succeeded)])
     is_idle = space.conditions.idle(bases.numpy())
+    shown: dict[str, list[float]] = {name: [] for name in names}
     for panels, j in zip(grid.T, columns, strict=True):
         # An input that is idle there is swept from the best setting where it is not.
         base, (title, one) = (
@@ -209,6 +210,7 @@ def plot_effects(
                 axes.fill_between(places, low, high, color=_BAND, alpha=0.6, lw=0)
             axes.plot(places, mean, "o" if is_named else "-", color=_FRONT, ms=4)
             here = levels == base[j].item()
+            shown[name] += [*mean, *low[here], *high[here]]
             axes.plot(places[here], mean[here], "*", color=_PICK, ms=9)
             _draw_limits(axes.axhline, problem.quantities[name])
             axes.tick_params(labelsize="small")
@@ -230,6 +232,7 @@ def plot_effects(
             *panels[-1].get_xticklabels(),
         )
     for axes, name in zip(grid[:, 0], names, strict=True):
+        _limit_view(grid[names.index(name)], shown[name])
         label(axes.set_ylabel(_title(problem, name, True)))
     if ax is None:
         start = (
@@ -245,6 +248,17 @@ def plot_effects(
             )
         )
     return figure
+
+
+def _limit_view(row: Any, values: list[float]) -> None:
+    """A band that is vast far from the data would flatten all the lines of its row."""
+    finite = [x for x in values if math.isfinite(x)] or [0.0]
+    low, high = min(finite), max(finite)
+    for axes in row if low < high else ():
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(
+            max(bottom, low - (high - low) / 2), min(top, high + (high - low) / 2)
+        )
 
 
 def _levels(one: Any, own: float) -> np.ndarray:

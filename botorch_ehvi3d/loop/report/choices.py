@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.geometry.ranges import past_the_worst
+from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume
 from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.proposal.context import Context, matches, moved
@@ -22,6 +23,9 @@ from botorch_ehvi3d.loop.state.trial import Trial
 
 # With more subsets than this, one is built greedily and then improved by swaps.
 _MOST_SUBSETS = 5000
+# Estimates of equal values differ by a hair. So a row is off the front if it leads
+# another by less than this share of what it loses to it.
+_HAIR = 1e-3
 
 
 class Choices(NamedTuple):
@@ -52,7 +56,12 @@ class Choices(NamedTuple):
         )
 
     def front(self, problem: Problem) -> Self:
-        return self.take(results.pareto_rows(problem, self.predicted.mean))
+        rows = results.pareto_rows(problem, self.predicted.mean)
+        Y = problem.outcomes.objectives(self.predicted.mean)[rows]
+        if len(rows) > 1:
+            shares = (Y - Y.amax(0)) / or_magnitude(Y.amax(0) - Y.amin(0), Y[0])
+            rows = rows[is_nondominated(shares + _HAIR * shares.sum(1, keepdim=True))]
+        return self.take(rows)
 
 
 def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Choices:

@@ -1,10 +1,8 @@
 """Warns of told results that are allowed, but look like mistakes."""
 
-import warnings
-
-from botorch.exceptions import BotorchWarning
 from torch import Tensor
 
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.problem.given import as_names
 from botorch_ehvi3d.loop.problem.polytope import MEASURING
 from botorch_ehvi3d.loop.problem.space import SearchSpace
@@ -17,28 +15,22 @@ def warn_of_slips(space: SearchSpace, X: Tensor, Y: Tensor, partial: bool) -> No
     is_far = _is_far(space, X)
     if is_far.any():
         row, column = is_far.nonzero()[0].tolist()
-        warnings.warn(
+        warn(
             f"Row {row} of `X` has {float(X[row, column]):g} in column {column}, far "
-            "outside the `bounds`. It is kept; check the units and the column order.",
-            BotorchWarning,
-            stacklevel=3,
+            "outside the `bounds`. It is kept; check the units and the column order."
         )
     if not partial and (count := int((Y.isnan().any(1) & Y.isfinite().any(1)).sum())):
-        warnings.warn(
+        warn(
             f"{count} rows of `Y` are partly NaN and count as failed. If those values "
-            "were only not measured, pass `partial=True`.",
-            BotorchWarning,
-            stacklevel=3,
+            "were only not measured, pass `partial=True`."
         )
 
 
 def warn_of_stale_points(num_pending: int) -> None:
-    warnings.warn(
+    warn(
         f"These results answer no pending point, and {num_pending} points are still "
         "pending, some from before the last `ask`. If you ran rounded or changed "
-        "settings in their place, say which with `asked=`; otherwise `withdraw` them.",
-        BotorchWarning,
-        stacklevel=3,
+        "settings in their place, say which with `asked=`; otherwise `withdraw` them."
     )
 
 
@@ -72,7 +64,7 @@ def warn_of_told_trials(history: History, trials: list[Trial]) -> None:
             "the model takes it to be on that bound."
         )
     for text in texts:
-        warnings.warn(text, BotorchWarning, stacklevel=3)
+        warn(text)
 
 
 def warn_of_other_contexts(history: History) -> None:
@@ -80,12 +72,10 @@ def warn_of_other_contexts(history: History) -> None:
     X = history.inputs(history.succeeded if history.context else [])
     is_rival, is_here = matches(history.problem.space, X, history.context)
     if is_rival.any() and not is_here.any():
-        warnings.warn(
+        warn(
             "No trial was measured in today's context, "
             f"{as_names(history.problem, history.context)}, so its front is empty. "
-            "`front(predicted=True)` has what the model expects there.",
-            BotorchWarning,
-            stacklevel=4,
+            "`front(predicted=True)` has what the model expects there."
         )
 
 

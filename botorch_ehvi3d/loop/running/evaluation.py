@@ -1,6 +1,5 @@
 """Evaluates trials, here or on an executor, and saves each result."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
@@ -8,9 +7,8 @@ from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
-from botorch.exceptions import BotorchWarning
-
 from botorch_ehvi3d._threads import OwnLock
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.problem.tables import in_known_order
 from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
 from botorch_ehvi3d.loop.running.outputs import Caller, Outputs
@@ -167,7 +165,7 @@ class Evaluator:
                 try:
                     self.save()
                 except ValueError as refusal:
-                    warnings.warn(str(refusal), BotorchWarning, stacklevel=1)
+                    warn(str(refusal))
 
 
 def _is_lost(error: BaseException | None) -> bool:

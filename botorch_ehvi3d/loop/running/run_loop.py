@@ -1,13 +1,12 @@
 """Spends a budget: keeps the evaluator supplied with points, and reports on it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import compress
 
-from botorch.exceptions import BotorchWarning
 from tqdm.auto import tqdm
 
+from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError
 from botorch_ehvi3d.loop.proposal.context import matches
 from botorch_ehvi3d.loop.report.results import progress_figures
@@ -103,7 +102,7 @@ class RunLoop:
         self.history.foreign.clear()
         waiting = set(self._waiting())
         if numbers := [t.number for t in self.history.pending if t not in waiting]:
-            _warn(
+            warn(
                 f"The pending trials {numbers[:20]} lie outside today's space or "
                 "context, and are not evaluated. Tell their results, or `forget` "
                 "them."
@@ -136,16 +135,12 @@ class RunLoop:
                 if self.history.problem.is_campaign
                 else "`X_failed` and `errors`"
             )
-            _warn(
+            warn(
                 f"{len(errors)} of {len(tried)} evaluations failed; see {where}. The "
                 f"first: {errors[0]}"
             )
         if self._is_exhausted:
-            _warn(
+            warn(
                 "The search space is exhausted: every point has been evaluated, with "
                 f"{len(self.history.trials)} of the `budget` of {budget}."
             )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, BotorchWarning, stacklevel=6)
