@@ -98,6 +98,7 @@ def fit_gp(
             variances[j],
             bounds=ends[j],
             keeps_outliers=keeps,
+            has_bowl=True,
             is_left_out=modelled[:, j].isnan().numpy(),
         )
         for j in range(Y.shape[1])

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d.fitting.bowl import curvatures, with_bowls
 from botorch_ehvi3d.fitting.censoring import propagate, surprise_of_bounds
 from botorch_ehvi3d.fitting.ends import End
 from botorch_ehvi3d.fitting.evidence import MATERN, Evidence, Family, Fit, Noise
@@ -135,9 +136,18 @@ class Readings:
                 return first
         return best
 
+    def _with_bowl(self, fit: Fit, version: Version) -> tuple[Fit, Version]:
+        shape = np.square(self.unit_X) @ curvatures(self.inputs)
+        if not (self.output.has_bowl and np.ptp(shape) and np.ptp(version.targets)):
+            return fit, version
+        versions = with_bowls(version, shape, self.output.bad_side)
+        evidence = self._evidence(versions, MAX_ROWS_TO_REFINE, self.exact)
+        fit = evidence.descend(fit.hyperparameters, fit.family, WARM_STEPS)
+        return fit, versions[fit.version]
+
     def finish(self, fit: Fit) -> OutputGP:
         """Allow for the known noise and the censored values."""
-        fit, chosen = self._with_nearer_limit(fit)
+        fit, chosen = self._with_bowl(*self._with_nearer_limit(fit))
         version = chosen
         start = fit.hyperparameters._replace(log_precision=-math.log(fit.variance))
         fit, noise = (

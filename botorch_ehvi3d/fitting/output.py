@@ -26,6 +26,7 @@ class Output:
         will_repeat: Whether a suspiciously good reading will be measured again. If not,
             it is discounted only once a replicate contradicts it.
         is_broken: The rows in which another output breaks its limits.
+        has_bowl: Whether it is expected to be worse toward the faces of the box.
         is_left_out: The rows for which the model has no room.
         drops_penalties: Whether another model learns where penalties occur. If not,
             they count as a little worse than the worst real value.
@@ -44,6 +45,7 @@ class Output:
     is_broken: NDArray | bool = False
     is_left_out: NDArray | bool = False
     drops_penalties: bool = False
+    has_bowl: bool = False
 
     def bound(self, side: float) -> float:
         return self.bounds[side > 0]

@@ -18,6 +18,7 @@ from gpytorch.priors import LogNormalPrior
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d.fitting.bowl import curvatures
 from botorch_ehvi3d.fitting.evidence import Evidence, Fit
 from botorch_ehvi3d.fitting.glitches import LeftOut, leave_one_out
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
@@ -71,6 +72,17 @@ class OutputGP:
         return leave_one_out(covariance, self.targets - self.fit.constant)
 
     @property
+    def curvatures(self) -> Tensor:
+        """Those of the prior mean across the box, around its centre."""
+        return torch.from_numpy(self.version.bowl * curvatures(self.inputs))
+
+    @property
+    def latents(self) -> NDArray:
+        """The `targets`, with the bowl put back."""
+        unit_X = (self.X - self.bounds.mean(0)) / self.bounds.diff(dim=0)
+        return self.targets + (unit_X.square() @ self.curvatures).numpy()
+
+    @property
     def link(self) -> Link:
         fields = self.version.sign, self.version.offset, *self.limits
         return Link(torch.tensor(fields, dtype=torch.float64).unsqueeze(1))
@@ -99,11 +111,13 @@ class OutputGP:
             torch.from_numpy(self.y).unsqueeze(1),
             likelihood=likelihood,
             covar_module=ScaleKernel(kernel, **_parameter("outputscale", fit.variance)),
-            mean_module=Trend(fit.constant - 0.5 * slopes.sum(), slopes),
+            mean_module=Trend(
+                fit.constant - 0.5 * slopes.sum(), slopes, self.curvatures
+            ),
             outcome_transform=transform,
             input_transform=Normalize(d, bounds=self.bounds.clone()),
         )
-        model.set_train_data(targets=torch.from_numpy(self.targets), strict=False)
+        model.set_train_data(targets=torch.from_numpy(self.latents), strict=False)
         # Its own figures differ from the fit's in very small units, and for a constant.
         moments = self.X.new_tensor([version.mean, version.std, version.std**2])
         scaling.means, scaling.stdvs, scaling._stdvs_sq = map(
@@ -142,15 +156,22 @@ class OutputGP:
             math.sqrt(fit.variance * total),
             lengthscales * torch.from_numpy(self.slopes),
         )
-        constant = fit.constant + ((shift - self.bounds.mean(0)) * scale) @ slopes
+        centre = (shift - self.bounds.mean(0)) * scale
+        constant = fit.constant + centre @ slopes
+        residuals = torch.from_numpy(self.targets) - constant - points @ slopes
+        bends = self.curvatures * lengthscales**2
+        constant, slopes = (
+            constant + centre.square() @ bends,
+            slopes + 2 * centre * bends,
+        )
         fields = (
             shift[None],
             scale[None],
             points,
             (version.mean + version.std * constant)[None],
-            version.std * slopes[:, None],
+            version.std * torch.stack([slopes, bends], 1),
             shift.new_tensor([version.std * std]),
-            (torch.from_numpy(self.targets) - constant - points @ slopes) / std,
+            residuals / std,
             shift.new_tensor(self.noise / total).expand(len(self.X)),
         )
         return Part(kernel, GPTensors(*(field[None] for field in fields)))

@@ -25,6 +25,7 @@ class Version(NamedTuple):
 
     Attributes:
         cost: What it adds to a fit's loss: minus the log Jacobian, and a prior.
+        bowl: The signed depth of the bowl that has been taken out of the `targets`.
     """
 
     sign: float
@@ -33,6 +34,7 @@ class Version(NamedTuple):
     std: float
     targets: NDArray
     cost: float
+    bowl: float = 0.0
 
     def latent_variance(self, y: NDArray, variance: NDArray) -> NDArray:
         """That of the targets, to first order, from that of the values `y`."""

@@ -151,7 +151,7 @@ class Campaign:
     def context(self, values: Mapping[str, Any] | None) -> None:
         given = read_values(self._problem, values, "context")
         with self._engine.changing() as history:
-            today = history.context | given if given else {}
+            today = {} if values is None else history.context | given
             narrowed(self._problem, today, "context")
             history.context = today
 
@@ -192,8 +192,9 @@ class Campaign:
         shared = () if shared is None else shared
         names = [shared] if isinstance(shared, str) else shared
         columns = input_places(self._problem, names, "shared")
-        given = self._history.context | read_values(self._problem, fixed, "fixed")
-        space, pool = narrowed(self._problem, given, "fixed"), None
+        chosen = read_values(self._problem, fixed, "fixed")
+        given = self._history.context | chosen
+        space, pool = narrowed(self._problem, given, "fixed", chosen), None
         if candidates is not None:
             rows = NamedTable(candidates, "candidates", self._problem)
             pool = torch.from_numpy(rows.points(context=given))
@@ -239,7 +240,7 @@ class Campaign:
             own = {
                 "seed": settings.seed,
                 "num_initial": start,
-                "trials": named_results.without_formulas(self.trials, old.problem),
+                "trials": named_results.as_told(self.trials, old.problem),
                 "context": {
                     k: x for k, x in self.context.items() if k in arguments["inputs"]
                 },
@@ -326,7 +327,8 @@ class Campaign:
             if not front.firsts:
                 raise ValueError(
                     "No tried setting is in today's space and expected to meet every "
-                    "limit. Go on with `ask`, or loosen a limit or `fixed`."
+                    "limit, with any `fixed` values put in. Go on with `ask`, or "
+                    "loosen a limit or `fixed`."
                 )
             rows = recommend(self._history, front, n, factors)
             return named_results.choices_table(self._history, front.take(rows))

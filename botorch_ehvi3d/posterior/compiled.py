@@ -46,7 +46,7 @@ class CompiledGPs(NamedTuple):
     Attributes:
         kernel: `o x f x (2 + d)`: each factor's smoothness, its term's share (NaN but
             in the term's first factor), and its weights on the columns.
-        columns: `o x 3 x d` shifts, scales, and slopes of the prior mean.
+        columns: `o x 4 x d` shifts, scales, and the prior mean's factors on x and x^2.
         prior: `o x 2` means and variances.
         eps: The least share of its prior variance that a point keeps.
     """
@@ -106,7 +106,8 @@ def _predict(
                 row, mean = base + t * depth, spread(prior[r, 0])
                 _correlate(kernels[r], points[r], q * (q > 1), table, base, row)
                 for k in range(d):
-                    mean += columns[r, 2, k] * table[row, k]
+                    x = table[row, k]
+                    mean += (columns[r, 3, k] * x + columns[r, 2, k]) * x
                 for i in range(n):
                     mean = fma(weights[r, i], table[row + 1, i], mean)
                 write(moments[r, t::size, 0], first, mean)
@@ -160,7 +161,8 @@ def _pull_back(
                 for i in range(n):
                     table[0, i] += weights[r, i] * by_mean
                 for k in range(d):
-                    table[1, k] = columns[r, 2, k] * by_mean
+                    bend = 2.0 * columns[r, 3, k] * table[row, k]
+                    table[1, k] = (bend + columns[r, 2, k]) * by_mean
                 for f in range(depth - 2):
                     for i in range((count + q * (q > 1)) * (kernels[r, f, 0] > 0.0)):
                         pull = table[0, i] * table[row + 2 + f, i]

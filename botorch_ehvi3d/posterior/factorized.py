@@ -24,7 +24,8 @@ class GPTensors(NamedTuple):
         scale: `o x 1 x d`.
         inputs: `o x n x d` training points as the kernel sees them.
         prior_mean: `o x 1`, at `shift`.
-        slopes: `o x d x 1` of the prior mean, by the inputs as the kernel sees them.
+        slopes: `o x d x 2` of the prior mean, by the inputs as the kernel sees them and
+            by their squares.
         prior_std: `o x 1`.
         targets: `o x n`, less the prior mean and over the prior deviation.
         noise: `o x n` variances, over the prior variance.
@@ -82,7 +83,9 @@ class FactorizedGPs:
         scaled = (X - gp.shift) * gp.scale
         to_data = self._kernel(scaled, gp.inputs)
         mean = torch.bmm(to_data, self._weights)
-        mean = mean.baddbmm(scaled, gp.slopes) if self._has_trend else mean
+        if self._has_trend:
+            mean = mean.baddbmm(scaled, gp.slopes[..., :1])
+            mean = mean.baddbmm(scaled.square(), gp.slopes[..., 1:])
         mean = mean.squeeze(-1) + gp.prior_mean
         if q == 0:
             return (mean,)

@@ -12,18 +12,20 @@ from torch import Tensor
 
 
 class Trend(Mean):
-    """`constant + x @ slopes`. `LinearMean` would draw from the global generator."""
+    """A plane, and a bowl around the centre of the unit cube."""
 
     constant: Tensor
     slopes: Tensor
+    curvatures: Tensor
 
-    def __init__(self, constant: Tensor, slopes: Tensor) -> None:
+    def __init__(self, constant: Tensor, slopes: Tensor, curvatures: Tensor) -> None:
         super().__init__()
         self.register_buffer("constant", constant)
         self.register_buffer("slopes", slopes)
+        self.register_buffer("curvatures", curvatures)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.constant + x @ self.slopes
+        return self.constant + x @ self.slopes + (x - 0.5).square() @ self.curvatures
 
 
 class FittedModelList(ModelListGP):

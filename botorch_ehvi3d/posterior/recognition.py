@@ -114,7 +114,12 @@ def _read(model: Any) -> Part:
     # zero.
     centre = inputs.mean(1, keepdim=True) * getattr(kernel, "is_correlation", True)
     prior_mean, prior_std = mean(centre).expand(o, 1), variance.sqrt()
-    slopes = (lengthscale * (mean.slopes if type(mean) is Trend else 0.0)).mT
+    slopes = torch.zeros_like(lengthscale).expand(o, 2, d).mT
+    if type(mean) is Trend:
+        linear = mean.slopes + 2 * (centre - 0.5) * mean.curvatures
+        slopes = torch.cat(
+            [lengthscale * linear, lengthscale**2 * mean.curvatures], 1
+        ).mT
     targets = (model.train_targets.expand(o, n) - mean(inputs)) / prior_std
     if outcome is not None:
         location, unit = outcome.means.reshape(-1, 1), outcome.stdvs.reshape(-1, 1)

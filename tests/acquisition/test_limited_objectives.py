@@ -39,9 +39,14 @@ def gains(draws, Y, case):
     return 0.005 * (heights(draws) - heights(Y)).clamp_min(0).sum(-1)
 
 
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+# Each case's mean gains and chances, which both forms share.
+TRUTHS = {}
+
+
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("is_clamped", [False, True])
-def test_the_values_are_those_of_draws(case, is_clamped, form):
+def test_the_values_are_those_of_draws(name, is_clamped, form):
+    case = CASES[name]
     model, X, Y = fitted(3, 8)
     if is_clamped:
         ends = tensor([[-0.3] * 3, [0.7] * 3])
@@ -52,16 +57,16 @@ def test_the_values_are_those_of_draws(case, is_clamped, form):
     X = rand(40, 1, 3)
     X = X[exact(X).topk(8).indices]
     for batches in X[:2], X.view(4, 2, 3)[:1], X.view(1, 8, 3):
-        with torch.no_grad():
-            draws = model.posterior(batches).rsample(torch.Size([30_000]))
-        found = torch.cat(
-            [gains(some.float(), Y.float(), case) for some in draws.split(256)]
-        )
-        assert exact(batches).tolist() == pytest.approx(
-            found.mean(0).tolist(), rel=0.03
-        )
+        if (key := (name, is_clamped, batches.shape)) not in TRUTHS:
+            with torch.no_grad():
+                draws = model.posterior(batches).rsample(torch.Size([30_000]))
+            found = torch.cat(
+                [gains(some.float(), Y.float(), case) for some in draws.split(256)]
+            )
+            TRUTHS[key] = found.mean(0).tolist(), (found > 0).double().mean(0)
+        assert exact(batches).tolist() == pytest.approx(TRUTHS[key][0], rel=0.03)
         chance = PoI(model, ref_point, num_samples=512, **options)(batches)
-        assert (chance - (found > 0).double().mean(0)).abs().max() < 0.03
+        assert (chance - TRUTHS[key][1]).abs().max() < 0.03
     polar = qLogPolarEHVI(model, ref_point, **options)
     values, slopes = value_and_gradient(polar, X[:2])
     truth, true_slopes = value_and_gradient(lambda X: exact(X).log(), X[:2])

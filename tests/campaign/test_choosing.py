@@ -136,3 +136,11 @@ def test_all_pairs_are_drawn(m, count):
     goals = {f"y{j}": "max" for j in range(m)}
     figure = Campaign(INPUTS, goals, trials=table).plot_front(ax=plt.subplots()[1])
     assert sum(bool(axes.lines) for axes in figure.axes) == count
+
+
+def test_a_log_axis_keeps_its_powers_of_ten():
+    table = replicated().assign(a=lambda t: 10**-t.a)
+    campaign = Campaign({"a": Real(0.1, 1, log=True)}, {"gain": "max"}, trials=table)
+    labels = campaign.plot_effects().axes[0].get_xticklabels()
+    assert labels
+    assert all(text.get_parse_math() for text in labels)

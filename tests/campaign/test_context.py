@@ -148,3 +148,22 @@ def test_a_published_table_of_hundreds_of_properties_is_reduced():
     assert len(table.names) > 500
     assert table.embedding(names).shape == (len(names), 9)
     assert np.linalg.norm(table.embedding(names), axis=1) == pytest.approx(1)
+
+
+def test_todays_context_outranks_a_checkpoints(tmp_path):
+    inputs, path = {"a": UNIT, "rig": Choice(["A", "B"])}, tmp_path / "a.json"
+    for rig, budget in ("A", 3), ("B", 5), (None, 6):
+        campaign = Campaign(inputs, GOALS, context=rig and {"rig": rig}, seed=0)
+        campaign.run(
+            lambda x: dict.fromkeys(GOALS, x["a"]), budget, 1, None, path, False
+        )
+    assert "".join(campaign.trials.rig) == "AAABBB"
+
+
+def test_a_late_result_finds_its_trial_in_an_earlier_context():
+    campaign = Campaign({"a": UNIT, "wet": UNIT}, GOALS, context={"wet": 0.5})
+    batch = campaign.ask(2)
+    campaign.context = {"wet": 0.9}
+    campaign.tell({"a": [*batch.a, 0.123], "gain": 1, "cost": 2})
+    assert campaign.trials.wet.tolist() == [0.5, 0.5, 0.9]
+    assert (campaign.trials.status == "completed").all()

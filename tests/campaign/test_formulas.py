@@ -113,10 +113,13 @@ MIXED = {
 
 @pytest.mark.parametrize("text", MIXED)
 def test_a_rule_on_outputs_decides_what_is_feasible_and_steers(text):
-    trials = started([text]).run(measure, 26, 2, progress=False).trials
+    campaign = started([text]).run(measure, 26, 2, progress=False)
+    trials, dense = campaign.trials, started([text], num_initial=600)
+    batch, worst = dense.ask(586), {"turnover": 5, "cost": 20}
+    dense.tell(batch.assign(**measure(batch)))
     assert trials.feasible.tolist() == MIXED[text](trials).tolist()
     assert not trials.feasible.all()
-    assert trials.feasible[-8:].mean() >= 0.5
+    assert campaign.hypervolume(worst) > 0.95 * dense.hypervolume(worst)
     assert text not in trials
 
 
@@ -234,3 +237,25 @@ def test_a_draw_for_which_a_formula_has_no_value_does_no_harm():
     campaign.run(lambda x: {"y": x["a"] ** 4 * x["b"]}, 14, 2, progress=False)
     assert np.isfinite(campaign.front(predicted=True).root).all()
     assert 0 < campaign.expected_gain() < np.inf
+
+
+@pytest.mark.parametrize("text", MIXED)
+def test_on_exact_results_the_predicted_front_is_the_measured_one(text):
+    campaign = started([text])
+    assert set(campaign.front(predicted=True).trial) == set(campaign.front().trial)
+
+
+def test_fixing_a_conditional_input_implies_its_condition():
+    campaign = started()
+    assert (campaign.ask(3, fixed={"wait": 2}).wait == 2).all()
+    assert (campaign.recommend(2, fixed={"kind": "AcOH"}).kind == "AcOH").all()
+    with pytest.raises(ValueError, match=r"`fixed`.*`only_if`"):
+        campaign.ask(fixed={"kind": "HCl", "acid": 0})
+
+
+def test_a_narrower_condition_loses_no_setting(tmp_path):
+    campaign, kind = started(), Choice(["HCl", "AcOH"], only_if="acid > 1")
+    campaign.revise(inputs=INPUTS | {"kind": kind}).save(tmp_path / "a.json")
+    narrow = Campaign.load(tmp_path / "a.json")
+    assert narrow.trials.kind.count() < campaign.trials.kind.count()
+    assert_frame_equal(narrow.revise().revise(inputs=INPUTS).trials, campaign.trials)

@@ -54,7 +54,11 @@ def check_table(table: NamedTable, X: Tensor, Y: Tensor, before: Tensor) -> None
     """`before` has the quantities of the trials that the rows replace, or NaN."""
     problem = table.problem
     if found := first_fault(problem, X, Y):
-        raise ValueError(f"In {table.describe(found[0])}, {found[1]} Correct that row.")
+        raise ValueError(
+            f"In {table.describe(found[0])}, {found[1]} Correct that row or, if it is "
+            "right, `revise` the text so that it has a value, as `a / max(b, 0.001)` "
+            "has."
+        )
     values = problem.compute(X, Y).numpy()
     for name, text in problem.formulas.items():
         j = problem.shown[name]

@@ -47,13 +47,22 @@ def as_names(problem: Problem, values: Mapping[int, float]) -> dict[str, Any]:
 
 
 def narrowed(
-    problem: Problem, values: Mapping[int, float], argument: str
+    problem: Problem,
+    values: Mapping[int, float],
+    argument: str,
+    awake: Iterable[int] = (),
 ) -> SearchSpace:
+    """The space with these `values`, in which the columns `awake` all count."""
     if not values:
         return problem.space
-    if (space := problem.space.fixing(values).settled()).is_empty():
+    space, tests = problem.space, [problem.space.inputs[j].condition for j in awake]
+    if rules := [rule for test in tests if test for rule in test.rules]:
+        limits = problem.inequalities, problem.equalities, [*problem.rules, *rules]
+        space = SearchSpace(problem.inputs, *limits)
+    if (space := space.fixing(values).settled()).is_empty():
         raise ValueError(
             f"With `{argument}` {as_names(problem, values)}, no point meets the "
-            f"constraints {list(problem.texts)}. Fix fewer inputs, or other values."
+            f"constraints {list(problem.texts)}{' and `only_if`' * bool(rules)}. Fix "
+            "fewer inputs, or other values."
         )
     return space

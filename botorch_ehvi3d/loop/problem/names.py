@@ -189,7 +189,8 @@ class Names:
             return self.formula(leaf.name) if leaf.name in self._formulas else leaf
         if isinstance(one, Listed) and one.has_texts:
             raise TextError(
-                f"does arithmetic on {leaf.name!r}, whose categories are texts."
+                f"does arithmetic on {leaf.name!r}, whose categories are texts. To "
+                "compare it with one, put that in quotes."
             )
         # An input that rests at 0 needs no factor, and so keeps a limit linear. Only a
         # condition sees points before their inputs have been put to rest.

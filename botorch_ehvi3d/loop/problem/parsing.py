@@ -27,6 +27,7 @@ _OPERATORS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _RELATIONS = {ast.LtE: "<=", ast.Lt: "<", ast.GtE: ">=", ast.Gt: ">"}
 _RELATIONS |= {ast.Eq: "==", ast.NotEq: "!="}
 _BACKTICKS = "Put an unusual name, such as one with a unit, in backticks."
+_HINTS = {"^": "Write a power as **.", "&": "Write `and`.", "|": "Write `or`."}
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} deep. Simplify it."
 _EXAMPLE = 'Write it like "a + 2 * b <= 1".'
 
@@ -72,7 +73,7 @@ class _Reader:
 
     def _set_aside(self, token: re.Match) -> str:
         if other := token["other"]:
-            hint = "Write a power as **." if other == "^" else _BACKTICKS
+            hint = _HINTS.get(other, _BACKTICKS)
             raise TextError(f"holds {other!r}, which is not arithmetic. {hint}")
         name, rest = token["name"], token.string[token.end() :].lstrip()
         if self._follows_a_value:

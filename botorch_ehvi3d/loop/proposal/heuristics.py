@@ -30,7 +30,8 @@ def starting_design(
 ) -> Tensor:
     """A heuristic: of more spread points than needed, the best in the known objectives.
 
-    While nothing else is known, those are the likeliest to be on the front.
+    While nothing else is known, those are the likeliest to be on the front. A third
+    are taken as they come, or the model might never see a dear ingredient.
     """
     is_known = [problem.quantities[name].is_known for name in problem.objectives]
     if not any(is_known):
@@ -41,6 +42,7 @@ def starting_design(
     )
     known = problem.outcomes.objectives(values)[:, is_known]
     ranks = (known.unsqueeze(1) < known).sum((1, 2))
+    ranks[: n // _SPARE_STARTS] = -1
     return unit_X[ranks.argsort(stable=True)[:n].sort().values]
 
 

@@ -230,6 +230,7 @@ def describe_outputs(
                 is_broken=np.delete(is_broken, j, 1).any(axis=1)
                 & np.full(len(Y), is_objective),
                 drops_penalties=True,
+                has_bowl=isinstance(one.goal, str),
             )
         )
     return outputs

@@ -227,10 +227,9 @@ def plot_effects(
                 fontsize="small" if len(texts) < 10 else "xx-small",
             )
             panels[-1].set_xlim(-0.5, len(places) - 0.5)
-        label(
-            panels[-1].set_xlabel(textwrap.fill(title, 20)),
-            *panels[-1].get_xticklabels(),
-        )
+            label(*panels[-1].get_xticklabels())
+        title += " (from another setting)" * bool(is_idle[0, j])
+        label(panels[-1].set_xlabel(textwrap.fill(title, 20)))
     for axes, name in zip(grid[:, 0], names, strict=True):
         _limit_view(grid[names.index(name)], shown[name])
         label(axes.set_ylabel(_title(problem, name, True)))

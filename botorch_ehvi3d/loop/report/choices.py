@@ -74,6 +74,9 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
     X, is_here = moved(space, given, context), matches(space, given, context)[1]
     X = given.where(is_here.unsqueeze(1), X)
     is_kept, has_fixed = space.reaches(X), matches(space, given, fixed)[1]
+    is_kept &= torch.from_numpy(
+        ~space.conditions.idle(X.numpy())[:, list(fixed)].any(1)
+    )
     is_kept &= has_fixed | ~(has_fixed & is_kept).any()
     groups: dict[tuple, list[int]] = {}
     keys = space.to_unit(moved(space, X, context)).round(decimals=9).tolist()

@@ -164,7 +164,7 @@ def _as_band(gp: OutputGP, left_out: LeftOut) -> tuple[NDArray, NDArray]:
     reach = np.where(
         is_odd, *(max(half_width(scores[x]), REACH) for x in (~is_odd, is_odd))
     )
-    latent = gp.targets - errors + np.outer([-1, 0, 1], reach * np.sqrt(variances))
+    latent = gp.latents - errors + np.outer([-1, 0, 1], reach * np.sqrt(variances))
     values = gp.link(torch.from_numpy(gp.version.mean + gp.version.std * latent))
     # A glitch inflates the fitted variance, so the scale comes from the typical error.
     is_far = np.abs(errors) > np.subtract(*np.quantile(gp.targets, [0.9, 0.1]))

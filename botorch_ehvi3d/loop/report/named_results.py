@@ -50,7 +50,9 @@ def trials_table(history: History) -> "DataFrame":
     key = [history.problem.key] if history.problem.key else []
     for name in dict.fromkeys([*key, *(name for t in trials for name in t.notes)]):
         cells = [trial.notes.get(name) for trial in trials]
-        columns[name + MEASURED * (name in problem.formulas)] = pandas.Series(
+        columns[
+            name + MEASURED * (name in problem.formulas or name in problem.inputs)
+        ] = pandas.Series(
             cells, dtype=object if name in key and None in cells else None
         )
     notes = results.notes(history) | {"hypervolume": results.running_volumes(history)}
@@ -64,9 +66,12 @@ def trials_table(history: History) -> "DataFrame":
     return table
 
 
-def without_formulas(trials: "DataFrame", problem: Problem) -> "DataFrame":
-    """With any readings that a formula has replaced under their own name again."""
+def as_told(trials: "DataFrame", problem: Problem) -> "DataFrame":
+    """Without formulas, and with all that they or a condition have set aside."""
     table = trials.drop(columns=list(problem.formulas))
+    for name, one in problem.inputs.items():
+        if one.condition and name + MEASURED in table:
+            table[name] = table[name].where(table[name].notna(), table[name + MEASURED])
     names = {name + MEASURED: name for name in problem.formulas}
     return table.rename(
         columns={

@@ -36,7 +36,10 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
     )
     rows = (~Y.isnan().any(1)).nonzero().flatten()
     if len(rows) == 0:
-        raise ValueError("There is no complete result to plot. `tell` or `run` first.")
+        where = " in today's context" * bool(history.context)
+        raise ValueError(
+            f"There is no complete result to plot{where}. `tell` or `run` first."
+        )
     groups = {
         "infeasible": Y[rows[~torch.isin(rows, feasible)], :m],
         "dominated": Y[feasible[~torch.isin(feasible, front)], :m],

@@ -131,6 +131,8 @@ def _by_draws(
     normals = sobol_normals(_NUM_DRAWS, centre.shape[1], 0, X).unsqueeze(1)
     levels, chunks = torch.special.ndtr(X.new_tensor([-REACH, REACH])), []
     is_known = torch.tensor([x.is_known for x in problem.quantities.values()])
+    # A rule that its inputs alone settle has an infinite margin.
+    is_margin = torch.tensor([name not in problem.shown for name in problem.quantities])
     for x, mean, std, wider in zip(
         *(a.split(_CHUNK) for a in (X, centre, spread, scatter)), strict=True
     ):
@@ -138,7 +140,7 @@ def _by_draws(
             problem.compute(x, link(mean + a * normals)) for a in (std, wider)
         )
         chance = problem.outcomes.is_feasible(seen).double().mean(0)
-        exact, true = true[0], true.where(true.isfinite(), torch.nan)
+        exact, true = true[0], true.where(true.isfinite() | is_margin, torch.nan)
         middle = exact.where(is_known, true.nanmean(0))
         ends = seen.nanquantile(levels, dim=0) if len(x) else seen[:2]
         deviation = (true - middle).square().nanmean(0).sqrt()

@@ -193,11 +193,12 @@ class History:
 
     def values(self, trial: Trial) -> dict[str, Any]:
         """What a campaign's trial holds, by column."""
-        values = trial.notes | self.problem.as_mapping(trial.x)
+        inputs = self.problem.as_mapping(trial.x).items()
+        values = trial.notes | {name: x for name, x in inputs if x == x}
         values |= zip(self.problem.outputs, trial.y or (), strict=False)
         for name, variance in zip(self.problem.outputs, trial.y_var, strict=False):
             values[f"{name}_sem"] = variance and math.sqrt(variance)
-        return {name: x for name, x in values.items() if x is not None and x == x}
+        return {name: x for name, x in values.items() if x is not None}
 
     def contents(self, trial: Trial) -> dict[str, Any]:
         """What a trial says, in a form that outlasts a change of definition."""

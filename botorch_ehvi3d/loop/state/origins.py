@@ -63,7 +63,9 @@ def carry_over(history: History, old: History) -> None:
         if (before := by_number.get(trial.number)) is None:
             continue
         was = old.values(before)
-        trial.notes = {k: x for k, x in was.items() if k not in in_use} | trial.notes
+        idle = history.problem.inputs.keys() - history.values(trial).keys()
+        dropped = {k: x for k, x in was.items() if k not in in_use or k in idle}
+        trial.notes = dropped | trial.notes
         if history.values(trial).items() >= was.items():
             trial.forecast = [moved(row, 0.0) for row in before.forecast]
             trial.held = [moved(row, None) for row in before.held]

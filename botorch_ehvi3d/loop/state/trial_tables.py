@@ -124,16 +124,21 @@ def _identify(
     blanked = history.problem.space.conditions.blanked(before)
     X = _unless_rounded(table.points(blanked, history.context), before)
     # Any other row without a number answers the pending trial at its point, if any.
-    if loose := [
-        i for i, number in enumerate(numbers) if number is None and not old[i]
-    ]:
-        taken = set(old)
-        for i, trial in history.match_pending(
-            torch.from_numpy(X[loose]), taken
-        ).items():
-            row = loose[i]
-            if keys[row] is None or column not in trial.notes:
-                old[row], X[row] = trial, _unless_rounded(X[row], np.array(trial.x))
+    # If it lacks a context's column, that trial may be from an earlier context.
+    unsaid = [
+        j for j in history.context if list(history.problem.inputs)[j] not in table
+    ]
+    earlier = dict.fromkeys(tuple(t.x[j] for j in unsaid) for t in history.pending)
+    for values in None, *(earlier if unsaid else ()):
+        loose = [i for i, number in enumerate(numbers) if number is None and not old[i]]
+        points = X[loose]
+        points[:, unsaid] = points[:, unsaid] if values is None else values
+        found = (
+            history.match_pending(torch.from_numpy(points), set(old)) if loose else {}
+        )
+        for i, trial in found.items():
+            if keys[row := loose[i]] is None or column not in trial.notes:
+                old[row], X[row] = trial, _unless_rounded(points[i], np.array(trial.x))
     return old, X
 
 

@@ -25,7 +25,12 @@ def resume(history: History, path: Path) -> History:
     """Of `history` and the checkpoint at `path`, the one that includes the other."""
     with locked(path):
         if (saved := _others_work(history, path)) is not None:
+            known, context = history.revisions.get(path.resolve()), history.context
+            is_set_here = context != (
+                checkpoint.parse(known, path).context if known else {}
+            )
             history = _furthest(history, saved, path, True)
+            history.context = context if is_set_here else history.context
         checkpoint.write(history, path)
     return history
 
