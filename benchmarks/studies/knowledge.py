@@ -231,16 +231,29 @@ def report(run: Run) -> Iterator[str]:
             length = min(len(merits) for merits, _ in runs)
             merits = np.array([x[:length] for x, _ in runs])
             goal = np.mean([found["plain", seed][0][last] for seed in seeds[way]])
-            end = merits[:, min(last, length - 1)]
-            after = f" after {_Q * length}" * (length <= last)
+            end = (
+                f"{merits[:, last].mean():.3f}, {merits[:, last].min():.3f}"
+                if length > last
+                else "-"
+            )
+            needed = _needed(merits, goal)
             seconds = f"{np.mean([x for _, x in runs]):.2g} s"
-            cells = f"{end.mean():.3f}, {end.min():.3f}{after}", seconds
-            rows.append([title, str(len(runs)), _needed(merits, goal), *cells])
+            rows.append(
+                [
+                    title,
+                    str(len(runs)),
+                    needed,
+                    f"{merits[:, 1].mean():.3f}",
+                    end,
+                    seconds,
+                ]
+            )
     yield table(
         [
             "campaign",
             "seeds",
             "evaluations needed",
+            "after 8",
             "after 40: mean, worst",
             "an `ask`",
         ],
