@@ -88,7 +88,7 @@ def possible_ends(surrogate: Surrogate, unit_X: Tensor, span: Tensor) -> Tensor:
     if len(mean) == 0:
         return likely
     hopes = _either_way(surrogate, mean, reach).amax(0).maximum(likely)
-    # Of several that may reach a limit, only one that is on their front counts.
+    # If several may reach an objective's limit, take the one with the best sum of all.
     totals = (likely / span).sum(1, keepdim=True)
     return likely[totals.where(hopes == hopes.amax(0), -torch.inf).argmax(0)]
 
