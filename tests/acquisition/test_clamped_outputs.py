@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from botorch_ehvi3d import EHVI, TEHVI, LogEHVI, LogNEHVI, PoI, fit_gp, qLogPolarEHVI
 from botorch_ehvi3d.geometry.boxes import decompose_all
+from botorch_ehvi3d.geometry.directions import uniform_directions
 from tests import oracle
 from tests.helpers import (
     BOUNDS,
@@ -88,6 +89,9 @@ def test_the_criteria_match_draws_from_the_model():
     model, _, Y = clamped()
     options = {"Y": Y, "constraints": LIMIT}
     wide = [[-0.3, -50], [0.4, 50]]
+    # With this many directions, any error that is left is the integrand's.
+    directions = uniform_directions(2, 8192, seed=0)
+    polar = qLogPolarEHVI(model, REF, directions=directions, **options)
     for x in promising(3):
         gains = sampled(x)
         error = 4 * float(gains.std()) / len(gains) ** 0.5
@@ -96,9 +100,7 @@ def test_the_criteria_match_draws_from_the_model():
         chance = (gains > 1e-12).double().mean().item()
         assert PoI(model, REF, **options)(x).item() == pytest.approx(chance, abs=0.015)
         assert_close(TEHVI(model, REF, objective_bounds=wide, **options)(x), value)
-        assert_close(
-            qLogPolarEHVI(model, REF, **options)(x).exp(), value, rtol=0.03, atol=0
-        )
+        assert_close(polar(x).exp(), value, rtol=0.003, atol=0)
 
 
 def test_batches_pending_points_and_noisy_fronts():

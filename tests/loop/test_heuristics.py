@@ -3,6 +3,7 @@
 import torch
 
 from botorch_ehvi3d import Optimizer
+from botorch_ehvi3d.fitting import bowl
 from botorch_ehvi3d.loop.problem.array_arguments import from_arrays
 from botorch_ehvi3d.loop.proposal import heuristics
 from botorch_ehvi3d.loop.proposal.modelling import Results, fit_surrogate
@@ -24,6 +25,8 @@ def test_a_jump_draws_one_input_anew_over_its_whole_range():
 
 
 def test_early_points_keep_off_the_faces(monkeypatch):
+    # The model's bowl would keep them off by itself.
+    monkeypatch.setattr(bowl, "_DEPTHS", [0.0])
     X, Y = rand(14, 6), rand(14, 2)
 
     def share_on_faces():
