@@ -16,10 +16,10 @@ from benchmarks.tables import by_columns, duration, spread, table
 
 _ARMS = [Arm(method, 4) for method in ("LogEHVI", "qLogPolarEHVI", "qLogAEHVI")]
 _MANY, _DIM = 8, 9
-_BUDGETS, _SEEDS = (60, 100), range(8)
+_BUDGET, _SEEDS = 60, range(10)
 
 
-def solve_many(method: str, budget: int, seed: int) -> list[float]:
+def solve_many(method: str, seed: int) -> list[float]:
     """The dominated share of the cube below 1.1, and the seconds taken."""
     problem, start = make_problem("dtlz2", _MANY, _DIM), time.process_time()
     ref_point = torch.full((_MANY,), 1.1, dtype=torch.float64)
@@ -30,7 +30,7 @@ def solve_many(method: str, budget: int, seed: int) -> list[float]:
         method,
         q=4,
         num_initial=2 * (_DIM + 1),
-        budget=budget,
+        budget=_BUDGET,
         seed=seed,
     )
     seconds = time.process_time() - start
@@ -40,7 +40,7 @@ def solve_many(method: str, budget: int, seed: int) -> list[float]:
 
 def report(run: Run) -> Iterator[str]:
     names = list(TITLES)[: 10 if run.full else 1]
-    results = collect(run, names, dict.fromkeys(_ARMS, range(1, 3)))
+    results = collect(run, names, _ARMS, lambda *_: range(1, 3))
     finals = np.array([[results[name, arm].final for arm in _ARMS] for name in names])
     columns = [
         [TITLES[name], *(f"{x:.3f}" for x in row.mean(1))]
@@ -51,11 +51,11 @@ def report(run: Run) -> Iterator[str]:
     if not run.full:
         return
     methods = ["qLogPolarEHVI", "qLogNParEGO", "Sobol"]
-    rows = []
-    for budget in _BUDGETS:
-        many = run.study(solve_many, [(m, budget, s) for s in _SEEDS for m in methods])
-        rows.append([f"{budget} evaluations"])
-        for method in methods:
-            volumes, seconds = np.array([many[method, budget, s] for s in _SEEDS]).T
-            rows[-1].append(f"{spread(volumes)}, {duration(seconds.mean())}")
-    yield table(["hypervolume, time per run", *methods], rows)
+    cases = [(method, seed) for seed in _SEEDS for method in methods]
+    many, row = run.kept("box_free").study(solve_many, cases), ["eight objectives"]
+    for method in methods:
+        volumes, seconds = np.array([many[method, seed] for seed in _SEEDS]).T
+        row.append(
+            f"{spread(volumes)}, {volumes.min():.3f}, {duration(seconds.mean())}"
+        )
+    yield table(["mean (std), worst seed, time", *methods], [row])

@@ -1,17 +1,15 @@
-"""`LogNEHVI` beside qLogNEHVI: the sampling error, and five objectives."""
+"""The sampling error of `LogNEHVI`, beside qNEHVI's."""
 
-import time
 from collections.abc import Iterator
 from unittest.mock import patch
 
 import torch
 from botorch.acquisition.multi_objective import qNoisyExpectedHypervolumeImprovement
 
-from benchmarks.loops import compile_botorchs_kernel
 from benchmarks.runner import Run
 from benchmarks.speed.acquisition import Case
 from benchmarks.studies.contenders import THEIR_BOXES
-from benchmarks.tables import by_columns, duration, significant
+from benchmarks.tables import by_columns
 from botorch_ehvi3d import LogNEHVI, SlicePartitioning
 
 
@@ -33,26 +31,8 @@ def sampling_errors(noise: float) -> list[float]:
     return (torch.cat(errors, 1).square().mean(1).sqrt() / truth.mean()).tolist()
 
 
-def five_objectives(method: str) -> list[float]:
-    """A proposal's seconds on one thread, and its EHVI."""
-    compile_botorchs_kernel()
-    case = Case(5, 100)
-    case.propose("LogEHVI", case.model(), 1)
-    torch.manual_seed(0)
-    start = time.process_time()
-    x = case.propose(method, case.model(), 1)
-    return [time.process_time() - start, case.worth(x)]
-
-
 def report(run: Run) -> Iterator[str]:
     levels = [(0.0,), (0.05,), (0.2,)][: 3 if run.full else 1]
     errors = run.study(sampling_errors, levels)
     columns = [[*key, *(f"{x:.1%}" for x in pair)] for key, pair in errors.items()]
     yield by_columns(["noise", "`LogNEHVI`", "qNEHVI"], columns)
-    if not run.full:
-        return
-    ours, theirs = run.study(five_objectives, [("LogNEHVI",), ("qLogNEHVI",)]).values()
-    yield (
-        f"Five objectives: {duration(ours[0])} against {duration(theirs[0])}, "
-        f"{significant(theirs[0] / ours[0])}x; EHVI {ours[1]:.4f}, {theirs[1]:.4f}.\n"
-    )

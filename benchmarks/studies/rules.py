@@ -23,7 +23,6 @@ _SWITCHES: dict[str, tuple[object, dict]] = {
     "scouts": (heuristics, {"_SCOUT_PERIOD": 1}),
     "jumps": (heuristics, {"_NUM_JUMPS": 0}),
     "corners": (heuristics, {"_CORNER_PENALTY": 0.0}),
-    "fading corners": (heuristics, {"_FULL_DOUBT": 1e-12}),
     "possible ends": (predicted_front, {"possible_ends": lambda _, X, y: y[None][:0]}),
     "noisy margins": (
         heuristics,
@@ -42,7 +41,6 @@ _PROBLEMS = {
         *("bbob7_5", "bbob7_20", "bbob15_20", "bbob23_20"),
     ],
     "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
-    "fading corners": ["car_side_impact", "bbob7_5"],
     "possible ends": ["vehicle_safety", "zdt3", "bbob7_20"],
     "noisy margins": ["branin_currin", "bowls", "vehicle_safety+wall"],
     "stepped": ["gear_train", "lipid_particles"],

@@ -4,7 +4,7 @@ The peers take hours, so all runs are kept in `results/study.jsonl`. Delete a li
 repeat its run. Times are compared on seed 0 of three problems, which ran together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,12 @@ class Arm(NamedTuple):
 
 OURS = [Arm("Optimizer", 1), Arm("Optimizer", 4), Arm("LogEHVI", 4)]
 PEERS = [Arm("qLogNEHVI", 4), Arm("qLogEHVI", 1), Arm("GPSampler", 1), Arm("Sobol", 4)]
+# Where a peer is ahead or close, it has as many seeds as we have.
+_CLOSE = {
+    ("penicillin", "GPSampler"),
+    ("branin_currin", "qLogNEHVI"),
+    ("branin_currin", "LogEHVI"),
+}
 _COLOURS = ["#b2182b", "#ef6548", "#e6a100", "#2166ac", "#67a9cf", "#1b7837", "#777777"]
 
 
@@ -45,20 +51,31 @@ class Curves(NamedTuple):
 Results = dict[tuple[str, Arm], Curves]
 
 
-def collect(run: Run, names: list[str], arms: dict[Arm, range]) -> Results:
-    kept, results = run.kept("study"), {}
+def collect(
+    run: Run, names: list[str], arms: list[Arm], seeds: Callable[[str, Arm], range]
+) -> Results:
+    kept = run.kept("study")
     best = kept.study(best_hypervolume, [(name,) for name in names])
-    for arm, seeds in arms.items():
-        some = [x for x in names if arm.method != "qLogEHVI" or x in SYNTHETIC]
-        runs = kept.study(
-            solve, [(name, *arm, seed) for name in some for seed in seeds]
+    cases = {
+        (name, arm): [(name, *arm, seed) for seed in seeds(name, arm)]
+        for name in names
+        for arm in arms
+        if arm.method != "qLogEHVI" or name in SYNTHETIC
+    }
+    runs = kept.study(solve, [case for some in cases.values() for case in some])
+    return {
+        (name, arm): Curves(
+            np.array([_volumes(name, np.array(runs[x]["Y"])) for x in some])
+            / best[name,]
         )
-        for name in some:
-            volumes = [
-                _volumes(name, np.array(runs[name, *arm, s]["Y"])) for s in seeds
-            ]
-            results[name, arm] = Curves(np.array(volumes) / best[name,])
-    return results
+        for (name, arm), some in cases.items()
+    }
+
+
+def _seeds(name: str, arm: Arm) -> range:
+    if arm.method == "Optimizer":
+        return range(10)
+    return range(1, 11 if (name, arm.method) in _CLOSE else 5)
 
 
 def _volumes(name: str, Y: NDArray) -> list[float]:
@@ -74,8 +91,7 @@ def lead(ours: NDArray, theirs: NDArray) -> float:
 
 def report(run: Run) -> Iterator[str]:
     names, arms = list(TITLES) if run.full else ["zdt1", "dtlz2"], OURS + PEERS
-    seeds = {x: range(10) if x.method == "Optimizer" else range(1, 5) for x in arms}
-    results = collect(run, names, seeds)
+    results = collect(run, names, arms, _seeds)
     timed = [x for x in arms if x.method not in ("qLogEHVI", "Sobol")]
     runs = run.kept("study").study(
         solve, [(x, *arm, 0) for x in _TIMED for arm in timed]

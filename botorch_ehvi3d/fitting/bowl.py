@@ -14,6 +14,9 @@ from botorch_ehvi3d.fitting.tails import Version
 # The normal prior on the depth, in the output's deviations, and the depths to compare.
 _MEAN, _STD = 0.3, 0.3
 _DEPTHS = np.arange(-6, 25) / 20
+# The mean counts at least this many inputs. With fewer, the faces are cheap to try, and
+# a bowl that is steep in each input can hide a front in a corner for good.
+_LEAST_INPUTS = 8
 
 
 def curvatures(inputs: Inputs) -> NDArray:
@@ -21,7 +24,7 @@ def curvatures(inputs: Inputs) -> NDArray:
     weights = np.zeros(inputs.num_columns)
     weights[: inputs.num_ordered] = 1.0
     weights[list(inputs.stepped)] = 0.0
-    return 12 * weights / max(weights.sum(), 1)
+    return 12 * weights / max(weights.sum(), _LEAST_INPUTS)
 
 
 def with_bowls(version: Version, shape: NDArray, bad_side: float) -> list[Version]:

@@ -27,7 +27,7 @@ from botorch_ehvi3d.fitting.screen import fit_output
 from botorch_ehvi3d.fitting.thinning import thin
 from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
-from botorch_ehvi3d.geometry.ranges import or_magnitude
+from botorch_ehvi3d.geometry.ranges import covering, or_magnitude
 from botorch_ehvi3d.posterior.own_models import FittedModelList
 
 # Per output. A posterior needs memory in the square of this.
@@ -60,12 +60,15 @@ def fit_gp(
         X: `n x d` inputs. The model takes their device, and is float32 if `X` and `Y`
             both are; the fit itself is in float64 on the CPU.
         Y: `n x o` outputs, with NaN for a value that was not measured.
-        bounds: `2 x d` limits of the search; by default those of `X`.
+        bounds: `2 x d` limits of the search. With them, the prior mean expects worse
+            values toward their faces, by as much as the data bear out. Without them
+            it does not, and the inputs are scaled by the range of `X`.
         noisy: Whether repeating an evaluation gives different values.
         Y_var: The known variances of that noise: `n x o`, one per output, or one.
             Where one is NaN, the noise is inferred.
-        maximize: Whether larger is better, for all outputs or for each. For a
-            constrained output, say whether larger is on the feasible side.
+        maximize: Whether larger is better, for all outputs or for each. It says which
+            way is worse, for the prior mean and for long tails. For a constrained
+            output, say whether larger is on the feasible side.
         start: An earlier result of `fit_gp`, from which the fit is faster.
         output_bounds: `2 x o` values at which the outputs end: infinite where one does
             not, and NaN where that is to be inferred.
@@ -84,7 +87,7 @@ def fit_gp(
     like = X.new_empty(0, dtype=torch.promote_types(X.dtype, Y.dtype))
     X, Y = X.cpu().double(), Y.cpu().double()
     box = _span(X) if bounds is None else as_bounds(bounds, "bounds", X.shape[1])
-    box = box.cpu().double()
+    box = covering(box.cpu().double(), X)
     variances = [None] * Y.shape[1] if Y_var is None else as_variances(Y_var, Y).T
     signs = as_signs(maximize, Y.shape[1], "outputs").tolist()
     ends, keeps = _as_ends(output_bounds, Y.shape[1]), keeps_outliers(outliers)
@@ -98,7 +101,7 @@ def fit_gp(
             variances[j],
             bounds=ends[j],
             keeps_outliers=keeps,
-            has_bowl=True,
+            has_bowl=bounds is not None,
             is_left_out=modelled[:, j].isnan().numpy(),
         )
         for j in range(Y.shape[1])

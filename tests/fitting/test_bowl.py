@@ -37,6 +37,21 @@ def test_a_plane_gets_no_bowl():
     assert_close(mean, probes.sum(1), rtol=0, atol=0.1)
 
 
+def test_without_bounds_no_face_is_known_and_far_points_are_not_written_off():
+    X = BOX[0].lerp(BOX[1], rand(20, D))
+    Y = bowls(X).sum(1)
+    far = fit_gp(X, Y).posterior(5 * corners(50))
+    assert (far.mean + 3 * far.variance.sqrt() > Y.mean()).all()
+
+
+def test_in_two_inputs_the_bowl_stays_shallow_whatever_the_data():
+    X = rand(24, 2)
+    Y = -(X - 0.5).square().sum(1, keepdim=True) + 0.1 * rand(1, 24).T
+    model = fit_gp(X, Y, [[0, 0], [1, 1]], noisy=True).models[0]
+    # From the centre to a corner, the prior mean falls by under a deviation.
+    assert 0 < -model.mean_module.curvatures.sum() / 4 < 1
+
+
 def test_the_fast_posterior_has_the_bowl_too(form):
     X = BOX[0].lerp(BOX[1], rand(20, D))
     model, x = fit_gp(X, bowls(X), BOX), X[:6].view(3, 2, D) / 2

@@ -41,11 +41,9 @@ def test_early_points_keep_off_the_faces(monkeypatch):
 
 def test_the_corner_penalty_ends_and_spares_inputs_with_levels():
     space = from_arrays(tensor(UNIT_SQUARE), 2, discrete_dims={1: [0, 1]}).space
-    first, sure, late = (
-        heuristics.corner_weights(space, *x) for x in ((3, 1), (3, 0), (99, 1))
-    )
+    first, late = (heuristics.corner_weights(space, count) for count in (3, 99))
     assert first[0] > 0 == first[1]
-    assert not (sure.any() or late.any())
+    assert not late.any()
 
 
 def test_one_point_in_four_is_a_scout_however_the_batches_are_cut():

@@ -3,8 +3,9 @@
 import moocore
 import numpy as np
 import pytest
+import torch
 
-from botorch_ehvi3d import Optimizer
+from botorch_ehvi3d import Optimizer, fit_gp
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
 
@@ -51,6 +52,27 @@ def test_they_teach_the_model_even_if_no_result_is_inside():
     X = optimizer.ask(2)
     assert (X[:, 0] > 0.5).all()
     assert (X[:, 1] - X[:, 2]).abs().max() < 0.15
+
+
+@pytest.mark.parametrize("narrowed", [[3], range(6)])
+@pytest.mark.parametrize("way", ["Optimizer", "fit_gp"])
+def test_a_much_narrower_box_is_predicted_about_as_well_as_before(way, narrowed):
+    rng, whole = np.random.default_rng(0), np.array([[0.0] * 6, [1.0] * 6])
+    box, old = whole.copy(), rng.random((30, 6))
+    box[:, narrowed] = [[0.48], [0.52]]
+    probes = torch.tensor(rng.uniform(*box, (50, 6)))
+
+    def error(bounds):
+        if way == "fit_gp":
+            model = fit_gp(old, better_beyond(old), bounds, maximize=False)
+            mean = model.posterior(probes).mean.detach()
+        else:
+            optimizer = Optimizer(bounds, 2, maximize=False)
+            optimizer.tell(old, better_beyond(old))
+            mean = optimizer.predict(probes)[0]
+        return np.abs(mean.numpy() - better_beyond(probes.numpy())).mean()
+
+    assert error(box) < 2 * error(whole) < 0.2 * better_beyond(old).std()
 
 
 def test_the_table_marks_them_but_not_rounded_ones():

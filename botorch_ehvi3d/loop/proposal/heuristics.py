@@ -13,10 +13,9 @@ from botorch_ehvi3d.search.variation import jump
 _NUM_JUMPS, _SPARE_STARTS = 128, 3
 # Every fourth point uses the wide reference point, to test what the model wrote off.
 _SCOUT_PERIOD = 4
-# What a corner of the cube loses in log value against its centre. The penalty ends
-# after `_PENALIZED_POINTS` per input, and fades sooner once the posterior deviation on
-# the front is below `_FULL_DOUBT` of the front's extent.
-_CORNER_PENALTY, _PENALIZED_POINTS, _FULL_DOUBT = 3.0, 6, 0.05
+# What a corner of the cube loses at first in log value against its centre, and the
+# points per input over which that falls to 0.
+_CORNER_PENALTY, _PENALIZED_POINTS = 1.5, 6
 # An objective may be this many deviations better than its mean.
 _OPTIMISM = 2.0
 # The noisy margins, which help only together: the front is predicted some deviations
@@ -62,15 +61,15 @@ def scouts(num_known: int, q: int) -> list[bool]:
     return [(num_known + i) % _SCOUT_PERIOD == 1 for i in range(q)]
 
 
-def corner_weights(space: SearchSpace, num_known: int, doubt: float) -> Tensor:
+def corner_weights(space: SearchSpace, num_known: int) -> Tensor:
     """A heuristic: per input, what a point on its bound loses in log value.
 
-    A GP is least sure on the faces of the box, and would spend its first dozens of
-    points there. Many fronts do lie on faces, so the penalty does not last. Inputs
-    with levels have none, as their end values are as likely to be best as any.
+    The model's bowl lowers the mean on the faces of the box, but the deviation there
+    still draws early points. Many fronts do lie on faces, so the penalty does not last.
+    Inputs with levels have none, as their end values are as likely to be best as any.
     """
     age = num_known / (_PENALIZED_POINTS * (space.d + 1))
-    weight = _CORNER_PENALTY * max(1 - age, 0) * min(doubt / _FULL_DOUBT, 1)
+    weight = _CORNER_PENALTY * max(1 - age, 0)
     movable = space.movable(discrete=False).to(torch.float64)
     return weight * movable / movable.sum().clamp_min(1)
 

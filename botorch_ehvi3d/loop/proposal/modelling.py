@@ -23,6 +23,7 @@ from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE
 from botorch_ehvi3d.fitting.screen import MAX_ROWS_TO_CENSOR, fit_output
 from botorch_ehvi3d.fitting.thinning import thin
 from botorch_ehvi3d.fitting.transfer import MIN_OWN_ROWS, likelier
+from botorch_ehvi3d.geometry.ranges import covering
 from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
 from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.loop.proposal.surrogate import MIN_RESULTS_TO_FIT, Surrogate
@@ -81,7 +82,8 @@ def _built_in(
     problem: Problem, data: Results, starts: Sequence, restart: bool
 ) -> Surrogate:
     space, (unit_X, Y, Y_var, failed, is_own) = problem.space, data
-    features, box = space.features(unit_X), _feature_box(problem, unit_X)
+    features = space.features(unit_X)
+    box = _feature_box(problem, unit_X, features)
     X = space.relaxed(unit_X)
     outputs = describe_outputs(problem, X, Y, Y_var)
     merits = problem.outcomes.feasible_objectives(problem.compute(X, Y))
@@ -128,7 +130,7 @@ def _built_in(
     )
 
 
-def _feature_box(problem: Problem, unit_X: Tensor) -> Tensor:
+def _feature_box(problem: Problem, unit_X: Tensor, features: Tensor) -> Tensor:
     """An input that is fixed has no range but that of the values which were told."""
     space = problem.space
     box = unit_X.new_tensor([[0.0], [1.0]]).repeat(1, space.model_inputs.num_columns)
@@ -137,6 +139,8 @@ def _feature_box(problem: Problem, unit_X: Tensor) -> Tensor:
             box[:, i] = torch.stack(
                 torch.cat([unit_X[:, j], box[:, i].mean()[None]]).aminmax()
             )
+    d = space.model_inputs.num_ordered
+    box[:, :d] = covering(box[:, :d], features[:, :d])
     return box
 
 

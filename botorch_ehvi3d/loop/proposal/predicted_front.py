@@ -29,16 +29,11 @@ _HYPE_SAMPLES = 2048
 
 
 class PredictedFront(NamedTuple):
-    """A population in the unit cube, with its window and a wider one for scouts.
-
-    Attributes:
-        doubt: The model's typical deviation on the front, as a share of its extent.
-    """
+    """A population in the unit cube, with its window and a wider one for scouts."""
 
     unit_X: Tensor
     window: Window
     wide: Window
-    doubt: float
 
 
 def predict_front(
@@ -66,12 +61,7 @@ def predict_front(
         span = observed_range(surrogate)[1]
         ends = possible_ends(surrogate, torch.cat([unit_X, *others]), span)
     window = find_window(surrogate, front, ends)
-    return PredictedFront(
-        unit_X,
-        window,
-        widen(surrogate, window),
-        _measure_doubt(surrogate, unit_X, window),
-    )
+    return PredictedFront(unit_X, window, widen(surrogate, window))
 
 
 class _Outlook:
@@ -111,13 +101,6 @@ class _Outlook:
             return objectives, mean.new_zeros(len(mean))
         risk = (-log_feasibility).clamp_max(torch.finfo(mean.dtype).max).log1p()
         return objectives, risk.where(~outcomes.is_feasible(mean), 0.0)
-
-
-def _measure_doubt(surrogate: Surrogate, unit_X: Tensor, window: Window) -> float:
-    mean, std = surrogate.predict(unit_X)
-    spread = surrogate.belief.link(mean + std) - surrogate.belief.link(mean)
-    shares = surrogate.outcomes.select(spread) / window.extent
-    return float(shares.median(0).values.max())
 
 
 def _evolve(

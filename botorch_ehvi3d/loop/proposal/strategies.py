@@ -75,9 +75,7 @@ class BatchSearch:
         self.front = predict_front(
             self.surrogate, self.space, self.pool, self.generator, method
         )
-        self._corner_weights = corner_weights(
-            self.space, len(self.known), self.front.doubt
-        )
+        self._corner_weights = corner_weights(self.space, len(self.known))
         self._effort = Effort(_MAX_STEPS, _TOLERANCE, _OPTIMISM)
 
     def choose(self, q: int) -> Tensor:
