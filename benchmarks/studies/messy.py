@@ -25,6 +25,8 @@ from benchmarks.tables import significant, table
 # Past this many seconds a peer starts no batch, and keeps what it has.
 _TIME_LIMIT = 240
 _COUNTS = (50, 100, 200)
+# A run with many inputs takes ten times as long as the others.
+_LONG_SEEDS = 10
 # So many of our seeds also call `predict` at each proposal.
 _PREDICTING_SEEDS = 4
 # Beside the tables, this peer is too slow for more than some problems.
@@ -50,8 +52,10 @@ class Arm(NamedTuple):
             return range(2 * self.on_tables)
         if name in TABLES:
             return range(self.on_tables)
-        is_left_out = self.method == "qLogNEHVI" and name not in _FOR_QLOGNEHVI
-        return range(0 if is_left_out else self.elsewhere)
+        if self.method == "qLogNEHVI" and name not in _FOR_QLOGNEHVI:
+            return range(0)
+        is_long = name in FAMILIES["many inputs"]
+        return range(min(self.elsewhere, _LONG_SEEDS) if is_long else self.elsewhere)
 
 
 ARMS = [

@@ -68,6 +68,14 @@ class FittedModelList(ModelListGP):
         conditioned.inferred = getattr(self, "inferred", [])
         return conditioned
 
+    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Self:
+        """`to` must also reach the untransformed inputs, which are not buffers."""
+        model: Any
+        for model in self.models:
+            if model._original_train_inputs is not None:
+                model._original_train_inputs = fn(model._original_train_inputs)
+        return super()._apply(fn, *args, **kwargs)
+
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         """Refuses the state of a model with other parts, before anything changes."""
         strict = args[0] if args else kwargs.get("strict", True)

@@ -5,6 +5,7 @@ import pytest
 import torch
 from botorch.acquisition.multi_objective import logei
 from botorch.optim import optimize_acqf
+from botorch.optim.utils import get_X_baseline
 from scipy.optimize import approx_fprime
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
@@ -155,6 +156,14 @@ def test_float32_data_give_a_float32_model():
     assert (
         LogEHVI(model, [-1] * 3, Y=bumps(X))(probes[:, None].float()).isfinite().all()
     )
+
+
+def test_the_inputs_that_botorch_samples_around_follow_the_models_dtype():
+    X = rand(12, 3).float()
+    for dtype in torch.float32, torch.float64:
+        model = fit_gp(X, bumps(X.double()).float(), BOUNDS).to(dtype)
+        acqf = LogEHVI(model, [-1] * 3, Y=bumps(X.double()))
+        assert_close(get_X_baseline(acqf), X.to(dtype))
 
 
 @pytest.mark.filterwarnings("ignore:Negative variance")
