@@ -2,12 +2,15 @@ import gc
 
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 
 from botorch_ehvi3d.compiling import backend
 from botorch_ehvi3d.compiling.kernels import SWITCH, is_compiling_on
 
 # The tests run in parallel processes, and their tensors are small.
 torch.set_num_threads(1)
+# Compiling BoTorch's C++ kernel takes a minute, and its plain form has the same values.
+logei._load_attempted = True
 
 
 def pytest_collection_finish():
