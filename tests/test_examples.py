@@ -5,7 +5,6 @@ import runpy
 import sys
 
 import pytest
-from botorch.acquisition.multi_objective import logei
 
 from benchmarks.problems import NAMES, make_problem
 from tests.helpers import ROOT, rand
@@ -29,8 +28,6 @@ from tests.helpers import ROOT, rand
     ],
 )
 def test_an_example_runs(command, printed, picture, tmp_path, monkeypatch, capsys):
-    # Spares a minute of compiling qLogEHVI's optional C++ kernel.
-    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", command.split())
     runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
