@@ -1,7 +1,7 @@
 """What it buys to declare a formula, earlier campaigns or properties.
 
-Every run has batches of 4. Its figure is the number of evaluations after which the mean
-over the seeds reaches what the plain campaign's mean has after 40.
+Every run has batches of 4. Its figures are the evaluations after which the mean over
+the seeds reaches what the plain campaign's mean has after 20, and after 40.
 """
 
 import time
@@ -230,32 +230,16 @@ def report(run: Run) -> Iterator[str]:
             runs = [found[way, seed] for seed in seeds[way]]
             length = min(len(merits) for merits, _ in runs)
             merits = np.array([x[:length] for x, _ in runs])
-            goal = np.mean([found["plain", seed][0][last] for seed in seeds[way]])
+            plain = np.mean([found["plain", seed][0] for seed in seeds[way]], 0)
             end = (
                 f"{merits[:, last].mean():.3f}, {merits[:, last].min():.3f}"
                 if length > last
                 else "-"
             )
-            needed = _needed(merits, goal)
+            needed = [_needed(merits, plain[i]) for i in (last // 2, last)]
             seconds = f"{np.mean([x for _, x in runs]):.2g} s"
-            rows.append(
-                [
-                    title,
-                    str(len(runs)),
-                    needed,
-                    f"{merits[:, 1].mean():.3f}",
-                    end,
-                    seconds,
-                ]
-            )
+            rows.append([title, str(len(runs)), *needed, end, seconds])
+    columns = [f"to match the plain {count}" for count in (_BUDGET // 2, _BUDGET)]
     yield table(
-        [
-            "campaign",
-            "seeds",
-            "evaluations needed",
-            "after 8",
-            "after 40: mean, worst",
-            "an `ask`",
-        ],
-        rows,
+        ["campaign", "seeds", *columns, "after 40: mean, worst", "an `ask`"], rows
     )
