@@ -146,7 +146,7 @@ def _plot(results: Results, seconds: dict[Arm, float], names: list[str]) -> Figu
     for arm, colour in zip(OURS + PEERS, _COLOURS, strict=True):
         if any((name, arm) not in results for name in names):
             continue
-        shares = np.mean([results[name, arm].shares for name in names], (0, 1))
+        shares = np.mean([results[name, arm].shares.mean(0) for name in names], 0)
         style = {"color": colour, "lw": 2, "ls": "-" if arm in OURS else "--"}
         label, ends = f"{'ours: ' * (arm in OURS)}{arm}", counts[counts % arm.q == 0]
         by_count.plot(ends, shares[ends - 1], label=label, **style)
