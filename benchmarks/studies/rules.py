@@ -82,13 +82,13 @@ def report(run: Run) -> Iterator[str]:
     for rule, names in _PROBLEMS.items():
         seeds = range(20 if run.full else 2)
         cases = [(n, x, s) for n in names for x in ("nothing", rule) for s in seeds]
-        results, cells = run.kept("rules").study(solve, cases), []
+        results = run.kept("rules").study(solve, cases)
         for name in names:
             on, off = (
                 np.array([results[name, x, s] for s in seeds])
                 for x in ("nothing", rule)
             )
-            change, worst = paired_change(off, on)
-            cells.append(f"{TITLES.get(name, name)} {change} ({worst})")
-        rows.append([rule, "; ".join(cells)])
-    yield table(["switched off", "change in hypervolume (in the worst seed's)"], rows)
+            label = rule if name == names[0] else ""
+            rows.append([label, TITLES.get(name, name), *paired_change(off, on)])
+    columns = ["change in hypervolume, with its standard error", "in the worst seed's"]
+    yield table(["switched off", "problem", *columns], rows)
