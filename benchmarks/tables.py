@@ -37,5 +37,5 @@ def paired_change(values: NDArray, baseline: NDArray) -> tuple[str, str]:
     """That of the mean over paired seeds, with its standard error, and of the worst."""
     changes = (values - baseline) / baseline.mean()
     error = changes.std(ddof=1) / len(changes) ** 0.5
-    worst = values.min() / baseline.min() - 1
-    return f"{changes.mean():+.1%} ± {error:.1%}", f"{worst:+.0%}"
+    worst = f"{values.min() / baseline.min() - 1:+.0%}" if baseline.min() else "-"
+    return f"{changes.mean():+.1%} ± {error:.1%}", worst
