@@ -41,7 +41,7 @@ _PROBLEMS = {
         *("bbob7_5", "bbob7_20", "bbob15_20", "bbob23_20"),
     ],
     "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
-    "possible ends": ["vehicle_safety", "zdt3", "bbob7_20"],
+    "possible ends": ["vehicle_safety", "zdt3", "bbob7_20", "bbob23_20"],
     "noisy margins": ["branin_currin", "bowls", "vehicle_safety+wall"],
     "stepped": ["gear_train", "lipid_particles"],
     "wider violations": ["constr+clipped", "disc_brake+clipped"],
