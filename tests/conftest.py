@@ -1,4 +1,6 @@
 import gc
+import random
+import secrets
 
 import pytest
 import torch
@@ -16,6 +18,7 @@ logei._load_attempted = True
 def pytest_collection_finish():
     # Each full collection would walk all that torch, Ax and pandas have imported.
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -33,8 +36,10 @@ def _one_signature():
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
+def _seeded(monkeypatch):
     torch.manual_seed(0)
+    # A loop that is given no seed draws one from here.
+    monkeypatch.setattr(secrets, "randbits", random.Random(0).getrandbits)
 
 
 @pytest.fixture(params=["compiled", "plain"])

@@ -1,11 +1,21 @@
 """The criteria in 120-digit arithmetic, summed over grid cells instead of boxes."""
 
+from functools import cache
 from itertools import pairwise, product
 
 import mpmath
 
 mp = mpmath.mp.clone()
 mp.dps = 120
+
+
+def _remembered(function):
+    """The two forms of a kernel, and nearby differences, ask for the same values."""
+    at_precision = cache(lambda _, *args: function(*args))
+    return lambda *args: at_precision(mp.prec, *args)
+
+
+mp.ncdf, mp.npdf = _remembered(mp.ncdf), _remembered(mp.npdf)
 
 
 def survival(mean, std, t):
@@ -49,11 +59,19 @@ def log_value(kind, mean, std, Y, ref_point, bounds=None):
             limits = mp.mpf(bounds[0][j]), mp.mpf(bounds[1][j])
             table = [truncated_excess(mu, sigma, t, *limits) for t in ends]
         sides.append([a - b for a, b in pairwise(table)])
-    total = mp.zero
-    for cell in product(*(range(len(axis)) for axis in edges)):
-        if not any(all(y[j] > edges[j][i] for j, i in enumerate(cell)) for y in Y):
-            total += mp.fprod(sides[j][i] for j, i in enumerate(cell))
-    return mp.log(total)
+    cells = _free_cells(tuple(map(tuple, edges)), tuple(map(tuple, Y)))
+    return mp.log(
+        mp.fsum(mp.fprod(sides[j][i] for j, i in enumerate(cell)) for cell in cells)
+    )
+
+
+@cache
+def _free_cells(edges, Y):
+    return [
+        cell
+        for cell in product(*(range(len(axis)) for axis in edges))
+        if not any(all(y[j] > edges[j][i] for j, i in enumerate(cell)) for y in Y)
+    ]
 
 
 def log_slopes(kind, mean, std, *rest):

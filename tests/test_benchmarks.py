@@ -3,9 +3,13 @@ from operator import neg
 
 from benchmarks import runner
 from benchmarks.versions import code_version, version_of
+from tests.processes import CONTEXT
 
 
-def test_a_kept_result_of_other_code_is_replaced_and_a_current_one_is_not(tmp_path):
+def test_a_kept_result_of_other_code_is_replaced_and_a_current_one_is_not(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(runner.multiprocessing, "get_context", lambda _: CONTEXT)
     rows = [
         ["neg 1", "other", 7],
         ["neg 2", version_of("neg 2"), 7],

@@ -4,6 +4,7 @@ import math
 import pickle
 import re
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,7 +15,7 @@ from pandas.testing import assert_frame_equal
 from botorch_ehvi3d import Campaign, Optimizer, Real
 from tests.campaign.coating import INPUTS, fresh, measure, measured, started
 from tests.functions import UNIT_SQUARE
-from tests.helpers import run_python
+from tests.processes import CONTEXT, running
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 
@@ -163,34 +164,31 @@ def test_a_run_stops_if_its_file_gets_another_problem(path):
     assert Campaign.load(rescue).trials.status.tolist() == ["completed"]
 
 
-WRITERS = """
-import multiprocessing, os, sys, time
-from botorch_ehvi3d import Campaign, Optimizer, Real
+def write(pipe, kind, path, start, first):
+    """Sends the results that it gave to a run, which count up from `first`."""
+    values = []
 
-def work(name):
-    calls = iter(range(name, name + 99))
     def f(x):
-        start.wait(60) if (value := next(calls)) == name else time.sleep(0.01)
-        os.write(1, b"%d " % value)
-        return {"y": value}
+        time.sleep(0.01) if values else start.wait(60)
+        values.append(first + len(values))
+        return {"y": values[-1]}
+
     options = {"seed": 0, "num_initial": 99}
     loop = Optimizer([[0], [1]], 1, **options)
-    if sys.argv[2] == "Campaign":
+    if kind is Campaign:
         loop = Campaign({"x": Real(0, 1)}, {"y": "max"}, **options)
-    loop.run(f, 8, checkpoint=sys.argv[1], progress=False)
-
-context = multiprocessing.get_context("fork")
-start = context.Barrier(2)
-for process in (processes := [context.Process(target=work, args=[x]) for x in (0,
-100)]):
-    process.start()
-sys.exit(any([process.join() or process.exitcode for process in processes]))
-"""
+    loop.run(f, 8, checkpoint=path, progress=False)
+    pipe.send(values)
 
 
 @pytest.mark.parametrize("kind", [Campaign, Optimizer])
 def test_two_processes_lose_no_evaluation(kind, path):
-    evaluated = sorted(map(int, run_python("-c", WRITERS, path, kind.__name__).split()))
+    start = CONTEXT.Barrier(2)
+    with (
+        running(write, kind, path, start, 0) as (_, first),
+        running(write, kind, path, start, 100) as (_, second),
+    ):
+        evaluated = first.recv() + second.recv()
     saved = kind.load(path)
     assert (
         sorted((saved.trials if kind is Campaign else saved.to_dataframe()).y.dropna())

@@ -83,9 +83,9 @@ def test_a_criterion_agrees_with_the_cpu_and_has_little_traffic(make, warped):
     wide = torch.cat([Y, sphere(30, 3).to(Y)])
     for acqf, shape in (there, (5, 3, 3)), (make(model, X, wide), (520, 1, 3)):
         x = rand(*shape).to(DEVICE)
-        for _ in range(2):
-            TRAFFIC.clear()
-            value_and_gradient(acqf, x)
+        value_and_gradient(acqf, x[:5])
+        TRAFFIC.clear()
+        value_and_gradient(acqf, x)
         counts.add((TRAFFIC["uploads"], TRAFFIC["waits"]))
     [(uploads, waits)] = counts
     assert uploads == 0

@@ -1,6 +1,8 @@
 """The functional interface against 120-digit arithmetic."""
 
+import json
 import math
+from functools import cache
 
 import pytest
 import torch
@@ -47,15 +49,22 @@ def problem(kind, m, prediction, scale=1.0, dtype=torch.float64):
     return [(part * scale).to(dtype) for part in parts]
 
 
+@cache
+def exact_answers(kind, parts_as_json):
+    """The value and the slopes, which both forms share."""
+    parts = json.loads(parts_as_json)
+    return float(oracle.log_value(kind, *parts)), tensor(
+        oracle.log_slopes(kind, *parts)
+    )
+
+
 def check(kind, parts, tolerance, slope_tolerance):
-    exact = [part.tolist() for part in parts]
+    truth, true_slopes = exact_answers(kind, json.dumps([x.tolist() for x in parts]))
     mean, std = (part.requires_grad_() for part in parts[:2])
     value = evaluate(kind, *parts)
-    truth = float(oracle.log_value(kind, *exact))
     assert value.dtype == mean.dtype
     assert abs(value.item() - truth) <= tolerance * max(1, abs(truth))
     slopes = torch.stack(torch.autograd.grad(value, (mean, std))) * std.detach()
-    true_slopes = tensor(oracle.log_slopes(kind, *exact))
     error = (slopes.flatten() - true_slopes).abs().max()
     assert error <= slope_tolerance * max(1, true_slopes.abs().max())
 

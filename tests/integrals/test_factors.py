@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cache
 
 import pytest
 
@@ -15,6 +16,7 @@ AIMS = [None, "bounds", (0.5, 0.5), (0.3, 0.6)]
 BOUNDS = 0.3, 1.1
 
 
+@cache
 def truth(sign, floor, ceiling, aim, mean, std, t):
     offset = 0.5 - 2 * sign
 

@@ -1,7 +1,5 @@
 """Studies as people run them: pruned, resumed, changed midway and shared."""
 
-import subprocess
-import sys
 import warnings
 
 import numpy as np
@@ -10,27 +8,11 @@ import pytest
 from optuna.storages.journal import JournalFileBackend
 
 from botorch_ehvi3d.integrations.optuna import EHVISampler
-from tests.helpers import ROOT
+from tests.processes import running
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::optuna.exceptions.ExperimentalWarning", "ignore:.*is drawn at random"
 )
-
-WORKER = """
-import sys, optuna
-from optuna.storages.journal import JournalFileBackend
-from botorch_ehvi3d.integrations.optuna import EHVISampler
-
-sampler = EHVISampler(seed=0, n_startup_trials=4)
-while place := sys.stdin.readline().strip():
-    if not place.startswith("sqlite"):
-        place = optuna.storages.JournalStorage(JournalFileBackend(place))
-    study = optuna.load_study(study_name="a", storage=place, sampler=sampler)
-    trial = study.ask()
-    a, b = (trial.suggest_int(name, 0, 5) for name in "ab")
-    study.tell(trial, (a - 2) ** 2 + (b - 3) ** 2)
-    print(flush=True)
-"""
 
 
 def count_settings(study):
@@ -74,24 +56,35 @@ def test_a_new_sampler_for_each_job_repeats_no_conditional_setting():
     assert count_settings(studies[-1]) == 11
 
 
+def run_a_trial_on_request(pipe):
+    warnings.simplefilter("ignore")
+    sampler = EHVISampler(seed=0, n_startup_trials=4)
+    while place := pipe.recv():
+        if not place.startswith("sqlite"):
+            place = optuna.storages.JournalStorage(JournalFileBackend(place))
+        study = optuna.load_study(study_name="a", storage=place, sampler=sampler)
+        trial = study.ask()
+        a, b = (trial.suggest_int(name, 0, 5) for name in "ab")
+        study.tell(trial, (a - 2) ** 2 + (b - 3) ** 2)
+        pipe.send("done")
+
+
 def test_worker_processes_that_ask_at_once_take_different_settings(tmp_path):
     database, journal = f"sqlite:///{tmp_path}/a.db", str(tmp_path / "a.log")
     storages = {
         database: database,
         journal: optuna.storages.JournalStorage(JournalFileBackend(journal)),
     }
-    command = [sys.executable, "-W", "ignore", "-c", WORKER]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     with (
-        subprocess.Popen(command, cwd=ROOT, **pipes) as first,
-        subprocess.Popen(command, cwd=ROOT, **pipes) as second,
+        running(run_a_trial_on_request) as (_, first),
+        running(run_a_trial_on_request) as (_, second),
     ):
         for place, storage in storages.items():
             study = optuna.create_study(storage=storage, study_name="a")
             for _ in range(7):
                 for worker in first, second:
-                    worker.stdin.write(f"{place}\n".encode())
-                assert [x.stdout.readline() for x in (first, second)] == [b"\n"] * 2
+                    worker.send(place)
+                assert first.recv() == second.recv() == "done"
             assert count_settings(study) == len(study.trials) == 14
 
 

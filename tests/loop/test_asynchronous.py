@@ -1,7 +1,7 @@
-import subprocess
-import sys
+import itertools
 import threading
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
@@ -10,45 +10,27 @@ from dask.distributed import Client
 
 from botorch_ehvi3d import Optimizer
 from tests.functions import fragile, two_hills
-from tests.helpers import ROOT
-from tests.loop.test_run import fresh, processes
+from tests.loop.test_run import fresh
+from tests.processes import CONTEXT, running
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 both_modes = pytest.mark.parametrize("asynchronous", [False, True])
 
-SCRIPT = """
-import itertools, sys, time
-from concurrent.futures import ThreadPoolExecutor
-from botorch_ehvi3d import Optimizer
-from tests.functions import UNIT_SQUARE, two_hills
-
-calls = itertools.count()
-
-def f(x):
-    if (number := next(calls)) >= 7:
-        print(end="busy\\n" * (number == 9), flush=True)
-        time.sleep(300)
-    return two_hills(x)
-
-optimizer = Optimizer(UNIT_SQUARE, 2, seed=0)
-optimizer.run(f, 12, 3, ThreadPoolExecutor(3), sys.argv[1], asynchronous=True)
-"""
-
 
 def test_one_slow_evaluation_holds_up_no_other():
     lock, others_done = threading.Lock(), threading.Event()
-    started, running, most = [], set(), []
+    started, active, most = [], set(), []
 
     def f(x):
         with lock:
             started.append(x)
-            running.add(number := len(started))
-            most.append(len(running))
+            active.add(number := len(started))
+            most.append(len(active))
         if number == 1:
             assert others_done.wait(60)
         if number == 10:
             others_done.set()
-        running.remove(number)
+        active.remove(number)
         return two_hills(x)
 
     with ThreadPoolExecutor(8) as executor:
@@ -63,7 +45,9 @@ def dask_cluster():
         yield client.get_executor()
 
 
-@pytest.mark.parametrize("make", [processes, dask_cluster])
+@pytest.mark.parametrize(
+    "make", [lambda: ProcessPoolExecutor(2, CONTEXT), dask_cluster]
+)
 def test_any_executor_spends_the_budget(make):
     with make() as executor, pytest.warns(BotorchWarning, match="evaluations failed"):
         optimizer = fresh().run(
@@ -73,11 +57,24 @@ def test_any_executor_spends_the_budget(make):
     assert len(optimizer.X_pending) == 0
 
 
+def run_until_three_hang(pipe, path):
+    calls = itertools.count()
+
+    def f(x):
+        if (number := next(calls)) == 9:
+            pipe.send("busy")
+        time.sleep(300 * (number >= 7))
+        return two_hills(x)
+
+    fresh().run(f, 12, 3, ThreadPoolExecutor(3), path, False, asynchronous=True)
+
+
 def test_the_same_call_resumes_after_a_kill(tmp_path):
-    path, command = tmp_path / "run.json", [sys.executable, "-c", SCRIPT]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen([*command, path], cwd=ROOT, **pipes) as process:
-        assert process.stdout.readline() == b"busy\n"
+    with running(run_until_three_hang, path := tmp_path / "run.json") as (
+        process,
+        pipe,
+    ):
+        assert pipe.recv() == "busy"
         process.kill()
     saved, calls = Optimizer.load(path), []
     assert (len(saved.X), len(saved.X_pending)) == (7, 3)

@@ -2,9 +2,8 @@ import json
 import os
 import pickle
 import signal
-import subprocess
-import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,25 +13,7 @@ from botorch.models import SingleTaskGP
 
 from botorch_ehvi3d import Optimizer
 from tests.functions import UNIT_SQUARE, two_hills
-from tests.helpers import ROOT
-
-SCRIPT = """
-import signal, sys, time
-from botorch_ehvi3d import Optimizer
-from tests.functions import UNIT_SQUARE, two_hills
-
-signal.signal(signal.SIGINT, signal.default_int_handler)
-calls = []
-
-def f(x):
-    calls.append(x)
-    if len(calls) == 11:
-        print("busy", flush=True)
-        time.sleep(300)
-    return two_hills(x)
-
-Optimizer(UNIT_SQUARE, 2, seed=0).run(f, 16, q=4, checkpoint=sys.argv[1])
-"""
+from tests.processes import running
 
 
 @pytest.fixture
@@ -46,16 +27,26 @@ def fresh(**options):
     )
 
 
+def run_until_the_eleventh_hangs(pipe, path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        if len(calls) == 11:
+            pipe.send("busy")
+            time.sleep(300)
+        return two_hills(x)
+
+    fresh().run(f, 16, q=4, checkpoint=path, progress=False)
+
+
 @pytest.mark.parametrize("signal_number", [signal.SIGKILL, signal.SIGINT])
 def test_the_same_call_resumes_after_a_kill(path, signal_number):
-    with subprocess.Popen(
-        [sys.executable, "-c", SCRIPT, path],
-        cwd=ROOT,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-    ) as process:
-        assert process.stdout.readline() == b"busy\n"
-        process.send_signal(signal_number)
+    with running(run_until_the_eleventh_hangs, path) as (process, pipe):
+        assert pipe.recv() == "busy"
+        os.kill(process.pid, signal_number)
+        process.join()
     assert len(Optimizer.load(path).X) == 10
     calls = []
 

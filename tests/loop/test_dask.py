@@ -13,6 +13,7 @@ from dask.distributed import Client, LocalCluster
 
 from botorch_ehvi3d import Optimizer
 from tests.functions import UNIT_SQUARE
+from tests.processes import forked_dask_workers
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 
@@ -49,8 +50,9 @@ def once_started(folder, count, action):
 
 
 def test_replicates_interrupts_closed_clients_and_killed_workers(tmp_path):
-    # One test, as each cluster's workers take seconds to import torch.
+    # One test, as each cluster takes seconds to start.
     with (
+        forked_dask_workers(),
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(
             n_workers=2,

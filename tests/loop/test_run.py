@@ -10,6 +10,7 @@ from dask.distributed import Client
 
 from botorch_ehvi3d import Optimizer
 from tests.functions import UNIT_SQUARE, fatal, fragile, two_hills
+from tests.processes import CONTEXT, forked_dask_workers
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 
@@ -18,19 +19,22 @@ def fresh():
     return Optimizer(UNIT_SQUARE, 2, seed=0)
 
 
-def processes():
+def spawned_processes():
     return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
 
 
 @contextmanager
 def dask_cluster():
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    ) as client:
+    with (
+        forked_dask_workers(),
+        Client(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as client,
+    ):
         yield client.get_executor()
 
 
-@pytest.mark.parametrize("make", [ThreadPoolExecutor, processes, dask_cluster])
+@pytest.mark.parametrize("make", [ThreadPoolExecutor, spawned_processes, dask_cluster])
 def test_any_executor_gives_the_serial_run_failures_included(make):
     with pytest.warns(BotorchWarning, match="evaluations failed"):
         serial = fresh().run(fragile, 14, q=4, progress=False)
@@ -78,7 +82,7 @@ def test_a_run_in_which_everything_fails_stops_with_the_cause():
 def test_a_dead_worker_stops_the_run_and_keeps_the_results():
     optimizer = fresh().run(two_hills, 3, progress=False)
     with (
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor,
+        ProcessPoolExecutor(1, CONTEXT) as executor,
         pytest.raises(RuntimeError, match="`executor` broke down"),
     ):
         optimizer.run(fatal, 100, executor=executor, progress=False)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import moocore
 import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
@@ -9,7 +10,7 @@ from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
 from botorch.sampling import SobolQMCNormalSampler
 
 from botorch_ehvi3d import EHVI, LogNEHVI, PoI, fit_gp
-from tests.helpers import bumps, hypervolume, rand, tensor
+from tests.helpers import bumps, rand, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data .* is not standardized")
 
@@ -43,11 +44,9 @@ def maximized(Z):
 
 
 def mean_gain(before, new):
-    volumes = [
-        hypervolume(torch.cat(parts), [-8, 0.1]) - hypervolume(parts[0], [-8, 0.1])
-        for parts in zip(before, new, strict=True)
-    ]
-    return sum(volumes) / len(volumes)
+    volume = moocore.Hypervolume(ref=[-8, 0.1], maximise=True)
+    pairs = zip(before.numpy(), torch.cat([before, new], 1).numpy(), strict=True)
+    return sum(volume(both) - volume(old) for old, both in pairs) / len(new)
 
 
 CASES = ["one", "pending", "batch", "noisy"]
