@@ -93,9 +93,12 @@ def tie_cost(y: NDArray) -> float:
 def _lie_on_flat_faces(X: NDArray, is_tied: NDArray) -> bool:
     """Whether two faces of the cube hold all the tied points, and no others.
 
-    Corners may also tie by symmetry, while better values wait elsewhere.
+    Corners may also tie by symmetry, while better values wait elsewhere. With many
+    inputs some face then holds them by chance, so corners alone do not count.
     """
     is_on = np.hstack([X, -X]).round(9) >= 0.5
+    if (is_on[is_tied].sum(1) == X.shape[1]).all():
+        return False
     is_on = is_on[is_tied] & ~is_on[~is_tied].any(0)
     rest = is_on[~is_on[:, is_on.sum(0).argmax()]]
     return bool(rest.all(0).any())

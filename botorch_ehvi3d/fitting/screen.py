@@ -139,11 +139,14 @@ def _with_likely_ends(
 
 def _is_likelier(end: End, data: Readings, fit: Fit, rival: Readings) -> bool:
     """Whether the ties are likelier to lie past an end than to be just as they read."""
-    is_bad = end.side == data.output.bad_side
+    is_bad, count = end.side == data.output.bad_side, int(end.is_tied.sum())
+    if is_bad and count > data.num_exact:
+        # The few other values would put the Gaussian's mean far from most readings.
+        return True
     if data.num_exact < 2:
         # A false end on the good side would stop the search, and so stay for ever.
-        return is_bad
-    count, cost = int(end.is_tied.sum()), tie_cost(data.y)
+        return False
+    cost = tie_cost(data.y)
     if rival.num_exact > MAX_ROWS_TO_REFINE:
         return count >= _MIN_ROWS_FOR_A_GLITCH
     # The end must also lie just there, of all the places in the range.

@@ -99,6 +99,23 @@ def test_best_values_that_tie_by_symmetry_or_by_category_are_no_limit():
     assert screened(X, y, inputs=Inputs(2, (), [2])).findings.floor is None
 
 
+@seeds
+def test_corners_that_tie_among_many_inputs_are_no_limit(seed):
+    rng = np.random.default_rng(seed)
+    inner = rng.random((20, 60))
+    corners = [np.r_[0, rng.permutation(np.arange(59) < 20)] for _ in range(3)]
+    X = np.vstack([inner, corners])
+    assert screened(X, X.sum(1)).findings.floor is None
+
+
+@seeds
+@pytest.mark.parametrize("yields", [[16.4], [16.4, 17.7], [9.2, 19.3, 24.6]])
+def test_a_yield_that_is_mostly_zero_has_a_floor(seed, yields):
+    X, y = np.random.default_rng(seed).random((30, 3)), np.zeros(30)
+    y[np.linalg.norm(X - 0.7, axis=1).argsort()[: len(yields)]] = yields
+    assert screened(X, y, -1.0).findings.floor == 0
+
+
 @pytest.mark.parametrize("on_faces", [False, True])
 @pytest.mark.parametrize("best", [87.3, 100, 1, 0])
 @pytest.mark.parametrize(("count", "is_limit"), [(2, False), (9, True)])
