@@ -131,8 +131,9 @@ def run_loop(
                 "num_restarts": 10,
                 "raw_samples": 512,
                 "options": options,
-                "gen_candidates": None if is_peer else gen_candidates_trust_region,
             }
+            if not is_peer:
+                effort["gen_candidates"] = gen_candidates_trust_region
             if method == "qLogNParEGO":
                 # Each point has its own random weights.
                 criteria = [build() for _ in range(size)]
