@@ -20,7 +20,7 @@ from benchmarks.studies.messy_problems import (
     make_messy_task,
 )
 from benchmarks.studies.suite import Task
-from benchmarks.tables import significant, table
+from benchmarks.tables import table
 
 # Past this many seconds a peer starts no batch, and keeps what it has.
 _TIME_LIMIT = 240
@@ -138,11 +138,6 @@ def report(run: Run) -> Iterator[str]:
             rows += [row(f"{x} after {n}", [x], i) for x in members for i, n in counts]
         else:
             rows += [row(name, [name]) for name in members]
-    seconds = [
-        np.mean([runs[x]["seconds"] for name in TABLES for x in cases[name, arm]])
-        for arm in ARMS
-    ]
-    rows.append(["seconds per run on a table", *(significant(x, 2) for x in seconds)])
     yield table(["mean, worst seed", *map(str, ARMS)], rows)
 
     rows = []
