@@ -28,7 +28,7 @@ from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
 from botorch_ehvi3d.loop.campaign import Campaign
 from botorch_ehvi3d.loop.optimizer import Optimizer
-from botorch_ehvi3d.loop.problem.parameters import Choice, Integer, Real
+from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
 
 __all__ = [
     "EHVI",

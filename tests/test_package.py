@@ -19,7 +19,7 @@ LAYERS = [
         "fitting",
         "scoring",
     ),
-    *("acquisition", "loop/problem", "loop/state", "loop/proposal", "loop/report"),
+    *("acquisition", "problem", "loop/state", "loop/proposal", "loop/report"),
     *("loop/running", "loop", "integrations"),
 ]
 SOURCES = sorted((ROOT / "botorch_ehvi3d").rglob("*.py"))

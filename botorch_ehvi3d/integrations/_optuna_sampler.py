@@ -27,10 +27,10 @@ from botorch_ehvi3d.integrations._optuna_trials import (
     setting_of,
     unset_constraints,
 )
-from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
-from botorch_ehvi3d.loop.problem.settings import Settings, check_strategy
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
 from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.problem.problem import Problem, Quantity
+from botorch_ehvi3d.problem.settings import Settings, check_strategy
 
 # How often a trial looks for a setting that no other has, and the seconds that it may
 # wait so that two workers fall out of step.

@@ -8,7 +8,7 @@ from typing import Any
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_ehvi3d.loop.problem.inputs import Input, Listed, Stepped
+from botorch_ehvi3d.problem.inputs import Input, Listed, Stepped
 
 
 def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:

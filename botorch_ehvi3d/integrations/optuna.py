@@ -6,11 +6,11 @@ from torch import Tensor
 from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._extras import require
 from botorch_ehvi3d._inputs import as_bounds
-from botorch_ehvi3d.loop.problem.array_arguments import from_arrays
-from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.proposal.batch import propose
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.array_arguments import from_arrays
+from botorch_ehvi3d.problem.settings import Settings
 
 require("optuna", extra="optuna")
 require("optuna_integration", extra="optuna")

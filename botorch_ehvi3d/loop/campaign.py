@@ -14,23 +14,6 @@ import torch
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
-from botorch_ehvi3d.loop.problem.definition import (
-    check_space,
-    define,
-    read_ref_point,
-    revised_arguments,
-)
-from botorch_ehvi3d.loop.problem.formula_checks import check_in_space
-from botorch_ehvi3d.loop.problem.given import (
-    as_names,
-    input_places,
-    narrowed,
-    read_values,
-)
-from botorch_ehvi3d.loop.problem.named_tables import NamedTable
-from botorch_ehvi3d.loop.problem.parameters import Parameter
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.report import named_results, results
 from botorch_ehvi3d.loop.report.choices import read_weights, recommend
 from botorch_ehvi3d.loop.report.diagnosis import Diagnosis
@@ -40,6 +23,23 @@ from botorch_ehvi3d.loop.state import checkpoint, origins
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.lineage import includes
 from botorch_ehvi3d.loop.state.trial_tables import enter
+from botorch_ehvi3d.problem.definition import (
+    check_space,
+    define,
+    read_ref_point,
+    revised_arguments,
+)
+from botorch_ehvi3d.problem.formula_checks import check_in_space
+from botorch_ehvi3d.problem.given import (
+    as_names,
+    input_places,
+    narrowed,
+    read_values,
+)
+from botorch_ehvi3d.problem.named_tables import NamedTable
+from botorch_ehvi3d.problem.parameters import Parameter
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

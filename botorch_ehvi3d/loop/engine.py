@@ -15,7 +15,6 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_ref_point
 from botorch_ehvi3d._threads import OwnLock, one_thread
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
 from botorch_ehvi3d.loop.proposal.context import Context
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
@@ -31,6 +30,7 @@ from botorch_ehvi3d.loop.running.run_loop import RunLoop
 from botorch_ehvi3d.loop.state import writers
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.space import SearchSpace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,19 +13,6 @@ from torch import Tensor
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds
 from botorch_ehvi3d.loop.engine import Engine, check_functions
-from botorch_ehvi3d.loop.problem.array_arguments import (
-    Levels,
-    from_arrays,
-    with_fixed_features,
-)
-from botorch_ehvi3d.loop.problem.polytope import LinearConstraints
-from botorch_ehvi3d.loop.problem.settings import Settings
-from botorch_ehvi3d.loop.problem.tables import (
-    read_table,
-    read_variances,
-    split_names,
-    warn_if_misaligned,
-)
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.slips import warn_of_slips, warn_of_stale_points
@@ -33,6 +20,19 @@ from botorch_ehvi3d.loop.running.outputs import Call, Function
 from botorch_ehvi3d.loop.state import checkpoint as checkpoints
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.array_arguments import (
+    Levels,
+    from_arrays,
+    with_fixed_features,
+)
+from botorch_ehvi3d.problem.polytope import LinearConstraints
+from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.problem.tables import (
+    read_table,
+    read_variances,
+    split_names,
+    warn_if_misaligned,
+)
 from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
 
 if TYPE_CHECKING:

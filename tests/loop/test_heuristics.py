@@ -4,10 +4,10 @@ import torch
 
 from botorch_ehvi3d import Optimizer
 from botorch_ehvi3d.fitting import bowl
-from botorch_ehvi3d.loop.problem.array_arguments import from_arrays
 from botorch_ehvi3d.loop.proposal import heuristics
 from botorch_ehvi3d.loop.proposal.modelling import Results, fit_surrogate
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
+from botorch_ehvi3d.problem.array_arguments import from_arrays
 from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import rand, tensor
 

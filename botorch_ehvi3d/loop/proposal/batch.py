@@ -12,7 +12,6 @@ from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.geometry.rows import distinct_rows
-from botorch_ehvi3d.loop.problem.space import SMALL_SPACE, SearchSpace
 from botorch_ehvi3d.loop.proposal.context import in_context, pending_in_context
 from botorch_ehvi3d.loop.proposal.exploration import (
     NUM_PROBES,
@@ -29,6 +28,7 @@ from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.space import SMALL_SPACE, SearchSpace
 
 # A discrete space of up to this size is listed in full once random draws keep hitting
 # known points.

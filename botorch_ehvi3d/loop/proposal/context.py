@@ -12,9 +12,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.polytope import MEASURING
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
+from botorch_ehvi3d.problem.polytope import MEASURING
+from botorch_ehvi3d.problem.space import SearchSpace
 
 # The value of each given column, in the user's units.
 Context = Mapping[int, float]

@@ -8,8 +8,8 @@ heuristic, and `docs/benchmarks.md` has what each half of it buys.
 
 import torch
 
-from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
 from botorch_ehvi3d.loop.proposal.modelling import Results
+from botorch_ehvi3d.problem.problem import Problem, Quantity
 
 
 def least_violation(

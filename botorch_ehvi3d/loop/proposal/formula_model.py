@@ -12,9 +12,9 @@ from torch import Generator, Tensor
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.integrals.gradients import without_nan_slopes
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.posterior.solver import CrossMoments
 from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.problem.problem import Problem
 
 _NUM_PROBES = 32
 # In units of a formula's range: the doubt that keeps a log criterion finite where it

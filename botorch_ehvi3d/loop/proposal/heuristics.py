@@ -5,9 +5,9 @@ from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import MARGIN
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.search.variation import jump
 
 _NUM_JUMPS, _SPARE_STARTS = 128, 3

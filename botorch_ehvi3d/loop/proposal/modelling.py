@@ -24,11 +24,11 @@ from botorch_ehvi3d.fitting.screen import MAX_ROWS_TO_CENSOR, fit_output
 from botorch_ehvi3d.fitting.thinning import thin
 from botorch_ehvi3d.fitting.transfer import MIN_OWN_ROWS, likelier
 from botorch_ehvi3d.geometry.ranges import covering
-from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
 from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.loop.proposal.surrogate import MIN_RESULTS_TO_FIT, Surrogate
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import Belief, read_model
+from botorch_ehvi3d.problem.problem import Problem, Quantity
 
 ModelFactory = Callable[[Tensor, Tensor], Model]
 

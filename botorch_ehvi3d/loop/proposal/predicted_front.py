@@ -8,7 +8,6 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.fronts import is_nondominated, split_fronts
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.heuristics import (
     cautious_objectives,
     jumps,
@@ -21,6 +20,7 @@ from botorch_ehvi3d.loop.proposal.window import (
     observed_range,
     widen,
 )
+from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.search.hype_algorithm import evolve
 from botorch_ehvi3d.search.vaea import vaea
 

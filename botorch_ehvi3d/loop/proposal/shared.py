@@ -4,10 +4,10 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.rows import distinct_rows
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
 from botorch_ehvi3d.loop.proposal.scorers import polar_scorer
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
+from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.search.greedy import greedy_cover
 
 _NUM_OPTIONS, _NUM_SAMPLES = 16, 64

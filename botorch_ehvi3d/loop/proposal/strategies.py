@@ -8,9 +8,6 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.settings import Settings
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps, scouts
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
 from botorch_ehvi3d.loop.proposal.scorers import (
@@ -20,6 +17,9 @@ from botorch_ehvi3d.loop.proposal.scorers import (
 )
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import Window
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.scoring.bilevel import bilevel_select
 from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
 from botorch_ehvi3d.search.ascent import Effort, ascend

@@ -12,10 +12,10 @@ from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.fitting.thinning import best_rows
 from botorch_ehvi3d.fitting.validation import cross_validate
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
+from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 MIN_RESULTS_TO_FIT = 2

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.expressions import names_in
-from botorch_ehvi3d.loop.problem.given import as_names
-from botorch_ehvi3d.loop.problem.inputs import Discrete, Listed
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.report.choices import Choices, recommend
 from botorch_ehvi3d.loop.report.figures import grid_of_axes, label
 from botorch_ehvi3d.loop.report.prediction import Prediction
 from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.problem.expressions import names_in
+from botorch_ehvi3d.problem.given import as_names
+from botorch_ehvi3d.problem.inputs import Discrete, Listed
+from botorch_ehvi3d.problem.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

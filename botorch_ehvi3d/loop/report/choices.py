@@ -13,13 +13,13 @@ from torch import Tensor
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.proposal.context import Context, matches, moved
 from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.problem import Problem
 
 # With more subsets than this, one is built greedily and then improved by swaps.
 _MOST_SUBSETS = 5000

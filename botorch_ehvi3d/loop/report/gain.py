@@ -6,13 +6,13 @@ from dataclasses import replace
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.problem.space import SMALL_SPACE
 from botorch_ehvi3d.loop.proposal.context import in_context
 from botorch_ehvi3d.loop.proposal.exploration import has_flat_output
 from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.calibration import widening
 from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.problem.space import SMALL_SPACE
 
 
 def volume_to_beat(history: History, surrogate: Surrogate, ref_point: Tensor) -> float:

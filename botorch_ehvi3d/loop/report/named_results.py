@@ -7,9 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.named_tables import STAMP
-from botorch_ehvi3d.loop.problem.parameters import Integer
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.choices import Choices
 from botorch_ehvi3d.loop.report.extrapolation import is_extrapolated
@@ -17,6 +14,9 @@ from botorch_ehvi3d.loop.report.prediction import Prediction
 from botorch_ehvi3d.loop.state import origins
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.named_tables import STAMP
+from botorch_ehvi3d.problem.parameters import Integer
+from botorch_ehvi3d.problem.problem import Problem
 
 if TYPE_CHECKING:
     from pandas import DataFrame

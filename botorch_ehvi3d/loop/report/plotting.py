@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.problem.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

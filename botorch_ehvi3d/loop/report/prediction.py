@@ -8,7 +8,6 @@ from torch import Tensor
 
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.proposal.context import matches, moved
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
 from botorch_ehvi3d.loop.proposal.rounds import can_fit, fit_history
@@ -17,6 +16,7 @@ from botorch_ehvi3d.loop.report.calibration import REACH, widening
 from botorch_ehvi3d.loop.report.results import pareto_rows
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.posterior.sampling import sobol_normals
+from botorch_ehvi3d.problem.problem import Problem
 
 _NUM_DRAWS, _CHUNK = 2048, 128
 

@@ -11,10 +11,10 @@ from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE, find_penalties
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume, running_hypervolumes
-from botorch_ehvi3d.loop.problem.problem import Problem
 from botorch_ehvi3d.loop.proposal.context import matches
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.problem import Problem
 
 if TYPE_CHECKING:
     from pandas import DataFrame

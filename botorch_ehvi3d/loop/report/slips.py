@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.loop.problem.given import as_names
-from botorch_ehvi3d.loop.problem.polytope import MEASURING
-from botorch_ehvi3d.loop.problem.space import SearchSpace
 from botorch_ehvi3d.loop.proposal.context import matches
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.given import as_names
+from botorch_ehvi3d.problem.polytope import MEASURING
+from botorch_ehvi3d.problem.space import SearchSpace
 
 
 def warn_of_slips(space: SearchSpace, X: Tensor, Y: Tensor, partial: bool) -> None:

@@ -9,12 +9,12 @@ from queue import Empty, SimpleQueue
 
 from botorch_ehvi3d._threads import OwnLock
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.loop.problem.tables import in_known_order
 from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
 from botorch_ehvi3d.loop.running.outputs import Caller, Outputs
 from botorch_ehvi3d.loop.state import writers
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.tables import in_known_order
 
 _SECONDS_BETWEEN_CHECKS = 0.5
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d._inputs import ArrayLike, as_float
-from botorch_ehvi3d.loop.problem.formula_checks import first_fault
-from botorch_ehvi3d.loop.problem.named_tables import NamedTable
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.tables import split_names, without_extras
+from botorch_ehvi3d.problem.formula_checks import first_fault
+from botorch_ehvi3d.problem.named_tables import NamedTable
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.tables import split_names, without_extras
 
 Function = Callable[[Tensor], ArrayLike]
 

@@ -8,12 +8,12 @@ import json
 import math
 from typing import Any
 
-from botorch_ehvi3d.loop.problem.definition import define
-from botorch_ehvi3d.loop.problem.inputs import Input, Listed
-from botorch_ehvi3d.loop.problem.parameters import Choice, Integer, Parameter, Real
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.properties import Properties
 from botorch_ehvi3d.loop.state.trial import finite_or_none
+from botorch_ehvi3d.problem.definition import define
+from botorch_ehvi3d.problem.inputs import Input, Listed
+from botorch_ehvi3d.problem.parameters import Choice, Integer, Parameter, Real
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.properties import Properties
 
 Record = dict[str, Any]
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.rows import near_pairs
-from botorch_ehvi3d.loop.problem.cells import read_key
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.cells import read_key
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.settings import Settings
 
 # A told point this near a pending one, as a share of each range, is that point:
 # coordinates get rounded on their way through files and instruments.

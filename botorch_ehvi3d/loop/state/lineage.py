@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from botorch_ehvi3d.loop.problem.cells import read_key
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.cells import read_key
 
 # A number that has been through a spreadsheet is off by less than this share.
 SAME_NUMBER = 1e-12

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.named_tables import NamedTable
 
 # The key in `DataFrame.attrs` for what the rows do not show: the trials given up.
 GIVEN_UP = "botorch_ehvi3d"

@@ -11,10 +11,6 @@ from typing import Any
 
 import torch
 
-from botorch_ehvi3d.loop.problem.array_arguments import from_arrays
-from botorch_ehvi3d.loop.problem.inputs import Listed
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.settings import Settings
 from botorch_ehvi3d.loop.state.campaign_schema import (
     decode_campaign,
     decode_notes,
@@ -23,6 +19,10 @@ from botorch_ehvi3d.loop.state.campaign_schema import (
 )
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.trial import Trial, finite_or_none
+from botorch_ehvi3d.problem.array_arguments import from_arrays
+from botorch_ehvi3d.problem.inputs import Listed
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.settings import Settings
 
 Record = dict[str, Any]
 

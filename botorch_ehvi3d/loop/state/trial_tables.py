@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.loop.problem.cells import read_key
-from botorch_ehvi3d.loop.problem.formula_checks import check_table
-from botorch_ehvi3d.loop.problem.named_tables import NamedTable
 from botorch_ehvi3d.loop.state import origins
 from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.loop.state.lineage import SAME_NUMBER
 from botorch_ehvi3d.loop.state.trial import Trial, finite_or_none
+from botorch_ehvi3d.problem.cells import read_key
+from botorch_ehvi3d.problem.formula_checks import check_table
+from botorch_ehvi3d.problem.named_tables import NamedTable
 
 
 def enter(history: History, table: NamedTable) -> list[Trial]:

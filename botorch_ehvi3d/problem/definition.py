@@ -9,13 +9,13 @@ from typing import Any
 
 from botorch_ehvi3d._inputs import as_ref_point
 from botorch_ehvi3d.fitting.output import keeps_outliers
-from botorch_ehvi3d.loop.problem.constraints import Constraints
-from botorch_ehvi3d.loop.problem.expressions import names_in
-from botorch_ehvi3d.loop.problem.inputs import as_input
-from botorch_ehvi3d.loop.problem.names import Names
-from botorch_ehvi3d.loop.problem.parameters import Category, Choice, Integer, Real
-from botorch_ehvi3d.loop.problem.parsing import quote
-from botorch_ehvi3d.loop.problem.problem import (
+from botorch_ehvi3d.problem.constraints import Constraints
+from botorch_ehvi3d.problem.expressions import names_in
+from botorch_ehvi3d.problem.inputs import as_input
+from botorch_ehvi3d.problem.names import Names
+from botorch_ehvi3d.problem.parameters import Category, Choice, Integer, Real
+from botorch_ehvi3d.problem.parsing import quote
+from botorch_ehvi3d.problem.problem import (
     NO_LIMITS,
     UNDECLARED,
     Goal,

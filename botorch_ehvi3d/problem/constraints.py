@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from botorch_ehvi3d.loop.problem.expressions import (
+from botorch_ehvi3d.problem.expressions import (
     Apply,
     Comparison,
     Either,
@@ -18,9 +18,9 @@ from botorch_ehvi3d.loop.problem.expressions import (
     names_in,
     walk,
 )
-from botorch_ehvi3d.loop.problem.inputs import Stepped, as_fraction
-from botorch_ehvi3d.loop.problem.names import Names, quoting
-from botorch_ehvi3d.loop.problem.parsing import TextError, parse_rules
+from botorch_ehvi3d.problem.inputs import Stepped, as_fraction
+from botorch_ehvi3d.problem.names import Names, quoting
+from botorch_ehvi3d.problem.parsing import TextError, parse_rules
 
 # What makes a strict comparison fail where its sides are equal.
 _HAIR = 1e-300

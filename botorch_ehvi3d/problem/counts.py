@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.loop.problem.expressions import Comparison, Rule, counted_in
-from botorch_ehvi3d.loop.problem.inputs import ROUNDING, Input
+from botorch_ehvi3d.problem.expressions import Comparison, Rule, counted_in
+from botorch_ehvi3d.problem.inputs import ROUNDING, Input
 from botorch_ehvi3d.search.variation import uniform
 
 # The least amount of an ingredient without steps, as a share of its range.

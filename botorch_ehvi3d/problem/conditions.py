@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.loop.problem.expressions import evaluate
-from botorch_ehvi3d.loop.problem.inputs import Discrete, Input
+from botorch_ehvi3d.problem.expressions import evaluate
+from botorch_ehvi3d.problem.inputs import Discrete, Input
 
 
 class Conditions:

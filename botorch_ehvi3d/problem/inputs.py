@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.loop.problem.expressions import Holds
-from botorch_ehvi3d.loop.problem.parameters import (
+from botorch_ehvi3d.problem.expressions import Holds
+from botorch_ehvi3d.problem.parameters import (
     Category,
     Choice,
     Integer,

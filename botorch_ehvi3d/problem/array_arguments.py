@@ -16,10 +16,10 @@ from botorch_ehvi3d._inputs import (
     as_signs,
 )
 from botorch_ehvi3d.fitting.output import keeps_outliers
-from botorch_ehvi3d.loop.problem.inputs import ROUNDING, Input, Listed
-from botorch_ehvi3d.loop.problem.polytope import parse_linear
-from botorch_ehvi3d.loop.problem.problem import Problem, Quantity
-from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.problem.inputs import ROUNDING, Input, Listed
+from botorch_ehvi3d.problem.polytope import parse_linear
+from botorch_ehvi3d.problem.problem import Problem, Quantity
+from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.scoring.arguments import check_room, parse_constraints
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 

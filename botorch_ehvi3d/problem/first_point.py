@@ -8,8 +8,8 @@ import torch
 from scipy import optimize, sparse
 from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.inputs import ROUNDING, Discrete, Input, Listed
-from botorch_ehvi3d.loop.problem.polytope import Polytope
+from botorch_ehvi3d.problem.inputs import ROUNDING, Discrete, Input, Listed
+from botorch_ehvi3d.problem.polytope import Polytope
 
 
 def find_point(

@@ -5,11 +5,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
-from botorch_ehvi3d.loop.problem.expressions import names_in
-from botorch_ehvi3d.loop.problem.named_tables import NamedTable
-from botorch_ehvi3d.loop.problem.parsing import quote
-from botorch_ehvi3d.loop.problem.polytope import MEASURING
-from botorch_ehvi3d.loop.problem.problem import NO_LIMITS, Problem
+from botorch_ehvi3d.problem.expressions import names_in
+from botorch_ehvi3d.problem.named_tables import NamedTable
+from botorch_ehvi3d.problem.parsing import quote
+from botorch_ehvi3d.problem.polytope import MEASURING
+from botorch_ehvi3d.problem.problem import NO_LIMITS, Problem
 
 _NUM_PROBES, _MOST_DECIMALS = 256, 12
 

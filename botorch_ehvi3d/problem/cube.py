@@ -14,8 +14,8 @@ from torch import Tensor
 from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
-from botorch_ehvi3d.loop.problem.conditions import Conditions
-from botorch_ehvi3d.loop.problem.inputs import Discrete, Input, Listed
+from botorch_ehvi3d.problem.conditions import Conditions
+from botorch_ehvi3d.problem.inputs import Discrete, Input, Listed
 
 # A point nearer than this to a known one, and on no other step, would be a repeat.
 _MIN_CLEARANCE = 1e-5

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.loop.problem.cells import (
+from botorch_ehvi3d.problem.cells import (
     CategoryReader,
     CellError,
     decimal_signs,
@@ -19,7 +19,7 @@ from botorch_ehvi3d.loop.problem.cells import (
     read_result,
     with_decimal_sign,
 )
-from botorch_ehvi3d.loop.problem.table_files import FileError, read_sheet
+from botorch_ehvi3d.problem.table_files import FileError, read_sheet
 
 _MAX_COMPONENTS = 8
 # The farthest category's distance from the centre, on a sphere of radius 1.

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from botorch_ehvi3d.loop.problem.cells import (
+from botorch_ehvi3d.problem.cells import (
     CategoryReader,
     CellError,
     decimal_signs,
     is_unit,
     with_decimal_sign,
 )
-from botorch_ehvi3d.loop.problem.headers import Headers
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.table_files import FileError, read_sheet
+from botorch_ehvi3d.problem.headers import Headers
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.table_files import FileError, read_sheet
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,12 +9,12 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.rows import distinct_rows
-from botorch_ehvi3d.loop.problem.cube import Cube
-from botorch_ehvi3d.loop.problem.expressions import Rule
-from botorch_ehvi3d.loop.problem.first_point import find_point
-from botorch_ehvi3d.loop.problem.inputs import ROUNDING, Input, Listed
-from botorch_ehvi3d.loop.problem.limits import Limits
-from botorch_ehvi3d.loop.problem.polytope import MEASURING, Polytope
+from botorch_ehvi3d.problem.cube import Cube
+from botorch_ehvi3d.problem.expressions import Rule
+from botorch_ehvi3d.problem.first_point import find_point
+from botorch_ehvi3d.problem.inputs import ROUNDING, Input, Listed
+from botorch_ehvi3d.problem.limits import Limits
+from botorch_ehvi3d.problem.polytope import MEASURING, Polytope
 from botorch_ehvi3d.search.variation import latin_hypercube, uniform
 
 # Random points for each that is wanted, and the most that one search for points wants.

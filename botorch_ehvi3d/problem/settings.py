@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from botorch_ehvi3d._inputs import as_count
-from botorch_ehvi3d.loop.problem.problem import Problem
+from botorch_ehvi3d.problem.problem import Problem
 
 # From this number of inputs on, no affordable design covers the space, and it is better
 # to start modelling after as many points.

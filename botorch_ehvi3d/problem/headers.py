@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from botorch_ehvi3d.loop.problem.cells import plain_text
+from botorch_ehvi3d.problem.cells import plain_text
 
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\]|%)$|(\s/|,)\s*\S+$")
 # What a bracket may hold that makes the column another quantity.

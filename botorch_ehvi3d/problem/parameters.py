@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from botorch_ehvi3d.loop.problem.cells import Category
-from botorch_ehvi3d.loop.problem.properties import Properties
+from botorch_ehvi3d.problem.cells import Category
+from botorch_ehvi3d.problem.properties import Properties
 
 
 @dataclass(frozen=True)

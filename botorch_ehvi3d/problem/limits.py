@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.counts import Counts
-from botorch_ehvi3d.loop.problem.expressions import (
+from botorch_ehvi3d.problem.counts import Counts
+from botorch_ehvi3d.problem.expressions import (
     Comparison,
     Either,
     Rule,
@@ -18,8 +18,8 @@ from botorch_ehvi3d.loop.problem.expressions import (
     evaluate,
     names_in,
 )
-from botorch_ehvi3d.loop.problem.inputs import Input
-from botorch_ehvi3d.loop.problem.polytope import MEASURING, TOLERANCE
+from botorch_ehvi3d.problem.inputs import Input
+from botorch_ehvi3d.problem.polytope import MEASURING, TOLERANCE
 
 _NEWTON_STEPS, _PROBE = 8, 1e-7
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from botorch_ehvi3d.loop.problem.inputs import Listed
-from botorch_ehvi3d.loop.problem.named_tables import NamedTable
-from botorch_ehvi3d.loop.problem.problem import Problem
-from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.problem.inputs import Listed
+from botorch_ehvi3d.problem.named_tables import NamedTable
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.space import SearchSpace
 
 
 def input_places(problem: Problem, names: Iterable[str], argument: str) -> list[int]:

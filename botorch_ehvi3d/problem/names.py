@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from botorch_ehvi3d.loop.problem.cells import CategoryReader, CellError, plain_text
-from botorch_ehvi3d.loop.problem.expressions import (
+from botorch_ehvi3d.problem.cells import CategoryReader, CellError, plain_text
+from botorch_ehvi3d.problem.expressions import (
     Apply,
     Comparison,
     Expression,
@@ -27,8 +27,8 @@ from botorch_ehvi3d.loop.problem.expressions import (
     with_comparisons,
     with_leaves,
 )
-from botorch_ehvi3d.loop.problem.inputs import Input, Listed
-from botorch_ehvi3d.loop.problem.parsing import (
+from botorch_ehvi3d.problem.inputs import Input, Listed
+from botorch_ehvi3d.problem.parsing import (
     MAX_DEPTH,
     TextError,
     parse_formula,

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.loop.problem.expressions import Expression, Rule, evaluate, names_in
-from botorch_ehvi3d.loop.problem.inputs import Input, Listed
-from botorch_ehvi3d.loop.problem.parameters import Category
-from botorch_ehvi3d.loop.problem.space import SearchSpace
+from botorch_ehvi3d.problem.expressions import Expression, Rule, evaluate, names_in
+from botorch_ehvi3d.problem.inputs import Input, Listed
+from botorch_ehvi3d.problem.parameters import Category
+from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 # "max", "min", or an interval to hit.

@@ -5,7 +5,7 @@ import re
 from itertools import pairwise
 from typing import Any, NoReturn
 
-from botorch_ehvi3d.loop.problem.expressions import (
+from botorch_ehvi3d.problem.expressions import (
     OF_MANY,
     OF_ONE,
     Apply,

@@ -18,15 +18,15 @@ from botorch_ehvi3d._inputs import (
 )
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.fitting.variances import as_variances
-from botorch_ehvi3d.loop.problem.cells import (
+from botorch_ehvi3d.problem.cells import (
     CellError,
     decimal_signs,
     is_unit,
     read_result,
     with_decimal_sign,
 )
-from botorch_ehvi3d.loop.problem.headers import Headers
-from botorch_ehvi3d.loop.problem.table_files import FileError, read_sheet
+from botorch_ehvi3d.problem.headers import Headers
+from botorch_ehvi3d.problem.table_files import FileError, read_sheet
 
 
 def split_names(table: ArrayLike) -> tuple[list[str], ArrayLike]:

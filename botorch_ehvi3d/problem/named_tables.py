@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.loop.problem.cells import (
+from botorch_ehvi3d.problem.cells import (
     CategoryReader,
     CellError,
     is_blank,
@@ -20,11 +20,11 @@ from botorch_ehvi3d.loop.problem.cells import (
     read_number,
     read_result,
 )
-from botorch_ehvi3d.loop.problem.frames import UNSAID, as_frame
-from botorch_ehvi3d.loop.problem.headers import Headers
-from botorch_ehvi3d.loop.problem.inputs import Listed
-from botorch_ehvi3d.loop.problem.parameters import Integer
-from botorch_ehvi3d.loop.problem.problem import Problem
+from botorch_ehvi3d.problem.frames import UNSAID, as_frame
+from botorch_ehvi3d.problem.headers import Headers
+from botorch_ehvi3d.problem.inputs import Listed
+from botorch_ehvi3d.problem.parameters import Integer
+from botorch_ehvi3d.problem.problem import Problem
 
 # The column in which a campaign's table says where it came from.
 STAMP = "stamp"
