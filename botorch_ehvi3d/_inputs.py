@@ -2,13 +2,16 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from botorch_ehvi3d.tables.arrays import Array, is_table, read_array
+from botorch_ehvi3d.tables.reader import is_path
 
 # A tensor, NumPy array, DataFrame or nested sequence of numbers.
 ArrayLike: TypeAlias = Any
@@ -32,14 +35,16 @@ def as_float(value: ArrayLike, name: str) -> Tensor:
 
 
 def _to_tensor(value: ArrayLike, name: str) -> Tensor:
+    if is_table(value):
+        return torch.from_numpy(read_array(value, name).values.copy())
     try:
-        if is_list_of_records(value):
-            value = list(zip(*as_columns(value, name).values(), strict=True))
         if isinstance(value, list | tuple) and any(map(_needs_care, value)):
             return torch.stack([as_float(row, name) for row in value])
         if np.ma.isMaskedArray(value):
             value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         array = np.asarray(value)
+        if array.dtype.kind in "mM":
+            raise TypeError("times have no unit here; convert them, say to seconds")
         if array.dtype == object and (pandas := sys.modules.get("pandas")):
             array = np.where(pandas.isna(array), np.nan, array)
         if array.dtype != np.float32 and array.dtype.kind != "c":
@@ -58,37 +63,42 @@ def _needs_care(item: Any) -> bool:
     return isinstance(item, Tensor | np.ma.MaskedArray)
 
 
-def is_list_of_records(value: ArrayLike) -> bool:
-    """Whether it is a list of mappings, or of Series with names for their entries."""
-
-    def is_record(row: Any) -> bool:
-        is_series = hasattr(row, "iloc") and row.ndim == 1 and row.index.is_unique
-        return isinstance(row, Mapping) or (
-            is_series and all(isinstance(key, str) for key in row.index)
-        )
-
-    return (
-        isinstance(value, list | tuple) and bool(value) and all(map(is_record, value))
-    )
+def as_table(
+    value: ArrayLike, name: str, names: Sequence[str] = (), width: int | None = None
+) -> ArrayLike:
+    """A table or a file as an `Array`, with any `names` matched; all else as it is."""
+    if is_table(value) or is_path(value):
+        return read_array(value, name, names, width)
+    return value
 
 
-def as_columns(records: Sequence[Any], name: str, keys: Sequence = ()) -> dict:
-    """A column for each of `keys`, by default those of the first record."""
-    keys = keys or list(records[0].keys())
-    for i, record in enumerate(records):
-        if missing := [key for key in keys if key not in record]:
-            raise ValueError(
-                f"Row {i} of `{name}` has no entry {missing[0]!r}. Give every row the "
-                "same names, with NaN for a missing value."
-            )
-    return {key: [record[key] for record in records] for key in keys}
+def names_of(*values: ArrayLike) -> Sequence[str]:
+    """Those of the first of these results of `as_table` that has any."""
+    return next((x.names for x in values if isinstance(x, Array) and x.names), ())
+
+
+def labelled(*values: ArrayLike) -> ArrayLike:
+    """The first of these results of `as_table` whose rows have labels, if any has."""
+    return next((x for x in values if isinstance(x, Array) and x.labels), None)
+
+
+def paired(rows: ArrayLike, others: ArrayLike, what: str) -> ArrayLike:
+    """`rows` in the order of the `others`, if both are tables with labels."""
+    if isinstance(rows, Array) and isinstance(others, Array):
+        return rows.paired_with(others, what)
+    return rows
 
 
 def as_rows(
-    value: ArrayLike, name: str, width: int | None = None, *, finite: bool = True
+    value: ArrayLike,
+    name: str,
+    width: int | None = None,
+    *,
+    finite: bool = True,
+    names: Sequence[str] = (),
 ) -> Tensor:
     """Return a detached `n x width` matrix. A flat vector is one row."""
-    rows = as_float(value, name).detach()
+    rows = as_float(as_table(value, name, names), name).detach()
     if rows.ndim == 1 and len(rows) == 0:
         if width is None:
             raise ValueError(
@@ -117,7 +127,11 @@ def as_rows(
 
 
 def as_ref_point(
-    value: ArrayLike, num_objectives: int | None = None, *, finite: bool = True
+    value: ArrayLike,
+    num_objectives: int | None = None,
+    *,
+    finite: bool = True,
+    names: Sequence[str] = (),
 ) -> Tensor:
     """Return a detached vector with one entry per objective."""
     if value is None:
@@ -125,7 +139,7 @@ def as_ref_point(
             "`ref_point` is required. Pass the worst value of interest for each "
             "objective."
         )
-    ref_point = as_float(value, "ref_point").detach()
+    ref_point = as_float(as_table(value, "ref_point", names), "ref_point").detach()
     if ref_point.ndim == 2 and len(ref_point) == 1:
         ref_point = ref_point[0]
     if ref_point.ndim != 1 or len(ref_point) == 0:
@@ -153,9 +167,10 @@ def as_bounds(
     *,
     finite: bool = True,
     strict: bool = True,
+    names: Sequence[str] = (),
 ) -> Tensor:
     """Return a detached `2 x width` matrix of lower and upper limits."""
-    bounds = as_float(value, name).detach()
+    bounds = as_float(as_table(value, name, names), name).detach()
     if bounds.ndim != 2 or len(bounds) != 2 or width not in (None, bounds.shape[1]):
         raise ValueError(
             f"`{name}` has shape {tuple(bounds.shape)} but must be 2 x {width or 'd'}: "
@@ -173,8 +188,14 @@ def as_bounds(
     return bounds
 
 
-def as_signs(maximize: Maximize, num_objectives: int, of: str = "objectives") -> Tensor:
+def as_signs(
+    maximize: ArrayLike,
+    num_objectives: int,
+    of: str = "objectives",
+    names: Sequence[str] = (),
+) -> Tensor:
     """Return +1 for each maximised objective and -1 for each minimised one."""
+    maximize = as_flags(maximize, names)
     flags = np.asarray(maximize)
     if (
         np.ma.is_masked(maximize)
@@ -188,6 +209,14 @@ def as_signs(maximize: Maximize, num_objectives: int, of: str = "objectives") ->
     return torch.from_numpy(np.where(flags, 1.0, -1.0) * np.ones(num_objectives))
 
 
+def as_flags(maximize: ArrayLike, names: Sequence[str]) -> ArrayLike:
+    """`maximize` as a list in the order of `names`, if it has names of its own."""
+    if not is_table(maximize):
+        return maximize
+    numbers = read_array(maximize, "maximize", names).values.ravel().tolist()
+    return [{0.0: False, 1.0: True}.get(number, number) for number in numbers]
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
         raise ValueError(
@@ -197,10 +226,14 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def as_gaussian(
-    mean: ArrayLike, std: ArrayLike, num_objectives: int
+    mean: ArrayLike, std: ArrayLike, num_objectives: int, names: Sequence[str] = ()
 ) -> tuple[Tensor, Tensor]:
     """Return `mean` and `std` as `... x num_objectives` tensors, graphs intact."""
     tensors = [isinstance(x, Tensor) for x in (mean, std)]
+    if not all(tensors):
+        mean = as_table(mean, "mean", names)
+        std = as_table(std, "std", names or names_of(mean))
+        std = paired(std, mean, "`mean` and `std`")
     mean, std = as_float(mean, "mean"), as_float(std, "std")
     if tensors[0] != tensors[1]:
         like = mean if tensors[0] else std

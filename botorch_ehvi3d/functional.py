@@ -77,7 +77,10 @@ def _num_objectives(boxes: Boxes) -> int:
 
 def _truncated(objective_bounds: ArrayLike, boxes: Boxes) -> Factors:
     m = _num_objectives(boxes)
-    ends = as_bounds(objective_bounds, "objective_bounds", m, finite=False).T.tolist()
+    bounds = as_bounds(
+        objective_bounds, "objective_bounds", m, finite=False, names=boxes.names
+    )
+    ends = bounds.T.tolist()
     return Factors([Side(j, j).truncated(*ends[j]) for j in range(m)])
 
 
@@ -97,7 +100,7 @@ def _evaluate(
     log: bool,
 ) -> Tensor:
     m = _num_objectives(boxes)
-    mean, std = as_gaussian(mean, std, m)
+    mean, std = as_gaussian(mean, std, m, boxes.names)
     if not (is_chance or is_bounded(boxes)):
         raise ValueError(
             "`boxes` reach down to minus infinity, so the hypervolume is infinite. "

@@ -21,9 +21,12 @@ from botorch_ehvi3d._inputs import (
     Maximize,
     as_bounds,
     as_count,
+    as_flags,
     as_float,
     as_rows,
     as_signs,
+    as_table,
+    names_of,
 )
 from botorch_ehvi3d.search.hype_algorithm import (
     NUM_SAMPLES,
@@ -134,6 +137,9 @@ def optimize(
     size = as_count(population_size, "population_size", minimum=2)
     generations = as_count(generations, "generations", minimum=0)
     _check_samples(2 * size, num_samples)
+    ref_point = as_table(ref_point, "ref_point")
+    names = names_of(ref_point, as_table(maximize, "maximize"))
+    maximize = as_flags(maximize, names)
     R = None if ref_point is None else as_rows(ref_point, "ref_point").cpu().double()
     if R is not None:
         R = R * as_signs(maximize, R.shape[1])
@@ -144,6 +150,12 @@ def optimize(
     def objectives(unit_X: Tensor) -> Tensor:
         with users_device():
             returned = f(scale(unit_X))
+        returned = as_table(returned, "f(X)")
+        if names and names_of(returned) and list(names_of(returned)) != list(names):
+            raise ValueError(
+                f"`f` returned the columns {names_of(returned)}, but `ref_point` or "
+                f"`maximize` names {names}. Use the same names, in the same order."
+            )
         Y = as_rows(returned, "f(X)", None if R is None else R.shape[1])
         if len(Y) != len(unit_X):
             raise ValueError(
@@ -162,6 +174,9 @@ def _prepare(
     Y: ArrayLike, ref_point: ArrayLike, maximize: Maximize, num_samples: int | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`Y` as given, then it and the reference set maximised in float64."""
+    Y = as_table(Y, "Y")
+    ref_point = as_table(ref_point, "ref_point", names_of(Y))
+    maximize = as_flags(maximize, names_of(Y, ref_point))
     Y = as_float(Y, "Y")
     R = as_rows(ref_point, "ref_point", Y.shape[1] if Y.ndim == 2 else None)
     if len(R) == 0:

@@ -11,6 +11,7 @@ from tests.helpers import ROOT, run_python
 # A folder imports only from itself and from those before it.
 LAYERS = [
     *(
+        "tables",
         "compiling",
         "geometry",
         "integrals",
@@ -19,7 +20,7 @@ LAYERS = [
         "fitting",
         "scoring",
     ),
-    *("acquisition", "problem", "loop/state", "loop/proposal", "loop/report"),
+    *("acquisition", "problem", "trials", "loop/proposal", "loop/report"),
     *("loop/running", "loop", "integrations"),
 ]
 SOURCES = sorted((ROOT / "botorch_ehvi3d").rglob("*.py"))
@@ -48,6 +49,7 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - loaded})
         "pymoo",
         "matplotlib",
         "pandas",
+        "bs4",
     }
 
 

@@ -15,7 +15,14 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
-from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_ref_point
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    Maximize,
+    as_flags,
+    as_ref_point,
+    as_table,
+    names_of,
+)
 from botorch_ehvi3d.acquisition.scored import ScoredAcquisition, ScorerT
 from botorch_ehvi3d.integrals.drawn_gains import MAX_POINTS
 from botorch_ehvi3d.posterior.assumptions import warn_of_fault
@@ -58,8 +65,9 @@ class HypervolumeAcquisition(
         fast_posterior: bool,
         targets: TargetValues | None,
         width: int | None = None,
+        names: Sequence[str] = (),
     ) -> None:
-        """`width` is that of the user's points, if any were given."""
+        """`width` is that of the user's points, and `names` those of the outcomes."""
         if isinstance(posterior_transform, MCSampler):
             self._refuse({"sampler": posterior_transform})
         if not self._takes_targets and parse_targets(targets):
@@ -83,6 +91,8 @@ class HypervolumeAcquisition(
                 known = known if belief.train_X is None else belief.train_X
                 num_outputs = belief.count_outputs(known)
             self._warn_if_approximate(belief, known[:1])
+        self._name_outputs(names, num_outputs, objective_indices, constraints)
+        maximize = as_flags(maximize, self._objective_names)
         self._outcomes = OutcomeMap(
             num_outputs, objective_indices, maximize, constraints, targets
         )
@@ -103,6 +113,29 @@ class HypervolumeAcquisition(
         if not outcomes.constrained or self.posterior_transform is not None:
             return None
         return [lambda Y: -outcomes.slacks(Y).amin(-1)]
+
+    def _name_outputs(
+        self,
+        names: Sequence[str],
+        num_outputs: int,
+        objective_indices: Sequence[int] | None,
+        constraints: Constraints | None,
+    ) -> None:
+        """Those of the table that `fit_gp` was given go first."""
+        if self.posterior_transform is None:
+            names = getattr(self.model, "output_names", ()) or names
+        self._output_names = self._objective_names = list(names)
+        if len(names) == num_outputs:
+            places = OutcomeMap(
+                num_outputs, objective_indices, True, constraints
+            ).indices
+            self._objective_names = [names[i] for i in places]
+
+    def _observed(self, Y: ArrayLike) -> tuple[Tensor, Tensor]:
+        """As `OutcomeMap.observed`, for a result of `as_table`."""
+        has_all = len(names_of(Y)) >= len(self._output_names)
+        names = self._output_names if has_all else self._objective_names
+        return self._outcomes.observed(as_table(Y, "Y", names))
 
     def _refuse(self, arguments: dict[str, Any]) -> None:
         """Any keywords that the class does not take."""
@@ -140,7 +173,12 @@ class HypervolumeAcquisition(
 
     def _as_ref_point(self, ref_point: ArrayLike) -> Tensor:
         m = len(self._outcomes.signs)
-        ref_point = as_ref_point(ref_point, m, finite=self._needs_finite_ref_point)
+        ref_point = as_ref_point(
+            ref_point,
+            m,
+            finite=self._needs_finite_ref_point,
+            names=self._objective_names,
+        )
         self._outcomes.check_distances(ref_point)
         return ref_point
 

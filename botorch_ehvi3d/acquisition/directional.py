@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
-from botorch_ehvi3d._inputs import ArrayLike, Maximize
+from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_table, names_of
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.directions import (
     NUM_DIRECTIONS,
@@ -68,6 +68,7 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
 
         The other arguments are those of `EHVI`.
         """
+        Y = as_table(Y, "Y")
         super().__init__(
             model,
             ref_point,
@@ -77,9 +78,11 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
             constraints,
             fast_posterior,
             targets,
+            names=names_of(Y),
         )
         m = len(self.ref_point)
         if directions is not None:
+            directions = as_table(directions, "directions", self._objective_names)
             directions = as_directions(directions, m)
         elif self._polar:
             directions = uniform_directions(
@@ -87,7 +90,7 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
             )
         else:
             directions = spread_directions(m, NUM_DIRECTIONS, seed=0)
-        objectives, is_feasible = self._outcomes.observed(Y)
+        objectives, is_feasible = self._observed(Y)
         self.register_buffer("_directions", directions)
         self.register_buffer("_objectives", objectives.clone())
         self.register_buffer("_is_feasible", is_feasible)

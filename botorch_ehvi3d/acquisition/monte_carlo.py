@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, as_ref_point, as_rows
 from botorch_ehvi3d.acquisition.scored import ScoredAcquisition
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES, decompose
+from botorch_ehvi3d.geometry.partitioning import check_order
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
 from botorch_ehvi3d.scoring import routes
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
@@ -230,6 +231,7 @@ class qLogEHVI(_MonteCarlo):
                 f"`partitioning` is a {type(partitioning).__name__}. Pass "
                 "`SlicePartitioning(ref_point, Y)`, or one of BoTorch's."
             )
+        check_order(partitioning, _objective_names(model, objective))
         m = len(as_ref_point(ref_point, partitioning.num_outcomes))
         front = as_rows(partitioning.pareto_Y, "partitioning.pareto_Y", m)
         super().__init__(
@@ -300,7 +302,9 @@ class qLogNEHVI(_MonteCarlo):
 
         The others are those of `qLogEHVI`, or only save BoTorch time.
         """
-        points, ref_point = as_rows(X_baseline, "X_baseline"), as_ref_point(ref_point)
+        input_names = getattr(model, "input_names", ())
+        points = as_rows(X_baseline, "X_baseline", names=input_names)
+        ref_point = as_ref_point(ref_point, names=_objective_names(model, objective))
         front = points.new_empty(0, len(ref_point))
         super().__init__(
             model,
@@ -335,3 +339,8 @@ for _ours, _theirs in {
     qLogNEHVI: logei.qLogNoisyExpectedHypervolumeImprovement,
 }.items():
     ACQF_INPUT_CONSTRUCTOR_REGISTRY[_ours] = ACQF_INPUT_CONSTRUCTOR_REGISTRY[_theirs]
+
+
+def _objective_names(model: Model, objective: Any) -> Sequence[str]:
+    """Those of the table that `fit_gp` was given, if its outputs are the objectives."""
+    return getattr(model, "output_names", ()) if objective is None else ()

@@ -8,7 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
-from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float
+from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_table
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.posterior.tracking import Belief
@@ -63,6 +63,9 @@ class LogNEHVI(HypervolumeAcquisition[Scorer]):
         The other arguments are those of `EHVI`.
         """
         self._refuse(kwargs)
+        X_baseline = as_table(
+            X_baseline, "X_baseline", getattr(model, "input_names", ())
+        )
         shape = as_float(X_baseline, "X_baseline").shape
         super().__init__(
             model,

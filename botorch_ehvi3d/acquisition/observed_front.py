@@ -16,10 +16,17 @@ from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
 from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
-from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds, as_rows
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    Maximize,
+    as_bounds,
+    as_rows,
+    as_table,
+    names_of,
+)
 from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
-from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
+from botorch_ehvi3d.geometry.partitioning import SlicePartitioning, check_order
 from botorch_ehvi3d.posterior.tracking import Belief
 from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues, check_room
 from botorch_ehvi3d.scoring.box_settings import BoxSettings
@@ -87,6 +94,7 @@ class _ObservedFront(HypervolumeAcquisition[Scorer]):
             raise ValueError(
                 "Give exactly one of `Y` and `partitioning`; usually `Y=train_Y`."
             )
+        Y = as_table(Y, "Y")
         super().__init__(
             model,
             ref_point,
@@ -96,13 +104,14 @@ class _ObservedFront(HypervolumeAcquisition[Scorer]):
             constraints,
             fast_posterior,
             targets,
+            names=names_of(Y) or getattr(partitioning, "names", ()),
         )
         settings = BoxSettings.checked(
             self._outcomes, self._log, num_samples, seed, max_boxes
         )
         self._settings = self._complete(settings)
         if partitioning is None:
-            objectives, is_feasible = self._outcomes.observed(Y)
+            objectives, is_feasible = self._observed(Y)
             front = objectives[is_feasible]
         else:
             front = self._read(partitioning, ref_point is not None).clone()
@@ -132,6 +141,7 @@ class _ObservedFront(HypervolumeAcquisition[Scorer]):
                 "A `partitioning` always maximises. To minimise, or with `targets`, "
                 "pass `Y` instead."
             )
+        check_order(partitioning, self._objective_names)
         ours = self._maximized_ref_point()
         theirs = partitioning.ref_point.detach().to(ours)
         # One of the two may have been through float32.
@@ -209,7 +219,13 @@ class _Truncated(_ObservedFront):
                 "`objective_indices`. Use `LogEHVI`."
             )
         m = len(self.ref_point)
-        bounds = as_bounds(self._objective_bounds, "objective_bounds", m, finite=False)
+        bounds = as_bounds(
+            self._objective_bounds,
+            "objective_bounds",
+            m,
+            finite=False,
+            names=self._objective_names,
+        )
         bounds = self._outcomes.maximized_bounds(bounds)
         check_room(bounds, self._maximized_ref_point())
         return replace(settings, bounds=bounds)

@@ -133,7 +133,8 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         belief = self._belief()
         is_known = isinstance(belief.solver, FastSolver) and belief.rows_per_point == 1
         width = getattr(belief.solver, "num_inputs", None) if is_known else None
-        points = as_rows(X, name, width).clone()
+        names = getattr(self.model, "input_names", ())
+        points = as_rows(X, name, width, names=names).clone()
         points = points if belief.train_X is None else points.to(belief.train_X)
         if width is None:
             self._check_width(belief, points, name)

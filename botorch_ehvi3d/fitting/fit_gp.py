@@ -17,7 +17,11 @@ from botorch_ehvi3d._inputs import (
     as_float,
     as_rows,
     as_signs,
+    as_table,
     check_model_size,
+    labelled,
+    names_of,
+    paired,
 )
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d._warnings import warn
@@ -29,6 +33,7 @@ from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.geometry.ranges import covering, or_magnitude
 from botorch_ehvi3d.posterior.own_models import FittedModelList
+from botorch_ehvi3d.tables.sheets import is_pandas
 
 # Per output. A posterior needs memory in the square of this.
 _MAX_MODELLED = 5000
@@ -81,16 +86,25 @@ def fit_gp(
         >>> model = fit_gp(train_X, train_Y, bounds, maximize=False)
         >>> acqf = LogEHVI(model, ref_point, Y=train_Y, maximize=False)
     """
-    X = as_rows(X, "X")
+    X_table = as_table(X, "X")
+    Y_table = _as_paired(Y, X_table)
+    input_names = names_of(X_table)
+    output_names = names_of(Y_table)
+    X = as_rows(X_table, "X")
     check_model_size(len(X), X.shape[1], "`X`")
-    Y = _as_outputs(Y, len(X))
+    Y = _as_outputs(Y_table, len(X))
     like = X.new_empty(0, dtype=torch.promote_types(X.dtype, Y.dtype))
     X, Y = X.cpu().double(), Y.cpu().double()
-    box = _span(X) if bounds is None else as_bounds(bounds, "bounds", X.shape[1])
+    box = _span(X)
+    if bounds is not None:
+        box = as_bounds(bounds, "bounds", X.shape[1], names=input_names)
     box = covering(box.cpu().double(), X)
-    variances = [None] * Y.shape[1] if Y_var is None else as_variances(Y_var, Y).T
-    signs = as_signs(maximize, Y.shape[1], "outputs").tolist()
-    ends, keeps = _as_ends(output_bounds, Y.shape[1]), keeps_outliers(outliers)
+    variances: Any = [None] * Y.shape[1]
+    if Y_var is not None:
+        variances = as_variances(Y_var, Y, output_names, labelled(Y_table, X_table)).T
+    signs = as_signs(maximize, Y.shape[1], "outputs", output_names).tolist()
+    ends = _as_ends(as_table(output_bounds, "output_bounds", output_names), Y.shape[1])
+    keeps = keeps_outliers(outliers)
     modelled = _within_the_limit(Y, signs)
     starts, restart = _as_starts(start, box, modelled)
     outputs = [
@@ -113,6 +127,8 @@ def fit_gp(
         ]
     with torch.inference_mode(False):
         model = FittedModelList(*(gp.as_model() for gp in gps)).eval().to(like)
+    model.input_names = list(input_names)
+    model.output_names = list(output_names)
     model.inferred = [
         {
             **{"floor": found.floor, "ceiling": found.ceiling},
@@ -122,6 +138,13 @@ def fit_gp(
     ]
     _warn_of_discounts([gp.findings for gp in gps], Y, start)
     return model
+
+
+def _as_paired(Y: ArrayLike, X: ArrayLike) -> ArrayLike:
+    """A Series is one output here, whatever its labels are."""
+    if is_pandas(Y, "Series") and len(Y) == len(as_rows(X, "X")):
+        Y = Y.to_frame()
+    return paired(as_table(Y, "Y"), X, "`X` and `Y`")
 
 
 def _as_ends(output_bounds: ArrayLike | None, o: int) -> list[tuple[float, float]]:

@@ -1,12 +1,26 @@
 """Checks the known variances of the noise."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
-from botorch_ehvi3d._inputs import ArrayLike, as_float
+from botorch_ehvi3d._inputs import ArrayLike, as_float, paired
+from botorch_ehvi3d.tables.arrays import is_table, read_array
+from botorch_ehvi3d.tables.reader import is_path
 
 
-def as_variances(Y_var: ArrayLike, Y: Tensor) -> Tensor:
-    """One for each entry of the `n x o` outputs `Y`, with NaN where it is not known."""
+def as_variances(
+    Y_var: ArrayLike, Y: Tensor, names: Sequence[str], labelled: ArrayLike
+) -> Tensor:
+    """One for each entry of the `n x o` outputs `Y`, with NaN where it is not known.
+
+    Args:
+        names: Those of the outputs. A table of variances may have only some.
+        labelled: The table whose order the rows of `Y` have.
+    """
+    if is_table(Y_var) or is_path(Y_var):
+        table = read_array(Y_var, "Y_var", names, Y.shape[1], may_lack=True)
+        Y_var = paired(table, labelled, "`Y` and `Y_var`")
     variances = as_float(Y_var, "Y_var").detach().to(Y)
     if variances.shape == (len(Y),) and Y.shape[1] == 1:
         variances = variances.unsqueeze(1)

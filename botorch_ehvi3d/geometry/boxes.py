@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d._devices import cpu_by_default, kept
-from botorch_ehvi3d._inputs import ArrayLike, as_count, as_float, as_ref_point, as_rows
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    as_count,
+    as_float,
+    as_ref_point,
+    as_rows,
+    as_table,
+    names_of,
+)
 from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError, local_bound_boxes
@@ -76,7 +84,8 @@ class BoxStack(NamedTuple):
 class Boxes:
     """Disjoint boxes that cover what a front leaves undominated. See `decompose`."""
 
-    def __init__(self, pareto_Y: Tensor, stack: BoxStack) -> None:
+    def __init__(self, pareto_Y: Tensor, stack: BoxStack, names: Sequence[str]) -> None:
+        self.names = list(names)
         self._pareto_Y = pareto_Y
         self._stack = stack
         self._is_bounded = bool(stack.edges[:, 0, 0].isfinite().all())
@@ -135,6 +144,9 @@ def decompose(
         >>> len(decompose([[1, 2], [2, 1]], ref_point=[0, 0]))
         3
     """
+    Y = as_table(Y, "Y")
+    ref_point = as_table(ref_point, "ref_point", names_of(Y))
+    names = names_of(Y, ref_point)
     Y = as_float(Y, "Y")
     if ref_point is None:
         Y = as_rows(Y, "Y")
@@ -146,7 +158,7 @@ def decompose(
         Y = as_rows(Y, "Y", len(ref_point))
     ref, points = to_numpy(ref_point.to(Y.dtype)), to_numpy(Y)
     front, boxes = _filter_and_split(points, ref, as_count(max_boxes, "max_boxes"))
-    return Boxes(Y.new_tensor(front), _stack([boxes]).to(Y))
+    return Boxes(Y.new_tensor(front), _stack([boxes]).to(Y), names)
 
 
 def decompose_all(

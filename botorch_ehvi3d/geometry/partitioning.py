@@ -1,5 +1,7 @@
 """Our boxes behind BoTorch's `BoxDecomposition` interface."""
 
+from collections.abc import Sequence
+
 import torch
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
     BoxDecomposition,
@@ -7,7 +9,14 @@ from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
 from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
-from botorch_ehvi3d._inputs import ArrayLike, as_float, as_ref_point, as_rows
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    as_float,
+    as_ref_point,
+    as_rows,
+    as_table,
+    names_of,
+)
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES, decompose
 from botorch_ehvi3d.geometry.volume import hypervolume
 
@@ -37,15 +46,19 @@ class SlicePartitioning(BoxDecomposition):
             Y: `... x n x m` outcomes; more can be added by `update`.
             max_boxes: A larger decomposition raises `ValueError`.
         """
+        Y = as_table(Y, "Y")
+        ref_point = as_table(ref_point, "ref_point", names_of(Y))
+        names = names_of(Y, ref_point)
         ref_point = as_ref_point(ref_point)
         Y = ref_point.new_empty(0) if Y is None else as_float(Y, "Y")
         super().__init__(ref_point=ref_point.to(Y), sort=len(ref_point) == 2)
+        self.names = list(names)
         self._max_boxes = max_boxes
         self._decompose(self._as_outcomes(Y))
 
     def update(self, Y: ArrayLike) -> None:
         """Add `... x n x m` outcomes. If they are refused, nothing changes."""
-        new = self._as_outcomes(as_float(Y, "Y"))
+        new = self._as_outcomes(as_float(as_table(Y, "Y", self.names), "Y"))
         old = self.Y.to(new.device)
         if old.shape[-2] and new.shape[:-2] not in ((), old.shape[:-2]):
             raise ValueError(
@@ -101,3 +114,13 @@ def _stack(tables: list[Tensor], fillers: list[Tensor], batch: torch.Size) -> Te
         for table, row in zip(tables, fillers, strict=True)
     ]
     return torch.stack(padded).view(*batch, *padded[0].shape)
+
+
+def check_order(partitioning: BoxDecomposition, names: Sequence[str]) -> None:
+    """Refuse one that was made from a table with other columns than these."""
+    own = getattr(partitioning, "names", ())
+    if own and names and list(own) != list(names):
+        raise ValueError(
+            f"`partitioning` has the objectives {own}, and the model {list(names)}. "
+            "Make it from the same columns, in the same order."
+        )

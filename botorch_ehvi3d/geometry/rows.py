@@ -26,6 +26,21 @@ def is_near(pool: Tensor, taken: Tensor, distance: float) -> Tensor:
     return torch.from_numpy(np.isfinite(gaps))
 
 
+def nearest_rows(
+    a: NDArray, b: NDArray, distance: float, count: int
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Pairs each row of `a` with up to `count` of `b` within `distance` in each column.
+
+    Returns:
+        The pairs' rows in `a` and in `b`, with the closest pairs first.
+    """
+    ranks = list(range(1, count + 1))
+    gaps, columns = KDTree(b).query(a, ranks, p=np.inf, distance_upper_bound=distance)
+    rows, found = np.isfinite(gaps).nonzero()
+    order = gaps[rows, found].argsort(kind="stable")
+    return rows[order], columns[rows, found][order]
+
+
 def near_pairs(a: Tensor, b: Tensor, distance: float) -> NDArray[np.intp]:
     """`k x 2` rows of `a` and `b` within `distance` in each column, closest first."""
     first, second = a.numpy(), b.numpy()

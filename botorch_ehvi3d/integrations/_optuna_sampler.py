@@ -18,7 +18,7 @@ from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d._threads import OwnLock
 from botorch_ehvi3d.integrations._optuna_space import Columns, modelled_distributions
 from botorch_ehvi3d.integrations._optuna_trials import (
-    as_trial,
+    as_values,
     claim,
     count_alike,
     fixed_params,
@@ -28,9 +28,12 @@ from botorch_ehvi3d.integrations._optuna_trials import (
     unset_constraints,
 )
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.problem.problem import Problem, Quantity
+from botorch_ehvi3d.problem.array_arguments import by_position
+from botorch_ehvi3d.problem.building import build
+from botorch_ehvi3d.problem.definition import Definition
 from botorch_ehvi3d.problem.settings import Settings, check_strategy
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.table import TrialTable
 
 # How often a trial looks for a setting that no other has, and the seconds that it may
 # wait so that two workers fall out of step.
@@ -159,28 +162,35 @@ class EHVISampler(BaseSampler):
             Columns(further | search_space, completed),
             unset_constraints(completed),
         )
-        trials = {one: t for t in others if (one := as_trial(t, columns, unset))}
-        # What a conditional parameter changes is noise to a model that lacks it, and
-        # the same shared values can make a new setting.
-        partly_hidden = {one for one, t in trials.items() if has_hidden(t, columns)}
         goals = [
             "max" if way == StudyDirection.MAXIMIZE else "min"
             for way in study.directions
         ]
-        outputs = [
-            *map(Quantity, goals),
-            *[Quantity(limits=(-math.inf, 0.0))] * len(unset),
-        ]
-        problem = Problem(
+        rows = [(t, as_values(t, columns, unset)) for t in others]
+        known = [(t, values) for t, values in rows if values is not None]
+        constraints = range(len(goals), len(goals) + len(unset))
+        definition = Definition(
             columns.inputs(held),
-            {f"y{j}": one for j, one in enumerate(outputs)},
-            noisy=self._noisy or bool(partly_hidden),
+            by_position("y", goals),
+            limits={f"y{j}": (-math.inf, 0.0) for j in constraints},
+            # What a conditional parameter changes is noise to a model that lacks it.
+            noisy=self._noisy or any(has_hidden(t, columns) for t, _ in known),
+            retired=columns.retired(held),
         )
+        problem = build(definition)
+        table = TrialTable(problem)
+        trials = {table.add(values): t for t, values in known}
+        # With other conditional values, the same shared ones make a new setting.
+        partly_hidden = {one for one, t in trials.items() if has_hidden(t, columns)}
         settings = Settings.checked(
             problem, self._seed, self._num_initial, strategy=self._strategy
         )
         history = History(
-            problem, settings, [*trials], current.number, len(trials), warned=None
+            table,
+            settings,
+            num_asks=current.number,
+            num_designed=len(trials),
+            warned=None,
         )
         layout = columns.distributions, columns.added, problem.num_outputs
         if self._last is not None and self._last[0] == layout:

@@ -8,7 +8,8 @@ from typing import Any
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_ehvi3d.problem.inputs import Input, Listed, Stepped
+from botorch_ehvi3d.problem.array_arguments import by_position
+from botorch_ehvi3d.problem.parameters import Choice, Parameter, Real
 
 
 def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
@@ -58,28 +59,20 @@ class Columns:
             if any(name not in trial.params for trial in completed)
         ]
 
-    def inputs(self, held: Mapping[str, Any]) -> dict[str, Input]:
+    def inputs(self, held: Mapping[str, Any]) -> dict[str, Parameter]:
         """A parameter that is `held` has that one value, and others only teach."""
-        inputs: dict[str, Input] = {}
-        for (name, one), value in zip(
-            self.distributions.items(), self.to_row(held), strict=True
-        ):
-            if isinstance(one, CategoricalDistribution):
-                numbers = sorted(
-                    map(float, range(len(one.choices))), key=lambda x: x != value
-                )
-                num_retired = 0 if value is None else len(numbers) - 1
-                inputs[name] = Listed(
-                    0, max(numbers), False, tuple(numbers), False, (), num_retired
-                )
-            elif value is not None or one.single():
-                inputs[name] = Input(
-                    value := one.low if value is None else value, value, one.log
-                )
-            else:
-                ends = one.low, one.high, one.log
-                inputs[name] = Stepped(*ends, one.step) if one.step else Input(*ends)
-        return inputs | {f"`{name}` is known": Input(1, 1) for name in self.added}
+        pairs = zip(self.distributions.values(), self.to_row(held), strict=True)
+        parameters = [_as_parameter(one, value) for one, value in pairs]
+        return by_position("x", [*parameters, *[Real(1, 1)] * len(self.added)])
+
+    def retired(self, held: Mapping[str, Any]) -> dict[str, list[float]]:
+        """The other categories of each parameter that is `held`."""
+        pairs = zip(self.distributions.values(), self.to_row(held), strict=True)
+        others = [
+            [] if value is None else [x for x in _codes(one) if x != value]
+            for one, value in pairs
+        ]
+        return by_position("x", others)
 
     def to_row(self, params: Mapping[str, Any]) -> list[float | None]:
         """`None` stands for a value that is missing or has no place in the space."""
@@ -108,6 +101,19 @@ class Columns:
                 value = _level(one, _steps(one, value))
             params[name] = one.to_external_repr(value)
         return params
+
+
+def _as_parameter(one: Any, held: float | None) -> Parameter:
+    if isinstance(one, CategoricalDistribution):
+        return Choice(_codes(one) if held is None else [held])
+    if held is None and not one.single():
+        return Real(one.low, one.high, step=one.step, log=one.log)
+    value = one.low if held is None else held
+    return Real(value, value, log=one.log)
+
+
+def _codes(one: Any) -> list[float]:
+    return [float(code) for code in range(len(getattr(one, "choices", ())))]
 
 
 def _middle(one: Any) -> float:

@@ -12,7 +12,9 @@ from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ehvi3d.integrations._optuna_space import Columns
-from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.problem.array_arguments import by_position
+from botorch_ehvi3d.problem.inputs import Value
+from botorch_ehvi3d.trials.trial import FAILED, STATUS
 
 # A trial shows a parameter only once it asks for it, so the proposal is stored too.
 _CLAIM = "botorch_ehvi3d:"
@@ -60,9 +62,10 @@ def unset_constraints(completed: Sequence[FrozenTrial]) -> dict[str, float]:
     return {key: statistics.median(met[key] or [0.0]) for key in sorted(met)}
 
 
-def as_trial(
+def as_values(
     trial: FrozenTrial, columns: Columns, unset: Mapping[str, float]
-) -> Trial | None:
+) -> dict[str, Value] | None:
+    """As our table of trials holds it, unless it has no place in the space."""
     # An enqueued trial shows a parameter only once it asks for it.
     waiting = {} if trial.state == TrialState.COMPLETE else fixed_params(trial)
     claims, row = _claims(trial), columns.to_row(waiting | trial.params)
@@ -71,14 +74,15 @@ def as_trial(
         row = [claims.get(name) if value is None else value for name, value in names]
     if (x := columns.to_point(row)) is None:
         return None
-    result = Trial(x)
+    values = by_position("x", x)
     if trial.state == TrialState.COMPLETE:
         told = {key: x for key, x in trial.constraints.items() if x != -math.inf}
         slacks = [told.get(key, value) for key, value in unset.items()]
-        result.finish([*trial.values, *slacks], partial=True)
+        results = by_position("y", map(float, [*trial.values, *slacks]))
+        values |= {name: y for name, y in results.items() if not math.isnan(y)}
     elif trial.state.is_finished():
-        result.error = trial.state.name
-    return result
+        values[STATUS] = FAILED
+    return values
 
 
 def fixed_params(trial: FrozenTrial) -> dict[str, Any]:

@@ -7,10 +7,11 @@ from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._extras import require
 from botorch_ehvi3d._inputs import as_bounds
 from botorch_ehvi3d.loop.proposal.batch import propose
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
-from botorch_ehvi3d.problem.array_arguments import from_arrays
+from botorch_ehvi3d.problem.array_arguments import by_position, from_arrays
 from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.table import TrialTable
+from botorch_ehvi3d.trials.tensors import as_rows
 
 require("optuna", extra="optuna")
 require("optuna_integration", extra="optuna")
@@ -55,8 +56,10 @@ def candidates_func(
     settings = Settings.checked(
         problem, int(torch.randint(2**31, ())), 0, strategy=strategy
     )
-    history = History(problem, settings, warned=None)
-    history.record(train_x.cpu().double(), Y)
-    if pending_x is not None:
-        history.trials += map(Trial, pending_x.tolist())
-    return history.inputs(propose(history, 1)).to(bounds)
+    table = TrialTable(problem)
+    for row in as_rows(train_x, Y, partial=False, Y_var=None):
+        table.add(row.values)
+    for x in [] if pending_x is None else pending_x.tolist():
+        table.add(by_position("x", x))
+    [proposed] = propose(History(table, settings, warned=None), 1)
+    return bounds.new_tensor([proposed.x])

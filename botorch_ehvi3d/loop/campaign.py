@@ -1,49 +1,51 @@
 """The optimisation loop, by name and in tables."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import torch
 
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
-from botorch_ehvi3d.loop.report import named_results, results
+from botorch_ehvi3d.loop.report import named_results, results, slips
 from botorch_ehvi3d.loop.report.choices import read_weights, recommend
 from botorch_ehvi3d.loop.report.diagnosis import Diagnosis
-from botorch_ehvi3d.loop.report.slips import warn_of_other_contexts, warn_of_told_trials
 from botorch_ehvi3d.loop.running.outputs import NamedCall
-from botorch_ehvi3d.loop.state import checkpoint, origins
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.lineage import includes
-from botorch_ehvi3d.loop.state.trial_tables import enter
-from botorch_ehvi3d.problem.definition import (
-    check_space,
-    define,
+from botorch_ehvi3d.problem.campaign_arguments import (
+    from_names,
     read_ref_point,
     revised_arguments,
 )
-from botorch_ehvi3d.problem.formula_checks import check_in_space
 from botorch_ehvi3d.problem.given import (
-    as_names,
+    Points,
     input_places,
     narrowed,
+    read_points,
     read_values,
 )
-from botorch_ehvi3d.problem.named_tables import NamedTable
-from botorch_ehvi3d.problem.parameters import Parameter
+from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.tables.sheets import is_pandas
+from botorch_ehvi3d.trials import checkpoint
+from botorch_ehvi3d.trials.formulas import check_formulas, keep_own_values
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.revising import check_inputs, revised
+from botorch_ehvi3d.trials.rows import read_rows
+from botorch_ehvi3d.trials.table import TrialTable
+from botorch_ehvi3d.trials.telling import tell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+
+_NAME = "Campaign"
 
 
 @methods_on_cpu
@@ -63,7 +65,7 @@ class Campaign:
 
     def __init__(
         self,
-        inputs: Mapping[str, Parameter],
+        inputs: Mapping[str, Real | Integer | Choice],
         objectives: Mapping[str, str | float | tuple[float, float]],
         constraints: Iterable[str] | None = None,
         *,
@@ -82,7 +84,7 @@ class Campaign:
         Args:
             inputs: A `Real`, an `Integer` or a `Choice` for each name.
             objectives: For each name `"max"`, `"min"`, or a target: a number or
-                `(low, high)`.
+                `(low, high)`. An input may be an objective too.
             constraints: Texts such as `"a + b <= 1"`, `"a * b <= 32"` or
                 `"metal != 'Ni' or heat <= 80"`. A name that is no input or formula is
                 a measured output, as in `"odour <= 2"`.
@@ -95,14 +97,14 @@ class Campaign:
             output_bounds: `{name: (low, high)}` for outputs that physically end there,
                 with `None` where one does not. No end of theirs is inferred.
             outliers: `"keep"` takes no result for a glitch or a penalty.
-            key: The column of your own identifiers. A known one replaces its trial.
+            key: The column of your own identifiers. A known one names its trial.
             formulas: `{name: text}` for what is computed, and not measured.
             context: Today's `{name: value}` of the inputs that are only observed.
         """
-        build = partial(
-            define,
+        problem = from_names(
             inputs,
             objectives,
+            constraints,
             noisy=noisy,
             ref_point=ref_point,
             output_bounds=output_bounds,
@@ -110,34 +112,19 @@ class Campaign:
             key=key,
             formulas=formulas,
         )
-        problem = build(constraints)
-        table = None if trials is None else NamedTable(trials, "trials", problem)
-        is_inherited = table is not None and "trial" in table and "status" in table
-        # In another campaign's table an unknown category was dropped, not mistyped.
-        if table is not None and is_inherited:
-            retired = {name: table.unknown_categories(name) for name in inputs}
-            problem = table.problem = build(problem.texts, retired=retired)
-        check_space(problem)
-        check_in_space(problem)
-        narrowed(problem, today := read_values(problem, context, "context"), "context")
-        settings = Settings.checked(problem, seed, num_initial, context or ())
-        history = History(problem, settings, context=today)
-        history.input_names, history.output_names = list(inputs), list(problem.outputs)
-        if table is not None:
-            origins.reserve_numbers(history, table)
-            told = enter(history, table)
-            origins.inherit(history, table)
-            if not is_inherited:
-                warn_of_told_trials(history, told)
-        self._engine = Engine(history)
+        today = read_values(problem, context, "context")
+        narrowed(problem, today, "context")
+        settings = Settings.checked(problem, seed, num_initial, today, interface=_NAME)
+        self._stand_on(History(TrialTable(problem), settings, today))
+        if trials is not None:
+            self._tell(trials, "trials")
+            self._history.num_designed = len(self._history.trials)
 
     def __repr__(self) -> str:
-        counts = Counter(trial.status for trial in self._history.trials)
-        tally = ", ".join(f"{count} {status}" for status, count in counts.items())
-        inputs, objectives = self._problem.inputs, self._problem.objectives
-        sizes = f"{len(inputs)} inputs, {len(objectives)} objectives"
-        where = f", in the context {dict(self.context)}" * bool(self.context)
-        return f"Campaign({sizes}: {tally or 'no trials'}{where})"
+        problem = self._problem
+        sizes = f"{len(problem.inputs)} inputs, {problem.num_objectives} objectives"
+        where = f", in the context {dict(self.context)}" if self.context else ""
+        return f"Campaign({sizes}: {self._engine.tally()}{where})"
 
     @property
     def context(self) -> Mapping[str, Any]:
@@ -145,25 +132,33 @@ class Campaign:
 
         Assign a dict to change some of them, or `None` to have no context.
         """
-        return MappingProxyType(as_names(self._problem, self._history.context))
+        return MappingProxyType(self._history.observed)
 
     @context.setter
     def context(self, values: Mapping[str, Any] | None) -> None:
         given = read_values(self._problem, values, "context")
-        with self._engine.changing() as history:
-            today = {} if values is None else history.context | given
+        with self._engine.changing():
+            today = {} if values is None else self._history.observed | given
             narrowed(self._problem, today, "context")
-            history.context = today
+            self._history.observed = today
 
     @property
     def trials(self) -> "DataFrame":
         """A copy of all trials: `trial`, inputs, outputs, and notes on each.
 
         The notes are `status`, `feasible`, `pareto`, `error`, `in_space`, the
-        `hypervolume` up to that row, and a `stamp` that says where the row came from.
+        `hypervolume` up to that row, and a `stamp` of the trial's id and revision.
         """
         with self._engine.lock:
             return named_results.trials_table(self._history)
+
+    @property
+    def changes(self) -> "DataFrame":
+        """Every value that was replaced or forgotten: `trial`, `column`, `old`, `new`.
+
+        `new` is `None` where nothing took its place.
+        """
+        return named_results.changes_table(self._history.trials)
 
     @property
     def ref_point(self) -> dict[str, float] | None:
@@ -193,39 +188,52 @@ class Campaign:
         names = [shared] if isinstance(shared, str) else shared
         columns = input_places(self._problem, names, "shared")
         chosen = read_values(self._problem, fixed, "fixed")
-        given = self._history.context | chosen
-        space, pool = narrowed(self._problem, given, "fixed", chosen), None
+        given = self._history.observed | chosen
+        space = narrowed(self._problem, given, "fixed", chosen)
+        pool = None
         if candidates is not None:
-            rows = NamedTable(candidates, "candidates", self._problem)
-            pool = torch.from_numpy(rows.points(context=given))
+            pool = self._read_points(candidates, "candidates", given).X
         trials = self._engine.ask(q, space, pool, columns)
-        return named_results.inputs_table(self._history, trials)
+        return named_results.inputs_table(self._history.trials, trials)
 
     def tell(self, table: Any) -> None:
         """Record results, of trials that were asked for or not.
 
-        A row with a known `trial` or `key` replaces that trial, but for the values that
-        the table has no column for. An empty cell is a value that is not measured yet,
-        a `status` of `failed` is a failure, and `<output>_sem` holds standard errors.
+        A row with a known `trial` or `key` fills in or corrects that trial. Any other
+        completes an unfinished trial with its setting, or else is a new one. An empty
+        cell says nothing, a `status` of `failed` is a failure, and `<output>_sem` holds
+        standard errors. Telling another copy's `trials` joins the two. If a row is
+        refused, nothing changes.
         """
-        rows = NamedTable(table, "table", self._problem)
-        with self._engine.changing() as history:
-            trials = enter(history, rows)
-        warn_of_told_trials(history, trials)
+        self._tell(table, "table")
 
-    def forget(self, trials: int | Iterable[int]) -> None:
-        """Remove the trials with these numbers, which are not used again."""
-        by_number: dict[Any, Any] = {t.number: t for t in self._history.trials}
+    def forget(
+        self, trials: int | Iterable[int], outputs: str | Iterable[str] | None = None
+    ) -> None:
+        """Remove trials, or some of their measurements. Their values go to `changes`.
+
+        Args:
+            trials: Numbers from the column `trial`. They are not used again.
+            outputs: If given, only these go, each with its standard error.
+        """
         numbers = list(trials) if isinstance(trials, Iterable) else [trials]
-        # The entries of a mask would pass for the numbers 0 and 1.
-        if strays := [
-            x for x in numbers if np.asarray(x).dtype == bool or x not in by_number
-        ]:
-            raise ValueError(
-                f"`trials` holds {strays[0]!r}. Pass numbers from the column `trial`."
-            )
-        with self._engine.changing() as history:
-            history.replace({by_number[number]: None for number in numbers})
+        columns = None if outputs is None else self._with_errors(outputs)
+        with self._engine.changing() as draft:
+            by_number: dict[Any, str] = {trial.number: trial.id for trial in draft}
+            for number in numbers:
+                # The entries of a mask would pass for the numbers 0 and 1.
+                if np.asarray(number).dtype == bool or number not in by_number:
+                    raise ValueError(
+                        f"`trials` holds {number!r}. Pass numbers from the column `trial`."
+                    )
+            num_changes = len(draft.changes)
+            for number in dict.fromkeys(numbers):
+                trial = draft[by_number[number]]
+                if columns is None:
+                    draft.forget(trial)
+                else:
+                    draft.update(trial, dict.fromkeys(columns))
+            draft.drop_forecasts_after(draft.changes[num_changes:])
 
     def revise(self, **changes: Any) -> Self:
         """A new campaign with these of the constructor's arguments, and all trials.
@@ -233,23 +241,22 @@ class Campaign:
         A column that is no longer used stays in `trials`. For a new input, pass the
         value that the old trials had: `trials=campaign.trials.assign(name=value)`.
         """
+        table = changes.pop("trials", None)
         with self._engine.lock:
-            old, settings = self._history, self._history.settings
+            old = self._history
+            arguments = revised_arguments(old.problem.definition, changes)
+            settings = old.settings
             start = None if settings.has_default_start else settings.num_initial
-            arguments = revised_arguments(old.problem, changes)
-            own = {
+            context = {
+                k: x for k, x in old.observed.items() if k in arguments["inputs"]
+            }
+            kept: dict[str, Any] = {
                 "seed": settings.seed,
                 "num_initial": start,
-                "trials": named_results.as_told(self.trials, old.problem),
-                "context": {
-                    k: x for k, x in self.context.items() if k in arguments["inputs"]
-                },
+                "context": context,
             }
-            campaign = type(self)(**own | arguments)
-            origins.carry_over(campaign._history, old)
-            if "trials" in changes and not includes(campaign._history, old):
-                # The table may be out of date, so the files must be checked again.
-                campaign._history.revisions.clear()
+            campaign = type(self)(**kept | arguments)
+            campaign._inherit(old, table)
         return campaign
 
     def run(
@@ -297,9 +304,9 @@ class Campaign:
                 rows = self._engine.choices({}).front(self._problem)
                 table = named_results.choices_table(history, rows)
             else:
-                Y = results.counted_outputs(history, history.trials)
-                table = self.trials.iloc[results.pareto_rows(self._problem, Y).numpy()]
-                warn_of_other_contexts(history)
+                front = results.front_rows(history, list(history.trials))
+                table = self.trials.iloc[front.numpy()]
+                slips.warn_of_other_contexts(history)
         table.attrs |= {"context": dict(self.context)} if self.context else {}
         return table
 
@@ -317,11 +324,10 @@ class Campaign:
             fixed: `{name: value}`. Only tried settings with these values compete or, if
                 there are none, all do as if they had them.
         """
-        n, problem = as_count(n, "n"), self._problem
-        factors, values = (
-            read_weights(weights, problem),
-            read_values(problem, fixed, "fixed"),
-        )
+        n = as_count(n, "n")
+        problem = self._problem
+        factors = read_weights(weights, problem)
+        values = problem.by_column(read_values(problem, fixed, "fixed"))
         with self._engine.lock:
             front = self._engine.choices(values).front(problem)
             if not front.firsts:
@@ -339,12 +345,14 @@ class Campaign:
         `<output>_low` and `<output>_high` are the 95% interval of the next measurement,
         and `extrapolated` says whether the setting lies far outside what was tried.
         """
-        rows = NamedTable(table, "table", self._problem)
-        X = torch.from_numpy(rows.points(context=self._history.context))
+        X, labels = self._read_points(table, "table", self._history.observed)
         frame = named_results.predictions_table(
             self._history, X, self._engine.predict(X)
         )
-        return frame.set_axis(rows.labels) if hasattr(table, "columns") else frame
+        if is_pandas(table, "DataFrame"):
+            frame.index = labels
+            frame.index.names = table.index.names[: frame.index.nlevels]
+        return frame
 
     def hypervolume(self, ref_point: Mapping[str, float] | None = None) -> float:
         """That of `front` in today's context, from this `ref_point` or the campaign's.
@@ -355,7 +363,7 @@ class Campaign:
         """
         goals = self._problem.objectives
         worst = (self.ref_point or {}) | read_ref_point(ref_point, goals)
-        warn_of_other_contexts(self._history)
+        slips.warn_of_other_contexts(self._history)
         is_whole = len(worst) == len(goals)
         return self._engine.hypervolume([worst[x] for x in goals]) if is_whole else 0.0
 
@@ -374,7 +382,7 @@ class Campaign:
 
     def plot(self) -> "Figure":
         """Draw the front and the hypervolume curve on a new pyplot figure."""
-        return self._engine.plot()
+        return self._engine.plot(results.fixed_reference_point(self._history))
 
     def plot_front(
         self, x: str | None = None, y: str | None = None, *, ax: Any = None
@@ -406,12 +414,63 @@ class Campaign:
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Restore a campaign that proposes what the saved one would."""
-        history = checkpoint.read(Path(path).expanduser())
-        if not history.problem.is_campaign:
-            raise ValueError(f"{path} has no campaign. Open it with `Optimizer.load`.")
         campaign = cls.__new__(cls)
-        campaign._engine = Engine(history)
+        campaign._stand_on(checkpoint.read(Path(path).expanduser(), _NAME))
         return campaign
+
+    def _stand_on(self, history: History) -> None:
+        self._engine = Engine(history, may_revise=True)
+
+    def _tell(self, table: Any, argument: str, is_guarded: bool = True) -> None:
+        with self._engine.changing() as draft:
+            before = self._history.trials
+            rows = read_rows(table, argument, draft)
+            receipts = tell(draft, rows, self._history.observed, is_guarded)
+            places = {receipt.id: receipt.row.place for receipt in receipts}
+            told = [draft[x] for x in places if x and not draft[x].is_forgotten]
+            check_formulas(draft, told, lambda trial: places[trial.id])
+            keep_own_values(draft, before, receipts)
+        slips.warn_of_rows(draft, before, receipts)
+
+    def _inherit(self, old: History, table: Any) -> None:
+        """Take over the trials of the campaign that this one revises, and its files."""
+        history = self._history
+        history.trials = revised(old.trials, self._problem)
+        history.first_results = list(old.first_results)
+        if table is not None:
+            # A revision may convert whole columns to other units.
+            history.trials.units = {}
+            self._tell(table, "trials", is_guarded=False)
+        trials = history.trials
+        trials.units = old.trials.units | trials.units
+        check_inputs(trials)
+        check_formulas(trials, list(trials), lambda trial: f"trial {trial.number}")
+        slips.warn_of_readings(trials, old.trials)
+        history.num_asks = old.num_asks
+        history.num_designed = len(trials)
+        history.seen = dict(old.seen)
+        history.warned = set(old.warned or ())
+        if history.settings.seed == old.settings.seed:
+            has_default_seed = old.settings.has_default_seed
+            history.settings = replace(
+                history.settings, has_default_seed=has_default_seed
+            )
+
+    def _read_points(
+        self, table: Any, argument: str, given: Mapping[str, Any]
+    ) -> Points:
+        return read_points(
+            self._problem, table, argument, given, self._history.trials.units
+        )
+
+    def _with_errors(self, outputs: str | Iterable[str]) -> list[str]:
+        """The columns of these outputs, and those of their standard errors."""
+        names = [outputs] if isinstance(outputs, str) else list(outputs)
+        known = list(self._problem.outputs)
+        for name in names:
+            if name not in known:
+                raise ValueError(f"`outputs` holds {name!r}. Use some of {known}.")
+        return [*names, *(f"{name}_sem" for name in names)]
 
     @property
     def _history(self) -> History:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -10,12 +11,13 @@ from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_ref_point
 from botorch_ehvi3d._threads import OwnLock, one_thread
-from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
+from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, Proposed, propose
 from botorch_ehvi3d.loop.proposal.context import Context
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
 from botorch_ehvi3d.loop.proposal.rounds import can_fit
@@ -27,10 +29,11 @@ from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.running.outputs import Caller
 from botorch_ehvi3d.loop.running.run_loop import RunLoop
-from botorch_ehvi3d.loop.state import writers
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
 from botorch_ehvi3d.problem.space import SearchSpace
+from botorch_ehvi3d.trials import writers
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.table import TrialTable
+from botorch_ehvi3d.trials.trial import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,8 +48,17 @@ class Engine:
         lock: Lets one thread at a time change the history, or fit a model to it.
     """
 
-    def __init__(self, history: History, factory: ModelFactory | None = None) -> None:
-        self.history, self.factory, self.lock = history, factory, OwnLock()
+    def __init__(
+        self,
+        history: History,
+        factory: ModelFactory | None = None,
+        may_revise: bool = False,
+    ) -> None:
+        """With `may_revise`, it may give a checkpoint another definition."""
+        self.history = history
+        self.factory = factory
+        self.lock = OwnLock()
+        self._may_revise = may_revise
         self._predictor = Predictor(factory)
         self._checkpoint: Path | None = None
 
@@ -54,14 +66,20 @@ class Engine:
         return {**vars(self), "_checkpoint": None}
 
     @contextmanager
-    def changing(self) -> Iterator[History]:
-        """During a run, the change reaches its checkpoint at once."""
+    def changing(self) -> Iterator[TrialTable]:
+        """A draft of the trials, which takes their place unless there is an error.
+
+        During a run, the change reaches its checkpoint at once.
+        """
         with self.lock:
-            results.note_first_results(self.history)
-            yield self.history
-            results.note_first_results(self.history)
+            history = self.history
+            results.note_first_results(history)
+            draft = history.trials.copy()
+            yield draft
+            history.trials = draft
+            results.note_first_results(history)
             if self._checkpoint is not None:
-                writers.keep_up(self.history, self._checkpoint)
+                writers.keep_up(history, self._checkpoint)
 
     def ask(
         self,
@@ -71,52 +89,61 @@ class Engine:
         shared: Sequence[int] = (),
     ) -> list[Trial]:
         """Add `q` pending trials, from a part of the space or from its `candidates`."""
-        space, q = space or self.history.problem.space, as_count(q, "q")
-        if candidates is not None and not len(
-            candidates := candidates[space.contains(candidates)]
-        ):
-            raise ValueError(
-                "No row of `candidates` lies in the search space. Pass points that "
-                "meet its bounds, its other limits and any fixed values."
-            )
-        with self.changing() as history:
-            try:
-                trials = propose(
-                    history, q, self.factory, space, candidates, shared=shared
+        history = self.history
+        space = space or history.problem.space
+        q = as_count(q, "q")
+        if candidates is not None:
+            candidates = candidates[space.contains(candidates)]
+            if len(candidates) == 0:
+                raise ValueError(
+                    "No row of `candidates` lies in the search space. Pass points that "
+                    "meet its bounds, its other limits and any fixed values."
                 )
-            except ExhaustedError:
-                if not (trials := self._ask_among_listed(q, space, candidates, shared)):
-                    raise
-                return trials
-            if history.settings.dtype == "float32":
-                for trial in trials:
-                    trial.x = torch.tensor(trial.x, dtype=torch.float32).tolist()
-            history.add(trials)
-        return trials
+        with self.lock:
+            with self.changing() as draft:
+                try:
+                    batch = propose(
+                        history, q, self.factory, space, candidates, shared=shared
+                    )
+                except ExhaustedError:
+                    trials = self._ask_among_listed(draft, q, space, candidates, shared)
+                    if not trials:
+                        raise
+                else:
+                    trials = _add_pending(draft, batch, history.settings.dtype)
+            # Another writer of a run's checkpoint may have taken their numbers.
+            return [history.trials[trial.id] for trial in trials]
 
     def _ask_among_listed(
         self,
+        draft: TrialTable,
         q: int,
         space: SearchSpace,
         candidates: Tensor | None,
         shared: Sequence[int],
     ) -> list[Trial]:
-        """A sheet of all options leaves none new, so its open rows are the pool."""
-        history = self.history
-        listed = [trial for trial in history.pending if trial.is_listed]
-        is_open = space.contains(X := history.inputs(listed))
+        """Choose among the rows that were told without results, if there are enough.
+
+        That serves a sheet of all options, which leaves no setting new.
+        """
+        listed = [trial for trial in draft.pending if trial.is_listed]
+        X = draft.inputs(listed)
+        is_open = space.contains(X)
         if candidates is not None and listed:
             is_open &= space.is_known(space.to_unit(X), space.to_unit(candidates))
-        by_point = {tuple(trial.x): trial for trial in compress(listed, is_open)}
+        points = map(tuple, X[is_open].tolist())
+        by_point = dict(zip(points, compress(listed, is_open), strict=True))
         if len(by_point) < q:
             return []
-        rest = replace(history, trials=[t for t in history.trials if not t.is_listed])
-        trials = []
-        for new in propose(rest, q, None, space, X[is_open], (), shared):
-            trials.append(trial := by_point[tuple(new.x)])
-            trial.forecast, trial.is_listed = new.forecast, False
-        history.num_asks = rest.num_asks
-        return trials
+        rest = replace(self.history, trials=draft.copy())
+        for trial in listed:
+            rest.trials.forget(trial)
+        batch = propose(rest, q, self.factory, space, X[is_open], (), shared)
+        self.history.num_asks = rest.num_asks
+        return [
+            draft.update(by_point[tuple(x)], {}, forecast=forecast, is_listed=False)
+            for x, forecast in batch
+        ]
 
     def run(
         self,
@@ -143,7 +170,7 @@ class Engine:
         path = None if path is None else Path(path).expanduser()
         with self.lock:
             if path is not None:
-                self.history = writers.resume(self.history, path)
+                writers.resume(self.history, path, self._may_revise)
             outer, self._checkpoint = self._checkpoint, path or self._checkpoint
         try:
             evaluator = Evaluator(call, self.history, executor, path, self.lock)
@@ -154,7 +181,13 @@ class Engine:
 
     def save(self, path: PathLike, overwrite: bool) -> None:
         with self.lock:
-            writers.save(self.history, Path(path).expanduser(), overwrite)
+            writers.save(
+                self.history, Path(path).expanduser(), overwrite, self._may_revise
+            )
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        with self.lock:
+            return self._predictor.moments(self.history, X)
 
     def predict(self, X: Tensor) -> Prediction:
         with self.lock:
@@ -183,7 +216,9 @@ class Engine:
     def hypervolume(self, ref_point: ArrayLike | None) -> float:
         outcomes = self.history.problem.outcomes
         if ref_point is not None:
-            ref_point = as_ref_point(ref_point, len(outcomes.signs)).cpu()
+            m = len(outcomes.signs)
+            names = self.history.output_names[:m] or self.history.objective_names
+            ref_point = as_ref_point(ref_point, m, names=names).cpu()
             outcomes.check_distances(ref_point)
             ref_point = ref_point * outcomes.signs
         return results.volume_so_far(self.history, ref_point)
@@ -194,7 +229,7 @@ class Engine:
             results.fixed_reference_point(history),
             self.hypervolume(None),
         )
-        is_starting = len(history.succeeded) < history.settings.num_initial
+        is_starting = len(history.trials.succeeded) < history.settings.num_initial
         if ref_point is None or is_starting or not can_fit(history, None):
             return math.inf
         with self.lock, torch.inference_mode(False), one_thread():
@@ -209,13 +244,29 @@ class Engine:
                 else math.inf
             )
 
-    def plot(self) -> "Figure":
+    def plot(self, ref_point: Tensor | None) -> "Figure":
         history = self.history
-        Y = results.counted_outputs(history, history.succeeded)
-        is_noisy = (
-            history.problem.noisy and len(results.pareto_rows(history.problem, Y)) > 1
-        )
-        return plotting.plot(history, self.predicted_front()[1] if is_noisy else None)
+        front = results.front_rows(history, history.trials.succeeded)
+        is_noisy = history.problem.definition.noisy and len(front) > 1
+        predicted = self.predicted_front()[1] if is_noisy else None
+        return plotting.plot(history, predicted, ref_point)
+
+    def tally(self) -> str:
+        """How many trials have each status."""
+        table = self.history.trials
+        counts = Counter(map(table.status, table))
+        return ", ".join(f"{n} {status}" for status, n in counts.items()) or "no trials"
+
+
+def _add_pending(
+    table: TrialTable, batch: Sequence[Proposed], dtype: str
+) -> list[Trial]:
+    """With each setting as the user gets it, in that `dtype`."""
+    X = np.array([proposed.x for proposed in batch], dtype=dtype).astype(np.float64)
+    pairs = zip(table.problem.decode(X), batch, strict=True)
+    return [
+        table.add(setting, forecast=proposed.forecast) for setting, proposed in pairs
+    ]
 
 
 def check_functions(f: Any, stop: Any) -> None:

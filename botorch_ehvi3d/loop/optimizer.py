@@ -1,7 +1,6 @@
 """The optimisation loop."""
 
 import os
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
@@ -11,29 +10,37 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
-from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_bounds
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    Maximize,
+    as_bounds,
+    as_flags,
+    as_rows,
+    as_table,
+    labelled,
+    names_of,
+    paired,
+)
+from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.loop.engine import Engine, check_functions
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
-from botorch_ehvi3d.loop.report import results
-from botorch_ehvi3d.loop.report.slips import warn_of_slips, warn_of_stale_points
-from botorch_ehvi3d.loop.running.outputs import Call, Function
-from botorch_ehvi3d.loop.state import checkpoint as checkpoints
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.loop.report import results, slips
+from botorch_ehvi3d.loop.running.outputs import Function, TensorCall
 from botorch_ehvi3d.problem.array_arguments import (
-    Levels,
+    Dims,
     from_arrays,
     with_fixed_features,
 )
 from botorch_ehvi3d.problem.polytope import LinearConstraints
 from botorch_ehvi3d.problem.settings import Settings
-from botorch_ehvi3d.problem.tables import (
-    read_table,
-    read_variances,
-    split_names,
-    warn_if_misaligned,
-)
 from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
+from botorch_ehvi3d.tables.arrays import Array, is_table
+from botorch_ehvi3d.tables.reader import is_path
+from botorch_ehvi3d.trials import checkpoint as checkpoints
+from botorch_ehvi3d.trials import tensors
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.table import TrialTable
+from botorch_ehvi3d.trials.trial import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +58,8 @@ class Optimizer:
         >>> optimizer.run(simulate, budget=40, q=4).pareto_Y
     """
 
+    _has_warned_of_stale_points: bool = False
+
     def __init__(
         self,
         bounds: ArrayLike,
@@ -66,8 +75,8 @@ class Optimizer:
         objective_bounds: ArrayLike | None = None,
         surrogate_search: str = "vaea",
         model_factory: ModelFactory | None = None,
-        discrete_dims: Levels | None = None,
-        cat_dims: Levels | None = None,
+        discrete_dims: Dims | None = None,
+        cat_dims: Dims | None = None,
         log_dims: Iterable[int] | None = None,
         inequality_constraints: LinearConstraints | None = None,
         equality_constraints: LinearConstraints | None = None,
@@ -105,20 +114,28 @@ class Optimizer:
                 should hit it. Their entries of `ref_point` are distances from it.
             outliers: `"keep"` takes no result for a glitch or a penalty.
         """
-        names = split_names(bounds)[0]
+        bounds = as_table(bounds, "bounds")
+        input_names = names_of(bounds)
         bounds = as_bounds(bounds, "bounds", strict=False)
         if model_factory is not None and not callable(model_factory):
             raise TypeError(
                 "`model_factory` must be a function `(X, Y) -> fitted model`."
             )
+        objective_names = names_of(
+            as_table(maximize, "maximize"),
+            as_table(ref_point, "ref_point"),
+            as_table(objective_bounds, "objective_bounds"),
+        )
         problem = from_arrays(
             bounds,
             num_objectives,
-            maximize=maximize,
-            ref_point=ref_point,
+            maximize=as_flags(maximize, objective_names),
+            ref_point=as_table(ref_point, "ref_point", objective_names),
             constraints=constraints,
             noisy=noisy,
-            objective_bounds=objective_bounds,
+            objective_bounds=as_table(
+                objective_bounds, "objective_bounds", objective_names
+            ),
             discrete_dims=discrete_dims,
             cat_dims=cat_dims,
             log_dims=log_dims,
@@ -142,31 +159,30 @@ class Optimizer:
                 "values meets `inequality_constraints` and `equality_constraints`. "
                 "Loosen them; an inequality means that the sum is at least its rhs."
             )
-        self._engine = Engine(
-            History(problem, settings, input_names=names), model_factory
-        )
-        self._like = bounds.new_empty(0)
-        self._has_warned_of_stale_points = False
+        history = History(TrialTable(problem), settings)
+        history.input_names = list(input_names)
+        history.objective_names = list(objective_names)
+        self._stand_on(history, model_factory, bounds.new_empty(0))
 
     def __repr__(self) -> str:
         problem = self._history.problem
-        counts = Counter(trial.status for trial in self._history.trials)
-        tally = ", ".join(f"{count} {status}" for status, count in counts.items())
         return (
             f"Optimizer({problem.space.d} inputs, {problem.num_objectives} "
             f"objectives, {problem.num_outputs - problem.num_objectives} constraints: "
-            f"{tally or 'no trials'}; {len(self._pareto_rows())} on the front)"
+            f"{self._engine.tally()}; {len(self._pareto_rows())} on the front)"
         )
 
     @property
     def X(self) -> Tensor:
         """The `n x d` points that were evaluated successfully."""
-        return self._inputs(self._history.succeeded)
+        return self._inputs(self._history.trials.succeeded)
 
     @property
     def Y(self) -> Tensor:
         """Their `n x o` objectives and constrained outputs; NaN if not measured."""
-        return self._history.outputs(self._history.succeeded).to(self._like)
+        return self._history.trials.outputs(self._history.trials.succeeded).to(
+            self._like
+        )
 
     @property
     def pareto_X(self) -> Tensor:
@@ -191,17 +207,18 @@ class Optimizer:
     @property
     def X_pending(self) -> Tensor:
         """The points that were asked for and not yet told."""
-        return self._inputs(self._history.pending)
+        return self._inputs(self._history.trials.pending)
 
     @property
     def X_failed(self) -> Tensor:
         """The points whose evaluation failed."""
-        return self._inputs(self._history.failed)
+        return self._inputs(self._history.trials.failed)
 
     @property
     def errors(self) -> list[str]:
         """Why each row of `X_failed` failed."""
-        return [str(trial.error) for trial in self._history.failed]
+        table = self._history.trials
+        return [str(table.error(trial)) for trial in table.failed]
 
     def ask(
         self,
@@ -219,11 +236,10 @@ class Optimizer:
         """
         history = self._history
         space = with_fixed_features(history.problem.space, fixed_features)
-        pool, names = None, history.input_names
-        if candidates is not None:
-            pool, names = read_table(candidates, "candidates", space.d, names)
+        table = self._read_inputs(candidates, "candidates")
+        pool = None if table is None else _as_matrix(table, "candidates", space.d)
         X = self._inputs(self._engine.ask(q, space, pool))
-        history.input_names = names
+        history.input_names = history.input_names or list(names_of(table))
         return X
 
     def tell(
@@ -238,54 +254,57 @@ class Optimizer:
         """Record `n x o` outputs at `n x d` points, asked for or not, in any order.
 
         A row of `Y` with NaN or infinity marks its point as failed. Once a table has
-        given names, later ones are matched by name.
+        given names, later ones are matched by name, and rows by their labels.
 
         Args:
             asked: The pending points that these results answer. By default a point
                 within 0.1% of each range of a pending one answers that one.
             partial: Whether NaN means "not measured". The row's other values then
-                inform the model, but it stays out of the front.
+                inform the model, and a later row at that point may complete it.
             Y_var: The known variances of the noise in `Y`: `n x o`, one per output, or
                 one. Where one is NaN or none is told, the noise is inferred.
         """
-        history, problem = self._history, self._history.problem
-        points, input_names = read_table(X, "X", problem.space.d, history.input_names)
-        values, output_names = read_table(
-            Y, "Y", problem.num_outputs, history.output_names, finite=False
-        )
-        if len(points) != len(values):
-            raise ValueError(
-                f"`X` has {len(points)} rows and `Y` has {len(values)}. Pass one row "
-                "of outputs per point."
-            )
-        problem.space.check(points, "X")
-        variances = (
-            None if Y_var is None else read_variances(Y_var, values, output_names)
-        )
+        history = self._history
+        problem = history.problem
         answered = None if asked is None else self._as_points(asked, "asked")
-        with self._engine.changing() as history:
-            num_pending, has_stale_points = (
-                len(history.pending),
-                history.has_stale_points,
-            )
-            history.record(points, values, answered, partial, variances)
-            history.input_names, history.output_names = input_names, output_names
-        warn_if_misaligned(X, Y)
-        warn_of_slips(problem.space, points, values, partial)
-        is_unasked = asked is None and num_pending - len(history.pending) < len(points)
-        if is_unasked and has_stale_points and not self._has_warned_of_stale_points:
-            self._has_warned_of_stale_points = True
-            warn_of_stale_points(len(history.pending))
+        with self._engine.changing() as draft:
+            X = self._read_inputs(X, "X")
+            names = tensors.Names.of(history)
+            if is_table(Y) or is_path(Y):
+                Y, names = tensors.read_outputs(Y, "Y", names, problem.num_outputs)
+            Y = paired(Y, X, "`X` and `Y`")
+            points = self._as_points(X, "X")
+            values = _as_matrix(Y, "Y", problem.num_outputs, finite=False)
+            if len(points) != len(values):
+                raise ValueError(
+                    f"`X` has {len(points)} rows and `Y` has {len(values)}. Pass one "
+                    "row of outputs per point."
+                )
+            if Y_var is not None:
+                Y_var = as_variances(Y_var, values, names.outputs, labelled(Y, X))
+            rows = tensors.as_rows(points, values, partial, Y_var)
+            before = history.trials
+            tensors.tell_rows(draft, rows, answered)
+            draft.units = {**names.units, **(X.units if isinstance(X, Array) else {})}
+            history.input_names = history.input_names or list(names_of(X))
+            history.output_names = list(names.outputs)
+        slips.warn_of_tensors(problem.space, points, values, partial)
+        if asked is None and not self._has_warned_of_stale_points:
+            self._has_warned_of_stale_points = slips.warn_of_stale_points(draft, before)
 
     def withdraw(self, X: ArrayLike) -> None:
         """Forget pending points that will not be evaluated."""
-        with self._engine.changing() as history:
-            history.withdraw(self._as_points(X, "X"), "X")
+        with self._engine.changing() as draft:
+            for trial in tensors.pending_at(draft, self._as_points(X, "X"), "X"):
+                draft.forget(trial)
 
     def forget(self, X: ArrayLike) -> None:
         """Remove every trial at these points, such as a mistyped result."""
-        with self._engine.changing() as history:
-            history.forget(self._as_points(X, "X"))
+        with self._engine.changing() as draft:
+            num_changes = len(draft.changes)
+            for trial in tensors.trials_at(draft, self._as_points(X, "X")):
+                draft.forget(trial)
+            draft.drop_forecasts_after(draft.changes[num_changes:])
 
     def hypervolume(self, ref_point: ArrayLike | None = None) -> float:
         """That of `pareto_Y`; past six objectives, an estimate.
@@ -298,8 +317,8 @@ class Optimizer:
 
     def predict(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
         """The mean and std, `n x o`, of the noise-free outputs at `n x d` points."""
-        found = self._engine.predict(self._as_points(X, "X"))
-        return found.mean.to(self._like), found.std.to(self._like)
+        mean, std = self._engine.moments(self._as_points(X, "X"))
+        return mean.to(self._like), std.to(self._like)
 
     def to_dataframe(self) -> "DataFrame":
         """Each trial's inputs and outputs, and notes on it.
@@ -311,7 +330,7 @@ class Optimizer:
 
     def plot(self) -> "Figure":
         """Draw the front and the hypervolume curve on a new pyplot figure."""
-        return self._engine.plot()
+        return self._engine.plot(None)
 
     def run(
         self,
@@ -349,7 +368,7 @@ class Optimizer:
         check_functions(f, stop)
         like, num_outputs = self._like, self._history.problem.num_outputs
         self._engine.run(
-            Call(f, like.dtype, like.device, num_outputs),
+            TensorCall(f, like.dtype, like.device, num_outputs),
             self.ask,
             budget,
             q,
@@ -377,10 +396,8 @@ class Optimizer:
 
         A checkpoint holds no code, so a `model_factory` must be passed again.
         """
-        history = checkpoints.read(Path(path).expanduser())
+        history = checkpoints.read(Path(path).expanduser(), "Optimizer")
         settings = history.settings
-        if history.problem.is_campaign:
-            raise ValueError(f"{path} holds a campaign. Open it with `Campaign.load`.")
         if settings.custom_model != (model_factory is not None):
             raise ValueError(
                 f"The checkpoint {path} was saved "
@@ -388,28 +405,42 @@ class Optimizer:
                 "Pass `load` the same."
             )
         dtype = torch.float32 if settings.dtype == "float32" else torch.float64
-        optimizer = cls(
-            history.problem.space.box.to(dtype),
-            history.problem.num_objectives,
-            seed=settings.seed,
-            model_factory=model_factory,
-        )
-        optimizer._engine.history = history
+        optimizer = cls.__new__(cls)
+        optimizer._stand_on(history, model_factory, torch.empty(0, dtype=dtype))
         return optimizer
+
+    def _stand_on(
+        self, history: History, factory: ModelFactory | None, like: Tensor
+    ) -> None:
+        self._engine = Engine(history, factory)
+        self._like = like
 
     @property
     def _history(self) -> History:
         return self._engine.history
 
     def _inputs(self, trials: list[Trial]) -> Tensor:
-        return self._history.inputs(trials).to(self._like)
+        return self._history.trials.inputs(trials).to(self._like)
+
+    def _read_inputs(self, X: ArrayLike, name: str) -> ArrayLike:
+        """A table with its columns in the inputs' order; all else as it is."""
+        if not (is_table(X) or is_path(X)):
+            return X
+        history = self._history
+        d = history.problem.space.d
+        return tensors.read_columns(
+            X, name, history.input_names, "x", d, history.trials.units
+        )
 
     def _as_points(self, X: ArrayLike, name: str) -> Tensor:
         space = self._history.problem.space
-        points, _ = read_table(X, name, space.d, self._history.input_names)
+        points = _as_matrix(self._read_inputs(X, name), name, space.d)
         space.check(points, name)
         return points
 
     def _pareto_rows(self) -> Tensor:
-        history = self._history
-        return results.pareto_rows(history.problem, history.outputs(history.succeeded))
+        return results.front_rows(self._history, self._history.trials.succeeded)
+
+
+def _as_matrix(value: ArrayLike, name: str, width: int, finite: bool = True) -> Tensor:
+    return as_rows(value, name, width, finite=finite).cpu().double()

@@ -36,6 +36,9 @@ class FittedModelList(ModelListGP):
     """
 
     inferred: list[dict[str, Any]]
+    # Those of the tables that it was fitted to, by which later tables are matched.
+    input_names: list[str]
+    output_names: list[str]
 
     def condition_on_observations(  # type: ignore[override]
         self, X: list[Tensor] | Tensor, Y: Tensor, **kwargs: Any
@@ -65,7 +68,8 @@ class FittedModelList(ModelListGP):
                 model.condition_on_observations(points, y, noise=variance, **kwargs)
             )
         conditioned = type(self)(*members)
-        conditioned.inferred = getattr(self, "inferred", [])
+        for name in "inferred", "input_names", "output_names":
+            setattr(conditioned, name, getattr(self, name, []))
         return conditioned
 
     def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Self:

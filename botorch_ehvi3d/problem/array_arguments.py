@@ -1,4 +1,4 @@
-"""Builds a `Problem` from the arguments of `Optimizer`."""
+"""Checks the arguments of `Optimizer`, and makes a problem of them."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -16,36 +16,27 @@ from botorch_ehvi3d._inputs import (
     as_signs,
 )
 from botorch_ehvi3d.fitting.output import keeps_outliers
-from botorch_ehvi3d.problem.inputs import ROUNDING, Input, Listed
+from botorch_ehvi3d.problem.building import build
+from botorch_ehvi3d.problem.definition import Definition, Goal, Range
+from botorch_ehvi3d.problem.inputs import ROUNDING
+from botorch_ehvi3d.problem.parameters import Levels, Parameter, Real
 from botorch_ehvi3d.problem.polytope import parse_linear
-from botorch_ehvi3d.problem.problem import Problem, Quantity
+from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.scoring.arguments import check_room, parse_constraints
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
-Levels: TypeAlias = Mapping[int, ArrayLike]
+Dims: TypeAlias = Mapping[int, ArrayLike]
 
 
 def from_arrays(bounds: Tensor, num_objectives: int, **options: Any) -> Problem:
-    """From `Optimizer`'s keywords, as users give them. Any may be left out."""
-    box, m = bounds.cpu().double(), as_count(num_objectives, "num_objectives")
-    outputs = _read_outputs(m, options)
-    rows = (
-        parse_linear(options.get(name), name, box.shape[1])
-        for name in ("inequality_constraints", "equality_constraints")
-    )
-    return Problem(
-        {f"x{j}": one for j, one in enumerate(_read_inputs(box, options))},
-        {f"y{j}": one for j, one in enumerate(outputs)},
-        next(rows),
-        next(rows),
-        noisy=bool(options.get("noisy")),
-        keeps_outliers=keeps_outliers(options.get("outliers", "auto")),
-        is_truncated=options.get("objective_bounds") is not None,
-    )
+    """From `Optimizer`'s keywords, as users give them. Any may be left out.
 
-
-def _read_outputs(m: int, options: dict[str, Any]) -> list[Quantity]:
+    The inputs are named x0, x1, ... and the outputs y0, y1, ...
+    """
+    box = bounds.cpu().double()
+    d = box.shape[1]
+    m = as_count(num_objectives, "num_objectives")
     signs = as_signs(options.get("maximize", True), m)
     limits = parse_constraints(options.get("constraints"))
     if set(limits) != set(range(m, m + len(limits))):
@@ -54,32 +45,53 @@ def _read_outputs(m: int, options: dict[str, Any]) -> list[Quantity]:
             f"{m} objectives first, and number the constrained outputs from {m} on."
         )
     aims = OutcomeMap(m + len(limits), None, True, limits, options.get("targets"))
-    worst, bounds = [None] * m, [[math.nan] * 2] * m
-    if (ref_point := options.get("ref_point")) is not None:
+    goals: list[Goal] = ["max" if sign > 0 else "min" for sign in signs]
+    for j, interval in aims.intervals.items():
+        goals[j] = interval
+    ref_point = options.get("ref_point")
+    if ref_point is not None:
         ref_point = as_ref_point(ref_point, m).cpu()
         aims.check_distances(ref_point)
-        worst = ref_point.tolist()
-    if (ends := options.get("objective_bounds")) is not None:
-        ends = as_bounds(ends, "objective_bounds", m, finite=False).cpu()
-        if aims.intervals:
-            raise ValueError(
-                "`objective_bounds` cannot be combined with `targets`. Leave them out."
-            )
-        if ref_point is not None:
-            check_room(ends * signs, ref_point * signs)
-        # The argument has no other way to leave an end open.
-        bounds = ends.masked_fill(ends.isinf(), math.nan).T.tolist()
-    goals = [aims.intervals.get(j, "max" if signs[j] > 0 else "min") for j in range(m)]
-    return [
-        *(
-            Quantity(goals[j], bounds=(bounds[j][0], bounds[j][1]), worst=worst[j])
-            for j in range(m)
-        ),
-        *(Quantity(limits=limits[j]) for j in sorted(limits)),
-    ]
+    ends = _read_ends(options.get("objective_bounds"), ref_point, signs, aims)
+    inequalities, equalities = "inequality_constraints", "equality_constraints"
+    definition = Definition(
+        by_position("x", _read_inputs(box, options)),
+        by_position("y", goals),
+        limits={f"y{j}": limits[j] for j in sorted(limits)},
+        inequalities=parse_linear(options.get(inequalities), inequalities, d),
+        equalities=parse_linear(options.get(equalities), equalities, d),
+        ref_point=by_position("y", [] if ref_point is None else ref_point.tolist()),
+        output_bounds=by_position("y", ends),
+        noisy=bool(options.get("noisy")),
+        keeps_outliers=keeps_outliers(options.get("outliers", "auto")),
+        is_truncated=bool(ends),
+        keeps_outsiders=True,
+    )
+    return build(definition)
 
 
-def _read_inputs(box: Tensor, options: dict[str, Any]) -> list[Input]:
+def by_position(letter: str, values: Iterable[Any]) -> dict[str, Any]:
+    return {f"{letter}{j}": value for j, value in enumerate(values)}
+
+
+def _read_ends(
+    given: ArrayLike | None, ref_point: Tensor | None, signs: Tensor, aims: OutcomeMap
+) -> list[Range]:
+    if given is None:
+        return []
+    ends = as_bounds(given, "objective_bounds", len(signs), finite=False).cpu()
+    if aims.intervals:
+        raise ValueError(
+            "`objective_bounds` cannot be combined with `targets`. Leave them out."
+        )
+    if ref_point is not None:
+        check_room(ends * signs, ref_point * signs)
+    # The argument has no other way to leave an end to be inferred.
+    inferred = ends.masked_fill(ends.isinf(), math.nan)
+    return [(low, high) for low, high in inferred.T.tolist()]
+
+
+def _read_inputs(box: Tensor, options: dict[str, Any]) -> list[Parameter]:
     logs = _parse_log_dims(options.get("log_dims"), box)
     ordered, unordered = (
         _parse_levels(options.get(x), x, box) for x in ("discrete_dims", "cat_dims")
@@ -91,15 +103,15 @@ def _read_inputs(box: Tensor, options: dict[str, Any]) -> list[Input]:
         )
     levels = ordered | unordered
     return [
-        Listed(low, high, j in logs, levels[j], j in ordered)
+        Levels(low, high, levels[j], j in ordered, j in logs)
         if j in levels
-        else Input(low, high, j in logs)
+        else Real(low, high, log=j in logs)
         for j, (low, high) in enumerate(box.T.tolist())
     ]
 
 
 def _parse_levels(
-    dims: Levels | None, name: str, box: Tensor
+    dims: Dims | None, name: str, box: Tensor
 ) -> dict[int, tuple[float, ...]]:
     if not dims:
         return {}

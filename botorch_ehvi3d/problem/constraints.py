@@ -32,6 +32,7 @@ class Constraints:
     Attributes:
         inequalities: Rows as `parse_linear` gives them; so are `equalities`.
         rules: The other limits on the inputs.
+        output_rules: All limits on outputs, as they were written.
         limits: The feasible range of each output or formula that has one.
         margins: By its text, for any other rule on outputs, what must be at least 0.
     """
@@ -41,6 +42,7 @@ class Constraints:
         self.inequalities: list[list[float]] = []
         self.equalities: list[list[float]] = []
         self.rules: list[Rule] = []
+        self.output_rules: list[Rule] = []
         self.limits: dict[str, tuple[float, float]] = {}
         self.margins: dict[str, Expression] = {}
 
@@ -57,11 +59,19 @@ class Constraints:
                 is_range = self._limit_to_range(written)
                 if self._is_on_inputs(rule):
                     self._limit_inputs(rule)
-                elif not is_range:
+                    continue
+                self.output_rules.append(rule)
+                if not is_range:
                     self._check_sums(text, written)
                     others.append(rule)
             if others:
                 self.margins[text] = self._margin(others)
+
+    def add_range(self, output: Name, lower: float, upper: float) -> None:
+        """A limit that was given as numbers. An end may be infinite."""
+        self.limits[output.name] = lower, upper
+        self.output_rules.append(Comparison(lower, "<=", output))
+        self.output_rules.append(Comparison(output, "<=", upper))
 
     def _check_sums(self, text: str, rule: Rule) -> None:
         """An unknown name that is added to inputs may be a forgotten ingredient."""

@@ -16,8 +16,9 @@ _PAIRWISE: dict[str, Callable] = {
     "/": operator.truediv,
 }
 _PAIRWISE["**"] = operator.pow
-# Two sides of a comparison are equal if they differ by this share of their size.
-_SAME = 1e-12
+# Two sides of a comparison are equal if they differ by this share of their terms' size.
+# A spreadsheet, which keeps 15 digits, moves each term by half as much.
+_SAME = 1e-14
 # A linear form: a coefficient for each name, and a constant under `None`.
 Linear: TypeAlias = dict[str | None, float]
 
@@ -172,14 +173,40 @@ def _evaluate(node: Any, values: Mapping[str, Any], library: Any) -> Any:
     if isinstance(node, Holds):
         return _all_hold(node.rules, values, library) * _evaluate(1.0, {}, library)
     arguments = [_evaluate(x, values, library) for x in node.arguments]
-    if node.function == "-":
+    return _apply(node.function, arguments, library)
+
+
+def _apply(function: str, arguments: Sequence[Any], library: Any) -> Any:
+    if function == "-":
         return -arguments[0]
-    if node.function == "count":
+    if function == "count":
         return sum((x != 0) * _evaluate(1.0, {}, library) for x in arguments)
-    if node.function in OF_ONE:
-        return getattr(library, node.function)(*arguments)
-    pairwise = _PAIRWISE.get(node.function) or getattr(library, node.function + "imum")
+    if function in OF_ONE:
+        return getattr(library, function)(*arguments)
+    pairwise = _PAIRWISE.get(function) or getattr(library, function + "imum")
     return reduce(pairwise, arguments)
+
+
+def _with_size(node: Any, values: Mapping[str, Any], library: Any) -> tuple[Any, Any]:
+    """Its value, and the size in proportion to which rounding has moved that.
+
+    The size of a + b - 0.3 is that of its terms, however near to 0 their sum is.
+    """
+    if not isinstance(node, Apply):
+        value = _evaluate(node, values, library)
+        return value, abs(value)
+    parts = [_with_size(x, values, library) for x in node.arguments]
+    arguments, sizes = zip(*parts, strict=True)
+    value = _apply(node.function, arguments, library)
+    if node.function in ("+", "-", "abs", "min", "max"):
+        return value, sum(sizes)
+    if node.function == "*":
+        return value, reduce(operator.mul, sizes)
+    if node.function == "/":
+        return value, (sizes[0] + abs(value) * sizes[1]) / abs(arguments[1])
+    if node.function in ("log", "log10"):
+        return value, abs(value) + sizes[0] / abs(arguments[0])
+    return value, abs(value)
 
 
 def _all_hold(rules: Sequence[Rule], values: Mapping[str, Any], library: Any) -> Any:
@@ -187,8 +214,10 @@ def _all_hold(rules: Sequence[Rule], values: Mapping[str, Any], library: Any) ->
         if isinstance(rule, Either):
             flags = (_all_hold(x, values, library) for x in rule.branches)
             return reduce(operator.or_, flags)
-        left, right = (_evaluate(x, values, library) for x in rule.parts)
-        is_equal = abs(left - right) <= _SAME * library.minimum(abs(left), abs(right))
+        left, left_size = _with_size(rule.left, values, library)
+        right, right_size = _with_size(rule.right, values, library)
+        slack = _SAME * (left_size + right_size)
+        is_equal = (abs(left - right) <= slack) & library.isfinite(slack)
         if rule.relation in ("==", "!="):
             return is_equal if rule.relation == "==" else ~is_equal
         is_less = left < right

@@ -1,68 +1,150 @@
-"""Reads the inputs' values that a campaign is given: its `context`, and `fixed`."""
+"""Reads the inputs' values that a campaign is given: in a dict, or in a table."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from botorch_ehvi3d.problem.inputs import Listed
-from botorch_ehvi3d.problem.named_tables import NamedTable
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.problem.inputs import Listed, Value
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.problem.space import SearchSpace
+from botorch_ehvi3d.tables.headers import Column
+from botorch_ehvi3d.tables.reader import Row, read_table, refuse
+
+
+class Points(NamedTuple):
+    """`n x d` encoded settings, and the labels of the rows that gave them."""
+
+    X: Tensor
+    labels: list[Any]
 
 
 def input_places(problem: Problem, names: Iterable[str], argument: str) -> list[int]:
-    known, names = list(problem.inputs), list(names)
-    if strays := [name for name in names if name not in known]:
-        raise ValueError(f"`{argument}` names {strays[0]!r}. Use some of {known}.")
-    return [known.index(name) for name in dict.fromkeys(names)]
+    known = list(problem.inputs)
+    places = []
+    for name in dict.fromkeys(names):
+        if name not in known:
+            raise ValueError(f"`{argument}` names {name!r}. Use some of {known}.")
+        places.append(known.index(name))
+    return places
 
 
-def read_values(problem: Problem, given: Any, argument: str) -> dict[int, float]:
-    """By column. A context is observed, so its numbers may lie between steps."""
+def input_columns(problem: Problem) -> list[Column]:
+    """How a table's cells are read for each input."""
+    return [
+        Column(name, one.read, "setting", is_numeric=not one.is_coded)
+        for name, one in problem.inputs.items()
+    ]
+
+
+def read_values(problem: Problem, given: Any, argument: str) -> dict[str, Value]:
+    """`context` or `fixed`. A context is observed, so it may lie between steps."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         raise TypeError(f"`{argument}` is {given!r}. Pass {{name: value}}.")
-    columns, values = input_places(problem, given, argument), {}
-    row = NamedTable([dict(given)], argument, problem)
-    for j, name in zip(columns, given, strict=True):
-        one, [number] = (
-            problem.inputs[name],
-            row.input_column(name).tolist() or [float("nan")],
-        )
-        value = problem.space.allowed_value(j, number)
-        if value is None and argument == "context" and not isinstance(one, Listed):
-            value = number if one.low <= number <= one.high else None
-        if value is None or number != number:
+    places = input_places(problem, given, argument)
+    columns = [column for column in input_columns(problem) if column.name in given]
+    rows = read_table([given], argument, columns).rows
+    values = {}
+    for j, name in zip(places, given, strict=True):
+        one = problem.inputs[name]
+        cell = rows[0].values[name]
+        [number] = one.encode([one.blank_value if cell is None else cell]).tolist()
+        allowed = None if np.isnan(number) else problem.space.allowed_value(j, number)
+        is_observed = argument == "context" and not isinstance(one, Listed)
+        if allowed is None and is_observed and one.low <= number <= one.high:
+            allowed = number
+        if allowed is None:
             raise ValueError(
                 f"`{argument}[{name!r}]` is {given[name]!r}. Pass a value of "
                 f"{one.declared!r}, or `revise` that."
             )
-        values[j] = value
+        [values[name]] = one.decode([allowed])
     return values
 
 
-def as_names(problem: Problem, values: Mapping[int, float]) -> dict[str, Any]:
-    inputs = list(problem.inputs.items())
-    return {inputs[j][0]: inputs[j][1].decode([x])[0] for j, x in values.items()}
+def read_points(
+    problem: Problem,
+    table: Any,
+    argument: str,
+    context: Mapping[str, Value],
+    units: Mapping[str, str],
+) -> Points:
+    """The settings in a table's rows, without its empty rows."""
+    columns = input_columns(problem)
+    rows = read_table(table, argument, columns, problem.named, units).rows
+    rows = [row for row in rows if set(row.values.values()) - {None}]
+    settings = complete_settings(problem, rows, [{}] * len(rows), context)
+    labels = [row.place.label for row in rows]
+    return Points(torch.from_numpy(problem.encode(settings)), labels)
+
+
+def complete_settings(
+    problem: Problem,
+    rows: Sequence[Row],
+    known: Sequence[Mapping[str, Value]],
+    context: Mapping[str, Value],
+) -> list[dict[str, Value]]:
+    """For each row, the value of every input that counts; or else it is refused.
+
+    What a row does not say comes from its `known` values. Failing those, a missing
+    column is the `context`, and an empty cell is a category such as "None".
+    """
+    settings = []
+    for row, before in zip(rows, known, strict=True):
+        setting = {}
+        for name, one in problem.inputs.items():
+            value = row.values.get(name)
+            if value is None:
+                value = before.get(name)
+            if value is None:
+                value = one.blank_value if name in row.values else context.get(name)
+            if value is not None:
+                setting[name] = value
+        settings.append(setting)
+    names = list(problem.inputs)
+    for i, j in np.argwhere(np.isnan(problem.encode(settings))).tolist():
+        if names[j] in rows[i].values:
+            reason = "must hold the input's value. Fill it in."
+            refuse(rows[i].place, names[j], None, reason)
+        raise missing_input_error(str(rows[i].place), names[j])
+    return problem.without_idle_inputs(settings)
+
+
+def missing_input_error(where: str, name: str) -> ValueError:
+    return ValueError(
+        f"For {where} there is no column {name!r}. Each trial needs a value of every "
+        "input. If it is new, add the one that the old trials had: "
+        f"`table.assign(**{{{name!r}: value}})`."
+    )
 
 
 def narrowed(
     problem: Problem,
-    values: Mapping[int, float],
+    values: Mapping[str, Value],
     argument: str,
-    awake: Iterable[int] = (),
+    awake: Iterable[str] = (),
 ) -> SearchSpace:
-    """The space with these `values`, in which the columns `awake` all count."""
+    """The space with these `values`, in which the inputs `awake` all count."""
     if not values:
         return problem.space
-    space, tests = problem.space, [problem.space.inputs[j].condition for j in awake]
-    if rules := [rule for test in tests if test for rule in test.rules]:
-        limits = problem.inequalities, problem.equalities, [*problem.rules, *rules]
-        space = SearchSpace(problem.inputs, *limits)
-    if (space := space.fixing(values).settled()).is_empty():
+    space = problem.space
+    conditions = [problem.inputs[name].condition for name in awake]
+    rules = [rule for one in conditions if one for rule in one.rules]
+    if rules:
+        all_rules = [*problem.rules, *rules]
+        space = SearchSpace(
+            problem.inputs, problem.inequalities, problem.equalities, all_rules
+        )
+    space = space.fixing(problem.by_column(values)).settled()
+    if space.is_empty():
+        conditions_too = " and `only_if`" if rules else ""
         raise ValueError(
-            f"With `{argument}` {as_names(problem, values)}, no point meets the "
-            f"constraints {list(problem.texts)}{' and `only_if`' * bool(rules)}. Fix "
-            "fewer inputs, or other values."
+            f"With `{argument}` {dict(values)}, no point meets the constraints "
+            f"{list(problem.definition.constraints)}{conditions_too}. Fix fewer "
+            "inputs, or other values."
         )
     return space

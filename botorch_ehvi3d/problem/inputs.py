@@ -1,26 +1,41 @@
-"""The kinds of input as the search holds them: numbers that it can round and count."""
+"""The kinds of input: how a value is read, encoded as a number, rounded and compared."""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from botorch_ehvi3d.problem.expressions import Holds
 from botorch_ehvi3d.problem.parameters import (
-    Category,
     Choice,
     Integer,
+    Levels,
     Parameter,
     Real,
 )
+from botorch_ehvi3d.tables.categories import Categories, Category, meaning
+from botorch_ehvi3d.tables.cells import (
+    LARGEST_EXACT_INTEGER,
+    CellError,
+    is_blank,
+    read_number,
+)
+
+# What a cell of a trial holds.
+Value: TypeAlias = Category
 
 # A user's number may have been through float32, and be off by this share of its size.
 ROUNDING = 1e-6
+# What a search leaves of 0, as a share of the range.
+_DUST = 1e-12
+_THREE_DIGITS = 0.005
+# A message lists so many categories.
+_MOST_LISTED = 30
 
 
 @dataclass(frozen=True)
@@ -28,7 +43,7 @@ class Input:
     """Any number from `low` to `high`.
 
     Attributes:
-        declared: What a campaign was given for it.
+        declared: What the user gave for it.
         condition: Where it counts, if it does not everywhere.
     """
 
@@ -61,6 +76,50 @@ class Input:
     def decode(self, numbers: Iterable[float]) -> list[Any]:
         """As the user would write them."""
         return list(numbers)
+
+    def encode(self, values: Sequence[Any]) -> NDArray:
+        """The numbers that the search and the model see, with NaN for `None`."""
+        return np.array(values, dtype=np.float64)
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether its numbers only stand for its values, so that they do not add up."""
+        return False
+
+    @property
+    def blank_value(self) -> Value | None:
+        """What pandas may have read as an empty cell, such as the category "None"."""
+        return None
+
+    def read(self, cell: Any) -> Value | None:
+        """The value in a table's cell, or `None` for a blank. It may be out of range."""
+        number = read_number(cell)
+        if number is None:
+            return None
+        if math.isinf(number) or (self.log and number <= 0):
+            raise CellError(f"is no value of {self.declared!r}. Correct it.")
+        if not isinstance(self.declared, Integer):
+            return number
+        if abs(number) > LARGEST_EXACT_INTEGER:
+            raise CellError("is too large for an `Integer`. Correct it.")
+        if number % 1:
+            raise CellError("is not a whole number. Round it, or use a `Real`.")
+        return int(number)
+
+    def are_same(self, a: NDArray, b: NDArray, strictly: bool) -> NDArray:
+        """Whether numbers that are near for its range are one value of it.
+
+        Two steps or categories never are. Two reals are if one could be a rounding of
+        the other, which a dose of 0.1 is not of 0.001; `strictly`, to three digits.
+        """
+        gaps = np.abs(a - b)
+        if self.least_gap:
+            return gaps < self.least_gap / 2
+        smaller = np.minimum(np.abs(a), np.abs(b))
+        dust = _DUST * (self.high - self.low)
+        if strictly:
+            return gaps <= _THREE_DIGITS * smaller + dust
+        return (gaps <= smaller) | (smaller <= dust)
 
 
 @dataclass(frozen=True)
@@ -144,8 +203,45 @@ class Listed(Discrete):
         return self.categories[len(self.numbers) - self.num_retired :]
 
     @cached_property
-    def has_texts(self) -> bool:
-        return any(isinstance(x, str) for x in self.categories)
+    def is_coded(self) -> bool:
+        return _need_codes(self.categories)
+
+    @cached_property
+    def finder(self) -> Categories:
+        return Categories(self.categories)
+
+    @property
+    def blank_value(self) -> Value | None:
+        blank_like = self.finder.blank_like
+        return blank_like[0] if len(blank_like) == 1 else None
+
+    def read(self, cell: Any) -> Value | None:
+        category = self.finder.find(cell)
+        if category is None and not is_blank(cell):
+            offered = list(self.categories[: self.count][:_MOST_LISTED])
+            raise CellError(
+                f"is no category. Use one of {offered}, or add it to the `Choice`."
+            )
+        return category
+
+    def as_written(self, cell: Any) -> Value | None:
+        """As `read`, for a category that a campaign wrote. It may be none of ours."""
+        category = self.finder.find(cell, ignores_case=False)
+        if category is not None or not isinstance(cell, Category):
+            return self.read(cell)
+        if any(isinstance(x, str) for x in self.categories):
+            return cell
+        # A file's numbers come as text.
+        value = meaning(cell)
+        return cell if isinstance(value, str) or math.isinf(value) else value
+
+    def has_category(self, value: Value) -> bool:
+        return value in self._by_category
+
+    def encode(self, values: Sequence[Any]) -> NDArray:
+        if self.categories:
+            values = [self._by_category.get(value) for value in values]
+        return super().encode(values)
 
     @cached_property
     def least_gap(self) -> float:
@@ -179,22 +275,55 @@ class Listed(Discrete):
     def _by_number(self) -> dict[float, Category]:
         return dict(zip(self.numbers, self.categories, strict=False))
 
+    @cached_property
+    def _by_category(self) -> dict[Category, float]:
+        return dict(zip(self.categories, self.numbers, strict=True))
+
 
 def as_input(parameter: Parameter, retired: Sequence[Category] = ()) -> Input:
     if isinstance(parameter, Choice):
-        # A category's number is itself, unless any is a text.
-        values = (*parameter.values, *retired)
-        has_texts = any(isinstance(x, str) for x in values)
-        numbers = tuple(float(i if has_texts else x) for i, x in enumerate(values))
-        # A dropped category that is a text has no known place in the order.
-        has_order = parameter.ordered and not any(isinstance(x, str) for x in retired)
-        fields = numbers, has_order, values, len(retired)
-        return Listed(min(numbers), max(numbers), False, *fields, declared=parameter)
+        return _as_listed(parameter, retired)
+    if isinstance(parameter, Levels):
+        return Listed(
+            parameter.low,
+            parameter.high,
+            parameter.log,
+            parameter.values,
+            parameter.ordered,
+            declared=parameter,
+        )
     ends = float(parameter.low), float(parameter.high), bool(parameter.log)
     step = parameter.step if isinstance(parameter, Real) else 1
     if step is None:
         return Input(*ends, declared=parameter)
     return Stepped(*ends, float(step), declared=parameter)
+
+
+def _as_listed(choice: Choice, retired: Sequence[Category]) -> Listed:
+    categories = (*choice.values, *retired)
+    codes: Sequence[Any] = categories
+    if _need_codes(categories):
+        codes = range(len(categories))
+    numbers = tuple(map(float, codes))
+    # A dropped category that has a code has no known place in the order.
+    is_ordered = choice.ordered and not _need_codes(retired)
+    return Listed(
+        min(numbers),
+        max(numbers),
+        numbers=numbers,
+        is_ordered=is_ordered,
+        categories=categories,
+        num_retired=len(retired),
+        declared=choice,
+    )
+
+
+def _need_codes(categories: Sequence[Category]) -> bool:
+    """Whether one of them is a text, or an integer that no float holds."""
+    return any(
+        isinstance(x, str) or (isinstance(x, int) and abs(x) > LARGEST_EXACT_INTEGER)
+        for x in categories
+    )
 
 
 def as_fraction(number: float) -> Fraction:

@@ -13,6 +13,8 @@ from botorch_ehvi3d.problem.counts import Counts
 from botorch_ehvi3d.problem.expressions import (
     Comparison,
     Either,
+    Expression,
+    Holds,
     Rule,
     counted_in,
     evaluate,
@@ -103,7 +105,8 @@ class Limits:
                 slack = size * max(tolerance, TOLERANCE) + self._rounding(one, X, size)
                 is_met &= abs(excess) <= slack
             elif one.relation == "<=":
-                is_met &= excess <= size * max(tolerance, TOLERANCE / 1000)
+                is_near = excess <= size * max(tolerance, TOLERANCE / 1000)
+                is_met &= is_near | (self._evaluate(Holds((one,)), X) == 1)
             else:
                 is_met &= (
                     excess if one.relation == "<" else -abs(excess)
@@ -190,10 +193,12 @@ class Limits:
 
     def _excess(self, one: Comparison, X: NDArray) -> tuple[NDArray, NDArray]:
         """The left side less the right, and their size."""
-        values = dict(zip(self._columns, X.T, strict=True))
-        left, right = evaluate(one.left, values), evaluate(one.right, values)
+        left, right = self._evaluate(one.left, X), self._evaluate(one.right, X)
         size = np.nan_to_num(abs(left) + abs(right), posinf=0.0)
         return left - right + np.zeros(len(X)), size + np.zeros(len(X))
+
+    def _evaluate(self, expression: Expression, X: NDArray) -> NDArray:
+        return evaluate(expression, dict(zip(self._columns, X.T, strict=True)))
 
     def _columns_of(self, rule: Rule) -> list[int]:
         return [self._columns[name] for name in names_in(rule)]

@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from botorch_ehvi3d.problem.cells import CategoryReader, CellError, plain_text
 from botorch_ehvi3d.problem.expressions import (
     Apply,
     Comparison,
@@ -35,6 +34,8 @@ from botorch_ehvi3d.problem.parsing import (
     parse_rules,
     quote,
 )
+from botorch_ehvi3d.tables.categories import Categories
+from botorch_ehvi3d.tables.cells import CellError, plain_text
 
 # A name this like a known one is taken for a misspelling of it.
 _ALIKE = 0.75
@@ -69,6 +70,11 @@ class Names:
             return _checked(with_leaves(tree, self._bind_leaf))
 
         return self._once(name, f"The formula {name!r} =", self._formulas[name], bind)
+
+    def input_objective(self, name: str) -> Expression:
+        """The formula of an objective that is an input."""
+        with quoting("The objective", name):
+            return self._bind_leaf(Name(name))
 
     def condition(self, name: str) -> Holds | None:
         """Whether the input counts, if it has an `only_if`."""
@@ -187,10 +193,10 @@ class Names:
             return self._lookup(leaf, cells)
         if one is None:
             return self.formula(leaf.name) if leaf.name in self._formulas else leaf
-        if isinstance(one, Listed) and one.has_texts:
+        if isinstance(one, Listed) and one.is_coded:
             raise TextError(
-                f"does arithmetic on {leaf.name!r}, whose categories are texts. To "
-                "compare it with one, put that in quotes."
+                f"does arithmetic on {leaf.name!r}, whose categories are texts or "
+                "too long for a float. To compare it with one, put that in quotes."
             )
         # An input that rests at 0 needs no factor, and so keeps a limit linear. Only a
         # condition sees points before their inputs have been put to rest.
@@ -211,9 +217,9 @@ class Names:
 def _flags(labels: Sequence, node: Name, value: str | float) -> list[bool]:
     known = [x for x in dict.fromkeys(labels) if x is not None]
     try:
-        label = CategoryReader(known)(value)
-    except CellError:
-        label = None
+        label = Categories(known).find(value)
+    except CellError as error:
+        raise TextError(f"has {value!r}, which {error} Put it in quotes.") from None
     if label is None and any(isinstance(x, str) for x in (value, *known)):
         name = ".".join(filter(None, (node.name, node.attribute)))
         raise TextError(f"has {value!r} for {name!r}, whose categories are {known}.")

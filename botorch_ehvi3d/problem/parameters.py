@@ -1,4 +1,4 @@
-"""The kinds of input that a `Campaign` takes."""
+"""The kinds of input, as they are declared."""
 
 import math
 import numbers
@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from botorch_ehvi3d.problem.cells import Category
 from botorch_ehvi3d.problem.properties import Properties
+from botorch_ehvi3d.tables.categories import Category
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,19 @@ class Choice:
         object.__setattr__(self, "only_if", only_if)
 
 
-Parameter: TypeAlias = Real | Integer | Choice
+@dataclass(frozen=True)
+class Levels:
+    """Some numbers within bounds, as `Optimizer`'s `discrete_dims` and `cat_dims`."""
+
+    low: float
+    high: float
+    values: tuple[float, ...]
+    ordered: bool
+    log: bool = False
+    only_if: None = None
+
+
+Parameter: TypeAlias = Real | Integer | Choice | Levels
 
 
 def _is_number(value: Any) -> bool:

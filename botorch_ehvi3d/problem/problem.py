@@ -1,23 +1,29 @@
 """What is to be optimised, as `Optimizer`, `Campaign` and Optuna's sampler say it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.problem.expressions import Expression, Rule, evaluate, names_in
-from botorch_ehvi3d.problem.inputs import Input, Listed
-from botorch_ehvi3d.problem.parameters import Category
+from botorch_ehvi3d.problem.definition import Definition, Goal
+from botorch_ehvi3d.problem.expressions import (
+    Expression,
+    Holds,
+    Rule,
+    evaluate,
+    names_in,
+)
+from botorch_ehvi3d.problem.inputs import Input, Listed, Value
 from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
+from botorch_ehvi3d.tables.categories import Category
 
-# "max", "min", or an interval to hit.
-Goal: TypeAlias = str | tuple[float, float]
 NO_LIMITS, UNDECLARED = (-math.inf, math.inf), (math.nan, math.nan)
 
 
@@ -55,24 +61,16 @@ class Problem:
             margin of each rule that is more than a range of one of those.
         inequalities: Rows as `parse_linear` gives them; so are `equalities`.
         rules: The other limits on the inputs.
-        is_truncated: Whether the objectives' bounds are `objective_bounds`.
-        is_campaign: Whether the names are the user's, and the trials have numbers.
-        texts: A campaign's constraints, as they were written; so are `formulas`.
-        key: A campaign's column of the user's own identifiers.
+        output_rules: The limits on outputs as they were written, to judge results by.
     """
 
+    definition: Definition
     inputs: dict[str, Input]
     quantities: dict[str, Quantity]
-    inequalities: Sequence[Sequence[float]] = ()
-    equalities: Sequence[Sequence[float]] = ()
-    rules: Sequence[Rule] = ()
-    noisy: bool = False
-    keeps_outliers: bool = False
-    is_truncated: bool = False
-    is_campaign: bool = False
-    texts: tuple[str, ...] = ()
-    key: str | None = None
-    formulas: dict[str, str] = field(default_factory=dict)
+    inequalities: Sequence[Sequence[float]]
+    equalities: Sequence[Sequence[float]]
+    rules: Sequence[Rule]
+    output_rules: Sequence[Rule]
 
     @cached_property
     def outputs(self) -> dict[str, Quantity]:
@@ -88,10 +86,10 @@ class Problem:
         return len(self.quantities) > len(self.outputs)
 
     @cached_property
-    def shown(self) -> dict[str, int]:
-        """The column of each quantity that has a name."""
-        is_named = {*self.outputs, *self.formulas}.__contains__
-        return {name: j for j, name in enumerate(self.quantities) if is_named(name)}
+    def named(self) -> dict[str, int]:
+        """The column of each quantity but the margins."""
+        names = {*self.outputs, *self.objectives, *self.definition.formulas}
+        return {name: j for j, name in enumerate(self.quantities) if name in names}
 
     @cached_property
     def objectives(self) -> dict[str, Goal]:
@@ -174,6 +172,14 @@ class Problem:
             else table
         )
 
+    def meets_limits(self, X: Tensor, Y: Tensor) -> Tensor:
+        """Which of `n` results meet the limits on outputs. One on a limit meets it."""
+        if not self.output_rules:
+            return torch.ones(len(X), dtype=torch.bool)
+        columns = [*X.T.numpy(), *Y.T.numpy()]
+        values = dict(zip([*self.inputs, *self.outputs], columns, strict=True))
+        return torch.from_numpy(evaluate(Holds(tuple(self.output_rules)), values) == 1)
+
     def lacks_outputs(self, Y: Tensor) -> Tensor:
         """For each quantity, whether it reads an output that is NaN."""
         reads = [
@@ -197,8 +203,37 @@ class Problem:
         one = self.inputs.get(name)
         return one.categories if isinstance(one, Listed) else ()
 
-    def as_mapping(self, x: Sequence[float]) -> dict[str, Any]:
-        if conditions := self.space.conditions:
-            x = conditions.blanked(np.array([x]))[0].tolist()
-        pairs = zip(self.inputs.items(), x, strict=True)
-        return {name: one.decode([number])[0] for (name, one), number in pairs}
+    def encode(self, settings: Sequence[Mapping[str, Any]]) -> NDArray:
+        """`n x d` numbers, with NaN where an input counts and has no value."""
+        columns = [
+            one.encode([setting.get(name) for setting in settings])
+            for name, one in self.inputs.items()
+        ]
+        return self.space.conditions.at_rest(np.column_stack(columns))
+
+    def decode(self, X: NDArray) -> list[dict[str, Value]]:
+        """The settings at `n x d` points, without the inputs that do not count."""
+        pairs = zip(self.inputs.values(), X.T.tolist(), strict=True)
+        rows = zip(*(one.decode(column) for one, column in pairs), strict=True)
+        settings = [dict(zip(self.inputs, row, strict=True)) for row in rows]
+        return self.without_idle_inputs(settings)
+
+    def without_idle_inputs(
+        self, rows: list[dict[str, Value]]
+    ) -> list[dict[str, Value]]:
+        """`rows`, less each input whose `only_if` is false there."""
+        if not self.space.conditions:
+            return rows
+        names = list(self.inputs)
+        kept = [dict(row) for row in rows]
+        for i, j in np.argwhere(self.space.conditions.idle(self.encode(rows))).tolist():
+            kept[i].pop(names[j], None)
+        return kept
+
+    def by_column(self, values: Mapping[str, Value]) -> dict[int, float]:
+        """The numbers of some inputs' values."""
+        names = list(self.inputs)
+        return {
+            names.index(name): self.inputs[name].encode([value]).item()
+            for name, value in values.items()
+        }

@@ -1,29 +1,26 @@
 """What is known of each category: the user's table, and what a model makes of it."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.problem.cells import (
-    CategoryReader,
-    CellError,
-    decimal_signs,
-    is_blank,
-    read_result,
-    with_decimal_sign,
-)
-from botorch_ehvi3d.problem.table_files import FileError, read_sheet
+from botorch_ehvi3d.tables.arrays import read_cells
+from botorch_ehvi3d.tables.categories import Categories, Category
+from botorch_ehvi3d.tables.cells import CellError, is_blank, read_result
+from botorch_ehvi3d.tables.reader import is_path
+from botorch_ehvi3d.tables.sheets import is_pandas
 
 _MAX_COMPONENTS = 8
 # The farthest category's distance from the centre, on a sphere of radius 1.
 _REACH = 0.7
+
+# The name of an index, and of the column to which pandas writes one.
+_INDEX = ""
 
 Cell = float | str | None
 
@@ -46,39 +43,22 @@ class Properties:
             if {*categories} <= {*table.labels}:
                 return table
             table = dict(zip(table.labels, map(table.row, table.labels), strict=True))
-        frame, read = _as_frame(table), CategoryReader(categories)
-
-        def meaning(cell: Any) -> Any:
-            with suppress(CellError):
-                if (category := read(cell)) is not None:
-                    return category
-            return cell
-
-        def count(cells: Any) -> int:
-            return len({*map(meaning, cells.tolist())} & {*categories})
-
-        if isinstance(table, Mapping) and count(frame.columns) > count(frame.index):
-            frame = frame.T
-        counts = [count(frame.iloc[:, j]) for j in range(frame.shape[1])]
-        labels = frame.index
-        # The numbers of a default index may be categories by chance.
-        if max(counts, default=0) + hasattr(labels, "step") / 2 > count(labels):
-            labels = frame.iloc[:, place := counts.index(max(counts))]
-            frame = frame.iloc[:, np.arange(len(counts)) != place]
-        labels = tuple(map(meaning, labels.tolist()))
+        names, columns = _read_columns(table, categories)
+        place = _place_of_labels(names, columns, categories)
+        labels = _as_labels(columns.pop(place), categories)
+        del names[place]
         for category in categories:
             if (found := labels.count(category)) != 1:
                 raise ValueError(
                     f"`properties` has {found} rows for {category!r}. Give each "
                     "category one row, with its name in the index or in a column."
                 )
-        columns = [_read_column(frame.iloc[:, j]) for j in range(frame.shape[1])]
-        is_named = [isinstance(x, str | int | float) and x == x for x in labels]
-        rows = np.flatnonzero(is_named).tolist()
+        rows = [i for i, label in enumerate(labels) if isinstance(label, Category)]
+        kept = [j for j, name in enumerate(names) if name != _INDEX]
         return cls(
             tuple(labels[i] for i in rows),
-            tuple(str(name).strip() for name in frame.columns),
-            tuple(tuple(column[i] for column in columns) for i in rows),
+            tuple(names[j].strip() for j in kept),
+            tuple(tuple(_as_cell(columns[j][i]) for j in kept) for i in rows),
         )
 
     def row(self, category: Any) -> dict[str, Cell]:
@@ -110,16 +90,31 @@ class Properties:
         return np.column_stack([scores, np.sqrt(1 - np.square(scores).sum(1))])
 
 
+def _read_columns(
+    table: Any, categories: Sequence[Category]
+) -> tuple[list[str], list[list[Any]]]:
+    """The names and the cells of its columns, among which is any index."""
+    if is_path(table):
+        return read_cells(table, "properties")
+    frame = _as_frame(table)
+    if isinstance(table, Mapping):
+        by_row = _count(frame.index.tolist(), categories)
+        if _count(frame.columns.tolist(), categories) > by_row:
+            frame = frame.T
+    names, columns = read_cells(frame.reset_index(drop=True), "properties")
+    labels = frame.index.tolist()
+    # The numbers of a default index may be categories by chance.
+    is_default = labels == list(range(len(labels)))
+    if is_default and any(_count(x, categories) == len(categories) for x in columns):
+        return names, columns
+    return [_INDEX, *names], [labels, *columns]
+
+
 def _as_frame(table: Any) -> Any:
     import pandas
 
-    if isinstance(table, str | os.PathLike):
-        try:
-            header, rows = read_sheet(Path(table).expanduser(), _count_headers)
-        except FileError as error:
-            raise ValueError(f"`properties`, {table}, {error}") from None
-        return pandas.DataFrame(list(rows.values()), columns=header, dtype=object)
-    if isinstance(table, pandas.DataFrame | pandas.Series | Mapping | list):
+    is_known = is_pandas(table, "DataFrame") or is_pandas(table, "Series")
+    if is_known or isinstance(table, Mapping | list):
         with suppress(TypeError, ValueError):
             return pandas.DataFrame(table)
     raise TypeError(
@@ -128,20 +123,48 @@ def _as_frame(table: Any) -> Any:
     )
 
 
-def _count_headers(cells: list[str]) -> int:
-    """The first of the widest rows is the header, which may have an empty corner."""
-    return len(cells) - 1 if sum(map(bool, cells)) >= len(cells) - 1 else 0
+def _place_of_labels(
+    names: list[str], columns: list[list[Any]], categories: Sequence[Category]
+) -> int:
+    """The column that names the most categories; an index goes first."""
+    counts = [_count(column, categories) for column in columns]
+    first = counts.index(max(counts))
+    if names[first] == _INDEX or counts[first] < len(categories):
+        return first
+    labels = _as_labels(columns[first], categories)
+    for j, count in enumerate(counts):
+        if count == counts[first] and _as_labels(columns[j], categories) != labels:
+            raise ValueError(
+                f"The columns {names[first]!r} and {names[j]!r} of `properties` both "
+                "hold the categories. Make the right one the index: `table.set_index`."
+            )
+    return first
 
 
-def _read_column(column: Any) -> list[Cell]:
-    cells = column.astype(object).where(column.notna(), None).tolist()
-    if len(signs := decimal_signs(cells)) == 1:
-        cells = with_decimal_sign(cells, *signs)
+def _count(cells: list[Any], categories: Sequence[Category]) -> int:
+    labels = (x for x in _as_labels(cells, categories) if isinstance(x, Category))
+    return len({*labels} & {*categories})
 
-    def read(cell: Any) -> Cell:
-        try:
-            return number if math.isfinite(number := read_result(cell)) else None
-        except CellError:
-            return None if is_blank(cell) else str(cell)
 
-    return list(map(read, cells))
+def _as_labels(cells: list[Any], categories: Sequence[Category]) -> list[Any]:
+    """Each cell as the category that it means, if no other row spells that exactly."""
+    finder = Categories(categories)
+    exact = {cell for cell in cells if isinstance(cell, Category)} & {*categories}
+    labels = []
+    for cell in cells:
+        category = None
+        with suppress(CellError):
+            category = finder.find(cell)
+        if cell is None and len(finder.blank_like) == 1:
+            category = finder.blank_like[0]
+        is_taken = category in exact and category != cell
+        labels.append(cell if category is None or is_taken else category)
+    return labels
+
+
+def _as_cell(cell: Any) -> Cell:
+    try:
+        number = read_result(cell)
+    except CellError:
+        return None if is_blank(cell) else str(cell)
+    return number if number is not None and math.isfinite(number) else None

@@ -15,7 +15,11 @@ _MANY_INPUTS = 10
 
 @dataclass(frozen=True)
 class Settings:
-    """The last two fields are not saved. They say what a checkpoint may settle."""
+    """The last two fields are not saved. They say what a checkpoint may settle.
+
+    Attributes:
+        interface: The name of the class whose `load` opens its checkpoint.
+    """
 
     seed: int
     num_initial: int
@@ -23,6 +27,7 @@ class Settings:
     surrogate_search: str = "vaea"
     custom_model: bool = False
     dtype: str = "float64"
+    interface: str = "Optimizer"
     has_default_start: bool = field(default=False, compare=False)
     has_default_seed: bool = field(default=False, compare=False)
 
@@ -48,7 +53,9 @@ class Settings:
         )
         check_strategy(settings.strategy)
         _check_choice(settings.surrogate_search, "surrogate_search", ("vaea", "hype"))
-        if problem.is_truncated and (settings.strategy == "aehvi" or problem.noisy):
+        if problem.definition.is_truncated and (
+            settings.strategy == "aehvi" or problem.definition.noisy
+        ):
             raise ValueError(
                 "`objective_bounds` needs the exact, noise-free criterion. Use "
                 '`strategy="ehvi"` and `noisy=False`, or leave the bounds out.'

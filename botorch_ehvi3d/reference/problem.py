@@ -7,7 +7,14 @@ import moocore
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d._inputs import ArrayLike, as_gaussian, as_ref_point, as_rows
+from botorch_ehvi3d._inputs import (
+    ArrayLike,
+    as_gaussian,
+    as_ref_point,
+    as_rows,
+    as_table,
+    names_of,
+)
 
 # Numbers held at once, and arithmetic operations in all (some minutes' worth).
 _MAX_NUMBERS, _MAX_OPERATIONS = 2**26, 2e12
@@ -32,6 +39,9 @@ class Problem:
         ref_point: ArrayLike,
         num_objectives: int | None = None,
     ) -> None:
+        Y = as_table(Y, "Y")
+        ref_point = as_table(ref_point, "ref_point", names_of(Y))
+        names = names_of(Y, ref_point)
         ref_point = as_ref_point(ref_point).cpu().double()
         m = len(ref_point)
         if num_objectives not in (None, m):
@@ -39,7 +49,7 @@ class Problem:
                 f"`ref_point` has {m} objectives, but this scheme is for "
                 f"{num_objectives}. Use `delta_hso` or `center_of_mass`."
             )
-        mean, std = as_gaussian(mean, std, m)
+        mean, std = as_gaussian(mean, std, m, names)
         self._like = mean[..., 0].detach()
         self.mean = mean.detach().cpu().double().reshape(-1, m) - ref_point
         self.std = std.detach().cpu().double().reshape(-1, m)

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from botorch_ehvi3d import Campaign, Choice, Integer, Real
-from botorch_ehvi3d.problem import table_files
+from botorch_ehvi3d.tables import files as table_files
 
 INPUTS = {
     "heat": Real(0, 2000),

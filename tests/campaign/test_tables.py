@@ -9,7 +9,7 @@ from botorch.exceptions import BotorchWarning
 from pandas.testing import assert_frame_equal
 
 from botorch_ehvi3d import Campaign, Choice, Real
-from botorch_ehvi3d.problem.cells import read_number
+from botorch_ehvi3d.tables.cells import read_number
 from tests.campaign.coating import fresh, measured, started
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,9 +27,9 @@ from botorch_ehvi3d.loop.proposal.rounds import can_fit, fit_history, results_of
 from botorch_ehvi3d.loop.proposal.shared import choose_shared
 from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
 from botorch_ehvi3d.problem.space import SMALL_SPACE, SearchSpace
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.trial import Trial
 
 # A discrete space of up to this size is listed in full once random draws keep hitting
 # known points.
@@ -55,6 +56,13 @@ class ExhaustedError(ValueError):
         self.num_left = num_left
 
 
+class Proposed(NamedTuple):
+    """An encoded setting, and its forecast as a trial holds one."""
+
+    x: list[float]
+    forecast: dict[str, tuple[float, float]]
+
+
 @torch.inference_mode(False)
 def propose(
     history: History,
@@ -64,8 +72,8 @@ def propose(
     candidates: Tensor | None = None,
     repeatable: Collection[Trial] | None = None,
     shared: Sequence[int] = (),
-) -> list[Trial]:
-    """The next `q` trials, which are not yet in `history`; advances its counters.
+) -> list[Proposed]:
+    """The next `q` settings, which are not yet in `history`; advances its counters.
 
     Args:
         space: A part of the problem's space. What it fixes is the context.
@@ -82,7 +90,11 @@ def propose(
     proposal = _Proposal(
         history, space or history.problem.space, q, candidates, repeatable
     )
-    missing = settings.num_initial - len(history.succeeded) - len(history.pending)
+    missing = (
+        settings.num_initial
+        - len(history.trials.succeeded)
+        - len(history.trials.pending)
+    )
     if shared:
         with one_thread():
             proposal.share(list(shared), q, missing < q and can_fit(history, None))
@@ -101,9 +113,7 @@ def propose(
     history.num_asks += 1
     history.num_designed += num_designed
     points = proposal.batch.tolist()
-    return [
-        Trial(x, forecast=proposal.forecasts.get(i, [])) for i, x in enumerate(points)
-    ]
+    return [Proposed(x, proposal.forecasts.get(i, {})) for i, x in enumerate(points)]
 
 
 class _Proposal:
@@ -122,18 +132,19 @@ class _Proposal:
             space.pinned.items() - history.problem.space.pinned.items()
         )
         self.generator = _generator(history.settings.seed, history.num_asks + 1)
-        self.batch = history.inputs([])
+        self._tried = history.trials.inputs(history.trials)
+        self.batch = self._tried[:0]
         self._may_repeat = bool(
-            history.problem.noisy if repeatable is None else repeatable
+            history.problem.definition.noisy if repeatable is None else repeatable
         )
         barred = (
             []
             if repeatable is None
             else [t for t in history.trials if t not in repeatable]
         )
-        self._barred = space.to_unit(history.inputs(barred))
+        self._barred = space.to_unit(history.trials.inputs(barred))
         self._surrogate: Surrogate | None = None
-        self.forecasts: dict[int, list[list[float]]] = {}
+        self.forecasts: dict[int, dict[str, tuple[float, float]]] = {}
         self._is_given = candidates is not None
         self._where = "`candidates`" if self._is_given else "the search space"
         pool = space.all_points(SMALL_SPACE) if candidates is None else candidates
@@ -199,7 +210,7 @@ class _Proposal:
         surrogate = self._surrogate or fit_history(history, factory, self._context)
         if surrogate.gps:
             history.hyperparameters = surrogate.starts
-            history.num_fitted = len(history.succeeded)
+            history.num_fitted = len(history.trials.succeeded)
         self._add(self._repeats(surrogate)[: q - first])
         if has_flat_output(surrogate):
             self._explore(q)
@@ -220,16 +231,20 @@ class _Proposal:
                 :, 1, [j for j, gp in enumerate(surrogate.gps) if not np.ptp(gp.y)]
             ] = 0.0
             for i, forecast in enumerate(moments, first):
-                self.forecasts[i] = (
-                    forecast.tolist() if forecast.isfinite().all() else []
-                )
+                if forecast.isfinite().all():
+                    pairs = zip(
+                        history.problem.outputs, forecast.T.tolist(), strict=False
+                    )
+                    self.forecasts[i] = {
+                        name: (mean, std) for name, (mean, std) in pairs if std
+                    }
 
     def _repeats(self, surrogate: Surrogate) -> Tensor:
         """The points of doubtful readings that have not been asked for again."""
-        space, trials = self._space, self._history.trials
+        space = self._space
         if not (self._may_repeat and len(surrogate.doubtful_X)):
             return self.batch[:0]
-        X, known = self._history.inputs(trials), self._known()
+        X, known = self._tried, self._known()
         pairs = [
             space.is_known(known, x[None]).nonzero()[:, 0] for x in surrogate.doubtful_X
         ]
@@ -308,16 +323,16 @@ class _Proposal:
         return pool[~self._space.is_known(self._space.to_unit(pool), self._known())]
 
     def _known(self) -> Tensor:
-        X = torch.cat([self._history.inputs(self._history.trials), self.batch])
-        return self._space.to_unit(X)
+        return self._space.to_unit(torch.cat([self._tried, self.batch]))
 
     def _running(self) -> Tensor:
         history, space = self._history, self._space
-        X = history.inputs(
-            [t for t in history.trials[-_RECENT:] if t.status == "partial"]
+        recent = list(history.trials)[-_RECENT:]
+        X = history.trials.inputs(
+            t for t in recent if history.trials.status(t) == "partial"
         )
         X = X[space.reaches(X)] if len(X) else X
-        X = torch.cat([X, history.inputs(history.pending)])
+        X = torch.cat([X, history.trials.inputs(history.trials.pending)])
         return space.to_unit(
             torch.cat([pending_in_context(space, X, self._context), self.batch])
         )

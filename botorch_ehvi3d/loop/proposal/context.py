@@ -51,7 +51,7 @@ def in_context(surrogate: Surrogate, context: Context) -> Surrogate:
         noisy=surrogate.noisy
         or (
             bool((is_rival & ~is_here[:, 0]).any())
-            and not surrogate.problem.is_truncated
+            and not surrogate.problem.definition.is_truncated
         ),
         is_rival=is_rival,
     )

@@ -6,6 +6,8 @@ give way to those that minimise the violation, which follows the data. This is a
 heuristic, and `docs/benchmarks.md` has what each half of it buys.
 """
 
+from dataclasses import replace
+
 import torch
 
 from botorch_ehvi3d.loop.proposal.modelling import Results
@@ -33,9 +35,8 @@ def least_violation(
         .square()
         .sum(1, keepdim=True)
     )
+    plain = replace(problem.definition, is_truncated=False, formulas={})
     return (
-        problem.with_quantities(
-            {"violation": Quantity("min")}, is_truncated=False, formulas={}
-        ),
+        problem.with_quantities({"violation": Quantity("min")}, definition=plain),
         Results(results.X[is_measured], totals, totals * torch.nan, results.failed),
     )

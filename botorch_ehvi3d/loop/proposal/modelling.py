@@ -183,7 +183,9 @@ def _as_surrogate(
     if len(failed):
         outcomes = problem.outcomes_with(Quantity(limits=(0.0, math.inf)))
         Y = torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1)
-    noisy = problem.noisy or (bool((Y_var > 0).any()) and not problem.is_truncated)
+    noisy = problem.definition.noisy or (
+        bool((Y_var > 0).any()) and not problem.definition.is_truncated
+    )
     return Surrogate(
         problem,
         belief,
@@ -223,14 +225,14 @@ def describe_outputs(
             Output(
                 y,
                 bad_side,
-                problem.noisy,
+                problem.definition.noisy,
                 Y_var[:, j],
                 reachable,
                 one.limits,
                 is_objective,
                 one.bounds,
-                problem.keeps_outliers,
-                will_repeat=problem.noisy,
+                problem.definition.keeps_outliers,
+                will_repeat=problem.definition.noisy,
                 is_broken=np.delete(is_broken, j, 1).any(axis=1)
                 & np.full(len(Y), is_objective),
                 drops_penalties=True,

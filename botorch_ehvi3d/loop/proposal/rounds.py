@@ -1,29 +1,44 @@
 """Fits the model of a history, and tells the user what that model does not believe."""
 
+import numpy as np
+import torch
+
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.fitting.warm_start import is_restart_due
 from botorch_ehvi3d.loop.proposal import modelling
 from botorch_ehvi3d.loop.proposal.context import Context, matches
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, Results
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
 from botorch_ehvi3d.posterior.assumptions import warn_of_fault
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.trial import Trial
 
 
 def modelled_trials(history: History) -> list[Trial]:
     """Sorted, so that the order in which results came in changes nothing."""
-    return sorted(history.succeeded, key=lambda t: (t.x, repr((t.y, t.y_var))))
+    table = history.trials
+    trials = table.succeeded
+    X = table.inputs(trials).tolist()
+    results = torch.cat([table.outputs(trials), table.variances(trials)], 1).tolist()
+    order = sorted(range(len(trials)), key=lambda i: (X[i], repr(results[i])))
+    return [trials[i] for i in order]
 
 
 def results_of(history: History) -> Results:
-    trials, failed = modelled_trials(history), sorted(history.failed, key=lambda t: t.x)
-    tables = history.inputs(trials), history.outputs(trials), history.variances(trials)
-    return Results(*tables, history.inputs(failed))
+    table = history.trials
+    trials = modelled_trials(history)
+    failed = table.inputs(table.failed)
+    order = np.lexsort(failed.numpy().T[::-1])
+    return Results(
+        table.inputs(trials),
+        table.outputs(trials),
+        table.variances(trials),
+        failed[order],
+    )
 
 
 def can_fit(history: History, factory: ModelFactory | None) -> bool:
-    return modelling.can_fit(history.outputs(history.succeeded), factory)
+    return modelling.can_fit(history.trials.outputs(history.trials.succeeded), factory)
 
 
 def fit_history(
@@ -57,20 +72,19 @@ def _warn_of_discounts(history: History, surrogate: Surrogate) -> None:
     ]
     if not found or history.warned is None:
         return
-    trials, names = (
-        modelled_trials(history),
-        history.output_names or list(history.problem.outputs),
-    )
+    trials = modelled_trials(history)
+    outputs = list(history.problem.outputs)
+    labels = history.output_names or outputs
     new = {}
     for j, row, kind in found:
         trial = trials[row]
-        if (
-            key := (*trial.x, names[j], value := trial.y and trial.y[j])
-        ) not in history.warned:
-            where = (
-                f"at {trial.x}" if trial.number is None else f"of trial {trial.number}"
-            )
-            new[key] = f"{names[j]!r} {where}, {value:g}, for a {kind}"
+        value = trial.values[outputs[j]]
+        if (key := (trial.id, outputs[j], value)) not in history.warned:
+            where = f"of trial {trial.number}"
+            if history.settings.interface != "Campaign":
+                # Only a campaign's user sees the numbers.
+                where = f"at {history.trials.inputs([trial])[0].tolist()}"
+            new[key] = f"{labels[j]!r} {where}, {value:g}, for a {kind}"
     history.warned |= new.keys()
     if texts := list(new.values()):
         rest = f"; and {len(texts) - 3} more" * (len(texts) > 3)

@@ -44,7 +44,7 @@ def choose_strategy(
     """The strategy for a batch of `q`. `docs/benchmarks.md` has the evidence."""
     if settings.strategy != "auto":
         return settings.strategy
-    if problem.is_truncated:
+    if problem.definition.is_truncated:
         return "ehvi"
     # Pending points multiply the boxes by their subsets, or by the number of samples.
     most_objectives = 6 if q + num_pending == 1 else 4
@@ -87,7 +87,7 @@ class BatchSearch:
                     return self._point_by_point(q)
                 return self._among(pool, q, exact_scorer)
             except TooManyBoxesError as error:
-                if settings.strategy != "auto" or problem.is_truncated:
+                if settings.strategy != "auto" or problem.definition.is_truncated:
                     raise ValueError(
                         "The front needs too many boxes for the exact criterion. Tell "
                         'the results to an `Optimizer` with `strategy="aehvi"`.'

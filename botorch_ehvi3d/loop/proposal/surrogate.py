@@ -93,7 +93,7 @@ class Surrogate:
         limits = self.outcomes.select(self.problem.bounds())
         return (
             self.outcomes.maximized_bounds(limits)
-            if self.problem.is_truncated
+            if self.problem.definition.is_truncated
             else None
         )
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
-from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.trials.history import History
 
 _COVERAGE = 0.95
 # The half width of a normal's band that holds as much, in deviations.
@@ -26,12 +26,13 @@ def widening(history: History, surrogate: Surrogate, validate: bool = False) -> 
     which a table that was told without asking has none.
     """
     factors = np.ones(history.problem.num_outputs)
-    trials = [trial for trial in history.succeeded if trial.forecast]
-    forecasts = np.reshape([trial.forecast for trial in trials], (-1, 2, len(factors)))
+    trials = [trial for trial in history.trials.succeeded if trial.forecast]
+    names = history.problem.outputs
+    unknown = np.nan, np.nan
+    forecasts = [[t.forecast.get(name, unknown) for name in names] for t in trials]
+    means, deviations = np.reshape(forecasts, (-1, len(names), 2)).transpose(2, 0, 1)
     with np.errstate(all="ignore"):
-        errors = (
-            np.abs(history.outputs(trials).numpy() - forecasts[:, 0]) / forecasts[:, 1]
-        )
+        errors = np.abs(history.trials.outputs(trials).numpy() - means) / deviations
     for j, column in enumerate(errors.T):
         samples = [column[np.isfinite(column)][-_MEMORY:]]
         if validate and len(samples[0]) < _MEMORY:

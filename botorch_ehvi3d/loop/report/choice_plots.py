@@ -13,11 +13,10 @@ from torch import Tensor
 from botorch_ehvi3d.loop.report.choices import Choices, recommend
 from botorch_ehvi3d.loop.report.figures import grid_of_axes, label
 from botorch_ehvi3d.loop.report.prediction import Prediction
-from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.problem.expressions import names_in
-from botorch_ehvi3d.problem.given import as_names
 from botorch_ehvi3d.problem.inputs import Discrete, Listed
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.trials.history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +41,7 @@ def plot_front(history: History, tried: Choices, x: Any, y: Any, ax: Any) -> "Fi
         _draw_pair(
             axes,
             problem,
-            [problem.shown[name] for name in pair],
+            [problem.named[name] for name in pair],
             tried,
             front,
             pick,
@@ -60,7 +59,7 @@ def plot_front(history: History, tried: Choices, x: Any, y: Any, ax: Any) -> "Fi
         if k > 1
         else {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 3}
     )
-    context = as_names(problem, history.context).items()
+    context = history.observed.items()
     title = ", ".join(f"{name} = {_short(value)}" for name, value in context)
     legend = grid[0, -1].legend(
         entries.values(),
@@ -75,7 +74,7 @@ def plot_front(history: History, tried: Choices, x: Any, y: Any, ax: Any) -> "Fi
 
 
 def _choose_names(problem: Problem, x: Any, y: Any) -> list[str]:
-    known, objectives = list(problem.shown), list(problem.objectives)
+    known, objectives = list(problem.named), list(problem.objectives)
     for argument, name in {"x": x, "y": y}.items():
         if name is not None and name not in known:
             raise ValueError(f"`{argument}` is {name!r}. Pass one of {known}.")
@@ -164,7 +163,9 @@ def _draw_limits(draw: Callable, quantity: Any) -> None:
 
 
 def _identifier(problem: Problem, trial: Any) -> str:
-    return textwrap.shorten(str(trial.notes.get(problem.key, trial.number)), 30)
+    return textwrap.shorten(
+        str(trial.values.get(problem.definition.key, trial.number)), 30
+    )
 
 
 def plot_effects(
@@ -174,7 +175,7 @@ def plot_effects(
     problem, space = history.problem, history.problem.space
     names = [
         x
-        for x in problem.shown
+        for x in problem.named
         if x in problem.objectives or not problem.quantities[x].is_known
     ]
     columns = [j for j, one in enumerate(space.inputs) if one.low < one.high]
@@ -184,7 +185,9 @@ def plot_effects(
     )
     front = tried.front(problem)
     pick = front.take(recommend(history, front, 1, None))
-    bases = torch.cat([pick.X, front.X, tried.X, history.inputs(history.succeeded)])
+    bases = torch.cat(
+        [pick.X, front.X, tried.X, history.trials.inputs(history.trials.succeeded)]
+    )
     is_idle = space.conditions.idle(bases.numpy())
     shown: dict[str, list[float]] = {name: [] for name in names}
     for panels, j in zip(grid.T, columns, strict=True):
@@ -196,12 +199,12 @@ def plot_effects(
         levels = _levels(one, base[j].item())
         X = base.repeat(len(levels), 1).select_scatter(torch.from_numpy(levels), 1, j)
         X = _with_dependants(X, bases, is_idle, problem, title)
-        is_named = isinstance(one, Listed) and (one.has_texts or not one.is_ordered)
+        is_named = isinstance(one, Listed) and (one.is_coded or not one.is_ordered)
         places = np.arange(len(levels)) if is_named else levels
         found = predict(X)
         for axes, name in zip(panels, names, strict=True):
             mean, low, high = (
-                x[:, problem.shown[name]].numpy()
+                x[:, problem.named[name]].numpy()
                 for x in (found.mean, found.low, found.high)
             )
             if is_named:

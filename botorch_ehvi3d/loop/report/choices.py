@@ -17,9 +17,9 @@ from botorch_ehvi3d.loop.proposal.context import Context, matches, moved
 from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.trial import Trial
 
 # With more subsets than this, one is built greedily and then improved by swaps.
 _MOST_SUBSETS = 5000
@@ -69,8 +69,8 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
     space, surrogate = history.problem.space, predictor.surrogate(history)
     modelled = modelled_trials(history)
     doubted = {modelled[i] for gp in surrogate.gps for i in gp.findings.discounted()}
-    trials, context = history.succeeded, {**history.context, **fixed}
-    given = history.inputs(trials)
+    trials, context = history.trials.succeeded, {**history.context, **fixed}
+    given = history.trials.inputs(trials)
     X, is_here = moved(space, given, context), matches(space, given, context)[1]
     X = given.where(is_here.unsqueeze(1), X)
     is_kept, has_fixed = space.reaches(X), matches(space, given, fixed)[1]
@@ -82,7 +82,7 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
     keys = space.to_unit(moved(space, X, context)).round(decimals=9).tolist()
     for i in sorted(is_kept.nonzero()[:, 0].tolist(), key=lambda i: not is_here[i]):
         groups.setdefault(tuple(keys[i]), []).append(i)
-    Y = history.quantities(trials).where(is_here.unsqueeze(1), torch.nan)
+    Y = history.trials.quantities(trials).where(is_here.unsqueeze(1), torch.nan)
     rows = sorted(groups.values())
     firsts = [group[0] for group in rows]
     return Choices(

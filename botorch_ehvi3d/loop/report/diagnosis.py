@@ -17,7 +17,7 @@ from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.calibration import REACH, half_width
 from botorch_ehvi3d.loop.report.figures import label, new_figure
-from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.trials.history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,12 +125,15 @@ def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
 
     importances, checks = _importances(surrogate), dict[str, _Check]()
     trials, problem = modelled_trials(history), history.problem
-    numbers, Y = np.array([t.number for t in trials]), history.outputs(trials).numpy()
-    unit_X = problem.space.to_unit(history.inputs(trials))
+    numbers, Y = (
+        np.array([t.number for t in trials]),
+        history.trials.outputs(trials).numpy(),
+    )
+    unit_X = problem.space.to_unit(history.trials.inputs(trials))
     for j, (name, gp) in enumerate(zip(problem.outputs, surrogate.gps, strict=True)):
         band, is_glitch = _as_band(gp, cross_validate(gp, refit=surrogate.noisy))
         found = gp.findings
-        is_glitch &= not problem.keeps_outliers
+        is_glitch &= not problem.definition.keeps_outliers
         rows = [*gp.rows, *found.glitches]
         if found.glitches:
             mean, std = (
@@ -141,7 +144,7 @@ def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
             )
             band = np.hstack([band, mean + np.outer([-REACH, 0, REACH], std)])
             is_glitch = np.append(is_glitch, np.ones(len(mean), dtype=bool))
-        shares = zip(history.input_names, importances[:, j].tolist(), strict=True)
+        shares = zip(problem.inputs, importances[:, j].tolist(), strict=True)
         ranked = dict(sorted(shares, key=lambda pair: -pair[1]))
         found = Findings(
             *found[:2], *(tuple(numbers[list(x)].tolist()) for x in found[2:])

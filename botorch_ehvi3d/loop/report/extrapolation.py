@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from botorch_ehvi3d.loop.state.history import History
+from botorch_ehvi3d.trials.history import History
 
 # Past the tried values by this share of their range is far. So is a distance from the
 # nearest tried setting of this many times what nearly all of those have to theirs.
@@ -16,7 +16,10 @@ _NEAR = 0.1
 
 def is_extrapolated(history: History, X: Tensor) -> NDArray:
     """An untried category is far too, and so is an unseen mix of tried values."""
-    space, tried = history.problem.space, history.inputs(history.succeeded)
+    space, tried = (
+        history.problem.space,
+        history.trials.inputs(history.trials.succeeded),
+    )
     new, old = (space.conditions.blanked(x.numpy()) for x in (X, tried))
     flags = np.zeros(len(X), dtype=bool)
     for j in space.factors:

@@ -11,8 +11,8 @@ from botorch_ehvi3d.loop.proposal.exploration import has_flat_output
 from botorch_ehvi3d.loop.proposal.strategies import BatchSearch
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.calibration import widening
-from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.problem.space import SMALL_SPACE
+from botorch_ehvi3d.trials.history import History
 
 
 def volume_to_beat(history: History, surrogate: Surrogate, ref_point: Tensor) -> float:
@@ -27,12 +27,10 @@ def volume_to_beat(history: History, surrogate: Surrogate, ref_point: Tensor) ->
 def best_gain(history: History, surrogate: Surrogate, ref_point: Tensor) -> float:
     """With the deviations that `predict` gives, and as if no point were pending."""
     problem, space = history.problem, history.problem.space.fixing(history.context)
-    known = space.to_unit(
-        history.inputs([t for t in history.trials if not t.is_pending])
-    )
+    known = space.to_unit(history.trials.inputs(history.trials.ended))
     if (pool := space.all_points(SMALL_SPACE)) is not None:
         pool = space.to_unit(pool)
-        pool = pool if problem.noisy else pool[~space.is_known(pool, known)]
+        pool = pool if problem.definition.noisy else pool[~space.is_known(pool, known)]
         if len(pool) == 0:
             return 0.0
     if has_flat_output(surrogate):

@@ -1,6 +1,6 @@
 """A campaign's results as tables."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -11,85 +11,115 @@ from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.choices import Choices
 from botorch_ehvi3d.loop.report.extrapolation import is_extrapolated
 from botorch_ehvi3d.loop.report.prediction import Prediction
-from botorch_ehvi3d.loop.state import origins
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
-from botorch_ehvi3d.problem.named_tables import STAMP
+from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.problem.parameters import Integer
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.rows import MEASURED
+from botorch_ehvi3d.trials.stamps import STAMP, write_stamps
+from botorch_ehvi3d.trials.table import TrialTable
+from botorch_ehvi3d.trials.trial import STATUS, Trial
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
-# The ending of a column of readings, beside one that is computed or predicted.
-MEASURED = "_measured"
+    from pandas import DataFrame, Series
 
 
-def inputs_table(history: History, trials: list[Trial]) -> "DataFrame":
+def inputs_table(table: TrialTable, trials: Sequence[Trial]) -> "DataFrame":
     import pandas
 
     numbers = np.array([trial.number for trial in trials], dtype=np.int64)
-    X = history.inputs(trials)
-    columns = input_columns(history.problem, X) | known_columns(history.problem, X)
+    columns = _setting_columns(table.problem, table.inputs(trials))
     return pandas.DataFrame({"trial": numbers, **columns})
 
 
 def trials_table(history: History) -> "DataFrame":
     import pandas
 
-    trials, columns = history.trials, {}
-    problem, Y = history.problem, history.quantities(trials).numpy()
-    errors = dict(
-        zip(problem.outputs, history.variances(trials).sqrt().T.numpy(), strict=True)
-    )
-    for name, j in problem.shown.items():
+    table = history.trials
+    trials = list(table)
+    notes = results.notes(history)
+    notes["hypervolume"] = results.running_volumes(history)
+    notes[STAMP] = write_stamps(table)
+    parts = [
+        inputs_table(table, trials),
+        pandas.DataFrame(_result_columns(table, trials)),
+        pandas.DataFrame(_other_columns(table.problem, trials)),
+        pandas.DataFrame(notes),
+    ]
+    frame = pandas.concat(parts, axis=1)
+    frame.columns = results.made_distinct(list(frame.columns))
+    return frame
+
+
+def changes_table(table: TrialTable) -> "DataFrame":
+    import pandas
+
+    changes = table.changes
+    columns = {
+        "trial": np.array([table[x.id].number for x in changes], dtype=np.int64),
+        "column": pandas.Series([x.column for x in changes], dtype=str),
+        "old": pandas.Series([x.old for x in changes], dtype=object),
+        "new": pandas.Series([x.new for x in changes], dtype=object),
+    }
+    return pandas.DataFrame(columns)
+
+
+def _result_columns(table: TrialTable, trials: Sequence[Trial]) -> dict[str, Any]:
+    problem = table.problem
+    Y = table.quantities(trials).numpy()
+    columns = {}
+    for name, j in problem.named.items():
         if not problem.quantities[name].is_known:
             columns[name] = Y[:, j]
-        if name in errors and not np.isnan(errors[name]).all():
-            columns[f"{name}_sem"] = errors[name]
-    key = [history.problem.key] if history.problem.key else []
-    for name in dict.fromkeys([*key, *(name for t in trials for name in t.notes)]):
-        cells = [trial.notes.get(name) for trial in trials]
-        columns[
-            name + MEASURED * (name in problem.formulas or name in problem.inputs)
-        ] = pandas.Series(
-            cells, dtype=object if name in key and None in cells else None
-        )
-    notes = results.notes(history) | {"hypervolume": results.running_volumes(history)}
-    notes[STAMP] = origins.stamps(history)
-    parts = inputs_table(history, trials), *map(pandas.DataFrame, (columns, notes))
-    table = pandas.concat(parts, axis=1)
-    table.columns = results.made_distinct(list(table.columns))
-    # One text, as pandas copies `attrs` deeply at every step.
-    known = [*history.superseded, *(x.rpartition("-")[2] for x in notes[STAMP])]
-    table.attrs[origins.GIVEN_UP] = " ".join([str(history.next_number), *known])
-    return table
+        errors = [trial.values.get(f"{name}_sem") for trial in trials]
+        if name in problem.outputs and set(errors) - {None}:
+            columns[f"{name}_sem"] = np.array(errors, dtype=float)
+    return columns
 
 
-def as_told(trials: "DataFrame", problem: Problem) -> "DataFrame":
-    """Without formulas, and with all that they or a condition have set aside."""
-    table = trials.drop(columns=list(problem.formulas))
-    for name, one in problem.inputs.items():
-        if one.condition and name + MEASURED in table:
-            table[name] = table[name].where(table[name].notna(), table[name + MEASURED])
-    names = {name + MEASURED: name for name in problem.formulas}
-    return table.rename(
-        columns={
+def _other_columns(problem: Problem, trials: Sequence[Trial]) -> dict[str, "Series"]:
+    """The key, and the values that the problem does not use."""
+    in_use = {STATUS, *problem.outputs, *(f"{name}_sem" for name in problem.outputs)}
+    values = [dict(trial.values) for trial in trials]
+    rows = [
+        {
             k: x
-            for k, x in names.items()
-            if k not in {*problem.inputs, *problem.quantities}
+            for k, x in row.items()
+            if k not in in_use and not (k in problem.inputs and k in counting)
         }
-    )
+        for row, counting in zip(
+            values, problem.without_idle_inputs(values), strict=True
+        )
+    ]
+    key = problem.definition.key
+    names = sorted({name for row in rows for name in row} - {key})
+    columns = {}
+    for name in [key, *names] if key else names:
+        is_taken = name in problem.inputs or name in problem.named
+        columns[name + MEASURED if is_taken else name] = _as_series(rows, name)
+    return columns
+
+
+def _as_series(rows: Sequence[Mapping[str, Value]], name: str) -> "Series":
+    import pandas
+
+    cells = [row.get(name) for row in rows]
+    kinds = set(map(type, cells))
+    # pandas would turn integers into floats beside a gap or a float.
+    is_mixed = len(kinds) > 1 and not kinds.isdisjoint({int, bool})
+    return pandas.Series(cells, dtype=object if is_mixed else None)
 
 
 def predictions_table(history: History, X: Tensor, found: Prediction) -> "DataFrame":
     import pandas
 
     problem = history.problem
-    columns = input_columns(problem, X)
+    columns = _input_columns(problem, X)
     for ends in ("", "_std"), ("_low", "_high"):
-        for (name, j), end in product(problem.shown.items(), ends):
-            label = _free(name + end, columns, problem.shown) if end else name
+        for (name, j), end in product(problem.named.items(), ends):
+            if name in problem.inputs:
+                continue
+            label = _free(name + end, columns, problem.named) if end else name
             columns[label] = getattr(found, end[1:] or "mean")[:, j].numpy()
     columns[_free("extrapolated", columns)] = is_extrapolated(history, X)
     return pandas.DataFrame(columns)
@@ -100,15 +130,17 @@ def choices_table(history: History, rows: Choices) -> "DataFrame":
 
     problem, found = history.problem, rows.predicted
     columns: dict[str, Any] = {"trial": np.array([t.number for t in rows.firsts], int)}
-    if problem.key:
-        columns[problem.key] = [t.notes.get(problem.key) for t in rows.firsts]
-    columns |= input_columns(problem, rows.X) | known_columns(problem, rows.X)
+    if problem.definition.key:
+        columns[problem.definition.key] = [
+            t.values.get(problem.definition.key) for t in rows.firsts
+        ]
+    columns |= _setting_columns(problem, rows.X)
     parts = {MEASURED: rows.measured, "_low": found.low, "_high": found.high}
-    for name, j in problem.shown.items():
+    for name, j in problem.named.items():
         if not problem.quantities[name].is_known:
             columns[name] = found.mean[:, j].numpy()
             for end, table in parts.items():
-                columns[_free(name + end, columns, problem.shown)] = table[:, j].numpy()
+                columns[_free(name + end, columns, problem.named)] = table[:, j].numpy()
     notes = {
         "p_feasible": found.chance,
         "replicates": rows.replicates,
@@ -125,17 +157,17 @@ def _free(label: str, *taken: Container[str]) -> str:
     return label
 
 
-def known_columns(problem: Problem, X: Tensor) -> dict[str, Any]:
-    """Those of the formulas that read only inputs."""
+def _setting_columns(problem: Problem, X: Tensor) -> dict[str, Any]:
+    """The inputs, and the formulas that read only those."""
+    columns = _input_columns(problem, X)
     values = problem.compute(X, X.new_full((len(X), problem.num_outputs), np.nan))
-    return {
-        name: values[:, j].numpy()
-        for name, j in problem.shown.items()
-        if problem.quantities[name].is_known
-    }
+    for name, j in problem.named.items():
+        if problem.quantities[name].is_known:
+            columns.setdefault(name, values[:, j].numpy())
+    return columns
 
 
-def input_columns(problem: Problem, X: Tensor) -> dict[str, Any]:
+def _input_columns(problem: Problem, X: Tensor) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     table = problem.space.conditions.blanked(X.numpy())
     for (name, one), x in zip(problem.inputs.items(), table.T, strict=True):

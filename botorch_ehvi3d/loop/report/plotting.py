@@ -10,8 +10,8 @@ from torch import Tensor
 from botorch_ehvi3d.geometry.volume import hypervolume
 from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.figures import label, new_figure
-from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.trials.history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,16 +25,20 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def plot(history: History, predicted_front: Tensor | None) -> "Figure":
+def plot(
+    history: History, predicted_front: Tensor | None, ref_point: Tensor | None
+) -> "Figure":
+    """Without a `ref_point`, the curve's lies just past the final front."""
     problem, m = history.problem, history.problem.num_objectives
-    Y = results.counted_outputs(
-        history, [t for t in history.trials if not t.is_pending]
+    table = history.trials
+    trials = table.ended
+    Y = table.quantities(trials)
+    feasible, _ = results.counted(history, trials)
+    front = results.front_rows(history, trials)
+    is_completed = torch.tensor(
+        [table.status(x) == "completed" for x in trials], dtype=torch.bool
     )
-    feasible, front = (
-        results.feasible_rows(problem, Y),
-        results.pareto_rows(problem, Y),
-    )
-    rows = (~Y.isnan().any(1)).nonzero().flatten()
+    rows = (is_completed & results.is_in_view(history, trials)).nonzero().flatten()
     if len(rows) == 0:
         where = " in today's context" * bool(history.context)
         raise ValueError(
@@ -49,14 +53,8 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
         else predicted_front,
     }
     groups = {kind: points for kind, points in groups.items() if len(points)}
-    labels = [
-        f"{name} ({_goal(problem, j)})"
-        for j, name in enumerate(
-            problem.objectives
-            if problem.is_campaign
-            else results.output_names(history)[:m]
-        )
-    ]
+    names = history.output_names[:m] or problem.objectives
+    labels = [f"{name} ({_goal(problem, j)})" for j, name in enumerate(names)]
 
     figure = new_figure(11 + max(m - 4, 0), 4.8)
     grid = figure.add_gridspec(1, 2, width_ratios=[max(m / 4, 1), 1])
@@ -71,7 +69,7 @@ def plot(history: History, predicted_front: Tensor | None) -> "Figure":
         ncols=4,
         frameon=False,
     )
-    _curve(figure.add_subplot(grid[1]), history, Y, feasible, front)
+    _curve(figure.add_subplot(grid[1]), problem, Y, feasible, front, ref_point)
     return figure
 
 
@@ -126,20 +124,21 @@ def _parallel(axes: Any, groups: dict[str, Tensor], labels: list[str]) -> None:
 
 
 def _curve(
-    axes: Any, history: History, Y: Tensor, feasible: Tensor, front: Tensor
+    axes: Any,
+    problem: Problem,
+    Y: Tensor,
+    feasible: Tensor,
+    front: Tensor,
+    ref_point: Tensor | None,
 ) -> None:
-    outcomes = history.problem.outcomes
+    outcomes = problem.outcomes
     counts = np.unique(np.linspace(1, len(Y), _MAX_CURVE_POINTS).round())
     volumes = np.zeros(len(counts))
     if len(front):
         objectives = outcomes.objectives(Y)
-        basis = Y[front if len(front) > 1 else feasible]
-        ref_point = results.reference_point(history.problem, basis)
-        if (
-            history.problem.is_campaign
-            and (fixed := results.fixed_reference_point(history)) is not None
-        ):
-            ref_point = fixed
+        if ref_point is None:
+            basis = Y[front if len(front) > 1 else feasible]
+            ref_point = results.reference_point(problem, basis)
         for i, count in enumerate(counts):
             volumes[i] = hypervolume(
                 objectives[feasible[feasible < count]], ref_point, quick=True

@@ -14,9 +14,9 @@ from botorch_ehvi3d.loop.proposal.rounds import can_fit, fit_history
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.calibration import REACH, widening
 from botorch_ehvi3d.loop.report.results import pareto_rows
-from botorch_ehvi3d.loop.state.history import History
 from botorch_ehvi3d.posterior.sampling import sobol_normals
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.trials.history import History
 
 _NUM_DRAWS, _CHUNK = 2048, 128
 
@@ -45,22 +45,22 @@ class Predictor:
     def __getstate__(self) -> dict:
         return {**vars(self), "_last": None}
 
-    def predict(self, history: History, X: Tensor) -> Prediction:
-        problem, (link, centre, spread, scatter) = (
-            history.problem,
-            self._gaussians(history, X),
-        )
-        mean, variance = link.moments(centre, spread.square())
-        # Widening stops at half of the range that the data have.
+    def moments(self, history: History, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the deviation of each noise-free output."""
         surrogate = self.surrogate(history, X)
-        Y = surrogate.Y[:, problem.output_columns]
-        span = Y.nan_to_num(-torch.inf).amax(0) - Y.nan_to_num(torch.inf).amin(0)
-        std = _widened(variance.sqrt(), widening(history, surrogate), span / 2)
+        return _moments(history, surrogate, *_latents(surrogate, X))
+
+    def predict(self, history: History, X: Tensor) -> Prediction:
+        problem = history.problem
+        surrogate = self.surrogate(history, X)
+        link = surrogate.link
+        centre, spread = _latents(surrogate, X)
+        mean, std = _moments(history, surrogate, centre, spread)
+        scatter = _scatter(history, surrogate, spread)
         parts = [mean, std, *(link(centre + x * scatter) for x in (-REACH, REACH))]
         chance = X.new_ones(len(X))
-        if problem.has_formulas or (
-            problem.is_campaign and problem.outcomes.constrained
-        ):
+        if problem.has_formulas or problem.outcomes.constrained:
+            _, variance = link.moments(centre, spread.square())
             spread = spread * (std / variance.sqrt()).nan_to_num(1.0, 1.0)
             *drawn, chance = _by_draws(problem, X, link, centre, spread, scatter)
             columns = torch.tensor(problem.output_columns)
@@ -69,30 +69,13 @@ class Predictor:
             ]
         return Prediction(parts[0], parts[1], parts[2], parts[3], chance)
 
-    def _gaussians(
-        self, history: History, X: Tensor
-    ) -> tuple[Link, Tensor, Tensor, Tensor]:
-        """The outputs' link, their means and deviations, and those of a measurement."""
-        problem, surrogate = history.problem, self.surrogate(history, X)
-        centre, spread = (
-            x[:, problem.output_columns]
-            for x in surrogate.predict(problem.space.to_unit(X))
-        )
-        scatter = (spread.square() + surrogate.noise()).sqrt()
-        if problem.is_campaign:
-            with one_thread():
-                factors = widening(history, surrogate, validate=True)
-            spans = [np.ptp(gp.targets) * gp.version.std for gp in surrogate.gps]
-            scatter = _widened(scatter, factors, X.new_tensor(spans) / 2)
-        return surrogate.link, centre, spread, scatter
-
     def surrogate(self, history: History, X: Tensor | None = None) -> Surrogate:
         """For today's context, unless some of the points `X` have other categories."""
         if not can_fit(history, self._factory):
             raise ValueError(
                 "There is no model yet. `tell` at least two values of each output."
             )
-        data = [(t.x, t.y, t.y_var) for t in history.trials if not t.is_pending]
+        data = [trial.values for trial in history.trials.ended]
         if self._last is None or self._last[0] != (history.problem, data):
             self._last = (history.problem, data), {}
         space = history.problem.space
@@ -106,17 +89,43 @@ class Predictor:
 
     def front(self, history: History) -> tuple[Tensor, Tensor]:
         """The successful trials that are best by their means: rows and objectives."""
-        problem, X = history.problem, history.inputs(history.succeeded)
+        problem, X = history.problem, history.trials.inputs(history.trials.succeeded)
         space = problem.space
         if history.context:
             X = moved(space, X, history.context)
         mean = problem.compute(
             X, self.surrogate(history).predict_outputs(space.to_unit(X))[0]
         )
-        if problem.is_campaign:
+        if not problem.definition.keeps_outsiders:
             mean = mean.where(space.reaches(X).unsqueeze(1), torch.nan)
         rows = pareto_rows(problem, mean)
         return rows, mean[rows, : problem.num_objectives]
+
+
+def _latents(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The means and the deviations of the Gaussians behind the measured outputs."""
+    problem = surrogate.problem
+    centre, spread = surrogate.predict(problem.space.to_unit(X))
+    return centre[:, problem.output_columns], spread[:, problem.output_columns]
+
+
+def _moments(
+    history: History, surrogate: Surrogate, centre: Tensor, spread: Tensor
+) -> tuple[Tensor, Tensor]:
+    mean, variance = surrogate.link.moments(centre, spread.square())
+    # Widening stops at half of the range that the data have.
+    Y = surrogate.Y[:, history.problem.output_columns]
+    span = Y.nan_to_num(-torch.inf).amax(0) - Y.nan_to_num(torch.inf).amin(0)
+    return mean, _widened(variance.sqrt(), widening(history, surrogate), span / 2)
+
+
+def _scatter(history: History, surrogate: Surrogate, spread: Tensor) -> Tensor:
+    """The deviations of the Gaussians behind the next measurement."""
+    with one_thread():
+        factors = widening(history, surrogate, validate=True)
+    spans = [np.ptp(gp.targets) * gp.version.std for gp in surrogate.gps]
+    scatter = (spread.square() + surrogate.noise()).sqrt()
+    return _widened(scatter, factors, spread.new_tensor(spans) / 2)
 
 
 def _by_draws(
@@ -132,7 +141,7 @@ def _by_draws(
     levels, chunks = torch.special.ndtr(X.new_tensor([-REACH, REACH])), []
     is_known = torch.tensor([x.is_known for x in problem.quantities.values()])
     # A rule that its inputs alone settle has an infinite margin.
-    is_margin = torch.tensor([name not in problem.shown for name in problem.quantities])
+    is_margin = torch.tensor([name not in problem.named for name in problem.quantities])
     for x, mean, std, wider in zip(
         *(a.split(_CHUNK) for a in (X, centre, spread, scatter)), strict=True
     ):

@@ -1,5 +1,6 @@
 """What a history has found: its front, its hypervolume and its table of trials."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,21 +13,17 @@ from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume, running_hypervolumes
 from botorch_ehvi3d.loop.proposal.context import matches
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.trial import Trial
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def feasible_rows(problem: Problem, Y: Tensor) -> Tensor:
-    """The rows that are measured in full and meet the constraints."""
-    return (problem.outcomes.is_feasible(Y) & ~Y.isnan().any(1)).nonzero().flatten()
-
-
 def pareto_rows(problem: Problem, Y: Tensor) -> Tensor:
-    rows = feasible_rows(problem, Y)
+    """For predicted quantities: the rows that meet the limits, and that none beats."""
+    rows = (problem.outcomes.is_feasible(Y) & ~Y.isnan().any(1)).nonzero().flatten()
     return rows[is_nondominated(problem.outcomes.objectives(Y[rows]))]
 
 
@@ -47,7 +44,7 @@ def reference_point(problem: Problem, Y: Tensor, later: Tensor | None = None) ->
         strict=True,
     ):
         is_penalty |= (
-            not problem.keeps_outliers
+            not problem.definition.keeps_outliers
             and bool(least.isinf())
             and find_penalties(y, -1.0)
         )
@@ -62,43 +59,53 @@ def reference_point(problem: Problem, Y: Tensor, later: Tensor | None = None) ->
     return past_the_worst(worst, best).where(given.isnan(), given)
 
 
-def counted_outputs(
-    history: History, trials: list[Trial], any_day: bool = False
+def is_in_view(
+    history: History, trials: Sequence[Trial], any_day: bool = False
 ) -> Tensor:
-    """Their quantities. For a campaign, NaN outside today's space and context.
+    """Which trials lie in today's space and context, as far as the front asks that.
 
     On `any_day`, only the context's categories need be today's.
     """
-    Y, space = history.quantities(trials), history.problem.space
-    if not history.problem.is_campaign:
-        return Y
-    X = history.inputs(trials)
-    is_inside = space.reaches(X) & matches(space, X, history.context)[not any_day]
-    return Y.where(is_inside.unsqueeze(1), torch.nan)
+    space = history.problem.space
+    if history.problem.definition.keeps_outsiders:
+        return torch.ones(len(trials), dtype=torch.bool)
+    X = history.trials.inputs(trials)
+    has_categories, has_all = matches(space, X, history.context)
+    return space.reaches(X) & (has_categories if any_day else has_all)
 
 
-def _feasible(history: History, any_day: bool = False) -> tuple[Tensor, Tensor]:
-    """The rows that count toward the hypervolume, and their quantities."""
-    Y = counted_outputs(history, history.trials, any_day)
-    rows = feasible_rows(history.problem, Y)
-    return rows, Y[rows]
+def counted(
+    history: History, trials: Sequence[Trial], any_day: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The rows of `trials` that count for the front, and their quantities."""
+    table = history.trials
+    counts = table.is_feasible(trials) & is_in_view(history, trials, any_day)
+    return counts.nonzero().flatten(), table.quantities(trials)[counts]
+
+
+def front_rows(history: History, trials: Sequence[Trial]) -> Tensor:
+    """The rows of `trials` that count, and that none of those beats."""
+    rows, Y = counted(history, trials)
+    return rows[is_nondominated(history.problem.outcomes.objectives(Y))]
 
 
 def _by_arrival(history: History) -> tuple[list[Trial], Tensor]:
     """The feasible results and their outputs, with those that came first in front."""
-    rows, Y = _feasible(history, any_day=True)
-    trials = [history.trials[i] for i in rows.tolist()]
-    ranks = {number: i for i, number in enumerate(history.first_results)}
-    keys = [(ranks.get(t.number or 0, len(ranks)), t.number or 0) for t in trials]
-    order = sorted(range(len(trials)), key=keys.__getitem__)
+    succeeded = history.trials.succeeded
+    rows, Y = counted(history, succeeded, any_day=True)
+    trials = [succeeded[i] for i in rows.tolist()]
+    ranks = {trial_id: i for i, trial_id in enumerate(history.first_results)}
+    order = sorted(
+        range(len(trials)), key=lambda i: ranks.get(trials[i].id, len(ranks))
+    )
     return [trials[i] for i in order], Y[order]
 
 
 def note_first_results(history: History) -> None:
-    """So that a result which comes late cannot move a campaign's reference point."""
+    """So that a result which comes late cannot move the reference point."""
     count = max(history.settings.num_initial, 2)
-    if history.problem.is_campaign and len(history.first_results) < count:
-        history.first_results = [t.number or 0 for t in _by_arrival(history)[0][:count]]
+    if len(history.first_results) < count:
+        history.first_results = [trial.id for trial in _by_arrival(history)[0][:count]]
 
 
 def fixed_reference_point(history: History) -> Tensor | None:
@@ -113,14 +120,15 @@ def volume_so_far(history: History, ref_point: Tensor | None = None) -> float:
     ref_point = fixed_reference_point(history) if ref_point is None else ref_point
     if ref_point is None:
         return 0.0
-    objectives = history.problem.outcomes.objectives(_feasible(history)[1])
+    _, Y = counted(history, history.trials.succeeded)
+    objectives = history.problem.outcomes.objectives(Y)
     return hypervolume(objectives, ref_point, quick=True)
 
 
 def running_volumes(history: History) -> NDArray:
     """`volume_so_far` of the trials up to each."""
     volumes, ref_point = np.zeros(len(history.trials)), fixed_reference_point(history)
-    rows, Y = _feasible(history)
+    rows, Y = counted(history, list(history.trials))
     if ref_point is not None:
         objectives = history.problem.outcomes.objectives(Y)
         volumes[rows.numpy()] = running_hypervolumes(objectives, ref_point)
@@ -128,43 +136,37 @@ def running_volumes(history: History) -> NDArray:
 
 
 def progress_figures(history: History) -> dict[str, float]:
-    Y = counted_outputs(history, history.succeeded)
-    figures: dict[str, float] = {"front": len(pareto_rows(history.problem, Y))}
+    figures: dict[str, float] = {
+        "front": len(front_rows(history, history.trials.succeeded))
+    }
     if figures["front"]:
         figures["hypervolume"] = volume_so_far(history)
-    return figures | {"failed": len(history.failed)}
-
-
-def output_names(history: History) -> list[str]:
-    return history.output_names or [f"y{j}" for j in range(history.problem.num_outputs)]
+    return figures | {"failed": len(history.trials.failed)}
 
 
 def notes(history: History) -> dict[str, Any]:
-    trials, problem = history.trials, history.problem
-    rows, counted = torch.arange(len(trials)), counted_outputs(history, trials)
+    table = history.trials
+    trials = list(table)
     return {
-        "status": [trial.status for trial in trials],
-        "feasible": torch.isin(
-            rows, feasible_rows(problem, history.quantities(trials))
-        ).numpy(),
-        "pareto": torch.isin(rows, pareto_rows(problem, counted)).numpy(),
-        "error": [trial.error for trial in trials],
-        "in_space": problem.space.reaches(history.inputs(trials)).numpy(),
+        "status": [table.status(trial) for trial in trials],
+        "feasible": table.is_feasible(trials).numpy(),
+        "pareto": np.isin(np.arange(len(trials)), front_rows(history, trials)),
+        "error": [table.error(trial) for trial in trials],
+        "in_space": history.problem.space.reaches(table.inputs(trials)).numpy(),
     }
 
 
 def to_dataframe(history: History) -> "DataFrame":
     import pandas
 
-    X, Y = history.inputs(history.trials), history.outputs(history.trials)
-    names = history.input_names or [f"x{j}" for j in range(X.shape[1])]
-    parts = (
-        pandas.DataFrame(torch.cat([X, Y], 1).numpy()),
-        pandas.DataFrame(notes(history)),
-    )
-    table = pandas.concat(parts, axis=1)
-    table.columns = made_distinct([*names, *output_names(history), *parts[1]])
-    return table.rename_axis("trial")
+    trials = history.trials
+    numbers = torch.cat([trials.inputs(trials), trials.outputs(trials)], 1)
+    remarks = pandas.DataFrame(notes(history))
+    frame = pandas.concat([pandas.DataFrame(numbers.numpy()), remarks], axis=1)
+    inputs = history.input_names or history.problem.inputs
+    outputs = history.output_names or history.problem.outputs
+    frame.columns = made_distinct([*inputs, *outputs, *remarks])
+    return frame.rename_axis("trial")
 
 
 def made_distinct(names: list[str]) -> list[str]:

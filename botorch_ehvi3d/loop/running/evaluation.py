@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -10,11 +11,14 @@ from queue import Empty, SimpleQueue
 from botorch_ehvi3d._threads import OwnLock
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
-from botorch_ehvi3d.loop.running.outputs import Caller, Outputs
-from botorch_ehvi3d.loop.state import writers
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
-from botorch_ehvi3d.problem.tables import in_known_order
+from botorch_ehvi3d.loop.running.outputs import PLACE, Caller, Outputs
+from botorch_ehvi3d.problem.inputs import Value
+from botorch_ehvi3d.trials import writers
+from botorch_ehvi3d.trials.correcting import deliver
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.rows import Told
+from botorch_ehvi3d.trials.tensors import Names, in_order
+from botorch_ehvi3d.trials.trial import FAILED, STATUS, Trial
 
 _SECONDS_BETWEEN_CHECKS = 0.5
 
@@ -59,15 +63,15 @@ class Evaluator:
             return
         submit = self._dask.submit if self._dask else self._executor.submit
         try:
-            future = submit(self._call, trial.x, self._history.output_names)
+            future = submit(self._call, *self._arguments(trial))
         except RuntimeError as error:
             self.stop = self.stop or error
         else:
             self.in_flight[trial] = future
             future.add_done_callback(lambda _: self._ended.put(trial))
 
-    def collect(self) -> Iterator[Trial]:
-        """Wait for one evaluation to end; yields all results, once they are saved."""
+    def collect(self) -> Iterator[str | None]:
+        """Wait for one evaluation to end; yields each one's error, once it is saved."""
         trial = self._wait()
         while True:
             future = self.in_flight[trial]
@@ -77,11 +81,11 @@ class Evaluator:
                 self.stop = future.exception()
                 self._lost.append(trial)
             else:
-                here = partial(self._call, trial.x, self._history.output_names)
-                result = self._record(trial, future.result if future else here)
+                here = partial(self._call, *self._arguments(trial))
+                error = self._record(trial, future.result if future else here)
                 del self.in_flight[trial]
                 self.save()
-                yield result
+                yield error
             self.in_flight.pop(trial, None)
             try:
                 trial = self._ended.get_nowait()
@@ -92,9 +96,15 @@ class Evaluator:
         if self.stop is None:
             return
         # Any one of several may have killed the worker, so they are tried again alone.
-        for trial in [trial for trial in self._lost if trial.is_pending]:
-            trial.is_suspect = len(self._lost) > 1
-            trial.error = None if trial.is_suspect else _describe(self.stop)
+        with self.lock:
+            table = self._history.trials.copy()
+            lost = {trial.id for trial in self._lost}
+            for trial in [trial for trial in table.pending if trial.id in lost]:
+                if len(lost) > 1:
+                    table.update(trial, {}, is_suspect=True)
+                else:
+                    deliver(table, trial, _as_failure(self.stop))
+            self._history.trials = table
         self.save()
         what = "was shut down or cancelled"
         if _is_lost(self.stop):
@@ -128,33 +138,32 @@ class Evaluator:
                 for future in filter(None, self.in_flight.values()):
                     future.cancel()
 
-    def _record(self, trial: Trial, get_outputs: Callable[[], Outputs]) -> Trial:
-        history, expected = self._history, self._history.problem.num_outputs
-        result = Trial(trial.x)
+    def _arguments(self, trial: Trial) -> tuple[dict[str, Value], Names]:
+        history = self._history
+        values = trial.values
+        setting = {
+            name: values[name] for name in history.problem.inputs if name in values
+        }
+        [setting] = history.problem.without_idle_inputs([setting])
+        return setting, Names.of(history)
+
+    def _record(self, trial: Trial, get_outputs: Callable[[], Outputs]) -> str | None:
+        """Returns why the evaluation failed, if it did."""
+        history = self._history
         try:
-            names, outputs, variances, is_partial = get_outputs()
-            if len(names) == len(outputs) and (
-                order := in_known_order(
-                    names, history.output_names, "The result of `f`"
-                )
-            ):
-                outputs = [outputs[i] for i in order]
-            if len(outputs) != expected:
-                shown = dict(zip(names, outputs, strict=False)) if names else outputs
-                raise ValueError(
-                    f"`f` returned {shown}, but must return {expected} values: the "
-                    "objectives, then any constrained outputs."
-                )
+            result, names = get_outputs()
         except Exception as error:
-            result.error = _describe(error)
+            result, names = _as_failure(error), Names.of(history)
             self.first_error = self.first_error or error
-        else:
-            if len(names) == expected:
-                history.output_names = history.output_names or names
-            result.finish(outputs, is_partial, variances)
         with self.lock:
-            history.deliver(trial, result)
-        return result
+            table = history.trials.copy()
+            table.units = {**names.units, **table.units}
+            # Evaluations that began together may each have named the outputs.
+            result = in_order(result, names.outputs, history.output_names)
+            deliver(table, trial, result)
+            history.trials = table
+            history.output_names = history.output_names or list(names.outputs)
+        return table.error(replace(trial, values=result.values, error=result.error))
 
     def _record_late(self, trial: Trial, future: Future) -> None:
         """Keep the result of an evaluation that outlived an interrupted run."""
@@ -172,5 +181,5 @@ def _is_lost(error: BaseException | None) -> bool:
     return isinstance(error, BrokenExecutor) or is_killed_worker(error)
 
 
-def _describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
+def _as_failure(error: BaseException) -> Told:
+    return Told(PLACE, {STATUS: FAILED}, error=f"{type(error).__name__}: {error}")

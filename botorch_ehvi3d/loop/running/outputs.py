@@ -11,60 +11,74 @@ from torch import Tensor
 from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d._inputs import ArrayLike, as_float
 from botorch_ehvi3d.problem.formula_checks import first_fault
-from botorch_ehvi3d.problem.named_tables import NamedTable
+from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.problem.problem import Problem
-from botorch_ehvi3d.problem.tables import split_names, without_extras
+from botorch_ehvi3d.tables.arrays import is_table
+from botorch_ehvi3d.tables.blocks import Place
+from botorch_ehvi3d.tables.sheets import is_record
+from botorch_ehvi3d.trials.rows import Told, read_results
+from botorch_ehvi3d.trials.tensors import Names, as_result, fail_for_nan, read_outputs
+from botorch_ehvi3d.trials.trial import FAILED, STATUS
 
 Function = Callable[[Tensor], ArrayLike]
 
+_LONGEST_QUOTE = 2000
+PLACE = Place("f(x)", None, 0)
+
 
 class Outputs(NamedTuple):
-    """What one evaluation gave.
+    """What one evaluation gave, and the outputs' names and units from then on."""
 
-    Attributes:
-        names: Those of the `values`, if they have any.
-        is_partial: Whether NaN means that a value was not measured.
-    """
-
-    names: list[str]
-    values: list[float]
-    variances: Sequence[float] = ()
-    is_partial: bool = False
+    result: Told
+    names: Names
 
 
-# Takes a point, and the outputs' names if they are known.
-Caller = Callable[[list[float], list[str]], Outputs]
-
-_LONGEST_QUOTE = 2000
+# Takes the setting, and what is known of the outputs' names.
+Caller = Callable[[Mapping[str, Value], Names], Outputs]
 
 
 @dataclass(frozen=True)
-class Call:
-    """Plain lists travel to and from the worker: tensors would share file handles."""
+class TensorCall:
+    """Plain values travel to and from the worker: tensors would share file handles."""
 
     f: Function
     dtype: torch.dtype
     device: torch.device
     num_outputs: int
 
-    def __call__(self, x: list[float], known_names: list[str]) -> Outputs:
+    def __call__(self, setting: Mapping[str, Value], names: Names) -> Outputs:
+        x = torch.tensor(list(setting.values()), dtype=self.dtype, device=self.device)
         with users_device():
-            returned = self.f(torch.tensor(x, dtype=self.dtype, device=self.device))
+            returned = self.f(x)
         try:
-            if returned is None:
-                raise ValueError
-            outputs = returned
-            if hasattr(outputs, "iloc") and outputs.ndim == 1:
-                outputs = dict(outputs) if outputs.index.is_unique else outputs
-            if isinstance(outputs, Mapping | list | tuple) or hasattr(outputs, "iloc"):
-                outputs = without_extras(outputs, self.num_outputs, known_names)
-            names, values = split_names(outputs)
-            return Outputs(names, as_float(values, "f(x)").flatten().tolist())
-        except ValueError:
+            values, names = self._read(returned, names)
+        except ValueError as error:
             raise ValueError(
-                f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}, which cannot be "
-                "read. Return one number per output, as a sequence or a mapping."
+                f"{_quote(returned)}, which cannot be read: {error}"
             ) from None
+        if len(values) != self.num_outputs:
+            raise ValueError(
+                f"{_quote(returned)}, but must return {self.num_outputs} values: the "
+                "objectives, then any constrained outputs."
+            )
+        result = as_result(PLACE, values)
+        if result.error and is_table(returned):
+            result.error += f". {_quote(returned)}."
+        return Outputs(result, names)
+
+    def _read(self, returned: Any, names: Names) -> tuple[list[float], Names]:
+        if returned is None:
+            raise ValueError(
+                "Return one number per output, as a sequence or a mapping."
+            )
+        if is_table(returned):
+            table, names = read_outputs(returned, "f(x)", names, self.num_outputs)
+            return table.values.flatten().tolist(), names
+        if isinstance(returned, list | tuple) and _are_notes(
+            returned[self.num_outputs :]
+        ):
+            returned = returned[: self.num_outputs]
+        return as_float(returned, "f(x)").flatten().tolist(), names
 
 
 @dataclass(frozen=True)
@@ -74,28 +88,53 @@ class NamedCall:
     f: Callable[[dict[str, Any]], Mapping[str, Any]]
     problem: Problem
 
-    def __call__(self, x: list[float], known_names: list[str]) -> Outputs:
+    def __call__(self, setting: Mapping[str, Value], names: Names) -> Outputs:
+        problem = self.problem
         with users_device():
-            returned, names = self.f(self.problem.as_mapping(x)), self.problem.outputs
-        row = NamedTable(
-            [returned] if hasattr(returned, "keys") else [], "f(x)", self.problem
-        )
-        if len(row) and (error := row.errors()[0]):
-            raise RuntimeError(error)
-        if not (len(row) and all(name in row for name in names)):
+            returned = self.f({x: setting.get(x, math.nan) for x in problem.inputs})
+        expected = f"Return a dict with a value for each of {list(problem.outputs)}."
+        if not (is_record(returned) and len(returned)):
+            raise ValueError(f"{_quote(returned)}. {expected}")
+        try:
+            result, units = read_results(returned, "f(x)", problem, names.units)
+        except ValueError as error:
             raise ValueError(
-                f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}. Return a dict with a "
-                f"value for each of {list(names)}."
-            )
-        values = [float(row.results(name)[0]) for name in names]
-        variances = [float(row.standard_errors(name)[0]) ** 2 for name in names]
-        results = torch.tensor([values], dtype=torch.float64).nan_to_num(
-            *[math.nan] * 3
-        )
-        if found := first_fault(self.problem, results.new_tensor([x]), results):
-            raise ValueError(
-                f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}, for which {found[1]}"
-            )
+                f"{_quote(returned)}, which cannot be read: {error}"
+            ) from None
+        if STATUS not in result.values:
+            if not problem.outputs.keys() <= result.values.keys() | result.empty:
+                raise ValueError(f"{_quote(returned)}. {expected}")
+            self._check(result, setting, returned)
+        return Outputs(result, names._replace(units=units))
+
+    def _check(self, result: Told, setting: Mapping[str, Value], returned: Any) -> None:
+        """Make it a failure if it has NaN, or nothing, or no value for a formula."""
+        problem = self.problem
+        outputs: list[Any] = [result.values.get(x, math.nan) for x in problem.outputs]
         # From a function, `None` is a value that was not measured, and NaN a failure.
-        blanks = sum(name in returned and returned[name] is None for name in names)
-        return Outputs([], values, variances, blanks == sum(map(math.isnan, values)))
+        blanks = result.empty & problem.outputs.keys()
+        nones = {name for name in blanks if returned.get(name, math.nan) is None}
+        if blanks != nones or blanks == problem.outputs.keys():
+            fail_for_nan(result, outputs)
+        elif not any(map(math.isinf, outputs)):
+            X = torch.from_numpy(problem.encode([setting]))
+            if found := first_fault(problem, X, X.new_tensor([outputs])):
+                result.values[STATUS] = FAILED
+                result.error = f"{_quote(returned)}, for which {found[1]}"
+
+
+def _are_notes(entries: Sequence[Any]) -> bool:
+    """Whether none is a number, as a message or a path is not."""
+    for entry in entries:
+        if entry is None or isinstance(entry, str | bytes):
+            continue
+        try:
+            as_float(entry, "f(x)")
+        except ValueError:
+            continue
+        return False
+    return True
+
+
+def _quote(returned: Any) -> str:
+    return f"`f` returned {repr(returned)[:_LONGEST_QUOTE]}"

@@ -8,11 +8,10 @@ from tqdm.auto import tqdm
 
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError
-from botorch_ehvi3d.loop.proposal.context import matches
-from botorch_ehvi3d.loop.report.results import progress_figures
+from botorch_ehvi3d.loop.report.results import is_in_view, progress_figures
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.trial import Trial
+from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.trial import Trial
 
 # A run gives up if all its first evaluations fail. It waits for this number of them,
 # for `num_initial` or for 2 (d + 1), whichever is most.
@@ -30,25 +29,26 @@ class RunLoop:
     q: int
     asynchronous: bool
     stop: Callable[[], object]
-    _tried: list[Trial] = field(default_factory=list)
+    # Why each evaluation failed, with `None` for one that did not.
+    _errors: list[str | None] = field(default_factory=list)
     _is_exhausted: bool = False
     _is_stopped: bool = False
 
     def spend(self, budget: int, progress: bool) -> None:
         history, evaluator = self.history, self.evaluator
         self._warn_of_outsiders()
-        spent = len(history.trials) - len(history.pending)
+        spent = len(history.trials) - len(history.trials.pending)
         bar = tqdm(
             total=budget, initial=min(spent, budget), unit="eval", disable=not progress
         )
         with bar, evaluator.keeping_late_results():
             while True:
                 if not (evaluator.stop or self._is_hopeless()):
-                    self._start(budget - spent - len(self._tried))
+                    self._start(budget - spent - len(self._errors))
                 if not evaluator.in_flight:
                     break
-                for trial in evaluator.collect():
-                    self._tried.append(trial)
+                for error in evaluator.collect():
+                    self._errors.append(error)
                     bar.update()
                 if progress:
                     bar.set_postfix(progress_figures(history))
@@ -84,24 +84,19 @@ class RunLoop:
 
     def _waiting(self) -> list[Trial]:
         """The pending trials that are this run's to evaluate."""
-        history, flying = self.history, self.evaluator.in_flight
+        history = self.history
         with self.evaluator.lock:
-            trials = [
-                t
-                for t in history.pending
-                if t not in flying and t not in history.foreign
-            ]
-        if not (trials and history.problem.is_campaign):
-            return trials
-        space, X = history.problem.space, history.inputs(trials)
-        return list(
-            compress(trials, space.reaches(X) & matches(space, X, history.context)[1])
-        )
+            table = history.trials
+            taken = history.foreign | {trial.id for trial in self.evaluator.in_flight}
+        trials = [trial for trial in table.pending if trial.id not in taken]
+        return list(compress(trials, is_in_view(history, trials)))
 
     def _warn_of_outsiders(self) -> None:
         self.history.foreign.clear()
         waiting = set(self._waiting())
-        if numbers := [t.number for t in self.history.pending if t not in waiting]:
+        if numbers := [
+            t.number for t in self.history.trials.pending if t not in waiting
+        ]:
             warn(
                 f"The pending trials {numbers[:20]} lie outside today's space or "
                 "context, and are not evaluated. Tell their results, or `forget` "
@@ -121,23 +116,19 @@ class RunLoop:
         patience = max(_PATIENCE, settings.num_initial)
         if settings.has_default_start:
             patience = max(patience, 2 * (self.history.problem.space.d + 1))
-        return len(self._tried) >= patience and all(t.error for t in self._tried)
+        return len(self._errors) >= patience and all(self._errors)
 
     def _report(self, budget: int) -> None:
-        tried, errors = self._tried, [t.error for t in self._tried if t.error]
-        if self._is_hopeless() or (errors and not self.history.succeeded):
+        count = len(self._errors)
+        errors = [error for error in self._errors if error]
+        if self._is_hopeless() or (errors and not self.history.trials.succeeded):
             raise RuntimeError(
-                f"All {len(tried)} evaluations of `f` failed. The first: {errors[0]}"
+                f"All {count} evaluations of `f` failed. The first: {errors[0]}"
             ) from self.evaluator.first_error
         if errors:
-            where = (
-                "`trials`"
-                if self.history.problem.is_campaign
-                else "`X_failed` and `errors`"
-            )
             warn(
-                f"{len(errors)} of {len(tried)} evaluations failed; see {where}. The "
-                f"first: {errors[0]}"
+                f"{len(errors)} of {count} evaluations failed; see `trials` or "
+                f"`errors`. The first: {errors[0]}"
             )
         if self._is_exhausted:
             warn(

@@ -2,41 +2,55 @@
 
 import os
 import stat
-import uuid
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import SoftFileLease
+from filelock import FileLock
 
-# A lock that is not renewed for this many seconds is that of a writer that has died.
-_LEASE, _PATIENCE = 30, 120
+_SECONDS_FOR_THE_LOCK = 120
+# The seconds before each new attempt to replace a file that someone has open.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1, 1, 1, 2, 2, 3)
 
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Against other threads, processes and machines that write the same file."""
+    """Against all other writers of the file. The system frees it if its holder dies."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
+    # The lock's file stays, empty, so all who share the folder must be able to open it.
     marker = path.with_name(f".{path.name}.lock")
-    with SoftFileLease(marker, lease_duration=_LEASE, timeout=_PATIENCE):
+    with FileLock(marker, timeout=_SECONDS_FOR_THE_LOCK, mode=0o666):
         yield
 
 
 def replace_bytes(path: Path, data: bytes) -> None:
-    """Keeps the file's permissions, and writes through a symbolic link."""
+    """Under the lock. Keeps the permissions, and writes through a symbolic link."""
     path = path.resolve()
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    draft = path.with_name(f".{path.name}.tmp")
+    # A writer that was killed may have left its draft.
+    draft.unlink(missing_ok=True)
     try:
         with draft.open("xb") as file:
             _copy_permissions(path, draft)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace_patiently(draft, path)
     finally:
         draft.unlink(missing_ok=True)
     _flush_folder(path.parent)
+
+
+def _replace_patiently(draft: Path, path: Path) -> None:
+    """Windows refuses while a reader, such as a virus scanner, has the file open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            os.replace(draft, path)
+            return
+        time.sleep(pause)
+    os.replace(draft, path)
 
 
 def _copy_permissions(source: Path, target: Path) -> None:

@@ -5,38 +5,44 @@ import json
 from pathlib import Path
 from typing import Any
 
-from botorch_ehvi3d.loop.state.files import replace_bytes
-from botorch_ehvi3d.loop.state.history import History
-from botorch_ehvi3d.loop.state.schema import VERSION, decode, encode, with_floats
+from botorch_ehvi3d.trials import migrations, schema
+from botorch_ehvi3d.trials.files import replace_bytes
+from botorch_ehvi3d.trials.history import History
 
 FORMAT = "botorch_ehvi3d.Optimizer"
+VERSION = 5
 UNTOUCHED = "It was left as it is."
 
 
 def write(history: History, path: Path) -> None:
     data = _as_bytes(history)
     replace_bytes(path, data)
-    history.revisions[path.resolve()] = data
+    history.seen[path.resolve()] = data
 
 
 def write_beside(history: History, path: Path) -> Path:
     """To a file of its own, whose name follows from what it holds."""
     data = _as_bytes(history)
-    rescue = path.with_stem(
-        f"{path.stem}.unsaved-{hashlib.sha256(data).hexdigest()[:8]}"
-    )
+    ending = hashlib.sha256(data).hexdigest()[:8]
+    rescue = path.with_stem(f"{path.stem}.unsaved-{ending}")
     replace_bytes(rescue, data)
     return rescue
 
 
-def read(path: Path) -> History:
-    return parse(path.read_bytes(), path)
+def read(path: Path, interface: str) -> History:
+    """The history that the class named `interface` has saved."""
+    history = parse(path.read_bytes(), path)
+    if (writer := history.settings.interface) != interface:
+        raise ValueError(
+            f"{path} is from the other class. Open it with `{writer}.load`."
+        )
+    return history
 
 
 def parse(data: bytes, path: Path) -> History:
     remedy = f"{UNTOUCHED} Restore it from a copy, or use another path."
     try:
-        document = json.loads(data, parse_int=_parse_int)
+        document = json.loads(data)
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f"The checkpoint {path} is damaged or is not a checkpoint: it does not "
@@ -51,33 +57,37 @@ def parse(data: bytes, path: Path) -> History:
             "botorch_ehvi3d."
         )
     try:
-        state = with_floats(document["state"], float)
-        if document["sha256"] != _digest(state):
+        if document["version"] == VERSION:
+            is_intact = document["sha256"] == _checksum(document["state"])
+        else:
+            is_intact = document["sha256"] == migrations.checksum(data)
+        if not is_intact:
             raise ValueError("its contents do not match their checksum")
-        history = decode(state, document["version"])
-    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+        if document["version"] == VERSION:
+            history = schema.decode(document["state"])
+        else:
+            history = migrations.decode(document["state"], document["version"])
+    except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
         raise ValueError(
             f"The checkpoint {path} is damaged: {error}. {remedy}"
         ) from None
-    history.revisions[path.resolve()] = data
+    history.seen[path.resolve()] = data
     return history
 
 
 def _as_bytes(history: History) -> bytes:
-    version, state = encode(history)
+    state = schema.encode(history)
     document = {
         "format": FORMAT,
-        "version": version,
-        "sha256": _digest(state),
+        "version": VERSION,
+        "sha256": _checksum(state),
         "state": state,
     }
     return json.dumps(document, allow_nan=False).encode() + b"\n"
 
 
-def _parse_int(text: str) -> float:
-    return -0.0 if text == "-0" else int(text)
-
-
-def _digest(state: Any) -> str:
-    text = json.dumps(state, sort_keys=True, separators=(",", ":"))
+def _checksum(state: Any) -> str:
+    """With all numbers as floats, since a JSON tool may write 1.0 as 1."""
+    as_floats = json.loads(json.dumps(state), parse_int=float)
+    text = json.dumps(as_floats, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()

@@ -1,1 +1,0 @@
-"""What has been asked and told, in memory and on disk. Internal."""

@@ -1,0 +1,79 @@
+"""Settles whether the sign in 1,234 or 1.234 marks the decimals or the thousands."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+from botorch_ehvi3d.tables.cells import EITHER_SIGN, as_digits, either_sign_error
+
+_DECIMAL = re.compile(r"[-+]?(?:[\d.,' ]*\d)?([,.])\d+(?:e[-+]?\d+)?")
+_WHOLE = re.compile(r"[-+]?\d+")
+_LONGEST_NUMBER = 100
+
+
+class DecimalSigns:
+    """What the numeric columns of one table show of its decimal sign."""
+
+    def __init__(self, columns: Sequence[Sequence[Any]], separator: str | None) -> None:
+        self._columns = columns
+        self._separator = separator
+        self._signs: dict[int, str | None] = {}
+
+    def settle(self, cell: Any, column: int) -> Any:
+        """`cell`, or its number if it is a text whose one sign could mean either."""
+        if not isinstance(cell, str):
+            return cell
+        found = EITHER_SIGN.fullmatch(
+            cell.strip() if cell.isascii() else as_digits(cell)
+        )
+        if found is None:
+            return cell
+        if column not in self._signs:
+            self._signs[column] = self._sign_of(self._columns[column])
+        text, sign = found[0], found[1]
+        if self._signs[column] is None:
+            if sign == "," or self._doubts_a_point(column):
+                raise either_sign_error(text)
+            return float(text)
+        return float(text.replace(sign, "." if sign == self._signs[column] else ""))
+
+    def _sign_of(self, cells: Sequence[Any]) -> str | None:
+        signs = _signs_shown(cells) or self._signs_of_the_table
+        return next(iter(signs)) if len(signs) == 1 else None
+
+    @cached_property
+    def _signs_of_the_table(self) -> set[str]:
+        return set().union(*map(_signs_shown, self._columns))
+
+    def _doubts_a_point(self, column: int) -> bool:
+        """Where no sign is settled, whether 1.250 could be meant as 1250."""
+        # Programs write semicolons where the comma is the decimal sign.
+        if self._signs_of_the_table or self._separator == ";":
+            return True
+        return self._separator != "," and self._has_whole_numbers[column]
+
+    @cached_property
+    def _has_whole_numbers(self) -> list[bool]:
+        return [any(map(_WHOLE.fullmatch, _texts(cells))) for cells in self._columns]
+
+
+def _signs_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal signs that the texts among `cells` show beyond doubt."""
+    signs = set()
+    for text in _texts(cells):
+        found = _DECIMAL.fullmatch(text)
+        if found is None or EITHER_SIGN.fullmatch(text):
+            continue
+        last_sign = found[1]
+        if text.count(last_sign) == 1:
+            signs.add(last_sign)
+        else:
+            # A sign that comes twice marks thousands.
+            signs.add("." if last_sign == "," else ",")
+    return signs
+
+
+def _texts(cells: Iterable[Any]) -> Iterable[str]:
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    return (as_digits(text) for text in texts if len(text) <= _LONGEST_NUMBER)
