@@ -1,6 +1,7 @@
 """Thread limits, and other settings that overlapping calls must restore safely."""
 
 import ctypes
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -51,6 +52,21 @@ class SharedSetting:
                 if self._users == 0:
                     self._stack.close()
 
+
+@contextmanager
+def _collector_off() -> Iterator[None]:
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+# A long table makes many small objects and no cycles. They would set off full
+# collections, each of which walks all that torch has imported.
+no_garbage_collection = SharedSetting(_collector_off)
 
 # Finding the libraries takes milliseconds.
 _controller = cache(ThreadpoolController)

@@ -11,6 +11,7 @@ import numpy as np
 
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import as_count
+from botorch_ehvi3d._threads import no_garbage_collection
 from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
 from botorch_ehvi3d.loop.report import named_results, results, slips
 from botorch_ehvi3d.loop.report.choices import read_weights, recommend
@@ -422,7 +423,7 @@ class Campaign:
         self._engine = Engine(history, may_revise=True)
 
     def _tell(self, table: Any, argument: str, is_guarded: bool = True) -> None:
-        with self._engine.changing() as draft:
+        with no_garbage_collection(), self._engine.changing() as draft:
             before = self._history.trials
             rows = read_rows(table, argument, draft)
             receipts = tell(draft, rows, self._history.observed, is_guarded)

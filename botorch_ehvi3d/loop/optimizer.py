@@ -21,6 +21,7 @@ from botorch_ehvi3d._inputs import (
     names_of,
     paired,
 )
+from botorch_ehvi3d._threads import no_garbage_collection
 from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.loop.engine import Engine, check_functions
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
@@ -267,7 +268,7 @@ class Optimizer:
         history = self._history
         problem = history.problem
         answered = None if asked is None else self._as_points(asked, "asked")
-        with self._engine.changing() as draft:
+        with no_garbage_collection(), self._engine.changing() as draft:
             X = self._read_inputs(X, "X")
             names = tensors.Names.of(history)
             if is_table(Y) or is_path(Y):

@@ -91,6 +91,11 @@ class Input:
         """What pandas may have read as an empty cell, such as the category "None"."""
         return None
 
+    @property
+    def may_be_blank(self) -> bool:
+        """Whether a whole setting may have an empty cell for it."""
+        return self.condition is not None or self.blank_value is not None
+
     def read(self, cell: Any) -> Value | None:
         """The value in a table's cell, or `None` for a blank. It may be out of range."""
         number = read_number(cell)

@@ -6,12 +6,13 @@ Names and labels are matched or refused. Position counts only where there are no
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.tables.cells import CellError, is_blank, is_word, read_result
+from botorch_ehvi3d.tables.cells import is_blank, is_word, read_result
 from botorch_ehvi3d.tables.headers import Column, Headers
 from botorch_ehvi3d.tables.reader import Row, as_sheets, is_path, read_sheets
 from botorch_ehvi3d.tables.sheets import (
@@ -246,26 +247,25 @@ def _own_names(
         for j, name in enumerate(header)
         if _is_name(name) and name not in index_names
     }
-    names = list(columns)
-    for is_spare in _is_text, _has_no_number:
-        if width is not None and len(names) > width:
-            names = [name for name in names if not is_spare(columns[name])]
+    if width is None or len(columns) <= width:
+        return list(columns)
+    # Words go first, then empty columns, and last digits that a program holds as text.
+    names = [name for name, cells in columns.items() if not cells or _has_number(cells)]
+    if len(names) > width:
+        names = [name for name in names if columns[name]]
+    if len(names) > width and sheet.separator is None:
+        names = [
+            name for name in names if not isinstance(columns[name][0], str)
+        ] or names
     return names
 
 
-def _is_text(cells: list[Any]) -> bool:
-    return bool(cells) and _has_no_number(cells)
-
-
-def _has_no_number(cells: list[Any]) -> bool:
-    for cell in cells:
-        try:
-            if read_result(cell) is not None:
-                return False
-        except CellError:
-            if isinstance(cell, str) and not is_word(cell):
-                return False
-    return True
+def _has_number(cells: list[Any]) -> bool:
+    """Also one that is mistyped, and will be refused."""
+    texts = (cell for cell in cells if isinstance(cell, str))
+    if not all(is_blank(text) or is_word(text) for text in texts):
+        return True
+    return any(isinstance(cell, Real) for cell in cells)
 
 
 def _is_column(value: Any) -> bool:

@@ -72,9 +72,9 @@ def is_word(cell: Any) -> bool:
 
 def read_number(cell: Any) -> float | None:
     if isinstance(cell, str):
-        return _parse_number(cell)
-    if cell is None:
-        return None
+        return float(cell) if _PLAIN.fullmatch(cell) else _parse_number(cell)
+    if cell is None or type(cell) is float:
+        return cell if cell == cell else None
     if isinstance(cell, datetime.timedelta | np.timedelta64):
         raise CellError(
             "is a duration. Pass a number in one unit, as `.dt.total_seconds()` gives."
@@ -89,8 +89,6 @@ def read_number(cell: Any) -> float | None:
 
 
 def _parse_number(cell: str) -> float | None:
-    if _PLAIN.fullmatch(cell):
-        return float(cell)
     check_computed(cell)
     # As plain text, the digits of a power or a fraction would join the number.
     if any(unicodedata.category(character) == "No" for character in cell):
@@ -131,7 +129,7 @@ def read_result(cell: Any) -> float | None:
     """As `read_number`. True and false are 1 and 0, and "pending" is a blank."""
     if isinstance(cell, bool):
         return float(cell)
-    if isinstance(cell, str) and not _PLAIN.fullmatch(cell):
+    if isinstance(cell, str) and not cell[:1].isdigit():
         text = plain_text(cell)
         if text in _TRUTHS:
             return _TRUTHS[text]

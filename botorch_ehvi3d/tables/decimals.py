@@ -1,7 +1,7 @@
 """Settles whether the sign in 1,234 or 1.234 marks the decimals or the thousands."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +15,14 @@ _LONGEST_NUMBER = 100
 class DecimalSigns:
     """What the numeric columns of one table show of its decimal sign."""
 
-    def __init__(self, columns: Sequence[Sequence[Any]], separator: str | None) -> None:
+    def __init__(
+        self, columns: Mapping[str, Sequence[Any]], separator: str | None
+    ) -> None:
         self._columns = columns
         self._separator = separator
-        self._signs: dict[int, str | None] = {}
+        self._signs: dict[str, str | None] = {}
 
-    def settle(self, cell: Any, column: int) -> Any:
+    def settle(self, cell: Any, column: str) -> Any:
         """`cell`, or its number if it is a text whose one sign could mean either."""
         if not isinstance(cell, str):
             return cell
@@ -44,9 +46,9 @@ class DecimalSigns:
 
     @cached_property
     def _signs_of_the_table(self) -> set[str]:
-        return set().union(*map(_signs_shown, self._columns))
+        return set().union(*map(_signs_shown, self._columns.values()))
 
-    def _doubts_a_point(self, column: int) -> bool:
+    def _doubts_a_point(self, column: str) -> bool:
         """Where no sign is settled, whether 1.250 could be meant as 1250."""
         # Programs write semicolons where the comma is the decimal sign.
         if self._signs_of_the_table or self._separator == ";":
@@ -54,8 +56,11 @@ class DecimalSigns:
         return self._separator != "," and self._has_whole_numbers[column]
 
     @cached_property
-    def _has_whole_numbers(self) -> list[bool]:
-        return [any(map(_WHOLE.fullmatch, _texts(cells))) for cells in self._columns]
+    def _has_whole_numbers(self) -> dict[str, bool]:
+        return {
+            name: any(map(_WHOLE.fullmatch, _texts(cells)))
+            for name, cells in self._columns.items()
+        }
 
 
 def _signs_shown(cells: Iterable[Any]) -> set[str]:

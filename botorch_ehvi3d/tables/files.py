@@ -52,9 +52,11 @@ def sheets_in_file(path: Path, argument: str, headers: Headers) -> list[Sheet]:
 def _read_text(data: bytes, headers: Headers) -> Sheet:
     from bs4 import UnicodeDammit
 
-    text = UnicodeDammit(data, user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+    decoded = UnicodeDammit(data or b"\n", user_encodings=["utf-8", "cp1252"])
+    if decoded.unicode_markup is None or decoded.contains_replacement_characters:
+        raise FileError("is no text in a known encoding. Save it in UTF-8.")
     # Files that were joined may each have begun with a byte order mark.
-    text = text.replace("\ufeff", "")
+    text = decoded.unicode_markup.replace("\ufeff", "")
     if declared := _SEPARATOR_LINE.match(text):
         separator = declared[1]
     else:

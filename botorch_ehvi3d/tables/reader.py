@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from botorch_ehvi3d.tables.blocks import (
     Block,
+    Line,
     Place,
     check_header,
     check_width,
@@ -139,21 +140,27 @@ def _read_block(block: Block) -> list[Row]:
     lines = block.lines
     for line in lines:
         check_width(block, line)
-    numeric = [match for match in block.matches if match.column.is_numeric]
-    numbers = [[line.at(match) for line in lines] for match in numeric]
-    signs = DecimalSigns(numbers, block.sheet.separator)
-    places = {match.column.name: j for j, match in enumerate(numeric)}
-    rows = [Row(line.place, {}) for line in lines]
-    for match in block.matches:
-        name = match.column.name
-        keeps_cells = match.column.keeps_cells
-        for row, line in zip(rows, lines, strict=True):
-            cell = line.at(match)
-            try:
-                settled = signs.settle(cell, places[name]) if name in places else cell
-                row.values[name] = (
-                    settled if keeps_cells else match.column.read(settled)
-                )
-            except CellError as error:
-                refuse(row.place, name, cell, str(error))
-    return rows
+    cells = {x.column.name: [line.at(x) for line in lines] for x in block.matches}
+    numeric = [match.column.name for match in block.matches if match.column.is_numeric]
+    signs = DecimalSigns({name: cells[name] for name in numeric}, block.sheet.separator)
+    columns = [
+        _read_column(match.column, cells[match.column.name], lines, signs)
+        for match in block.matches
+    ]
+    return [
+        Row(line.place, dict(zip(cells, values, strict=True)))
+        for line, *values in zip(lines, *columns, strict=True)
+    ]
+
+
+def _read_column(
+    column: Column, cells: list[Any], lines: Sequence[Line], signs: DecimalSigns
+) -> list[Any]:
+    values = []
+    for cell, line in zip(cells, lines, strict=True):
+        try:
+            settled = signs.settle(cell, column.name) if column.is_numeric else cell
+            values.append(settled if column.keeps_cells else column.read(settled))
+        except CellError as error:
+            refuse(line.place, column.name, cell, str(error))
+    return values

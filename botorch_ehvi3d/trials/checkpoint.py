@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from botorch_ehvi3d._threads import no_garbage_collection
 from botorch_ehvi3d.trials import migrations, schema
 from botorch_ehvi3d.trials.files import replace_bytes
 from botorch_ehvi3d.trials.history import History
@@ -39,6 +40,7 @@ def read(path: Path, interface: str) -> History:
     return history
 
 
+@no_garbage_collection()
 def parse(data: bytes, path: Path) -> History:
     remedy = f"{UNTOUCHED} Restore it from a copy, or use another path."
     try:
@@ -75,6 +77,7 @@ def parse(data: bytes, path: Path) -> History:
     return history
 
 
+@no_garbage_collection()
 def _as_bytes(history: History) -> bytes:
     state = schema.encode(history)
     document = {

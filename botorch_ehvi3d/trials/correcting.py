@@ -6,7 +6,6 @@ from decimal import Decimal
 from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.tables.reader import refuse
 from botorch_ehvi3d.trials.joining import current_values, with_marks
-from botorch_ehvi3d.trials.matching import are_same_settings
 from botorch_ehvi3d.trials.rows import DONE, OPEN, Told
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.trial import STATUS, Trial
@@ -27,28 +26,36 @@ def drop_older_values(table: TrialTable, trial: Trial, row: Told) -> None:
         row.status = None
 
 
+def check_row(
+    table: TrialTable, trial: Trial, row: Told, setting: Values, is_moved: bool
+) -> None:
+    """Refuse a row that may mean something else than a correction of its trial."""
+    _check_blanks(table, trial, row, setting)
+    if is_moved and table.has_results(trial.values):
+        _check_same_experiment(table, trial, row)
+
+
+def is_out_of_date(table: TrialTable, trial: Trial, row: Told, setting: Values) -> bool:
+    """Whether it only repeats a forgotten trial, or the plan of one that was run."""
+    if trial.is_forgotten:
+        return not _has_news(table, trial, row)
+    is_plan = table.has_results(trial.values) and _is_plan(table, row)
+    is_moved_back = not setting.items() <= trial.values.items()
+    return is_plan and is_moved_back and _was_its_setting(table, trial, setting)
+
+
 def correct(
-    table: TrialTable, trial: Trial, row: Told, setting: Values, is_guarded: bool = True
+    table: TrialTable, trial: Trial, row: Told, setting: Values, is_moved: bool
 ) -> None:
     """Fill in and correct the trial's values. An empty cell does nothing.
 
     Args:
         setting: The inputs that count, with the row's in place of the trial's.
-        is_guarded: Whether to refuse a row that looks like another experiment.
+        is_moved: Whether that is another setting, and not only a rounding.
     """
     inputs = table.problem.inputs
     told = {k: x for k, x in row.values.items() if k not in inputs}
     cells: dict[str, Value | None] = {**setting, **told}
-    is_moved = _is_moved(table, trial, setting)
-    if trial.is_forgotten:
-        if not _has_news(table, trial, row):
-            return
-    elif is_guarded:
-        _check_blanks(table, trial, row, setting)
-        if is_moved and table.has_results(trial.values):
-            if _is_plan(table, row) and _was_its_setting(table, trial, setting):
-                return
-            _check_same_experiment(table, trial, row)
     if is_moved:
         # An input that no longer counts belongs to the old setting.
         cells |= {name: None for name in inputs if name not in setting}
@@ -81,14 +88,6 @@ def deliver(table: TrialTable, asked: Trial, result: Told) -> None:
         table.add(told, error=result.error)
 
 
-def _is_moved(table: TrialTable, trial: Trial, setting: Values) -> bool:
-    """Whether the setting is another, and not only rounded or newly described."""
-    if all(trial.values.get(name, x) == x for name, x in setting.items()):
-        return False
-    X = table.problem.encode([{**setting, **trial.values}, setting])
-    return not are_same_settings(table.problem, X[:1], X[1:])[0]
-
-
 def _has_news(table: TrialTable, trial: Trial, row: Told) -> bool:
     """Whether it has a result that the forgotten trial never had."""
     results = row.values.keys() & {*table.problem.outputs, STATUS}
@@ -100,7 +99,7 @@ def _has_news(table: TrialTable, trial: Trial, row: Told) -> bool:
 def _check_blanks(table: TrialTable, trial: Trial, row: Told, setting: Values) -> None:
     """In a row that gives all other inputs, an empty cell may be a category."""
     missing = setting.keys() - row.values.keys()
-    if not missing <= row.empty or (row.stamp and not row.values.keys() & setting):
+    if not missing <= row.empty:
         return
     blanks = {name: table.problem.inputs[name].blank_value for name in sorted(missing)}
     if None in blanks.values():
@@ -116,14 +115,12 @@ def _check_blanks(table: TrialTable, trial: Trial, row: Told, setting: Values) -
 
 def _is_plan(table: TrialTable, row: Told) -> bool:
     """Whether it has a whole setting, and cells for results that are all empty."""
-    inputs = table.problem.inputs.keys()
-    has_cells = not row.empty.isdisjoint(table.problem.outputs)
-    has_setting = inputs <= row.values.keys() | row.empty and not inputs <= row.empty
-    is_whole = has_setting and all(
-        table.problem.inputs[name].condition or table.problem.inputs[name].blank_value
-        for name in inputs & row.empty
+    if table.has_results(row.values) or row.empty.isdisjoint(table.problem.outputs):
+        return False
+    return all(
+        name in row.values or (name in row.empty and one.may_be_blank)
+        for name, one in table.problem.inputs.items()
     )
-    return has_cells and is_whole and not table.has_results(row.values)
 
 
 def _was_its_setting(table: TrialTable, trial: Trial, setting: Values) -> bool:

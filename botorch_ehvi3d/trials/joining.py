@@ -88,22 +88,14 @@ def join(table: TrialTable, theirs: Trial, is_outdated: bool = False) -> None:
         theirs = _giving_up(table, theirs, given_up)
         disputed = set()
     merged = others | ours
-    is_forgotten = own.is_forgotten or theirs.is_forgotten
-    if is_forgotten:
-        # A forgotten trial's setting only serves if the other copy has new results.
-        alive = theirs if own.is_forgotten else own
-        setting = {k: x for k, x in alive.values.items() if k in table.problem.inputs}
-        merged |= setting
+    if own.is_forgotten or theirs.is_forgotten:
+        _join_forgotten(table, own, theirs, merged)
     elif disputed or _lacks_an_input(table, own, merged):
         _fork(table, own, theirs)
-        return
-
-    error = min(filter(None, [own.error, theirs.error]), default=None)
-    cells = dict.fromkeys(own.values) | merged
-    joined = table.update(own, cells, error=error)
-    if is_forgotten and not table.has_results(merged) and not own.is_forgotten:
-        table.forget(joined)
-    _finish(table, theirs)
+    else:
+        error = min(filter(None, [own.error, theirs.error]), default=None)
+        table.update(own, dict.fromkeys(own.values) | merged, error=error)
+        _finish(table, theirs)
 
 
 def current_values(
@@ -163,6 +155,21 @@ def _lacks_an_input(table: TrialTable, own: Trial, merged: Values) -> bool:
     if all(merged.get(name) == own.values.get(name) for name in table.problem.inputs):
         return False
     return bool(np.isnan(table.problem.encode([merged])).any())
+
+
+def _join_forgotten(
+    table: TrialTable, own: Trial, theirs: Trial, merged: Values
+) -> None:
+    """It lives on only with results that the copy which forgot it never had."""
+    alive = theirs if own.is_forgotten else own
+    if table.has_results(merged):
+        names = [*table.problem.inputs, table.problem.definition.key]
+        named = {k: x for k, x in alive.values.items() if k in names}
+        cells = {**dict.fromkeys(own.values), **merged, **named}
+        table.update(own, cells, error=alive.error)
+    elif not own.is_forgotten:
+        table.forget(own)
+    _finish(table, theirs)
 
 
 def _fork(table: TrialTable, own: Trial, theirs: Trial) -> None:

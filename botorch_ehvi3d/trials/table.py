@@ -244,7 +244,7 @@ class TrialTable:
 
     def pass_over(self, trial: Trial, column: str, value: Value) -> None:
         """Note a value that was told and is not taken, unless that is known."""
-        held = trial.values.get(column)
+        held = None if trial.is_forgotten else trial.values.get(column)
         is_known = (trial.id, column, as_text(value)) in self._logged
         if not is_known and not self.is_same(column, held, value):
             self.log(Change(trial.id, column, value, held))
@@ -281,9 +281,9 @@ class TrialTable:
         return self._by_status[group]
 
     def _numbers(self, trials: Iterable[Trial], columns: list[str]) -> Tensor:
-        rows = [[trial.values.get(name) for name in columns] for trial in trials]
-        array = np.array(rows, dtype=np.float64).reshape(len(rows), len(columns))
-        return torch.from_numpy(array)
+        rows = [trial.values for trial in trials]
+        cells = [[row.get(name, math.nan) for row in rows] for name in columns]
+        return torch.from_numpy(np.array(cells, dtype=np.float64).T.copy())
 
 
 def replicate_id(base_id: str, count: int) -> str:

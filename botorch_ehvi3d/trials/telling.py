@@ -8,9 +8,19 @@ import numpy as np
 from botorch_ehvi3d.problem.given import complete_settings
 from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.tables.reader import Row, refuse
-from botorch_ehvi3d.trials.correcting import correct, drop_older_values
+from botorch_ehvi3d.trials.correcting import (
+    check_row,
+    correct,
+    drop_older_values,
+    is_out_of_date,
+)
 from botorch_ehvi3d.trials.joining import adopt, join
-from botorch_ehvi3d.trials.matching import Entry, complete_each_other, complete_trials
+from botorch_ehvi3d.trials.matching import (
+    Entry,
+    are_same_settings,
+    complete_each_other,
+    complete_trials,
+)
 from botorch_ehvi3d.trials.naming import Directory
 from botorch_ehvi3d.trials.rows import Told
 from botorch_ehvi3d.trials.table import TrialTable
@@ -26,12 +36,14 @@ class Receipt:
     Attributes:
         id: That of the trial, once it is known.
         setting: The inputs that count, whether the row gives them or not.
+        is_moved: Whether that is another setting than its trial has.
         first: The earlier row of the table whose new trial it completes.
     """
 
     row: Told
     id: str | None
     setting: Values = field(default_factory=dict)
+    is_moved: bool = False
     first: "Receipt | None" = None
 
     @property
@@ -54,13 +66,14 @@ def tell(
         is_guarded: Whether to refuse a row that changes a trial's setting and results.
 
     Returns:
-        A receipt for each row that is not just another copy of a known trial.
+        A receipt for each row that says anything. Rows with one name share one.
     """
     num_changes = len(table.changes)
     directory = Directory(table, rows)
     receipts, copies = _by_name(table, directory, rows)
     _complete_settings(table, receipts, context)
     _match(table, receipts, context)
+    _find_moves(table, receipts)
     _check_keys(table, receipts)
     _check_sheets(table, receipts)
 
@@ -76,11 +89,11 @@ def tell(
             taken.add(trial.number)
         else:
             trial = table[receipt.id]
-            correct(table, trial, receipt.row, receipt.setting, is_guarded)
+            _correct(table, trial, receipt, is_guarded)
         receipt.id = trial.id
         _note_what_is_not_taken(table, receipt)
     for row in copies:
-        _join_copy(table, row)
+        receipts.append(_join_copy(table, row))
     for row in rows:
         _forget_with(table, row)
     table.drop_forecasts_after(table.changes[num_changes:])
@@ -146,7 +159,9 @@ def _match(table: TrialTable, receipts: Sequence[Receipt], context: Values) -> N
     """Give each row without a name the unfinished trial or earlier row that it is."""
     problem = table.problem
     nameless = [receipt for receipt in receipts if receipt.is_nameless]
-    if not nameless:
+    outputs = problem.outputs.keys()
+    rows = [*(trial.values for trial in table), *(x.row.values for x in receipts)]
+    if not nameless or all(outputs <= values.keys() for values in rows):
         return
     told = dict(zip(receipts, _entries(table, receipts), strict=True))
     trials = _unfinished_trials(table, told)
@@ -199,6 +214,28 @@ def _unfinished_trials(
 def _results_as_texts(table: TrialTable, values: Values) -> dict[str, str]:
     inputs = table.problem.inputs
     return table.texts({k: x for k, x in values.items() if k not in inputs})
+
+
+def _find_moves(table: TrialTable, receipts: Sequence[Receipt]) -> None:
+    known = [receipt for receipt in receipts if receipt.id is not None]
+    # An input that the trial has no value for is new, or did not count.
+    old = [{**x.setting, **table[x.id or ""].values} for x in known]
+    new = [receipt.setting for receipt in known]
+    problem = table.problem
+    flags = are_same_settings(problem, problem.encode(old), problem.encode(new))
+    for receipt, is_same in zip(known, flags.tolist(), strict=True):
+        receipt.is_moved = not is_same
+
+
+def _correct(
+    table: TrialTable, trial: Trial, receipt: Receipt, is_guarded: bool
+) -> None:
+    row = receipt.row
+    if is_out_of_date(table, trial, row, receipt.setting):
+        return
+    if is_guarded and not trial.is_forgotten:
+        check_row(table, trial, row, receipt.setting, receipt.is_moved)
+    correct(table, trial, row, receipt.setting, receipt.is_moved)
 
 
 def _check_keys(table: TrialTable, receipts: Sequence[Receipt]) -> None:
@@ -271,18 +308,23 @@ def _note_what_is_not_taken(table: TrialTable, receipt: Receipt) -> None:
     assert receipt.id is not None
     row = receipt.row
     trial = table[receipt.id]
-    for column, value in row.values.items():
-        if trial.values.get(column) is not value:
+    if trial.is_forgotten or not row.values.items() <= trial.values.items():
+        for column, value in row.values.items():
             table.pass_over(trial, column, value)
     if row.stamp is not None and row.is_edited:
         table.outdated.add(row.stamp.check)
 
 
-def _join_copy(table: TrialTable, row: Told) -> None:
+def _join_copy(table: TrialTable, row: Told) -> Receipt:
     stamp = row.stamp
     assert stamp is not None
     theirs = Trial(stamp.id, stamp.number, row.values, stamp.revision, row.error)
     join(table, theirs, is_outdated=stamp.check in table.outdated)
+    held = table[stamp.id].values
+    if not all(table.is_same(k, held.get(k), x) for k, x in row.values.items()):
+        # Its formulas were computed from values that are out of date.
+        row.computed = {}
+    return Receipt(row, stamp.id)
 
 
 def _forget_with(table: TrialTable, row: Told) -> None:

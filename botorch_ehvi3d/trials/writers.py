@@ -1,6 +1,6 @@
 """Writes a checkpoint without destroying what another writer has put there."""
 
-import reprlib
+import textwrap
 from pathlib import Path
 
 from botorch_ehvi3d.trials import checkpoint
@@ -9,6 +9,8 @@ from botorch_ehvi3d.trials.files import locked
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.joining import join_tables, would_change
 from botorch_ehvi3d.trials.schema import encode_definition, encode_settings
+
+_LONGEST_QUOTE = 200
 
 
 def save(history: History, path: Path, overwrite: bool, may_revise: bool) -> None:
@@ -97,7 +99,7 @@ def _differences(history: History, saved: History, any_seed: bool = False) -> li
     if history.settings.has_default_start:
         del ours["num_initial"]
     reasons = [
-        f"`{name}` is {reprlib.repr(value)} here but {reprlib.repr(theirs[name])} there"
+        f"{name} is {_quote(history, name)} here but {_quote(saved, name)} there"
         for name, value in ours.items()
         if value != theirs[name]
     ]
@@ -111,6 +113,11 @@ def _declared(history: History) -> dict[str, object]:
     record = encode_definition(history.problem.definition)
     del record["retired"]
     return record | encode_settings(history.settings)
+
+
+def _quote(history: History, name: str) -> str:
+    declared = vars(history.problem.definition) | vars(history.settings)
+    return textwrap.shorten(repr(declared[name]), _LONGEST_QUOTE)
 
 
 def _is_revision(history: History, saved: History, base: History | None) -> bool:

@@ -95,9 +95,8 @@ def _by_arrival(history: History) -> tuple[list[Trial], Tensor]:
     rows, Y = counted(history, succeeded, any_day=True)
     trials = [succeeded[i] for i in rows.tolist()]
     ranks = {trial_id: i for i, trial_id in enumerate(history.first_results)}
-    order = sorted(
-        range(len(trials)), key=lambda i: ranks.get(trials[i].id, len(ranks))
-    )
+    keys = [(ranks.get(trial.id, len(ranks)), trial.number) for trial in trials]
+    order = sorted(range(len(trials)), key=keys.__getitem__)
     return [trials[i] for i in order], Y[order]
 
 

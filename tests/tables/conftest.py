@@ -1,0 +1,1 @@
+from tests.loop.conftest import short_searches  # noqa: F401
