@@ -20,7 +20,11 @@ from botorch_ehvi3d import functional, hype, reference
 from tests.functions import two_hills
 from tests.helpers import BOUNDS, ROOT, fitted, rand, tensor
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "botorch_ehvi3d").rglob("*.py"))

@@ -33,3 +33,8 @@ def started(count=10, **options):
     campaign = fresh(**options)
     campaign.tell(measured(campaign.ask(count)))
     return campaign
+
+
+def unstamped(campaign):
+    """Its trials, without the column that tells how they came about."""
+    return campaign.trials.drop(columns="stamp")

@@ -1,5 +1,6 @@
 import math
 
+import moocore
 import pandas as pd
 import pytest
 from botorch.exceptions import BotorchWarning
@@ -83,6 +84,27 @@ def test_a_target_and_a_limit_on_an_objective():
     assert (prediction.cost - front.cost).abs().max() < 0.01
 
 
+def test_an_input_may_be_an_objective(tmp_path):
+    inputs = {"load": Real(0.5, 5), "heat": Integer(40, 120)}
+    campaign = Campaign(inputs, {"made": "max", "load": "min"}, seed=0)
+    campaign.run(
+        lambda x: {"made": 40 * x["load"] ** 0.5 - (x["heat"] - 90) ** 2 / 100},
+        14,
+        progress=False,
+    )
+    campaign.save(tmp_path / "a.json")
+    trials = Campaign.load(tmp_path / "a.json").trials
+    scores = trials[["made", "load"]].to_numpy()
+    is_best = moocore.is_nondominated(scores, maximise=[True, False])
+    assert trials.pareto.tolist() == is_best.tolist()
+    assert campaign.hypervolume({"made": 0, "load": 6}) == pytest.approx(
+        moocore.hypervolume(scores, ref=[0, 6], maximise=[True, False])
+    )
+    assert (trials.heat[6:] - 90).abs().median() < 10
+    for table in trials, campaign.ask(), campaign.predict(trials), campaign.recommend():
+        assert [name for name in table if name.startswith("load")] == ["load"]
+
+
 def test_fixed_values_and_candidates():
     campaign = started()
     batch = campaign.ask(2, fixed={"catalyst": "zinc oxide", "heat": 0.3})
@@ -138,9 +160,14 @@ def test_run_has_executors_checkpoints_and_failures(tmp_path):
         (lambda: Choice([None]), r"`values` holds None. Use texts"),
         (lambda: fresh(inputs={"a": (0, 1)}), r"`inputs\['a'\]`.*Pass a `Real`"),
         (
-            lambda: fresh(inputs=INPUTS | {"cost": Real(0, 1)}),
-            r"'cost' would head two.*Rename",
+            lambda: fresh(inputs=INPUTS | {"cost_sem": Real(0, 1)}),
+            r"'cost_sem' would head two.*Rename",
         ),
+        (
+            lambda: fresh(objectives={"y": "max", "catalyst": "min"}),
+            "categories are texts",
+        ),
+        (lambda: fresh(objectives={"resin": "min"}), "nothing to measure"),
         (lambda: fresh(objectives={"trial": "max"}), r"'trial' would head two.*Rename"),
         (
             lambda: fresh(objectives={"y": "maximum"}),

@@ -7,7 +7,14 @@ import torch
 from pandas.testing import assert_frame_equal
 
 from botorch_ehvi3d import Campaign, Choice, Optimizer, Real
-from tests.campaign.coating import INPUTS, OBJECTIVES, fresh, measured, started
+from tests.campaign.coating import (
+    INPUTS,
+    OBJECTIVES,
+    fresh,
+    measured,
+    started,
+    unstamped,
+)
 from tests.functions import UNIT_SQUARE
 
 pytestmark = pytest.mark.usefixtures("short_searches")
@@ -26,9 +33,10 @@ def test_a_correction_gives_what_the_right_value_would_have():
     batch = measured(corrected.ask(10))
     corrected.tell(batch.assign(cost=100 * batch.cost, resin=batch.resin.round(1)))
     corrected.predict(batch)
+    corrected.tell(batch[["trial", "resin"]])
     corrected.tell(batch)
     assert_frame_equal(corrected.predict(batch), right.predict(batch))
-    assert_frame_equal(corrected.trials, right.trials)
+    assert_frame_equal(unstamped(corrected), unstamped(right))
     assert_frame_equal(corrected.ask(), right.ask())
 
 
@@ -96,7 +104,7 @@ def test_a_new_definition_keeps_all_trials_and_the_file(
 
     # The file takes the new definition, but only from a campaign with all its trials.
     saved = path.read_bytes()
-    with pytest.raises(ValueError, match="trials that this campaign lacks"):
+    with pytest.raises(ValueError, match="trials or values that this one lacks"):
         fresh(**change).save(path)
     assert path.read_bytes() == saved
     new.save(path)
@@ -105,7 +113,7 @@ def test_a_new_definition_keeps_all_trials_and_the_file(
     assert_frame_equal(batch := loaded.ask(5), new.ask(5))
     assert batch.eval(is_inside).all()
     new.save(path)
-    with pytest.raises(ValueError, match="trials that this campaign lacks"):
+    with pytest.raises(ValueError, match="another writer has revised it"):
         old.save(path)
 
 
@@ -138,4 +146,4 @@ def test_a_refused_tell_changes_nothing(old):
     with pytest.raises(ValueError, match="row 9"):
         old.tell(table)
     assert_frame_equal(old.trials, before)
-    assert old.trials.attrs == before.attrs
+    assert old.changes.empty

@@ -138,6 +138,7 @@ def test_an_idle_input_is_blank_and_makes_no_other_setting():
         campaign.tell({"trial": idle, "acid": 1})
     campaign.tell({"trial": idle, "kind": "AcOH"})
     assert_frame_equal(campaign.trials, trials)
+    assert campaign.changes.to_numpy().tolist() == [[idle, "kind", "AcOH", None]]
 
 
 def test_all_of_it_is_saved_and_survives_a_sheet(tmp_path):
@@ -168,8 +169,10 @@ def test_only_a_column_that_truly_disagrees_gets_a_warning():
     campaign = started()
     campaign.tell(campaign.trials.round({"cost": 1, "turnover": 0}))
     campaign.tell(campaign.trials.assign(made=lambda t: t.made + 5))
-    with pytest.warns(BotorchWarning, match=r"Row 0.*'cost'.*metal\.price"):
+    with pytest.warns(BotorchWarning, match=r"Trial 0.*'cost'.*metal\.price"):
         campaign.tell(campaign.trials.assign(cost=lambda t: t.cost * 1.1))
+    trials = campaign.trials
+    assert trials.cost_measured[0] == 1.1 * trials.cost[0]
 
 
 def test_a_name_that_no_result_has_gets_a_warning():

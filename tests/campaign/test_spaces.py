@@ -213,8 +213,8 @@ def test_a_limit_that_overflows_somewhere_is_met_quietly(text):
 
 
 def test_a_dropped_category_from_a_file_is_a_finite_number_or_is_refused(tmp_path):
-    (path := tmp_path / "a.csv").write_text("trial,status,n,u\n0,ok,4,1\n")
+    (path := tmp_path / "a.csv").write_text("trial,in_space,n,u\n0,True,4,1\n")
     assert Campaign({"n": Choice([1, 2])}, GOALS, trials=path).trials.n.item() == 4
-    path.write_text("trial,status,n,u\n0,ok,1e999,1\n")
+    path.write_text("trial,in_space,n,u\n0,True,1e999,1\n")
     with pytest.raises(ValueError, match="no category"):
         Campaign({"n": Choice([1, 2])}, GOALS, trials=path)

@@ -138,7 +138,8 @@ def test_told_variances_say_which_rows_to_trust_and_are_saved(tmp_path):
     optimizer.tell(X[30:], Y[30:], Y_var={"v": 0.09})
     assert (optimizer.predict(X)[0] - hills(X)).abs().max() < 0.01
     optimizer.save(path)
-    assert json.loads(path.read_text())["state"]["trials"][-1]["y_var"] == [None, 0.09]
+    saved = json.loads(path.read_text())["state"]["trials"][-1]["values"]
+    assert (saved.get("y0_sem"), saved["y1_sem"]) == (None, 0.3)
     assert torch.equal(Optimizer.load(path).ask(), optimizer.ask())
 
 

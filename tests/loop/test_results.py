@@ -1,6 +1,5 @@
 """Results as they come, in tables, and how they are shown."""
 
-import json
 import math
 import re
 import warnings
@@ -116,16 +115,6 @@ def test_a_mapping_of_lists_holds_columns():
     assert optimizer.X.tolist() == [[0.1, 0.3], [0.2, 0.4]]
 
 
-def test_ambiguous_tables_are_read_by_position_with_a_warning():
-    optimizer, X = fresh(), pd.DataFrame({"a": [0.1, 0.2], "b": [0.3, 0.4]})
-    with pytest.warns(BotorchWarning, match="same index in different orders"):
-        optimizer.tell(X, X[::-1])
-    with pytest.warns(BotorchWarning, match=r"\['b', 'c'\].*by position"):
-        optimizer.tell(X.set_axis(["b", "c"], axis=1), X)
-    assert optimizer.X[:, 0].tolist() == [0.1, 0.2, 0.1, 0.2]
-    assert optimizer.Y[:, 0].tolist() == [0.2, 0.1, 0.1, 0.2]
-
-
 def test_nullable_types_and_missing_values():
     X = pd.DataFrame({"a": [0, 1, 0], "b": [0.5, 0.2, 0.9]}).convert_dtypes()
     Y = pd.DataFrame({"u": [1, None, 3], "v": [0.5, 0.1, 0.2]}).convert_dtypes()
@@ -194,22 +183,3 @@ def test_the_progress_bar_shows_the_hypervolume(capsys):
     shown = re.findall(r"hypervolume=([\d.]+)", capsys.readouterr().err)[-1]
     volume = moocore.hypervolume(Y, ref=[-2, -2], maximise=True)
     assert float(shown) == pytest.approx(volume, rel=0.01)
-
-
-@pytest.mark.parametrize(
-    ("options", "version"), [({}, 1), ({"cat_dims": {0: [0, 1]}}, 2)]
-)
-def test_a_checkpoint_survives_a_tool_that_writes_whole_floats_as_integers(
-    options, version, tmp_path
-):
-    optimizer, path = fresh(**options), tmp_path / "run.json"
-    optimizer.tell([[1, -0.0], [0, 0.5]], [[2, 3], [1e22, 0.5]])
-    optimizer.save(path)
-
-    def as_a_tool_would(text):
-        return int(float(text)) if float(text).is_integer() else float(text)
-
-    document = json.loads(path.read_text(), parse_float=as_a_tool_would)
-    path.write_text(json.dumps(document, indent=2, sort_keys=True))
-    assert document["version"] == version
-    assert torch.equal(Optimizer.load(path).Y, optimizer.Y)

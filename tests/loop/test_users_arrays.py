@@ -72,7 +72,7 @@ def test_a_list_of_records_is_matched_by_name(record):
         [0.4, 0.3],
         [0.6, 0.5],
     ]
-    with pytest.raises(ValueError, match="Row 1 of `Y` has no entry 'status'"):
+    with pytest.raises(ValueError, match="row 1 of `Y`, there is no 'status'"):
         optimizer.tell(points, [record(rows[1]), record({"error": 1, "time": 2})])
 
 

@@ -2,8 +2,11 @@
 
 import itertools
 import random
+import re
 import sys
+import zipfile
 
+import openpyxl
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
@@ -25,7 +28,7 @@ TABLE = pd.DataFrame(
         "note": ["", 'said "no",\nthen left', "€"],
     }
 )
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]
 
 
 def read(table):
@@ -61,7 +64,7 @@ def test_a_workbook_has_its_table_found_or_its_twin_sheets_named(tmp_path, monke
     assert_frame_equal(read(path), read(TABLE))
     with pd.ExcelWriter(path, mode="a") as book:
         TABLE.to_excel(book, sheet_name="Copy")
-    with pytest.raises(ValueError, match=r"`trials`.*a\.xlsx.*\['Runs', 'Copy'\]"):
+    with pytest.raises(ValueError, match=r"sheet 'Copy'.*those of.*sheet 'Runs'"):
         read(path)
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ModuleNotFoundError, match=r"\[excel\]"):
@@ -76,13 +79,18 @@ HEADER = b"heat,coats,base,yield\n"
     [
         (HEADER + b'5,1,Na,"1,234"', r"row 2.*'yield'.*may mean 1\.234 or 1234"),
         (HEADER + b"5,1e30,Na,1", "too large for an `Integer`"),
-        (HEADER + b"5,1,Na,1,5", "more cells in row 2"),
+        (HEADER + b"5,1,Na,1,5", "row 2.*more cells"),
         (HEADER + b'5,1,"Na,1\n6,1,Na,2', "quotes"),
         (HEADER + b"5 K,1,Na,1", "row 2.*'heat'.*without a unit"),
         (b"a,b\n1,2", "none of"),
         (b"\xd0\xcf\x11\xe0", "old or a locked workbook"),
         (b"PK\x03\x04", "no workbook"),
-        (HEADER + b"\x81", "UTF-8"),
+        (HEADER.decode().encode("utf-16-be") * 2, "UTF-8"),
+        (b"heat;coats;base;yield\n5;1;Na;1.250", r"may mean 1\.250 or 1250"),
+        (b"heat\tcoats\tbase\n980\t1\tNa\n1.250\t1\tNa", r"row 3.*may mean"),
+        (HEADER + b"5,1,Na,1\nheat;coats;base;yield\n6;1;Na;2", "one separator"),
+        (b"5,1,Na,1\n" + HEADER + b"6,1,Na,2", "row 1.*above the header"),
+        (b"heat coats base yield\n5 1 Na 1\n6 Na 2", "Write - for an empty cell"),
         (HEADER + b"5,1,Na,1\n" * 30, "more than 100 cells"),
         (HEADER * 100, "larger than"),
     ],
@@ -100,3 +108,125 @@ def test_candidates_and_predictions_come_from_joined_files(tmp_path, short_searc
     (path := tmp_path / "a.csv").write_bytes(HEADER + b"7,1,Na\n" + HEADER + b"9,2,Na")
     assert campaign.predict(path).heat.tolist() == [7, 9]
     assert sorted(campaign.ask(2, candidates=path).heat) == [7, 9]
+
+
+ROWS = [[10, 1, "Na", 1.5], [20, 2, "Na", 2.5], [60, 3, "Na", 5]]
+NAMES = ["heat", "coats", "base", "yield"]
+
+
+def as_text(*rows):
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+def as_workbook(path, *sheets, merged=()):
+    book = openpyxl.Workbook()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append([None if cell == "" else cell for cell in row])
+        for cells in merged:
+            sheet.merge_cells(cells)
+    book.save(path)
+    return path
+
+
+def labelled(labels, rows):
+    return [[label, *row] for label, row in zip(labels, rows, strict=True)]
+
+
+RUNS = [["run", *NAMES], *labelled("ABC", ROWS)]
+LAYOUTS = {
+    "a wider header later": [NAMES, *ROWS[:2], [*NAMES, "status"], [*ROWS[2], "ok"]],
+    "another order later": [NAMES, ROWS[0], NAMES[::-1], *(x[::-1] for x in ROWS[1:])],
+    "a mark at each joint": [NAMES, ROWS[0], ["\ufeffheat", *NAMES[1:]], *ROWS[1:]],
+    "headings": [NAMES, ["Round 1"], ROWS[0], [], ["Round 2"], *ROWS[1:], ["* dry"]],
+    "a mean": [*RUNS, ["Mean", 30, 2, "", 3], ["Std. dev.", 26.5, 1, "", 1.8]],
+    "a mean under an input": [NAMES, *ROWS, ["Average", "", "", 3.1]],
+    "a total at the right": [[*NAMES, "note"], *ROWS, [90, 6, "", 9, "Total"]],
+    "extremes": [*RUNS, ["min", 10, 1, "", 1.5], ["MAX:", 60, 3, "", 5]],
+    "a mean per round": [*RUNS[:3], ["mean", 15, 1.5, "Na", 2], RUNS[3]],
+    "ranges": [RUNS[0], ["unit", "K"], ["start", 0, 1], ["step", 5, 1], *RUNS[1:]],
+    "a note like a summary": [[*NAMES, "note"], *ROWS[:2], [*ROWS[2], "max"]],
+    "levels like ranges": [RUNS[0], *labelled(["low", "mid", "high"], ROWS)],
+    "an instrument each": [
+        NAMES[:3],
+        *(row[:3] for row in ROWS),
+        NAMES,
+        *ROWS,
+    ],
+}
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_an_ordinary_layout_gives_the_clean_result(layout, suffix, tmp_path):
+    path = tmp_path / f"a{suffix}"
+    if suffix == ".csv":
+        path.write_text(as_text(*LAYOUTS[layout]), encoding="utf-8")
+    else:
+        as_workbook(path, LAYOUTS[layout])
+    assert_frame_equal(read(path), read(pd.DataFrame(ROWS, columns=NAMES)))
+
+
+def test_a_summary_in_a_frames_index_is_skipped_too():
+    table = pd.DataFrame(ROWS, columns=NAMES)
+    with_summary = pd.concat([table, table.describe().loc[["mean", "max"]]])
+    assert_frame_equal(read(with_summary), read(table))
+
+
+@pytest.mark.parametrize("row", [["Mean", 31, 2, "Na", 3], ["max", 70, 1, "Na", 1]])
+def test_a_row_that_may_be_a_summary_or_a_trial_is_refused(row, tmp_path):
+    (path := tmp_path / "a.csv").write_text(as_text(*RUNS, row))
+    with pytest.raises(ValueError, match=r"row 5.*looks like a summary"):
+        read(path)
+
+
+def test_every_sheet_with_our_names_is_read_or_refused(tmp_path):
+    rounds = [NAMES, *ROWS[:2]], [["Week 2"], [*NAMES[::-1], "note"], ROWS[2][::-1]]
+    notes = [["Legend"], ["heat", "of the oven"], ["coats", "by brush"]]
+    path = as_workbook(tmp_path / "a.xlsx", notes, *rounds, [["other"], [1]])
+    assert read(path)[NAMES].to_numpy().tolist() == ROWS
+    as_workbook(path, *rounds, [["sample", "yield"], [1, 7]])
+    with pytest.raises(ValueError, match=r"row 2 in the sheet.*no column 'heat'"):
+        read(path)
+
+
+def test_a_merged_cell_counts_for_all_its_rows(tmp_path):
+    rows = [[*NAMES, "status"], ROWS[0], [*ROWS[1], "failed"], ["", 3, "", 5]]
+    path = as_workbook(tmp_path / "a.xlsx", rows, merged=["A3:A4", "C3:C4", "E3:E4"])
+    assert read(path)[[*NAMES, "status"]].to_numpy().tolist()[1:] == [
+        [20, 2, "Na", 2.5, "failed"],
+        [20, 3, "Na", 5, "failed"],
+    ]
+
+
+def with_stored_values(path, cell, is_computed):
+    """Gives each formula a value, as a spreadsheet program or a mere writer does."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in parts.items():
+            data = re.sub(rb"><f>([^<]*)</f><v ?/?>(</v>)?", cell, data)
+            flag = b'fullCalcOnLoad="1"'
+            archive.writestr(name, data.replace(flag, b"") if is_computed else data)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("cell", "is_computed", "status"),
+    [
+        (rb"><f>\1</f><v>0</v>", True, "completed"),
+        (rb' t="str"><f>\1</f><v></v>', True, "pending"),
+        (rb"><f>\1</f><v>0</v>", False, None),
+        (rb"><f>\1</f><v></v>", False, None),
+    ],
+)
+def test_a_formula_counts_only_if_it_was_computed(cell, is_computed, status, tmp_path):
+    means = ["=AVERAGE(A2:A3)", "=AVERAGE(B2:B3)", "", "=AVERAGE(D2:D3)"]
+    rows = [NAMES, ROWS[0], [20, 2, "Na", "=A3-20"], means]
+    path = with_stored_values(as_workbook(tmp_path / "a.xlsx", rows), cell, is_computed)
+    if status is None:
+        with pytest.raises(ValueError, match=r"row 3.*formula without a stored value"):
+            read(path)
+    else:
+        assert read(path).status.tolist() == ["completed", status]

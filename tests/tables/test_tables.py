@@ -1,7 +1,5 @@
 """Tables as people keep them."""
 
-import math
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,11 +64,11 @@ def test_a_messy_table_gives_the_clean_result(mess, tmp_path):
         *{"1,5": 1.5, "0,234": 0.234, "1234,567": 1234.567, "1.234": 1.234}.items(),
         *{"1,234.5": 1234.5, "1.234,5": 1234.5, "1 234,5": 1234.5}.items(),
         *{"1,234,567": 1234567, "\u22122,5E-3": -0.0025, " 7 ": 7}.items(),
-        ("#N/A", math.nan),
+        ("#N/A", None),
     ],
 )
 def test_numbers_as_text(text, number):
-    assert read_number(text) == pytest.approx(number, nan_ok=True)
+    assert read_number(text) == number
 
 
 @pytest.mark.parametrize(
@@ -85,13 +83,14 @@ def test_numbers_as_text(text, number):
         ("cost_sem", -1, "no standard error"),
         ("catalyst", "iron", "no category. Use one of"),
         ("coats", 2.5, "not a whole number"),
-        ("trial", 0, "also in row 0"),
+        ("status", "aborted", "no status that we know"),
+        ("cost", pd.Timedelta("90s"), "is a duration"),
         ("trial", 1.5, "no trial's number"),
     ],
 )
 def test_an_ambiguous_cell_is_named_with_its_remedy(column, cell, message):
     campaign = fresh()
-    table = measured(campaign.ask(4)).assign(cost_sem=0.1).astype(object)
+    table = measured(campaign.ask(4)).assign(cost_sem=0.1, status="").astype(object)
     table.loc[3, column] = cell
     with pytest.raises(
         ValueError, match=f"row 3 of `table`, column '{column}'.*{message}"
@@ -112,10 +111,6 @@ def test_names_that_differ_only_in_case_must_be_exact():
 def test_likely_slips_are_kept_with_a_warning():
     campaign = fresh()
     table = measured(campaign.ask(2))
-    with pytest.warns(
-        BotorchWarning, match="no column 'hardness', but it has 'hardnes'"
-    ):
-        campaign.tell(table.rename(columns={"hardness": "hardnes"}))
     with pytest.warns(BotorchWarning, match="Trial 0 has 45 for 'resin'"):
         campaign.tell(table.assign(resin=45))
     with pytest.raises(ValueError, match=r"`trials`.*no category"):
@@ -162,26 +157,80 @@ def test_true_and_false_are_results_and_times_and_masks_are_no_numbers():
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("names", "message"),
     [
-        (lambda t: t.assign(status="failed"), "Row 0.*has results.*failed"),
-        (lambda t: t.assign(status=["ok", "invalid"]), "Row 1.*'invalid'.*ignored"),
-        (lambda t: t.drop(columns="trial"), "Row 0.*earlier trial.*2 rows"),
-        (
-            lambda t: t.rename(columns={"cost": "cost (SD)"}),
-            r"no column 'cost'.*\(SD\)",
-        ),
-        (
-            lambda t: t.rename(columns={"cost": "cost (EUR)", "odour": "cost (USD)"}),
-            r"no column 'cost'.*EUR.*and.*USD",
-        ),
+        ({"cost": "costs"}, "no column 'cost'.*'costs'"),
+        ({"cost": "Total cost"}, "no column 'cost'.*'Total cost'"),
+        ({"cost": "cost (SD)"}, r"no column 'cost'.*\(SD\)"),
+        ({"resin": "rezin"}, "no column 'resin'.*'rezin'"),
+        ({"odour": "hardnes_sem"}, "no column 'hardness_sem'"),
+        ({"state": "stauts"}, "no column 'status'.*'stauts'"),
+        ({"odour": "cost.1"}, "'cost.1'.*same as the column 'cost'"),
+        ({"cost": "cost (EUR)", "odour": "cost (USD)"}, "USD.*same as.*EUR"),
+        ({"cost": "cost (EUR)", "odour": "cost_sem (USD)"}, "'USD'.*'EUR'"),
     ],
 )
-def test_what_looks_meant_for_us_and_is_not_used_gets_a_warning(change, message):
+def test_a_column_that_may_be_one_of_ours_is_not_passed_over(names, message):
     campaign = fresh()
-    campaign.tell(table := measured(campaign.ask(2)))
-    with pytest.warns(BotorchWarning, match=message):
-        campaign.tell(change(table))
+    table = measured(campaign.ask(2)).assign(state="failed").rename(columns=names)
+    table = table.drop(columns="state", errors="ignore")
+    with pytest.raises(ValueError, match=message):
+        campaign.tell(table)
+
+
+def test_a_column_that_is_something_else_may_stay_beside_ours():
+    campaign = fresh()
+    table = measured(campaign.ask(2)).rename(columns={"cost": "costs"})
+    campaign.tell(table.assign(cost=None, hardness_sd=1, trial_index=5))
+    assert campaign.trials.status.tolist() == ["partial"] * 2
+
+
+def test_a_unit_is_remembered(tmp_path):
+    campaign = started(3)
+    campaign.tell({"trial": 0, "hardness (MPa)": 1, "Resin [%]": 0.5})
+    campaign.save(tmp_path / "a.json")
+    campaign = Campaign.load(tmp_path / "a.json")
+    campaign.tell([{"trial": 1, "hardness / MPa": 2}, {"trial": 2, "hardness": 3}])
+    with pytest.raises(ValueError, match="'hardness' in 'mPa'"):
+        campaign.tell({"trial": 0, "hardness (mPa)": 4})
+    with pytest.raises(ValueError, match="'resin' in 'g'"):
+        campaign.predict(campaign.trials.rename(columns={"resin": "resin (g)"}))
+    assert campaign.trials.hardness.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("categories", "cell", "meant"),
+    [
+        (np.arange(0.1, 1, 0.1), 0.3, 0.30000000000000004),
+        (np.arange(-0.3, 0.3, 0.1), "0", np.arange(-0.3, 0.3, 0.1)[3]),
+        ([1 / 3, 2 / 3], np.float32(1 / 3), 1 / 3),
+        ([2**60, 2**60 + 1], str(2**60 + 1), 2**60 + 1),
+        (["007", "tin"], 7, "007"),
+        (["Co", "Ni"], " co", "Co"),
+        (["Co", "Ni"], "CO", None),
+        ([1000001, 5], 1000002, None),
+        ([0.001, 1000], 0.0011, None),
+        ([2**60, 2**60 + 1], float(2**60), None),
+    ],
+)
+def test_a_category_is_found_through_rounding_and_never_taken_for_another(
+    categories, cell, meant
+):
+    campaign = Campaign({"a": Choice(categories)}, {"y": "max"})
+    if meant is None:
+        with pytest.raises(ValueError, match=r"no category|may mean any"):
+            campaign.tell({"a": cell, "y": 1})
+    else:
+        campaign.tell({"a": cell, "y": 1})
+        assert campaign.front().a.tolist() == [meant]
+
+
+def test_properties_with_two_columns_of_categories_need_an_index():
+    table = pd.DataFrame({"rank": [3, 1, 2], "grade": [1, 2, 3], "price": [10, 20, 30]})
+    with pytest.raises(ValueError, match="'rank' and 'grade'.*index"):
+        Choice([1, 2, 3], properties=table)
+    grade = Choice([1, 2, 3], properties=table.set_index("grade"))
+    assert grade.properties.row(1) == {"rank": 3, "price": 10}
 
 
 def test_predictions_keep_their_labels_past_an_empty_row(short_searches):

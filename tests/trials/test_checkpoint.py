@@ -5,14 +5,16 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from contextlib import nullcontext
 
 import pytest
 import torch
 from botorch.models import SingleTaskGP
+from pandas.testing import assert_frame_equal
 
-from botorch_ehvi3d import Optimizer
+from botorch_ehvi3d import Campaign, Choice, Optimizer, Real
 from tests.functions import UNIT_SQUARE, two_hills
+from tests.helpers import ROOT
 from tests.processes import running
 
 
@@ -104,7 +106,7 @@ def test_a_loaded_optimiser_proposes_what_the_saved_one_would(path, options):
 
 @pytest.mark.usefixtures("short_searches")
 def test_a_file_of_format_version_1_opens_whole():
-    source = Path(__file__).with_name("checkpoint_v1.json")
+    source = ROOT / "tests" / "released" / "checkpoint_v1.json"
     trials = json.loads(source.read_text())["state"]["trials"]
     optimizer = Optimizer.load(source)
     assert optimizer.Y.tolist() == [trial["y"] for trial in trials if trial["y"]]
@@ -123,8 +125,8 @@ def test_a_run_without_a_seed_resumes_too(path):
     ("damage", "message"),
     [
         (lambda data: data[:200], "damaged"),
-        (lambda data: data.replace(b'"y": [-', b'"y": [', 1), "checksum"),
-        (lambda data: data.replace(b'"version": 1', b'"version": 99'), "Upgrade"),
+        (lambda data: data.replace(b'"y0": -', b'"y0": ', 1), "checksum"),
+        (lambda data: data.replace(b'"version": 5', b'"version": 99'), "Upgrade"),
         (lambda data: b'{"name": "something else"}', "not a checkpoint"),
         (lambda data: pickle.dumps(print), "not a checkpoint"),
     ],
@@ -148,8 +150,8 @@ def test_another_optimisations_file_is_refused_and_kept(path):
     data, diverged = path.read_bytes(), fresh()
     diverged.tell([0.5, 0.5], [1, 1])
     for other, message in (
-        (fresh(maximize=False), "maximize is"),
-        (fresh(bounds=[[0, 0], [1, 2]]), "bounds is"),
+        (fresh(maximize=False), "objectives is"),
+        (fresh(bounds=[[0, 0], [1, 2]]), "inputs is"),
         (diverged, "results that the other lacks"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -179,7 +181,7 @@ def test_a_failed_write_leaves_the_old_file_and_the_results(path, monkeypatch):
     assert len(optimizer.X) == 3
     assert len(Optimizer.load(path).X) == 2
     assert path.read_bytes() != data
-    assert list(path.parent.iterdir()) == [path]
+    assert not list(path.parent.glob("*.tmp"))
 
 
 def test_saving_keeps_permissions_and_links_and_flushes_the_folder(path, monkeypatch):
@@ -194,3 +196,66 @@ def test_saving_keeps_permissions_and_links_and_flushes_the_folder(path, monkeyp
     assert path.stat().st_mode & 0o777 == 0o640
     assert len(Optimizer.load(path).X_pending) == 1
     assert flushed == [path.stat().st_ino, path.parent.stat().st_ino]
+
+
+def save_and_hang(pipe, path, step):
+    def hang(*_):
+        pipe.send("writing")
+        time.sleep(300)
+
+    optimizer = Optimizer.load(path)
+    optimizer.tell([0.5, 0.5], [1, 1])
+    setattr(os, step, hang)
+    optimizer.save(path)
+
+
+@pytest.mark.parametrize("step", ["chown", "fsync", "replace"])
+def test_a_writer_that_is_killed_holds_up_no_other(path, step, monkeypatch):
+    optimizer = fresh().run(two_hills, 2, checkpoint=path, progress=False)
+    with running(save_and_hang, path, step) as (_, pipe):
+        assert pipe.recv() == "writing"
+    assert torch.equal(Optimizer.load(path).X, optimizer.X)
+    monkeypatch.setattr("botorch_ehvi3d.trials.files._SECONDS_FOR_THE_LOCK", 0)
+    optimizer.run(two_hills, 3, checkpoint=path, progress=False)
+    assert len(Optimizer.load(path).X) == 3
+    assert not list(path.parent.glob("*.tmp"))
+
+
+@pytest.mark.parametrize("refusals", [3, 99])
+def test_a_refusal_to_replace_the_file_is_tried_again(path, refusals, monkeypatch):
+    optimizer = fresh().run(two_hills, 2, checkpoint=path, progress=False)
+    attempts = []
+
+    def replace(source, target, replace=os.replace):
+        attempts.append(target)
+        if len(attempts) <= refusals:
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    optimizer.ask()
+    with pytest.raises(PermissionError) if refusals == 99 else nullcontext():
+        optimizer.save(path)
+    assert len(Optimizer.load(path).X_pending) == (refusals == 3)
+
+
+def test_a_checkpoint_survives_a_tool_that_rewrites_its_numbers_and_keys(path):
+    lots = [202401010000000001, 202401010000000002]
+    inputs = {"x": Real(-0.0, 1), "lot": Choice(lots), "size": Choice([1.0, 2, False])}
+    campaign = Campaign(inputs, {"y": "max"}, key="run", context={"x": 1.0})
+    campaign.tell({"run": [1, "1.0"], "lot": lots, "size": [1.0, 2], "y": [1e22, 3]})
+    campaign.tell({"run": 1, "x": -0.0})
+    campaign.save(path)
+
+    def as_a_tool_would(text):
+        return int(float(text)) if float(text).is_integer() else float(text)
+
+    document = json.loads(
+        path.read_text(), parse_float=as_a_tool_would, parse_int=as_a_tool_would
+    )
+    path.write_text(json.dumps(document, indent=2, sort_keys=True))
+    loaded = Campaign.load(path)
+    assert_frame_equal(loaded.trials, campaign.trials, check_exact=True)
+    assert list(map(repr, loaded.trials["size"])) == ["1.0", "2"]
+    assert loaded.trials.lot.tolist() == lots

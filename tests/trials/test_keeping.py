@@ -13,7 +13,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from botorch_ehvi3d import Campaign, Optimizer, Real
-from tests.campaign.coating import INPUTS, fresh, measure, measured, started
+from tests.campaign.coating import INPUTS, fresh, measure, measured, started, unstamped
 from tests.functions import UNIT_SQUARE
 from tests.processes import CONTEXT, running
 
@@ -69,20 +69,22 @@ def test_a_growing_sheet_is_told_again_by_its_key(tmp_path, path):
     sheet = measured(campaign.ask(4)).drop(columns="trial")
     sheet["Run name"] = [7, "007", "B-2", 8]
     campaign.tell(sheet[:2])
-    sheet.loc[0, ["resin", "cost"]] = 0.5, 3
+    sheet.loc[0, "cost"] = 3
+    sheet.loc[1, "resin"] = 0.5
     campaign.save(path)
     campaign = Campaign.load(path)
     campaign.tell(through_file(sheet[::-1], tmp_path / "a.csv"))
     campaign.tell({"Run name": 8.0, "cost": 4})
     trials = campaign.trials
     assert trials["Run name"].tolist() == [7, "007", "B-2", "8"]
-    assert (trials.resin[0], trials.cost[0], trials.cost[3]) == (0.5, 3, 4)
+    assert (trials.resin[1], trials.cost[0], trials.cost[3]) == (0.5, 3, 4)
     assert "Run name" in campaign.front()
     for table, message in (
-        (sheet.assign(**{"Run name": "A"}), "also in row 0"),
-        ({"trial": 1, "Run name": 7}, "that of trial 0"),
+        (sheet.assign(**{"Run name": "A"}), "row 0 of `table`, which names the same"),
+        ({"trial": [0, 1], "Run name": "A"}, "'Run name'.*also in row 0"),
+        ({"trial": 1, "Run name": 7}, "'Run name'.*that of trial 0"),
     ):
-        with pytest.raises(ValueError, match=f"'Run name'.*{message}"):
+        with pytest.raises(ValueError, match=message):
             campaign.tell(table)
     assert_frame_equal(campaign.trials, trials)
 
@@ -108,14 +110,14 @@ def test_a_revision_keeps_the_columns_that_it_drops(path):
 
 def test_an_infinite_value_costs_the_trial_nothing_once_corrected(path):
     campaign = started(1)
-    before = campaign.trials
+    before = unstamped(campaign)
     campaign.tell({"trial": 0, "cost": math.inf})
     campaign.tell(campaign.trials.drop(columns="hardness"))
     campaign.save(path)
     campaign = Campaign.load(path)
     assert campaign.trials.status.item() == "failed"
     campaign.tell({"trial": 0, "cost": before.cost.item()})
-    assert_frame_equal(campaign.trials, before)
+    assert_frame_equal(unstamped(campaign), before)
 
 
 def test_a_refused_writer_leaves_its_results_where_it_says(path):
@@ -289,13 +291,62 @@ def test_a_stale_writer_does_not_undo_a_revision(path):
         stale.save(path)
 
 
-def test_a_revision_from_an_old_table_does_not_replace_newer_results(path):
+def test_a_revision_from_an_old_table_keeps_newer_results(path):
     campaign = started(3)
     table = campaign.trials
     campaign.tell(measured(campaign.ask()))
     campaign.save(path)
-    with pytest.raises(ValueError, match="further along"):
-        campaign.revise(trials=table).save(path)
+    campaign.revise(trials=table).save(path)
+    assert_frame_equal(Campaign.load(path).trials, campaign.trials)
+    with pytest.raises(ValueError, match="For trial 3 there is no column 'time'"):
+        campaign.revise(
+            inputs=INPUTS | {"time": Real(0, 1)}, trials=table.assign(time=1)
+        )
+
+
+def test_a_revision_may_convert_whole_columns():
+    campaign = fresh()
+    campaign.tell(measured(campaign.ask(3)).rename(columns={"cost": "cost (EUR)"}))
+    table = campaign.trials.eval("resin = 100 * resin").eval("cost = 100 * cost")
+    table = table.rename(columns={"cost": "cost (cent)"})
+    revised = campaign.revise(inputs=INPUTS | {"resin": Real(20, 90)}, trials=table)
+    assert revised.trials.cost.tolist() == table["cost (cent)"].tolist()
+    with pytest.raises(ValueError, match="'EUR', where earlier values are in 'cent'"):
+        revised.tell({"trial": 0, "cost (EUR)": 1})
+
+
+@pytest.mark.parametrize("is_a_run", [False, True])
+def test_a_stale_writer_does_not_undo_a_new_context(is_a_run, path):
+    stale = fresh(context={"heat": 0.1})
+    stale.save(path)
+    other = Campaign.load(path)
+    other.context = {"heat": 0.9}
+    other.save(path)
+    if is_a_run:
+        stale.run(measure, 1, checkpoint=path, progress=False)
+        assert stale.trials.heat.item() == 0.9
+    else:
+        with pytest.raises(ValueError, match="another writer has set its context"):
+            stale.save(path)
+    assert Campaign.load(path).context == {"heat": 0.9}
+
+
+def test_copies_that_are_joined_as_the_refusal_advises_can_be_saved(path):
+    ours = fresh()
+    ours.ask(2)
+    ours.save(path)
+    theirs = Campaign.load(path)
+    ours.tell({"trial": 0, "hardness": 1, "cost": 1})
+    theirs.tell({"trial": 1, "hardness": 2, "cost": 9})
+    theirs.tell({"trial": 1, "cost": 2})
+    theirs.save(path)
+    with pytest.raises(ValueError, match="tell one the other's `trials`"):
+        ours.save(path)
+    ours.tell(Campaign.load(path).trials)
+    ours.save(path)
+    saved = Campaign.load(path)
+    assert saved.trials.cost.tolist() == [1, 2]
+    assert saved.changes.to_numpy().tolist() == [[1, "cost", 9, 2]]
 
 
 @pytest.mark.parametrize("is_finished", [False, True])
@@ -330,14 +381,6 @@ def test_two_copies_are_joined_by_telling_one_the_others_trials(path):
     assert sorted(first.trials.cost) == sorted(costs)
 
 
-@pytest.mark.parametrize("cells", [{"status": "failed"}, {"cost": None}])
-def test_a_row_that_takes_a_measured_value_away_says_what_it_was(cells):
-    campaign = started(2)
-    cost = re.escape(str(campaign.trials.cost[0]))
-    with pytest.warns(Warning, match=f"trial 0.*{cost}"):
-        campaign.tell({"trial": 0, **cells})
-
-
 def test_a_value_told_during_an_evaluation_is_not_overwritten():
     campaign = started(3)
 
@@ -360,4 +403,4 @@ def test_empty_cells_between_spaces_keep_their_place(path):
 @pytest.mark.filterwarnings("error")
 def test_saving_is_quiet(path):
     started(2).save(path)
-    assert [x.name for x in path.parent.iterdir()] == [path.name]
+    assert sorted(x.name for x in path.parent.iterdir()) == [".a.json.lock", "a.json"]
