@@ -17,6 +17,15 @@ from botorch_ehvi3d.tables.reader import is_path
 ArrayLike: TypeAlias = Any
 Maximize: TypeAlias = bool | Sequence[bool]
 
+# The headers of bounds that have a row for each input, and not a column.
+_ENDS = [
+    ["low", "high"],
+    ["lower", "upper"],
+    ["min", "max"],
+    ["lo", "hi"],
+    ["lb", "ub"],
+]
+
 # Past these, a job would exhaust memory or patience.
 MAX_OBSERVATIONS, MAX_INPUTS, MAX_BATCH_SIZE = 25_000, 4_000, 30_000
 
@@ -170,7 +179,13 @@ def as_bounds(
     names: Sequence[str] = (),
 ) -> Tensor:
     """Return a detached `2 x width` matrix of lower and upper limits."""
-    bounds = as_float(as_table(value, name, names), name).detach()
+    table = as_table(value, name, names)
+    if [header.casefold() for header in names_of(table)] in _ENDS:
+        raise ValueError(
+            f"`{name}` has the columns {names_of(table)}. Pass a row of lower limits "
+            "and then a row of upper limits, as `.T` makes of a DataFrame."
+        )
+    bounds = as_float(table, name).detach()
     if bounds.ndim != 2 or len(bounds) != 2 or width not in (None, bounds.shape[1]):
         raise ValueError(
             f"`{name}` has shape {tuple(bounds.shape)} but must be 2 x {width or 'd'}: "

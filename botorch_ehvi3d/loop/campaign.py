@@ -26,11 +26,12 @@ from botorch_ehvi3d.problem.given import (
     Points,
     input_places,
     narrowed,
+    read_context,
     read_points,
     read_values,
 )
 from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
-from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.problem import Problem, sem_column
 from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.tables.sheets import is_pandas
 from botorch_ehvi3d.trials import checkpoint
@@ -113,10 +114,9 @@ class Campaign:
             key=key,
             formulas=formulas,
         )
-        today = read_values(problem, context, "context")
-        narrowed(problem, today, "context")
+        today = read_context(problem, context, {})
         settings = Settings.checked(problem, seed, num_initial, today, interface=_NAME)
-        self._stand_on(History(TrialTable(problem), settings, today))
+        self._attach(History(TrialTable(problem), settings, today))
         if trials is not None:
             self._tell(trials, "trials")
             self._history.num_designed = len(self._history.trials)
@@ -137,11 +137,9 @@ class Campaign:
 
     @context.setter
     def context(self, values: Mapping[str, Any] | None) -> None:
-        given = read_values(self._problem, values, "context")
         with self._engine.changing():
-            today = {} if values is None else self._history.observed | given
-            narrowed(self._problem, today, "context")
-            self._history.observed = today
+            earlier = {} if values is None else self._history.observed
+            self._history.observed = read_context(self._problem, values, earlier)
 
     @property
     def trials(self) -> "DataFrame":
@@ -227,14 +225,12 @@ class Campaign:
                     raise ValueError(
                         f"`trials` holds {number!r}. Pass numbers from the column `trial`."
                     )
-            num_changes = len(draft.changes)
             for number in dict.fromkeys(numbers):
                 trial = draft[by_number[number]]
                 if columns is None:
                     draft.forget(trial)
                 else:
                     draft.update(trial, dict.fromkeys(columns))
-            draft.drop_forecasts_after(draft.changes[num_changes:])
 
     def revise(self, **changes: Any) -> Self:
         """A new campaign with these of the constructor's arguments, and all trials.
@@ -308,7 +304,8 @@ class Campaign:
                 front = results.front_rows(history, list(history.trials))
                 table = self.trials.iloc[front.numpy()]
                 slips.warn_of_other_contexts(history)
-        table.attrs |= {"context": dict(self.context)} if self.context else {}
+        if self.context:
+            table.attrs["context"] = dict(self.context)
         return table
 
     def recommend(
@@ -416,10 +413,10 @@ class Campaign:
     def load(cls, path: PathLike) -> Self:
         """Restore a campaign that proposes what the saved one would."""
         campaign = cls.__new__(cls)
-        campaign._stand_on(checkpoint.read(Path(path).expanduser(), _NAME))
+        campaign._attach(checkpoint.read(Path(path).expanduser(), _NAME))
         return campaign
 
-    def _stand_on(self, history: History) -> None:
+    def _attach(self, history: History) -> None:
         self._engine = Engine(history, may_revise=True)
 
     def _tell(self, table: Any, argument: str, is_guarded: bool = True) -> None:
@@ -428,7 +425,7 @@ class Campaign:
             rows = read_rows(table, argument, draft)
             receipts = tell(draft, rows, self._history.observed, is_guarded)
             places = {receipt.id: receipt.row.place for receipt in receipts}
-            told = [draft[x] for x in places if x and not draft[x].is_forgotten]
+            told = [draft[x] for x in places if not draft[x].is_forgotten]
             check_formulas(draft, told, lambda trial: places[trial.id])
             keep_own_values(draft, before, receipts)
         slips.warn_of_rows(draft, before, receipts)
@@ -471,7 +468,7 @@ class Campaign:
         for name in names:
             if name not in known:
                 raise ValueError(f"`outputs` holds {name!r}. Use some of {known}.")
-        return [*names, *(f"{name}_sem" for name in names)]
+        return [*names, *map(sem_column, names)]
 
     @property
     def _history(self) -> History:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_ref_point
-from botorch_ehvi3d._threads import OwnLock, one_thread
+from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, Proposed, propose
 from botorch_ehvi3d.loop.proposal.context import Context
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
@@ -30,8 +30,8 @@ from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.running.outputs import Caller
 from botorch_ehvi3d.loop.running.run_loop import RunLoop
 from botorch_ehvi3d.problem.space import SearchSpace
-from botorch_ehvi3d.trials import writers
 from botorch_ehvi3d.trials.history import History
+from botorch_ehvi3d.trials.ledger import Ledger
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.trial import Trial
 
@@ -57,29 +57,19 @@ class Engine:
         """With `may_revise`, it may give a checkpoint another definition."""
         self.history = history
         self.factory = factory
-        self.lock = OwnLock()
-        self._may_revise = may_revise
+        self._ledger = Ledger(history, may_revise)
+        self.lock = self._ledger.lock
         self._predictor = Predictor(factory)
-        self._checkpoint: Path | None = None
-
-    def __getstate__(self) -> dict:
-        return {**vars(self), "_checkpoint": None}
 
     @contextmanager
     def changing(self) -> Iterator[TrialTable]:
-        """A draft of the trials, which takes their place unless there is an error.
-
-        During a run, the change reaches its checkpoint at once.
-        """
+        """As `Ledger.draft`. During a run, the change reaches its checkpoint at once."""
         with self.lock:
-            history = self.history
-            results.note_first_results(history)
-            draft = history.trials.copy()
-            yield draft
-            history.trials = draft
-            results.note_first_results(history)
-            if self._checkpoint is not None:
-                writers.keep_up(history, self._checkpoint)
+            results.note_first_results(self.history)
+            with self._ledger.draft() as draft:
+                yield draft
+            results.note_first_results(self.history)
+            self._ledger.keep_up()
 
     def ask(
         self,
@@ -126,7 +116,7 @@ class Engine:
 
         That serves a sheet of all options, which leaves no setting new.
         """
-        listed = [trial for trial in draft.pending if trial.is_listed]
+        listed = [trial for trial in draft.pending if trial.is_unasked]
         X = draft.inputs(listed)
         is_open = space.contains(X)
         if candidates is not None and listed:
@@ -141,7 +131,7 @@ class Engine:
         batch = propose(rest, q, self.factory, space, X[is_open], (), shared)
         self.history.num_asks = rest.num_asks
         return [
-            draft.update(by_point[tuple(x)], {}, forecast=forecast, is_listed=False)
+            draft.update(by_point[tuple(x)], {}, forecast=forecast, is_unasked=False)
             for x, forecast in batch
         ]
 
@@ -168,22 +158,13 @@ class Engine:
                 "`asynchronous=True` needs an `executor`; pass `ThreadPoolExecutor(q)`."
             )
         path = None if path is None else Path(path).expanduser()
-        with self.lock:
-            if path is not None:
-                writers.resume(self.history, path, self._may_revise)
-            outer, self._checkpoint = self._checkpoint, path or self._checkpoint
-        try:
-            evaluator = Evaluator(call, self.history, executor, path, self.lock)
+        with self._ledger.running(path):
+            evaluator = Evaluator(call, self._ledger, executor, path)
             loop = RunLoop(self.history, evaluator, ask, q, asynchronous, stop)
             loop.spend(budget, progress)
-        finally:
-            self._checkpoint = outer
 
     def save(self, path: PathLike, overwrite: bool) -> None:
-        with self.lock:
-            writers.save(
-                self.history, Path(path).expanduser(), overwrite, self._may_revise
-            )
+        self._ledger.save(Path(path).expanduser(), overwrite)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         with self.lock:
@@ -225,10 +206,8 @@ class Engine:
 
     def expected_gain(self) -> float:
         history = self.history
-        ref_point, volume = (
-            results.fixed_reference_point(history),
-            self.hypervolume(None),
-        )
+        ref_point = results.fixed_reference_point(history)
+        volume = self.hypervolume(None)
         is_starting = len(history.trials.succeeded) < history.settings.num_initial
         if ref_point is None or is_starting or not can_fit(history, None):
             return math.inf

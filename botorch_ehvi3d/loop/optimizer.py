@@ -163,7 +163,7 @@ class Optimizer:
         history = History(TrialTable(problem), settings)
         history.input_names = list(input_names)
         history.objective_names = list(objective_names)
-        self._stand_on(history, model_factory, bounds.new_empty(0))
+        self._attach(history, model_factory, bounds.new_empty(0))
 
     def __repr__(self) -> str:
         problem = self._history.problem
@@ -188,17 +188,21 @@ class Optimizer:
     @property
     def pareto_X(self) -> Tensor:
         """The feasible points whose observed objectives no other dominates."""
-        return self.X[self._pareto_rows()]
+        with self._engine.lock:
+            return self.X[self._pareto_rows()]
 
     @property
     def pareto_Y(self) -> Tensor:
         """The objectives of `pareto_X`, `k x m`."""
-        return self.Y[self._pareto_rows(), : self._history.problem.num_objectives]
+        with self._engine.lock:
+            return self.Y[self._pareto_rows(), : self._history.problem.num_objectives]
 
     @property
     def predicted_pareto_X(self) -> Tensor:
         """`pareto_X` by posterior means, which noise does not flatter."""
-        return self.X[self._engine.predicted_front()[0]]
+        with self._engine.lock:
+            rows, _ = self._engine.predicted_front()
+            return self.X[rows]
 
     @property
     def predicted_pareto_Y(self) -> Tensor:
@@ -302,10 +306,8 @@ class Optimizer:
     def forget(self, X: ArrayLike) -> None:
         """Remove every trial at these points, such as a mistyped result."""
         with self._engine.changing() as draft:
-            num_changes = len(draft.changes)
             for trial in tensors.trials_at(draft, self._as_points(X, "X")):
                 draft.forget(trial)
-            draft.drop_forecasts_after(draft.changes[num_changes:])
 
     def hypervolume(self, ref_point: ArrayLike | None = None) -> float:
         """That of `pareto_Y`; past six objectives, an estimate.
@@ -407,10 +409,10 @@ class Optimizer:
             )
         dtype = torch.float32 if settings.dtype == "float32" else torch.float64
         optimizer = cls.__new__(cls)
-        optimizer._stand_on(history, model_factory, torch.empty(0, dtype=dtype))
+        optimizer._attach(history, model_factory, torch.empty(0, dtype=dtype))
         return optimizer
 
-    def _stand_on(
+    def _attach(
         self, history: History, factory: ModelFactory | None, like: Tensor
     ) -> None:
         self._engine = Engine(history, factory)

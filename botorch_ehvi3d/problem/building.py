@@ -11,7 +11,13 @@ from botorch_ehvi3d.problem.expressions import Expression, Name, names_in
 from botorch_ehvi3d.problem.inputs import as_input
 from botorch_ehvi3d.problem.names import Names
 from botorch_ehvi3d.problem.parsing import quote
-from botorch_ehvi3d.problem.problem import NO_LIMITS, UNDECLARED, Problem, Quantity
+from botorch_ehvi3d.problem.problem import (
+    NO_LIMITS,
+    UNDECLARED,
+    Problem,
+    Quantity,
+    sem_column,
+)
 from botorch_ehvi3d.tables.categories import Category
 
 
@@ -100,7 +106,7 @@ def _quantity_names(
 
 
 def _check_outputs(definition: Definition, measured: list[str]) -> None:
-    errors = [f"{name}_sem" for name in measured]
+    errors = map(sem_column, measured)
     key = [definition.key] if definition.key else []
     _check_columns([*definition.inputs, *definition.formulas, *measured, *errors, *key])
     if not measured:

@@ -65,21 +65,19 @@ def revised_arguments(old: Definition, changes: Mapping[str, Any]) -> dict[str, 
     arguments |= {name: changes[name] for name in arguments.keys() & changes.keys()}
     bounds = _read_bounds(changes.get("output_bounds", old.output_bounds))
     new = build(replace(_outline(**arguments), output_bounds=bounds))
-    kept = {
-        "noisy": old.noisy,
-        "outliers": "keep" if old.keeps_outliers else "auto",
-        "key": old.key,
-        "ref_point": {
-            name: worst
-            for name, worst in old.ref_point.items()
-            if new.objectives.get(name) == old.objectives[name]
-        },
-        "output_bounds": {name: x for name, x in bounds.items() if name in new.outputs},
+    arguments["noisy"] = old.noisy
+    arguments["outliers"] = "keep" if old.keeps_outliers else "auto"
+    arguments["key"] = old.key
+    arguments["ref_point"] = {
+        name: worst
+        for name, worst in old.ref_point.items()
+        if new.objectives.get(name) == old.objectives[name]
     }
+    arguments["output_bounds"] = {k: x for k, x in bounds.items() if k in new.outputs}
+    arguments.update(changes)
     # The texts may have come from an iterator, which is now used up.
-    return (
-        kept | arguments | dict(changes) | {"constraints": new.definition.constraints}
-    )
+    arguments["constraints"] = new.definition.constraints
+    return arguments
 
 
 def _outline(
@@ -181,7 +179,9 @@ def _read_bounds(given: Any) -> dict[str, Range]:
 
 
 def _check_room(name: str, one: Quantity) -> None:
-    (low, high), wanted = one.bounds, {"its constraint": one.limits}
+    """Refuse bounds within which an output could not be what is asked of it."""
+    low, high = one.bounds
+    wanted = {"its constraint": one.limits}
     if isinstance(one.goal, tuple):
         wanted["its target"] = one.goal
     elif one.worst is not None:

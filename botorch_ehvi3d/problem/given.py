@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.problem.inputs import Listed, Value
+from botorch_ehvi3d.problem.inputs import Listed, Value, Values
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.tables.headers import Column
@@ -39,8 +39,10 @@ def input_columns(problem: Problem) -> list[Column]:
     ]
 
 
-def read_values(problem: Problem, given: Any, argument: str) -> dict[str, Value]:
-    """`context` or `fixed`. A context is observed, so it may lie between steps."""
+def read_values(
+    problem: Problem, given: Any, argument: str, between_steps: bool = False
+) -> dict[str, Value]:
+    """Some inputs' values, in a dict. Those that are observed may lie `between_steps`."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -54,7 +56,7 @@ def read_values(problem: Problem, given: Any, argument: str) -> dict[str, Value]
         cell = rows[0].values[name]
         [number] = one.encode([one.blank_value if cell is None else cell]).tolist()
         allowed = None if np.isnan(number) else problem.space.allowed_value(j, number)
-        is_observed = argument == "context" and not isinstance(one, Listed)
+        is_observed = between_steps and not isinstance(one, Listed)
         if allowed is None and is_observed and one.low <= number <= one.high:
             allowed = number
         if allowed is None:
@@ -106,7 +108,9 @@ def complete_settings(
                 setting[name] = value
         settings.append(setting)
     names = list(problem.inputs)
-    for i, j in np.argwhere(np.isnan(problem.encode(settings))).tolist():
+    gaps = np.argwhere(np.isnan(problem.encode(settings)))
+    if len(gaps):
+        i, j = gaps[0]
         if names[j] in rows[i].values:
             reason = "must hold the input's value. Fill it in."
             refuse(rows[i].place, names[j], None, reason)
@@ -120,6 +124,13 @@ def missing_input_error(where: str, name: str) -> ValueError:
         "input. If it is new, add the one that the old trials had: "
         f"`table.assign(**{{{name!r}: value}})`."
     )
+
+
+def read_context(problem: Problem, given: Any, earlier: Values) -> dict[str, Value]:
+    """The `earlier` context with the `given` values, if it leaves any point to propose."""
+    context = {**earlier, **read_values(problem, given, "context", between_steps=True)}
+    narrowed(problem, context, "context")
+    return context
 
 
 def narrowed(

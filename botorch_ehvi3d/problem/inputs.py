@@ -1,7 +1,7 @@
 """The kinds of input: how a value is read, encoded as a number, rounded and compared."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -28,6 +28,7 @@ from botorch_ehvi3d.tables.cells import (
 
 # What a cell of a trial holds.
 Value: TypeAlias = Category
+Values: TypeAlias = Mapping[str, Value]
 
 # A user's number may have been through float32, and be off by this share of its size.
 ROUNDING = 1e-6

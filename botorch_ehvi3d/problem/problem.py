@@ -19,12 +19,17 @@ from botorch_ehvi3d.problem.expressions import (
     evaluate,
     names_in,
 )
-from botorch_ehvi3d.problem.inputs import Input, Listed, Value
+from botorch_ehvi3d.problem.inputs import Input, Listed, Value, Values
 from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 from botorch_ehvi3d.tables.categories import Category
 
 NO_LIMITS, UNDECLARED = (-math.inf, math.inf), (math.nan, math.nan)
+
+
+def sem_column(output: str) -> str:
+    """The name of the column with an output's standard errors."""
+    return f"{output}_sem"
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,21 @@ class Problem:
     def outputs(self) -> dict[str, Quantity]:
         """Those that are measured."""
         return {name: x for name, x in self.quantities.items() if x.formula is None}
+
+    @cached_property
+    def result_columns(self) -> list[str]:
+        """The names of the outputs, and then those of their standard errors."""
+        return [*self.outputs, *map(sem_column, self.outputs)]
+
+    @property
+    def key_column(self) -> str:
+        """The name of the user's identifiers. Without any it is empty, as no name is."""
+        return self.definition.key or ""
+
+    @cached_property
+    def naming_columns(self) -> set[str]:
+        """Those by which a row without a number says which trial it is."""
+        return {*self.inputs, self.key_column}
 
     @cached_property
     def output_columns(self) -> list[int]:
@@ -229,6 +249,13 @@ class Problem:
         for i, j in np.argwhere(self.space.conditions.idle(self.encode(rows))).tolist():
             kept[i].pop(names[j], None)
         return kept
+
+    def setting_of(self, values: Values) -> dict[str, Value]:
+        """The inputs among a trial's values, in their order."""
+        return {name: values[name] for name in self.inputs if name in values}
+
+    def without_inputs(self, values: Values) -> dict[str, Value]:
+        return {name: x for name, x in values.items() if name not in self.inputs}
 
     def by_column(self, values: Mapping[str, Value]) -> dict[int, float]:
         """The numbers of some inputs' values."""

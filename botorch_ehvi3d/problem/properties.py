@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from botorch_ehvi3d.tables.arrays import read_cells
 from botorch_ehvi3d.tables.categories import Categories, Category
 from botorch_ehvi3d.tables.cells import CellError, is_blank, read_result
+from botorch_ehvi3d.tables.own_names import read_cells
 from botorch_ehvi3d.tables.reader import is_path
 from botorch_ehvi3d.tables.sheets import is_pandas
 

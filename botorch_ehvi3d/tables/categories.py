@@ -1,17 +1,18 @@
 """Finds the category that a cell means."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from botorch_ehvi3d.tables.cells import (
     LARGEST_EXACT_INTEGER,
     CellError,
+    check_readable,
     is_blank,
+    is_file_rounding,
     plain_text,
     read_number,
     tidy_text,
@@ -19,13 +20,15 @@ from botorch_ehvi3d.tables.cells import (
 
 Category: TypeAlias = str | bool | int | float
 
-# A file that keeps six digits moves a number by less than this share of it.
-_FILE_ROUNDING = 1e-5
+# A number that has been through float32 is off by less than this share.
+_FLOAT32 = 2**-23
 # What is left of 0 after sums of steps, as a share of the largest category.
 _DUST = 1e-14
 _WHOLE = re.compile(r"[-+]?\d{1,300}")
-# In a symbol this short, the letter case is part of the meaning: CO is not Co.
-_SYMBOL = re.compile(r"[A-Z][A-Za-z]\d*")
+# Here the letter case is part of the meaning: CO is not Co, nor c1ccccc1 C1CCCCC1.
+_SYMBOL = re.compile(r"[A-Z][A-Za-z]\d*|(?i:[cnos]{1,9}1[cnos]{2,9}1\S*)")
+# So it is where someone has taken care to mix the two, as in COCl2.
+_FORMULA = re.compile(r"(?=.*[a-z])[A-Z]\w*[A-Z]\w*")
 
 
 class Categories:
@@ -36,8 +39,8 @@ class Categories:
         self._by_meaning = defaultdict[Category, list[Category]](list)
         for category in categories:
             self._by_meaning[meaning(category)].append(category)
-        self._numeric = [x for x in categories if type(x) in (int, float)]
-        self._numbers = np.array(self._numeric, dtype=float)
+        self._numeric: list[Any] = [x for x in categories if type(x) in (int, float)]
+        self._rounded: dict[tuple[type, float], list[Category]] = {}
         # pandas reads a category such as "None" or "NA" as an empty cell, but not
         # sodium.
         self.blank_like = [x for x in categories if x != "Na" and is_blank(x)]
@@ -47,6 +50,7 @@ class Categories:
 
         Stray spaces do not count, nor does a file's rounding.
         """
+        check_readable(cell)
         if not isinstance(cell, str | int | float):
             return None
         if isinstance(cell, float) and abs(cell) >= LARGEST_EXACT_INTEGER:
@@ -58,26 +62,39 @@ class Categories:
         value = meaning(cell)
         matches = self._by_meaning.get(value, [])
         if not matches and not isinstance(value, str):
-            matches = self._near(value)
+            matches = self._near_once(value)
         category = _only(matches)
         if isinstance(cell, str) and isinstance(category, str):
             spellings = {tidy_text(cell), tidy_text(category)}
-            is_symbol = all(map(_SYMBOL.fullmatch, spellings))
-            if len(spellings) > 1 and (is_symbol or not ignores_case):
+            are_symbols = all(map(_SYMBOL.fullmatch, spellings))
+            case_counts = are_symbols or _FORMULA.fullmatch(cell.strip())
+            if len(spellings) > 1 and (case_counts or not ignores_case):
                 return None
         return category
 
+    def _near_once(self, number: float) -> list[Category]:
+        """As `_near`. A long table repeats its few roundings many times."""
+        key = type(number), number
+        if key not in self._rounded:
+            self._rounded[key] = self._near(number)
+        return self._rounded[key]
+
     def _near(self, number: float) -> list[Category]:
         """The numeric categories that a file or a float may have made into `number`."""
-        sizes = np.abs(self._numbers)
-        slack = _FILE_ROUNDING * sizes + _DUST * sizes.max(initial=0)
-        if float(number).is_integer():
-            # Two whole numbers, such as lots, are never roundings of each other.
-            slack[self._numbers % 1 == 0] = 0
-        if isinstance(number, int):
-            slack[sizes >= LARGEST_EXACT_INTEGER] = -1
-        rows = np.flatnonzero(np.abs(self._numbers - float(number)) <= slack)
-        return [self._numeric[row] for row in rows]
+        if abs(number) >= LARGEST_EXACT_INTEGER:
+            # As a float it has lost digits, and as an integer it would be exact.
+            is_float = isinstance(number, float)
+            return [x for x in self._numeric if is_float and float(x) == number]
+        dust = _DUST * max(map(abs, self._numeric), default=0)
+        return [x for x in self._numeric if _is_near(float(number), float(x), dust)]
+
+
+def _is_near(shown: float, category: float, dust: float) -> bool:
+    # Two whole numbers, such as lots, are never roundings of each other.
+    if shown.is_integer() and category.is_integer():
+        return False
+    is_single = math.isclose(shown, category, rel_tol=_FLOAT32, abs_tol=dust)
+    return is_single or is_file_rounding(shown, category)
 
 
 def meaning(value: Category) -> Category:

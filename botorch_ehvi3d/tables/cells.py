@@ -9,7 +9,7 @@ import numbers
 import re
 import unicodedata
 from decimal import Decimal
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,14 +27,29 @@ _STARTS_AS_NUMBER = re.compile(r"[-+<>~ .,(]*(\d(?!/\D)|inf$)")
 EITHER_SIGN = re.compile(r"[-+]?[1-9]\d{0,2}([,.])\d{3}")
 # From here on, a float no longer tells neighbouring integers apart.
 LARGEST_EXACT_INTEGER = 2**53
+# How far a number moves, as a share of it, in a float's last digits and in a file.
+_FLOAT_ROUNDING = 1e-12
+_SIX_DIGITS = 1e-5
 
 
 class CellError(ValueError):
     """Says what is wrong and the remedy. The caller adds the row and the column."""
 
 
-class Uncomputed(str):
-    """The text of a workbook's formula whose value is not stored."""
+class Unreadable(str):
+    """A cell's text that no column may read, such as a formula without a value."""
+
+    reason: str
+
+    def __new__(cls, text: object, reason: str) -> Self:
+        cell = super().__new__(cls, text)
+        cell.reason = reason
+        return cell
+
+
+def check_readable(cell: Any) -> None:
+    if isinstance(cell, Unreadable):
+        raise CellError(cell.reason)
 
 
 def plain_text(text: str) -> str:
@@ -62,7 +77,7 @@ def is_blank(cell: Any) -> bool:
 
 def is_word(cell: Any) -> bool:
     """Whether it is a text that no one means as a number, such as "mol%" or "1/s"."""
-    if not isinstance(cell, str) or isinstance(cell, Uncomputed):
+    if not isinstance(cell, str) or isinstance(cell, Unreadable):
         return False
     text = as_digits(cell)
     if text in _BLANKS or text in _TRUTHS or text in _AWAITED:
@@ -71,10 +86,14 @@ def is_word(cell: Any) -> bool:
 
 
 def read_number(cell: Any) -> float | None:
+    if type(cell) is str and _PLAIN.fullmatch(cell):
+        return float(cell)
     if isinstance(cell, str):
-        return float(cell) if _PLAIN.fullmatch(cell) else _parse_number(cell)
-    if cell is None or type(cell) is float:
-        return cell if cell == cell else None
+        return _parse_number(cell)
+    if cell is None:
+        return None
+    if type(cell) is float:
+        return None if math.isnan(cell) else cell
     if isinstance(cell, datetime.timedelta | np.timedelta64):
         raise CellError(
             "is a duration. Pass a number in one unit, as `.dt.total_seconds()` gives."
@@ -89,7 +108,7 @@ def read_number(cell: Any) -> float | None:
 
 
 def _parse_number(cell: str) -> float | None:
-    check_computed(cell)
+    check_readable(cell)
     # As plain text, the digits of a power or a fraction would join the number.
     if any(unicodedata.category(character) == "No" for character in cell):
         raise CellError("has a raised digit or a fraction. Write it as in 1e5 or 0.5.")
@@ -99,7 +118,7 @@ def _parse_number(cell: str) -> float | None:
     if _PLAIN.fullmatch(text):
         return float(text)
     if EITHER_SIGN.fullmatch(text):
-        raise either_sign_error(text)
+        raise CellError(either_sign_reason(text))
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
     text = text.replace(",", ".")
@@ -108,21 +127,33 @@ def _parse_number(cell: str) -> float | None:
     return float(text)
 
 
-def either_sign_error(text: str) -> CellError:
+def either_sign_reason(text: str) -> str:
     small = text.replace(",", ".")
     large = small.replace(".", "")
-    return CellError(
+    return (
         f"may mean {small} or {large}. Write {small}0 or {large}, or tell pandas the "
         "file's `decimal` and `thousands` signs."
     )
 
 
-def check_computed(cell: Any) -> None:
-    if isinstance(cell, Uncomputed):
-        raise CellError(
-            "is a formula without a stored value. Open the workbook in a spreadsheet "
-            "program and save it, or write the value."
-        )
+def half_of_last_digit(number: float) -> float:
+    """How far it is at most from a number that was rounded to it; 0 for infinity."""
+    exponent = Decimal(repr(number).removesuffix(".0")).as_tuple().exponent
+    return 0.5 * 10.0 ** min(exponent, 0) if isinstance(exponent, int) else 0.0
+
+
+def is_rounding(shown: float, exact: float) -> bool:
+    """To the decimals that it shows, of which one counts: 7 is not 7.3, nor 0 0.01."""
+    slack = min(half_of_last_digit(shown), half_of_last_digit(0.1)) if shown else 0.0
+    return math.isclose(shown, exact, rel_tol=_FLOAT_ROUNDING, abs_tol=slack)
+
+
+def is_file_rounding(shown: float, exact: float) -> bool:
+    """As `is_rounding`, with the six digits or more that a file keeps."""
+    is_near = math.isclose(shown, exact, rel_tol=_SIX_DIGITS)
+    return is_near and abs(shown - exact) <= half_of_last_digit(
+        shown
+    ) + _FLOAT_ROUNDING * abs(exact)
 
 
 def read_result(cell: Any) -> float | None:
@@ -144,7 +175,7 @@ def read_text(cell: Any) -> str | None:
 
 def read_key(cell: Any) -> str | int | None:
     """An identifier: a whole number if the cell holds one as such, or else a text."""
-    check_computed(cell)
+    check_readable(cell)
     if is_blank(cell):
         return None
     if isinstance(cell, float) and cell.is_integer():

@@ -5,40 +5,57 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from botorch_ehvi3d.tables.cells import EITHER_SIGN, as_digits, either_sign_error
+from botorch_ehvi3d.tables.blocks import Block, Line
+from botorch_ehvi3d.tables.cells import (
+    EITHER_SIGN,
+    Unreadable,
+    as_digits,
+    either_sign_reason,
+)
 
 _DECIMAL = re.compile(r"[-+]?(?:[\d.,' ]*\d)?([,.])\d+(?:e[-+]?\d+)?")
 _WHOLE = re.compile(r"[-+]?\d+")
 _LONGEST_NUMBER = 100
 
 
-class DecimalSigns:
+def settle_decimals(block: Block) -> None:
+    """Replace each text whose one sign could mean either by its number, if that is clear."""
+    numeric = [match for match in block.matches if match.column.is_numeric]
+    columns = {x.index: [line.at(x) for line in block.lines] for x in numeric}
+    signs = _Signs(columns, block.sheet.separator)
+    settled: dict[int, list[Any]] = {}
+    for index, cells in columns.items():
+        for row, cell in enumerate(cells):
+            if type(cell) is str and (found := _either_sign(cell)):
+                new = settled.setdefault(row, list(block.lines[row].cells))
+                new[index] = signs.settle(found, index)
+    for row, new in settled.items():
+        block.lines[row] = Line(block.lines[row].place, new)
+
+
+def _either_sign(text: str) -> re.Match | None:
+    return EITHER_SIGN.fullmatch(text.strip() if text.isascii() else as_digits(text))
+
+
+class _Signs:
     """What the numeric columns of one table show of its decimal sign."""
 
     def __init__(
-        self, columns: Mapping[str, Sequence[Any]], separator: str | None
+        self, columns: Mapping[int, Sequence[Any]], separator: str | None
     ) -> None:
         self._columns = columns
         self._separator = separator
-        self._signs: dict[str, str | None] = {}
+        self._signs: dict[int, str | None] = {}
 
-    def settle(self, cell: Any, column: str) -> Any:
-        """`cell`, or its number if it is a text whose one sign could mean either."""
-        if not isinstance(cell, str):
-            return cell
-        found = EITHER_SIGN.fullmatch(
-            cell.strip() if cell.isascii() else as_digits(cell)
-        )
-        if found is None:
-            return cell
+    def settle(self, found: re.Match, column: int) -> float | Unreadable:
         if column not in self._signs:
             self._signs[column] = self._sign_of(self._columns[column])
-        text, sign = found[0], found[1]
-        if self._signs[column] is None:
-            if sign == "," or self._doubts_a_point(column):
-                raise either_sign_error(text)
-            return float(text)
-        return float(text.replace(sign, "." if sign == self._signs[column] else ""))
+        text, sign = found.group(0, 1)
+        if self._signs[column] is not None:
+            return float(text.replace(sign, "." if sign == self._signs[column] else ""))
+        if sign == "," or self._doubts_a_point(column):
+            return Unreadable(text, either_sign_reason(text))
+        return float(text)
 
     def _sign_of(self, cells: Sequence[Any]) -> str | None:
         signs = _signs_shown(cells) or self._signs_of_the_table
@@ -48,7 +65,7 @@ class DecimalSigns:
     def _signs_of_the_table(self) -> set[str]:
         return set().union(*map(_signs_shown, self._columns.values()))
 
-    def _doubts_a_point(self, column: str) -> bool:
+    def _doubts_a_point(self, column: int) -> bool:
         """Where no sign is settled, whether 1.250 could be meant as 1250."""
         # Programs write semicolons where the comma is the decimal sign.
         if self._signs_of_the_table or self._separator == ";":
@@ -56,7 +73,7 @@ class DecimalSigns:
         return self._separator != "," and self._has_whole_numbers[column]
 
     @cached_property
-    def _has_whole_numbers(self) -> dict[str, bool]:
+    def _has_whole_numbers(self) -> dict[int, bool]:
         return {
             name: any(map(_WHOLE.fullmatch, _texts(cells)))
             for name, cells in self._columns.items()

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from botorch_ehvi3d._extras import require
-from botorch_ehvi3d.tables.cells import Uncomputed
+from botorch_ehvi3d.tables.cells import Unreadable
 from botorch_ehvi3d.tables.headers import Headers
-from botorch_ehvi3d.tables.sheets import Sheet
+from botorch_ehvi3d.tables.sheets import Sheet, Source
 
 MAX_BYTES = 50 * 2**20
 MAX_CELLS = 10**7
@@ -27,6 +27,18 @@ _SEPARATORS = ("\t", ";", "|", ",", " ", "  ")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;]*\r?\n', re.IGNORECASE)
 _MERGED_RANGE = re.compile(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)")
 _COLUMN_RANGE = re.compile(r"\(\$?([A-Z]+)\$?\d+:\$?\1\$?\d+[,)]")
+_UNCOMPUTED = (
+    "is a formula without a stored value. Open the workbook in a spreadsheet program "
+    "and save it, or write the value."
+)
+
+
+class _Fit(NamedTuple):
+    """How well a separator splits a text; larger is better."""
+
+    num_names: int = 0
+    has_columns: bool = False
+    minus_uneven_rows: int = 0
 
 
 class FileError(ValueError):
@@ -34,7 +46,7 @@ class FileError(ValueError):
 
 
 def sheets_in_file(path: Path, argument: str, headers: Headers) -> list[Sheet]:
-    """A text file's separator is the one under which most of the names turn up."""
+    """Read a file. Its separator is the one under which most of the names turn up."""
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     try:
@@ -57,26 +69,27 @@ def _read_text(data: bytes, headers: Headers) -> Sheet:
         raise FileError("is no text in a known encoding. Save it in UTF-8.")
     # Files that were joined may each have begun with a byte order mark.
     text = decoded.unicode_markup.replace("\ufeff", "")
+    # NumPy writes its header as a comment.
+    text = text.removeprefix("# ")
     if declared := _SEPARATOR_LINE.match(text):
         separator = declared[1]
     else:
         separator = max(_SEPARATORS, key=lambda sign: _fit(text, sign, headers))
     rows = _within_the_limit(_split(text, separator))
-    return Sheet(rows, range(1, len(rows) + 1), separator=separator[0])
+    return Sheet(rows, range(1, len(rows) + 1), Source.FILE, separator=separator[0])
 
 
-def _fit(text: str, separator: str, headers: Headers) -> tuple[int, bool, int]:
-    """The names found, whether there are columns, and how even the rows are."""
+def _fit(text: str, separator: str, headers: Headers) -> _Fit:
     rows: list[list[Any]] = []
     # If the separator is the right one, the error comes again when all is read.
     with suppress(FileError):
         rows.extend(filter(None, islice(_split(text, separator), _SAMPLE_ROWS)))
     if not rows:
-        return 0, False, 0
+        return _Fit()
     header = max(rows, key=headers.count)
     num_names = headers.count(header)
     width = len(header) if num_names else statistics.mode(map(len, reversed(rows)))
-    return num_names, width > 1, -sum(len(row) != width for row in rows)
+    return _Fit(num_names, width > 1, -sum(len(row) != width for row in rows))
 
 
 def _split(text: str, separator: str) -> Iterator[list[Any]]:
@@ -145,7 +158,7 @@ def _read_worksheets(data: bytes) -> list[Sheet]:
 def _read_worksheet(worksheet: Any, computed: Any, has_placeholders: bool) -> Sheet:
     written = _within_the_limit(_rows_of(worksheet))
     rows: list[Any] = [[cell.value for cell in row] for row in written]
-    sheet = Sheet(rows, range(1, len(rows) + 1), worksheet.title)
+    sheet = Sheet(rows, range(1, len(rows) + 1), Source.FILE, worksheet.title)
     if not any(cell.data_type == "f" for row in written for cell in row):
         return sheet
     for i, results in enumerate(_rows_of(computed)):
@@ -156,7 +169,9 @@ def _read_worksheet(worksheet: Any, computed: Any, has_placeholders: bool) -> Sh
             is_missing = result.value is None and result.data_type == "n"
             is_placeholder = has_placeholders and result.value == 0
             is_uncomputed = is_missing or is_placeholder
-            rows[i][j] = Uncomputed(cell.value) if is_uncomputed else result.value
+            rows[i][j] = (
+                Unreadable(cell.value, _UNCOMPUTED) if is_uncomputed else result.value
+            )
         numbers = [x for x in written[i] if x.value is not None and x.data_type != "s"]
         if numbers and all(map(_sums_its_column, numbers)):
             sheet.summaries.add(i + 1)

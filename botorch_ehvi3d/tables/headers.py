@@ -7,7 +7,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from botorch_ehvi3d.tables.cells import CellError, plain_text, tidy_text
+from botorch_ehvi3d.tables.cells import (
+    EITHER_SIGN,
+    CellError,
+    as_digits,
+    plain_text,
+    tidy_text,
+)
 
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\]|%)$|(\s/|,)\s*\S+$")
 _LONGEST_UNIT = 50
@@ -15,8 +21,9 @@ _LONGEST_UNIT = 50
 _STATISTIC = re.compile(r"\b(sd|se|sem|std|stdev|var|err|error|ci|pred\w*|target)\b")
 # pandas numbers the repeats of a header in this way.
 _REPEAT = re.compile(r"(.+)\.\d+")
-# A header this like a name is taken for a slip of it.
+# A header this like a name is taken for a typo of it.
 _ALIKE = 0.7
+_VERY_ALIKE = 0.85
 
 
 @dataclass(frozen=True)
@@ -25,19 +32,26 @@ class Column:
 
     Attributes:
         read: Gives a cell's value, or `None` for a blank, or raises `CellError`.
-        role: A `setting` or a `result` shows that a row holds data; a `note` does not.
+        role: A `setting`, a `result` or a trial's `number` shows that a row holds data.
+            A `key` or a `note` may be any text, and so does not.
         is_numeric: Whether the table's decimal sign applies to it.
-        refuses_slips: Whether a header that nearly has its name is refused, if no
-            header has it.
+        refuses_typos: Whether a header that nearly has its name may be refused.
         keeps_cells: Whether the rows get its cells, for the caller to `read` later.
     """
 
     name: str
     read: Callable[[Any], Any]
-    role: Literal["setting", "result", "note"] = "result"
+    role: Literal["setting", "result", "number", "key", "note"] = "result"
     is_numeric: bool = True
-    refuses_slips: bool = True
+    refuses_typos: bool = True
     keeps_cells: bool = False
+
+    def may_hold(self, cell: Any) -> bool:
+        """Whether the cell has a value, if perhaps one whose decimal sign is open."""
+        if self.value_of(cell) is not None:
+            return True
+        is_text = self.is_numeric and isinstance(cell, str)
+        return is_text and bool(EITHER_SIGN.fullmatch(as_digits(cell)))
 
     def value_of(self, cell: Any) -> Any:
         """`None` unless the cell holds a value that can be read."""
@@ -49,15 +63,18 @@ class Column:
 
 @dataclass(frozen=True)
 class Match:
-    """The place of a column in a header, and the unit that follows its name there."""
+    """Where a column is in a header, and the unit that follows its name there."""
 
     column: Column
-    place: int
+    index: int
     unit: str | None
 
 
 class Headers:
-    """Stray spaces and letter case do not count, and a unit may follow a name."""
+    """Finds the caller's columns in a header.
+
+    Stray spaces and letter case do not count, and a unit may follow a name.
+    """
 
     def __init__(self, columns: Sequence[Column], others: Iterable[str] = ()) -> None:
         """`others` are names that the caller knows and does not read."""
@@ -74,11 +91,10 @@ class Headers:
         return len({names[0] for names in meanings if names})
 
     def match(self, header: Sequence[str]) -> list[list[Match]]:
-        """For each name in `header`, the columns that have the best claim to it."""
-        plain = defaultdict[str, list[Match]](list)
-        with_unit = defaultdict[str, list[Match]](list)
+        """For each name in `header`, the columns that may be it, with the likeliest first."""
+        claims = defaultdict[str, list[Match]](list)
         texts = set(header)
-        for place, text in enumerate(header):
+        for index, text in enumerate(header):
             if text not in self.columns:
                 # Our own tables add underscores to a note whose name is taken.
                 if text.endswith("_") and text.rstrip("_") in texts:
@@ -88,25 +104,24 @@ class Headers:
                     text = repeat[1]
             names, unit = self._meanings(text)
             for name in names:
-                claims = plain if unit is None else with_unit
-                claims[name].append(Match(self.columns[name], place, unit))
-        return list((with_unit | plain).values())
+                claims[name].append(Match(self.columns[name], index, unit))
+        return [sorted(x, key=lambda match: bool(match.unit)) for x in claims.values()]
 
-    def slips(self, header: Sequence[str], found: Sequence[Match]) -> list[Match]:
-        """The free headers that nearly have the name of a column that is missing."""
-        taken = {match.place for match in found}
+    def typos(self, header: Sequence[str], found: Sequence[Match]) -> list[Match]:
+        """The free headers that nearly have the name of a column."""
+        taken = {match.index for match in found}
         present = {match.column.name for match in found}
         strays = {
-            place: _as_words(text)
-            for place, text in enumerate(header)
-            if place not in taken and text not in self._others
+            index: _as_words(text)
+            for index, text in enumerate(header)
+            if index not in taken and text not in self._others
         }
         return [
-            Match(column, place, None)
+            Match(column, index, None)
             for name, column in self.columns.items()
-            if column.refuses_slips and name not in present
-            for place, words in strays.items()
-            if _is_nearly(words, column)
+            if column.refuses_typos
+            for index, words in strays.items()
+            if _is_nearly(words, _as_words(name), name in present)
         ]
 
     def _meanings(self, text: str) -> tuple[list[str], str | None]:
@@ -143,11 +158,12 @@ def _as_words(header: str) -> str:
     return " ".join(re.sub(r"[-_()\[\]]", " ", plain_text(header)).split())
 
 
-def _is_nearly(words: str, column: Column) -> bool:
-    name = _as_words(column.name)
+def _is_nearly(words: str, name: str, is_present: bool) -> bool:
+    """Beside a column of that very name, only a slip of a letter or so counts."""
     if name.endswith(" sem") != words.endswith(" sem"):
         return False
     bare_words = re.sub(r"\W", " ", words)
-    if column.role != "note" and f" {name} " in f" {bare_words} ":
+    if not is_present and f" {name} " in f" {bare_words} ":
         return True
-    return bool(difflib.get_close_matches(name, [words], cutoff=_ALIKE))
+    cutoff = _VERY_ALIKE if is_present else _ALIKE
+    return bool(difflib.get_close_matches(name, [words], cutoff=cutoff))

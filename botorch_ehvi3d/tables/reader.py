@@ -10,17 +10,21 @@ from botorch_ehvi3d.tables.blocks import (
     Block,
     Line,
     Place,
-    check_header,
-    check_width,
     find_blocks,
     is_remark,
     take_units,
 )
-from botorch_ehvi3d.tables.cells import CellError, is_blank
-from botorch_ehvi3d.tables.decimals import DecimalSigns
+from botorch_ehvi3d.tables.cells import CellError, check_readable
+from botorch_ehvi3d.tables.decimals import settle_decimals
 from botorch_ehvi3d.tables.files import sheets_in_file
-from botorch_ehvi3d.tables.headers import Column, Headers
-from botorch_ehvi3d.tables.sheets import Sheet, sheets_in_memory
+from botorch_ehvi3d.tables.headers import Column, Headers, Match
+from botorch_ehvi3d.tables.refusals import (
+    check_empty,
+    check_header,
+    check_line,
+    check_rest_of_sheet,
+)
+from botorch_ehvi3d.tables.sheets import Sheet, Source, sheets_in_memory
 from botorch_ehvi3d.tables.summaries import without_summaries
 
 _LONGEST_QUOTE = 100
@@ -53,7 +57,7 @@ def read_table(
     Args:
         table: A file's path, a DataFrame, a dict or a list of dicts.
         argument: What messages call it.
-        others: Names that the caller knows and does not read, which are no slips.
+        others: Names that the caller knows and does not read, which are no typos.
         units: Those of earlier tables. A column in another unit is refused.
     """
     headers = Headers(columns, others)
@@ -81,12 +85,14 @@ def read_sheets(
     rows = []
     for block in _blocks_with_data(sheets, argument, headers):
         check_header(block, argument, headers)
-        if block.sheet.is_laid_out and block.sheet.labels[0] is not None:
-            # In a file an empty line is only a gap. In a frame it is a row of NaN.
-            block.lines = [x for x in block.lines if set(x.cells) - {None}]
+        if block.sheet.source is Source.FILE:
+            block.lines = [
+                line for line in block.lines if any(x is not None for x in line.cells)
+            ]
         _add_units(all_units, take_units(block), argument)
-        if block.sheet.is_laid_out:
-            block.lines = [x for x in block.lines if not is_remark(block, x)]
+        settle_decimals(block)
+        if block.sheet.source is not Source.RECORDS:
+            block.lines = [line for line in block.lines if not is_remark(block, line)]
             block.lines = without_summaries(block)
         rows += _read_block(block)
     return Table(rows, all_units)
@@ -103,26 +109,16 @@ def _blocks_with_data(
     blocks = []
     for sheet in sheets:
         found = find_blocks(sheet, argument, headers)
-        if not found and not sheet.is_laid_out:
-            _check_empty([sheet], argument, headers)
+        if not found and sheet.source is Source.RECORDS:
+            check_empty(sheet, argument, headers)
         blocks += found
-    if not blocks:
-        _check_empty(sheets, argument, headers)
-    with_data = [x for x in blocks if not x.sheet.is_laid_out or x.has_data()]
+    with_data = [x for x in blocks if x.sheet.source is Source.RECORDS or x.has_data()]
+    for sheet in sheets:
+        check_rest_of_sheet(sheet, argument, headers, with_data)
+        if not blocks:
+            check_empty(sheet, argument, headers)
     # Without any data, the fullest header is the table, and shows what is wrong.
     return with_data or sorted(blocks, key=lambda block: len(block.matches))[-1:]
-
-
-def _check_empty(sheets: Sequence[Sheet], argument: str, headers: Headers) -> None:
-    """Sheets without any of our names must have nothing to tell."""
-    for sheet in sheets:
-        if not all(is_blank(cell) for row in sheet.rows[1:] for cell in row):
-            first = [str(x)[:_LONGEST_QUOTE] for x in sheet.rows[0][:20]]
-            raise ValueError(
-                f"`{argument}` has the columns {first}, and none of "
-                f"{list(headers.columns)[:20]}. Name them so. If it is a file, check "
-                "its separator, and save it in UTF-8."
-            )
 
 
 def _add_units(known: dict[str, str], found: Mapping[str, str], argument: str) -> None:
@@ -137,30 +133,28 @@ def _add_units(known: dict[str, str], found: Mapping[str, str], argument: str) -
 
 
 def _read_block(block: Block) -> list[Row]:
-    lines = block.lines
-    for line in lines:
-        check_width(block, line)
-    cells = {x.column.name: [line.at(x) for line in lines] for x in block.matches}
-    numeric = [match.column.name for match in block.matches if match.column.is_numeric]
-    signs = DecimalSigns({name: cells[name] for name in numeric}, block.sheet.separator)
-    columns = [
-        _read_column(match.column, cells[match.column.name], lines, signs)
-        for match in block.matches
-    ]
+    for line in block.lines:
+        check_line(block, line)
+    names = [match.column.name for match in block.matches]
+    columns = [_read_column(block.lines, match) for match in block.matches]
     return [
-        Row(line.place, dict(zip(cells, values, strict=True)))
-        for line, *values in zip(lines, *columns, strict=True)
+        Row(line.place, dict(zip(names, values, strict=True)))
+        for line, *values in zip(block.lines, *columns, strict=True)
     ]
 
 
-def _read_column(
-    column: Column, cells: list[Any], lines: Sequence[Line], signs: DecimalSigns
-) -> list[Any]:
+def _read_column(lines: Sequence[Line], match: Match) -> list[Any]:
+    column = match.column
+    read = _as_it_is if column.keeps_cells else column.read
     values = []
-    for cell, line in zip(cells, lines, strict=True):
+    for line in lines:
         try:
-            settled = signs.settle(cell, column.name) if column.is_numeric else cell
-            values.append(settled if column.keeps_cells else column.read(settled))
+            values.append(read(line.at(match)))
         except CellError as error:
-            refuse(line.place, column.name, cell, str(error))
+            refuse(line.place, column.name, line.at(match), str(error))
     return values
+
+
+def _as_it_is(cell: Any) -> Any:
+    check_readable(cell)
+    return cell

@@ -1,12 +1,25 @@
 """Turns the tables that a program holds in memory into sheets of plain cells."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+
+
+class Source(Enum):
+    """Where a sheet is from, which says what it may hold besides data."""
+
+    # Titles, gaps, units and summaries.
+    FILE = auto()
+    # The same, as it may have been read from a file. But an empty row is a row of NaN.
+    FRAME = auto()
+    # Nothing: the first row is the header, and all others are data.
+    RECORDS = auto()
 
 
 @dataclass
@@ -17,16 +30,14 @@ class Sheet:
         labels: What the user calls each row: its number in a file, or its index.
         title: Its name in a workbook.
         separator: That of a text file.
-        is_laid_out: Whether it may hold titles, units and summaries, as a file may.
-            Otherwise the first row is the header, and all others are data.
         summaries: The labels of the rows that a workbook computes from those above.
     """
 
     rows: list[Sequence[Any]]
     labels: Sequence[Any]
+    source: Source
     title: str | None = None
     separator: str | None = None
-    is_laid_out: bool = True
     summaries: set[Any] = field(default_factory=set)
 
 
@@ -47,6 +58,13 @@ def sheets_in_memory(table: Any, argument: str) -> list[Sheet]:
     """From a DataFrame, a dict of columns, one record or a list of records."""
     if is_pandas(table, "DataFrame"):
         return [_from_frame(table)]
+    if (
+        isinstance(table, Mapping)
+        and table
+        and all(is_pandas(x, "DataFrame") for x in table.values())
+    ):
+        # That is how pandas reads all sheets of a workbook.
+        return [replace(_from_frame(x), title=str(title)) for title, x in table.items()]
     if is_record(table):
         return [_from_columns(dict(table), argument)]
     if isinstance(table, list | tuple) and all(map(is_record, table)):
@@ -71,7 +89,9 @@ def _from_frame(frame: Any) -> Sheet:
         if is_named or labels.dtype.kind == "O":
             header.insert(0, str(name) if is_named else "")
             columns.insert(0, _cells(labels))
-    return Sheet([header, *zip(*columns, strict=True)], [None, *frame.index])
+    return Sheet(
+        [header, *zip(*columns, strict=True)], [None, *frame.index], Source.FRAME
+    )
 
 
 def _from_columns(table: dict[Any, Any], argument: str) -> Sheet:
@@ -93,7 +113,7 @@ def _from_columns(table: dict[Any, Any], argument: str) -> Sheet:
     [length] = lengths
     columns = [_cells(x) if is_column(x) else [_plain(x)] * length for x in values]
     rows = [header, *zip(*columns, strict=True)]
-    return Sheet(rows, [None, *(labels or range(length))], is_laid_out=False)
+    return Sheet(rows, [None, *(labels or range(length))], Source.RECORDS)
 
 
 def _aligned(values: list[Any], argument: str) -> tuple[list[Any], list[Any]]:
@@ -140,7 +160,7 @@ def _from_records(records: Sequence[Any]) -> list[Sheet]:
         for label, record in run:
             rows.append([_plain(record[key]) for key in keys])
             labels.append(label)
-        sheets.append(Sheet(rows, labels, is_laid_out=False))
+        sheets.append(Sheet(rows, labels, Source.RECORDS))
     return sheets
 
 
@@ -153,7 +173,7 @@ def _cells(column: Any) -> list[Any]:
 def _plain(cell: Any) -> Any:
     """A Python value in place of NumPy's, torch's or pandas', with `None` for a gap."""
     if type(cell) is float:
-        return None if cell != cell else cell
+        return None if math.isnan(cell) else cell
     if cell is None or type(cell) in (str, int, bool) or _is_numpy_time(cell):
         return cell
     if hasattr(cell, "tolist"):

@@ -3,20 +3,20 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from decimal import Decimal
 from functools import partial
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_ehvi3d.tables.blocks import Block, Line
-from botorch_ehvi3d.tables.cells import is_blank, plain_text
+from botorch_ehvi3d.tables.cells import half_of_last_digit, is_blank, plain_text
 
 Statistic = Callable[[Any], Any]
 
 _SAMPLE_DEVIATION = partial(np.std, ddof=1)
 _FORMULAS: dict[str, list[Statistic]] = {
-    "mean|means|average|averages|avg|mittelwert|moyenne|promedio": [np.mean],
+    "mean|means|average|averages|avg|x\u0304|mittelwert|moyenne|promedio": [np.mean],
     "total|totals|subtotal|grand total|sum|summe|gesamt": [np.sum],
     "sd|std|stdev|stddev|std dev|st dev|standard deviation": [
         _SAMPLE_DEVIATION,
@@ -37,8 +37,24 @@ _RANGE_WORDS = re.compile(
     r"start|stop|step|step size|from|to|low|high|min(imum)?|max(imum)?"
     r"|(lower|upper)( bound| limit)?"
 )
+_STATISTIC_IN_A_PHRASE = re.compile(r"\b(mean|average|avg|median|total|sum|sd)\b")
+# A word that labels more rows than this is part of the trials' names.
+_MOST_SUMMARIES = 100
 # Among so many last rows, a statistic's name need not be the row's first cell.
 _FOOT = 10
+
+
+class _Label(NamedTuple):
+    """A word in a row that may mark it as a summary.
+
+    Attributes:
+        is_first: Whether it is all of the row's first cell.
+        is_in_our_column: Whether it stands where a trial would have a value.
+    """
+
+    word: str
+    is_first: bool
+    is_in_our_column: bool
 
 
 def without_summaries(block: Block) -> list[Line]:
@@ -46,74 +62,80 @@ def without_summaries(block: Block) -> list[Line]:
     lines = [x for x in block.lines if x.place.label not in block.sheet.summaries]
     first_of_foot = len(lines) - _FOOT
     labels = [_label(block, line, i >= first_of_foot) for i, line in enumerate(lines)]
-    counts = Counter(label for label, _ in labels)
-    is_range = all(label and _RANGE_WORDS.fullmatch(label) for label in counts)
+    counts = Counter(label and label.word for label in labels)
+    is_range = all(word and _RANGE_WORDS.fullmatch(word) for word in counts)
     if is_range and all(_has_results(block, line) for line in lines):
         # Such as the rows "min" and "max" of a table of bounds.
         return lines
-    data: list[Line] = []
-    group: list[Line] = []
-    is_group_closed = False
-    for line, (label, is_first) in zip(lines, labels, strict=True):
-        if label is None:
-            is_summary = False
-        elif not is_first:
-            is_summary = _is_statistic(block, line, label, data)
-        elif _RANGE_WORDS.fullmatch(label) and not _has_results(block, line):
-            is_summary = counts[label] == 1
-        elif label in _STATISTICS:
-            _check_statistic(block, line, label, group, data)
-            is_summary = True
-        else:
-            is_summary = False
-        if is_summary:
-            is_group_closed = True
-            continue
-        if is_group_closed:
-            group = []
-            is_group_closed = False
-        group.append(line)
-        data.append(line)
-    return data
+    # The runs of data between summaries.
+    groups: list[list[Line]] = [[]]
+    for line, label in zip(lines, labels, strict=True):
+        if label is None or not _is_summary(
+            block, line, label, counts[label.word], groups
+        ):
+            groups[-1].append(line)
+        elif groups[-1]:
+            groups.append([])
+    return list(chain.from_iterable(groups))
 
 
-def _label(block: Block, line: Line, is_in_foot: bool) -> tuple[str | None, bool]:
-    """The word that may mark a summary, and whether it is the row's first cell."""
-    is_first = True
-    for place, cell in enumerate(line.cells):
-        if cell is None:
-            continue
+def _label(block: Block, line: Line, is_in_foot: bool) -> _Label | None:
+    filled = (pair for pair in enumerate(line.cells) if pair[1] is not None)
+    for rank, (index, cell) in enumerate(filled):
         if isinstance(cell, str) and not cell[:1].isdigit():
             word = plain_text(cell.partition("(")[0].replace(".", " ")).rstrip(" :=")
             if word in _STATISTICS or _RANGE_WORDS.fullmatch(word):
-                own = [x.column for x in block.data_matches if x.place == place]
+                own = [x.column for x in block.data_matches if x.index == index]
                 if not own or own[0].value_of(cell) is None:
-                    return word, is_first
+                    return _Label(word, rank == 0, bool(own))
+            if rank == 0 and (found := _STATISTIC_IN_A_PHRASE.search(word)):
+                # As in "Round 1 mean". Only its numbers can show it to be a summary.
+                return _Label(found[0], False, False)
         if not is_in_foot:
             break
-        is_first = False
-    return None, False
+    return None
+
+
+def _is_summary(
+    block: Block, line: Line, label: _Label, count: int, groups: list[list[Line]]
+) -> bool:
+    """For a row whose `label` comes `count` times, below these `groups` of data."""
+    is_range = bool(_RANGE_WORDS.fullmatch(label.word))
+    if label.is_first and is_range and not _has_results(block, line):
+        return count == 1
+    if label.word not in _STATISTICS or (
+        count > _MOST_SUMMARIES and not label.is_first
+    ):
+        return False
+    # "max" may also be a setting that was typed as a word.
+    if label.is_first and not is_range and not _may_be_a_trial(block, line, label):
+        return True
+    last_group: list[Line] = next(filter(None, reversed(groups)), [])
+    if _is_statistic(block, line, label.word, last_group):
+        return True
+    if _is_statistic(block, line, label.word, list(chain.from_iterable(groups))):
+        return True
+    numbers = [x for x in block.data_matches if x.column.role == "number"]
+    is_numbered = any(match.column.may_hold(line.at(match)) for match in numbers)
+    if label.is_first and not is_numbered:
+        raise ValueError(
+            f"In {line.place}, {label.word!r} looks like a summary, but the numbers are "
+            "not that of the rows above. Delete the row or, if it is a trial, change "
+            "that word or move its column to the right."
+        )
+    return False
+
+
+def _may_be_a_trial(block: Block, line: Line, label: _Label) -> bool:
+    """An operator's initials or a sample's name may be "SD" too."""
+    settings = [x for x in block.data_matches if x.column.role in ("setting", "number")]
+    has_any = any(match.column.may_hold(line.at(match)) for match in settings)
+    return not label.is_in_our_column and (has_any or not settings)
 
 
 def _has_results(block: Block, line: Line) -> bool:
     results = (x for x in block.data_matches if x.column.role == "result")
     return not all(is_blank(line.at(match)) for match in results)
-
-
-def _check_statistic(
-    block: Block, line: Line, label: str, group: list[Line], data: list[Line]
-) -> None:
-    """Refuse a row with a statistic's name that may be a trial all the same."""
-    settings = (x for x in block.data_matches if x.column.role == "setting")
-    lacks_a_setting = any(x.column.value_of(line.at(x)) is None for x in settings)
-    # "max" may also be a setting that was typed as a word.
-    if lacks_a_setting and not _RANGE_WORDS.fullmatch(label):
-        return
-    if not any(_is_statistic(block, line, label, rows) for rows in (group, data)):
-        raise ValueError(
-            f"In {line.place}, {label!r} looks like a summary, but the numbers are not "
-            "that of the rows above. Delete the row or, if it holds data, that word."
-        )
 
 
 def _is_statistic(block: Block, line: Line, label: str, above: Sequence[Line]) -> bool:
@@ -134,7 +156,4 @@ def _is_statistic(block: Block, line: Line, label: str, above: Sequence[Line]) -
 
 
 def _rounds_to(exact: float, shown: float) -> bool:
-    last_digit = Decimal(repr(float(shown)).removesuffix(".0")).as_tuple().exponent
-    if not isinstance(last_digit, int):
-        return False
-    return bool(np.isclose(exact, shown, rtol=1e-9, atol=0.5 * 10.0**last_digit))
+    return bool(np.isclose(exact, shown, 1e-9, half_of_last_digit(float(shown))))

@@ -58,7 +58,8 @@ def _copy_permissions(source: Path, target: Path) -> None:
     with suppress(OSError):
         old = source.stat()
         # Anyone may set a group of their own, but only an administrator the owner.
-        for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
+        owners = [-1, old.st_uid] if hasattr(os, "chown") else []
+        for owner in owners:
             with suppress(OSError):
                 os.chown(target, owner, old.st_gid)
         target.chmod(stat.S_IMODE(old.st_mode))

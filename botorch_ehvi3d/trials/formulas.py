@@ -7,11 +7,10 @@ from numpy.typing import NDArray
 
 from botorch_ehvi3d.problem.formula_checks import first_fault
 from botorch_ehvi3d.problem.polytope import MEASURING
+from botorch_ehvi3d.tables.cells import half_of_last_digit
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.telling import Receipt
 from botorch_ehvi3d.trials.trial import Trial
-
-_MOST_DECIMALS = 12
 
 
 def check_formulas(
@@ -36,7 +35,7 @@ def keep_own_values(
     receipts = [receipt for receipt in receipts if receipt.row.computed]
     if not receipts:
         return
-    ids = [receipt.id or "" for receipt in receipts]
+    ids = [receipt.id for receipt in receipts]
     now = table.quantities([table[x] for x in ids]).numpy()
     earlier = table.quantities([before.get(x) or table[x] for x in ids]).numpy()
     for name in table.problem.definition.formulas:
@@ -49,14 +48,7 @@ def keep_own_values(
 
 
 def disagree(told: NDArray, computed: NDArray) -> NDArray:
-    """By more than people measure, and more than the column's rounding."""
-    slack = np.maximum(MEASURING * np.abs(computed), _half_of_last_digit(told))
-    return np.abs(told - computed) > slack
-
-
-def _half_of_last_digit(column: NDArray) -> float:
-    column = column[np.isfinite(column)]
-    for decimals in range(_MOST_DECIMALS):
-        if np.allclose(column.round(decimals), column, rtol=1e-14, atol=0):
-            return 0.5 * 10.0**-decimals
-    return 0.0
+    """Where they differ by more than people measure, and more than the column's rounding."""
+    # The finest number shows to how many decimals the column was rounded.
+    finest = min(map(half_of_last_digit, told[np.isfinite(told)].tolist()), default=0)
+    return np.abs(told - computed) > np.maximum(MEASURING * np.abs(computed), finest)

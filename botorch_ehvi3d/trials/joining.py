@@ -6,18 +6,17 @@ and both versions are kept.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from botorch_ehvi3d.problem.building import with_retired
-from botorch_ehvi3d.problem.inputs import Listed, Value
-from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.inputs import Listed, Value, Values
+from botorch_ehvi3d.problem.problem import Problem, sem_column
+from botorch_ehvi3d.trials.digests import as_text, as_texts, digest, mark, row_digests
 from botorch_ehvi3d.trials.table import TrialTable
-from botorch_ehvi3d.trials.trial import STATUS, Trial, as_text, digest
-
-Values = Mapping[str, Value]
+from botorch_ehvi3d.trials.trial import STATUS, Trial
 
 
 def join_tables(ours: TrialTable, other: TrialTable) -> TrialTable:
@@ -84,7 +83,9 @@ def join(table: TrialTable, theirs: Trial, is_outdated: bool = False) -> None:
     others = current_values(table, theirs.values, theirs.revision, own.revision)
     disputed = _disputed(table, ours, others)
     if is_outdated and set(theirs.revision) <= set(own.revision):
-        given_up = {column: others.pop(column) for column in disputed & others.keys()}
+        # A standard error belongs to its value.
+        older = (disputed | set(map(sem_column, disputed))) & others.keys()
+        given_up = {column: others.pop(column) for column in older}
         theirs = _giving_up(table, theirs, given_up)
         disputed = set()
     merged = others | ours
@@ -105,7 +106,7 @@ def current_values(
     later = Counter(other) - Counter(revision)
     if not later:
         return dict(values)
-    return {k: x for k, x in values.items() if table.mark(k, x) not in later}
+    return {k: x for k, x in values.items() if mark(table.problem, k, x) not in later}
 
 
 def with_marks(trial: Trial, revision: Iterable[str]) -> Trial:
@@ -115,7 +116,7 @@ def with_marks(trial: Trial, revision: Iterable[str]) -> Trial:
 
 
 def _with_their_categories(ours: TrialTable, other: TrialTable) -> Problem:
-    """Their trials may have categories that they too have retired."""
+    """Our problem, with the retired categories that their trials may have."""
     inputs = ours.problem.inputs
     missing = {
         name: [x for x in retired if x not in ours.problem.categories(name)]
@@ -128,8 +129,8 @@ def _with_their_categories(ours: TrialTable, other: TrialTable) -> Problem:
 def _outdated(table: TrialTable, other: TrialTable) -> set[Trial]:
     """Those of the `other`'s trials of which the table has been told an edited row."""
     trials = list(other) if table.outdated else []
-    checks = zip(trials, other.checks(trials), strict=True)
-    return {trial for trial, check in checks if check in table.outdated}
+    pairs = zip(trials, row_digests(other.problem, trials), strict=True)
+    return {trial for trial, its_digest in pairs if its_digest in table.outdated}
 
 
 def _disputed(table: TrialTable, ours: Values, others: Values) -> set[str]:
@@ -151,7 +152,7 @@ def _state(trial: Trial) -> tuple:
 
 
 def _lacks_an_input(table: TrialTable, own: Trial, merged: Values) -> bool:
-    """As if each copy has given up the other's value, or changed a condition."""
+    """Whether no whole setting is left, as when each copy gave up the other's value."""
     if all(merged.get(name) == own.values.get(name) for name in table.problem.inputs):
         return False
     return bool(np.isnan(table.problem.encode([merged])).any())
@@ -160,10 +161,10 @@ def _lacks_an_input(table: TrialTable, own: Trial, merged: Values) -> bool:
 def _join_forgotten(
     table: TrialTable, own: Trial, theirs: Trial, merged: Values
 ) -> None:
-    """It lives on only with results that the copy which forgot it never had."""
+    """Forget it here too, unless it has results that the forgetting copy never had."""
     alive = theirs if own.is_forgotten else own
     if table.has_results(merged):
-        names = [*table.problem.inputs, table.problem.definition.key]
+        names = table.problem.naming_columns
         named = {k: x for k, x in alive.values.items() if k in names}
         cells = {**dict.fromkeys(own.values), **merged, **named}
         table.update(own, cells, error=alive.error)
@@ -173,10 +174,14 @@ def _join_forgotten(
 
 
 def _fork(table: TrialTable, own: Trial, theirs: Trial) -> None:
-    """Every copy lets the same version keep the id, and gives the other the same one."""
+    """Keep both versions, as two trials.
+
+    Which one keeps the id, and the id of the other, follow from their values. So every
+    copy that joins them ends with the same two.
+    """
 
     def rank(trial: Trial) -> tuple[bool, str]:
-        return STATUS in trial.values, digest(table.texts(trial.values))
+        return STATUS in trial.values, digest(as_texts(table.problem, trial.values))
 
     first, second = sorted([own, theirs], key=rank)
     moved = {
@@ -193,7 +198,7 @@ def _fork(table: TrialTable, own: Trial, theirs: Trial) -> None:
 
 
 def _giving_up(table: TrialTable, trial: Trial, values: Values) -> Trial:
-    marks = [table.mark(column, value) for column, value in values.items()]
+    marks = [mark(table.problem, column, value) for column, value in values.items()]
     return replace(trial, revision=(*trial.revision, *marks))
 
 
@@ -201,7 +206,7 @@ def _finish(table: TrialTable, theirs: Trial) -> None:
     """Take over their revision, and note those of their values that were not taken."""
     joined = table.put(with_marks(table[theirs.id], theirs.revision))
     for column, value in theirs.values.items():
-        table.pass_over(joined, column, value)
+        table.log_ignored(joined, column, value)
 
 
 def _join_changes(table: TrialTable, other: TrialTable) -> None:

@@ -1,7 +1,7 @@
 """Finds the unfinished trial that a row without a number or a known key completes."""
 
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Entry:
 
     Attributes:
         x: Its encoded setting.
-        texts: Its results and its key, as `TrialTable.texts` gives them.
+        texts: Its results and its key, as `as_texts` gives them.
         completes: The entry that a row turned out to belong to.
         is_claimed: Whether a row of this table belongs to it, or it is such a row.
     """
@@ -67,12 +67,21 @@ def are_same_settings(
     problem: Problem, A: NDArray, B: NDArray, strictly: bool = False
 ) -> NDArray:
     """Row by row, for two `n x d` arrays."""
-    to_unit = problem.space.to_unit
-    gaps = (to_unit(torch.from_numpy(A)) - to_unit(torch.from_numpy(B))).abs()
-    flags = (gaps <= _NEAR).all(1).numpy()
+    flags = distances(problem, A, B) <= _NEAR
     for one, a, b in zip(problem.inputs.values(), A.T, B.T, strict=True):
         flags &= one.are_same(a, b, strictly)
     return flags
+
+
+def distances(problem: Problem, A: NDArray, B: NDArray) -> NDArray:
+    """Row by row, the largest gap as a share of its range. Another category is 1."""
+    space = problem.space
+    gaps = (
+        space.to_unit(torch.from_numpy(A)) - space.to_unit(torch.from_numpy(B))
+    ).abs()
+    categories = list(space.factors)
+    gaps[:, categories] = gaps[:, categories].ceil()
+    return gaps.amax(1).numpy()
 
 
 def complete_trials(
@@ -90,20 +99,24 @@ def complete_trials(
     rows = [row for row in rows if row.completes is None]
     if not trials or not rows:
         return
-    X, told = _stacked(trials), _stacked(rows)
-    X[:, list(ignored)] = told[:, list(ignored)] = told[0, list(ignored)]
+    X = _stacked(trials)
+    X_of_rows = _stacked(rows)
+    for column in ignored:
+        # Any one value will do, if all have it.
+        X[:, column] = X_of_rows[0, column]
+        X_of_rows[:, column] = X_of_rows[0, column]
     settings, places = np.unique(X, axis=0, return_inverse=True)
     waiting = [_Waiting(problem) for _ in settings]
     for trial, place in zip(trials, places.ravel().tolist(), strict=True):
         waiting[place].add(trial)
     # Closest pairs first, so that a near miss cannot take an exact match's place.
-    for row, place, is_strict in same_settings(problem, told, settings):
+    for row, place, is_strict in same_settings(problem, X_of_rows, settings):
         if rows[row].completes is None:
             waiting[place].offer(rows[row], is_strict)
 
 
 def complete_each_other(
-    problem: Problem, rows: Sequence[Entry], fixed: Iterable[Entry]
+    problem: Problem, rows: Sequence[Entry], fixed: Container[Entry]
 ) -> None:
     """Set `completes` for the new rows that belong to an earlier one of them.
 
@@ -118,11 +131,10 @@ def complete_each_other(
     waiting = defaultdict[int, _Waiting](lambda: _Waiting(problem))
     near = defaultdict[int, list[int]](list)
     for i, place, is_strict in same_settings(problem, _stacked(rows), settings):
-        if is_strict:
+        if is_strict and rows[i] not in fixed:
             near[i].append(place)
-    fixed = set(fixed)
     for i, row in enumerate(rows):
-        for place in () if row in fixed else near[i]:
+        for place in near[i]:
             if place in waiting and waiting[place].offer(row, is_strict=True):
                 break
         if row.completes is None and row in own_place:

@@ -23,12 +23,13 @@ from botorch_ehvi3d.problem.building import build
 from botorch_ehvi3d.problem.definition import Definition, Range
 from botorch_ehvi3d.problem.inputs import Listed, Value
 from botorch_ehvi3d.problem.parameters import Choice, Integer, Parameter, Real
-from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.problem import Problem, sem_column
 from botorch_ehvi3d.problem.properties import Properties
 from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.trials.digests import base_id, replicate_id, row_digest
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.stamps import Stamp
-from botorch_ehvi3d.trials.table import TrialTable, replicate_id
+from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.trial import FAILED, STATUS, Trial
 
 Record = dict[str, Any]
@@ -47,7 +48,7 @@ _SEARCH = (
     "custom_model",
     "dtype",
 )
-# The first unused number, the number of rows, and the row's check.
+# The first unused number, the number of rows, and the row's digest.
 _STAMP = re.compile(r"n(\d{1,16})-r\d+-([0-9a-f]+)")
 
 
@@ -81,11 +82,15 @@ def decode(state: Record, version: int) -> History:
 
 
 class EarlierStamps:
-    """Reads the stamps of version 4, which have a check but neither id nor revision."""
+    """Reads the stamps of version 4, which have a row's digest but neither id nor revision."""
 
     def __init__(self, table: TrialTable) -> None:
         self._table = table
         self._replicates = Counter[str]()
+
+    @staticmethod
+    def is_one(text: str) -> bool:
+        return bool(_STAMP.fullmatch(text.strip()))
 
     def read(
         self, text: str, number: int | None, values: Mapping[str, Value]
@@ -94,8 +99,8 @@ class EarlierStamps:
         if found is None or number is None:
             return None
         table = self._table
-        check = found[2]
-        base = table.base_id(values)
+        stamped = found[2]
+        base = base_id(table.problem, values)
         trial_id = replicate_id(base, self._replicates[base])
         self._replicates[base] += 1
         own = self._by_number.get(number)
@@ -104,11 +109,11 @@ class EarlierStamps:
             is_there = all(
                 table.is_same(x, own.values.get(x), values[x]) for x in inputs
             )
-            is_edited = check != table.check(number, values)
+            is_edited = stamped != row_digest(table.problem, number, values)
             # Any other row is from a copy that gave this number to another trial.
-            if is_there or is_edited or check in table.outdated:
+            if is_there or is_edited or stamped in table.outdated:
                 trial_id = own.id
-        return Stamp(trial_id, number, check, next_number=int(found[1]))
+        return Stamp(trial_id, number, stamped, next_number=int(found[1]))
 
     @cached_property
     def _by_number(self) -> dict[int, Trial]:
@@ -133,7 +138,7 @@ def _campaign(state: Record, version: int, settings: Settings) -> History:
         table,
         settings,
         observed={name: _value(problem, name, x) for name, x in context.items()},
-        hyperparameters=starts and [starts[j] for j in columns],
+        hyperparameters=None if starts is None else [starts[j] for j in columns],
         first_results=first_results,
     )
 
@@ -161,7 +166,7 @@ def _table(
             record.get("number"),
             error=record["error"],
             forecast=_forecast(record, places),
-            is_listed=record.get("is_listed", False),
+            is_unasked=record.get("is_listed", False),
             is_suspect=record.get("is_suspect", False),
         )
         table.put(replace(trial, values=notes | setting | _results(record, places)))
@@ -186,7 +191,7 @@ def _results(record: Record, places: Mapping[str, int]) -> dict[str, Value]:
         if outputs and outputs[j] is not None:
             values[name] = outputs[j]
         if variances and variances[j] is not None:
-            values[f"{name}_sem"] = math.sqrt(variances[j])
+            values[sem_column(name)] = math.sqrt(variances[j])
     if record["error"] is not None:
         values[STATUS] = FAILED
     return values

@@ -1,125 +1,152 @@
 """Finds the trial that a row names: by its stamp, else its number, else its key."""
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from decimal import Decimal, InvalidOperation
 
 from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.tables.reader import refuse
 from botorch_ehvi3d.trials.matching import are_same_settings
-from botorch_ehvi3d.trials.rows import Told
+from botorch_ehvi3d.trials.rows import ToldRow
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.trial import Trial
+
+_WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(\.0)?")
 
 
 class Directory:
     """The table's trials by their names, for the `rows` of one user's table."""
 
-    def __init__(self, table: TrialTable, rows: Sequence[Told]) -> None:
+    def __init__(self, table: TrialTable, rows: Sequence[ToldRow]) -> None:
         self._table = table
-        self._key = table.problem.definition.key or ""
+        self._key = table.problem.key_column
+        self._told_keys = {str(row.values.get(self._key)) for row in rows}
         self._by_number: dict[int, Trial] = {}
+        self._taken: set[int] = set()
         self._by_former_number = defaultdict[int, list[Trial]](list)
-        self._by_key = defaultdict[str, list[Trial]](list)
-        self._by_number_in_key = defaultdict[Decimal, list[Trial]](list)
-        told_keys = {str(row.values.get(self._key)) for row in rows}
+        self._by_bare_key = defaultdict[str, list[Trial]](list)
         # A trial that is there has the first claim to a name.
         for trial in sorted(table.with_forgotten, key=lambda trial: trial.is_forgotten):
             self._by_number.setdefault(trial.number, trial)
             if trial.former_number is not None:
                 self._by_former_number[trial.former_number].append(trial)
-            if (key := trial.values.get(self._key)) is not None:
-                self._by_key[str(key)].append(trial)
-                if (
-                    str(key) not in told_keys
-                    and (number := _as_number(key)) is not None
-                ):
-                    self._by_number_in_key[number].append(trial)
+            if self._key in trial.values:
+                self._by_bare_key[_bare(trial.values[self._key])].append(trial)
+        # What the rows with stamps call the trials that they bring.
+        self._stamped: dict[Hashable, ToldRow] = {}
+        for row in rows:
+            if row.stamp is not None and table.get(row.stamp.id) is None:
+                for name in self._plain_names(row):
+                    self._stamped.setdefault(name, row)
 
-    def has_number(self, number: int | None) -> bool:
-        return number in self._by_number
+    def take_number(self, number: int) -> bool:
+        """Claim it for a trial of another copy, and say whether it was free."""
+        is_free = number not in self._by_number and number not in self._taken
+        self._taken.add(number)
+        return is_free
 
-    def find(self, row: Told) -> Trial | None:
-        """The row's key takes the spelling that its trial has."""
-        key = row.values.get(self._key)
-        keyed = [] if key is None else self._with_key(key)
+    def find(self, row: ToldRow) -> Trial | None:
+        """The trial of the table that the row names, if any."""
         if row.stamp is not None:
-            trial = self._table.get(row.stamp.id)
-        elif row.number is not None:
-            trial = self._with_number(row)
-        else:
-            trial = self._one_of(keyed, row)
-        if trial in keyed:
-            row.values[self._key] = trial.values[self._key]
-        elif row.stamp is None or (trial is not None and row.is_edited):
-            for other in keyed:
-                if str(other.values[self._key]) == str(key) and not other.is_forgotten:
-                    reason = (
-                        f"is that of trial {other.number}. Give each trial its own."
-                    )
-                    refuse(row.place, self._key, key, reason)
-        return trial
+            return self._table.get(row.stamp.id)
+        if row.number is not None:
+            return self._with_number(row, row.number)
+        return self._with_key(row)
 
-    def name_of(self, row: Told, trial: Trial | None) -> Hashable | None:
+    def lend_stamp(self, row: ToldRow) -> None:
+        """Give a row the stamp of another that brings a trial with its number or key."""
+        name = self.name_of(row, None)
+        if name in self._stamped:
+            row.stamp = self._stamped[name].stamp
+            row.is_edited = True
+
+    def name_of(self, row: ToldRow, trial: Trial | None) -> Hashable | None:
         """What all rows of one trial share, also if the table has no such trial yet."""
         if trial is not None:
             return "id", trial.id
         if row.stamp is not None:
             return "id", row.stamp.id
-        if row.number is not None:
-            return "number", row.number
+        return next(iter(self._plain_names(row)), None)
+
+    def settle_key(self, row: ToldRow, trial: Trial | None) -> None:
+        """Spell the row's key as its `trial` does, and refuse that of another trial."""
+        owners = self._owners_of_key(row)
+        if trial in owners:
+            row.values[self._key] = trial.values[self._key]
+            return
+        # Copies that are joined may each have used a key.
+        if row.stamp is not None and (trial is None or not row.is_edited):
+            return
         key = row.values.get(self._key)
-        return None if key is None else ("key", str(key))
+        for owner in owners:
+            if str(owner.values[self._key]) == str(key) and not owner.is_forgotten:
+                reason = f"is that of trial {owner.number}. Give each trial its own."
+                refuse(row.place, self._key, key, reason)
 
-    def _with_key(self, key: Value) -> list[Trial]:
-        """pandas and spreadsheets read the key 001 as 1."""
-        if str(key) in self._by_key:
-            return self._by_key[str(key)]
-        number = _as_number(key)
-        return [] if number is None else self._by_number_in_key.get(number, [])
+    def _plain_names(self, row: ToldRow) -> list[Hashable]:
+        names: list[Hashable] = []
+        if row.number is not None:
+            names.append(("number", row.number))
+        if self._key in row.values:
+            names.append(("key", str(row.values[self._key])))
+        return names
 
-    def _with_number(self, row: Told) -> Trial | None:
-        """The sheet of a copy that was joined still has that copy's numbers."""
-        assert row.number is not None
-        own = self._by_number.get(row.number)
-        others = self._by_former_number.get(row.number, [])
+    def _owners_of_key(self, row: ToldRow) -> list[Trial]:
+        """Those with the row's key or, failing any, with the zeros that it has lost."""
+        key = row.values.get(self._key)
+        if key is None:
+            return []
+        alike = self._by_bare_key.get(_bare(key), [])
+        exact = [trial for trial in alike if str(trial.values[self._key]) == str(key)]
+        return exact or [
+            x for x in alike if self._may_be_same(key, x.values[self._key])
+        ]
+
+    def _may_be_same(self, told: Value, held: Value) -> bool:
+        """pandas and spreadsheets make 1 of 001. A table may also have both."""
+        is_shortened = isinstance(held, int) or not str(told).startswith("0")
+        return is_shortened and str(held) not in self._told_keys
+
+    def _with_number(self, row: ToldRow, number: int) -> Trial | None:
+        """By its setting, a row of a copy that was joined finds a renumbered trial."""
+        own = self._by_number.get(number)
+        others = self._by_former_number.get(number, [])
         if not others or (own is not None and self._has_its_setting(row, own)):
             return own
         return next((x for x in others if self._has_its_setting(row, x)), own)
 
-    def _one_of(self, keyed: list[Trial], row: Told) -> Trial | None:
-        """Copies that were joined may each have used a key."""
-        alive = [trial for trial in keyed if not trial.is_forgotten] or keyed[:1]
+    def _with_key(self, row: ToldRow) -> Trial | None:
+        """Among several, the one with the row's setting and values; or else refuse."""
+        owners = self._owners_of_key(row)
+        alive = [trial for trial in owners if not trial.is_forgotten]
         if len(alive) < 2:
-            return next(iter(alive), None)
+            return next(iter(owners), None)
         fitting = [trial for trial in alive if self._has_its_setting(row, trial)]
         if len(fitting) > 1:
-            fitting = [trial for trial in fitting if self._has_its_values(row, trial)]
+            fitting = [trial for trial in fitting if self._has_its_results(row, trial)]
         if len(fitting) != 1:
             numbers = [trial.number for trial in alive]
             reason = f"is that of the trials {numbers}. Say which in a column `trial`."
             refuse(row.place, self._key, row.values[self._key], reason)
         return fitting[0]
 
-    def _has_its_setting(self, row: Told, trial: Trial) -> bool:
+    def _has_its_setting(self, row: ToldRow, trial: Trial) -> bool:
+        if trial.is_forgotten:
+            return False
         problem = self._table.problem
-        X = problem.encode([trial.values, {**trial.values, **row.values}])
-        return not trial.is_forgotten and bool(
-            are_same_settings(problem, X[:1], X[1:])[0]
-        )
+        held = problem.encode([trial.values])
+        told = problem.encode([{**trial.values, **row.values}])
+        return bool(are_same_settings(problem, held, told)[0])
 
-    def _has_its_values(self, row: Told, trial: Trial) -> bool:
-        outputs = (
-            self._table.problem.outputs.keys() & row.values.keys() & trial.values.keys()
-        )
+    def _has_its_results(self, row: ToldRow, trial: Trial) -> bool:
+        shared = row.values.keys() & trial.values.keys()
         return all(
-            self._table.is_same(x, trial.values[x], row.values[x]) for x in outputs
+            self._table.is_same(name, trial.values[name], row.values[name])
+            for name in shared & self._table.problem.outputs.keys()
         )
 
 
-def _as_number(key: Value) -> Decimal | None:
-    try:
-        number = Decimal(str(key))
-    except InvalidOperation:
-        return None
-    return number if number.is_finite() else None
+def _bare(key: Value) -> str:
+    """A whole number without zeros before or behind it; any other key as it is."""
+    found = _WHOLE_NUMBER.fullmatch(str(key))
+    return found[1] if found else str(key)

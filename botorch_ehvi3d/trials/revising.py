@@ -41,7 +41,9 @@ def check_inputs(table: TrialTable) -> None:
     """Refuse a table in which a trial has no value for a new input."""
     trials = list(table)
     names = list(table.problem.inputs)
-    for row, column in np.argwhere(table.inputs(trials).isnan().numpy()).tolist():
+    gaps = np.argwhere(table.inputs(trials).isnan().numpy())
+    if len(gaps):
+        row, column = gaps[0]
         raise missing_input_error(f"trial {trials[row].number}", names[column])
 
 

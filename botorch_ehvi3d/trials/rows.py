@@ -1,15 +1,15 @@
 """Reads a campaign's table as rows that tell of trials."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from botorch_ehvi3d.problem.building import with_retired
 from botorch_ehvi3d.problem.given import input_columns
-from botorch_ehvi3d.problem.inputs import Listed, Value
-from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.inputs import Listed, Value, Values
+from botorch_ehvi3d.problem.problem import Problem, sem_column
 from botorch_ehvi3d.tables.blocks import Place
 from botorch_ehvi3d.tables.categories import Category
 from botorch_ehvi3d.tables.cells import (
@@ -24,18 +24,20 @@ from botorch_ehvi3d.tables.cells import (
 )
 from botorch_ehvi3d.tables.headers import Column
 from botorch_ehvi3d.tables.reader import Row, read_table, refuse
+from botorch_ehvi3d.trials.digests import row_digest
 from botorch_ehvi3d.trials.migrations import EarlierStamps
 from botorch_ehvi3d.trials.stamps import STAMP, Stamp, read_stamp
 from botorch_ehvi3d.trials.table import ERROR, TrialTable
-from botorch_ehvi3d.trials.trial import FAILED, STATUS
+from botorch_ehvi3d.trials.trial import FAILED, NOT_FINITE, STATUS
 
 # The ending of a column of readings, beside one that is computed or predicted.
 MEASURED = "_measured"
-DONE, OPEN = "done", "open"
+_DONE = "done"
+_OPEN = "open"
 _STATUSES = {
     **dict.fromkeys(["failed", "fail", "failure"], FAILED),
-    **dict.fromkeys(["completed", "complete", "done", "ok", "success"], DONE),
-    **dict.fromkeys(["pending", "partial"], OPEN),
+    **dict.fromkeys(["completed", "complete", "done", "ok", "success"], _DONE),
+    **dict.fromkeys(["pending", "partial"], _OPEN),
 }
 # Only a campaign's own table has this note, also in the releases before stamps.
 _IN_SPACE = "in_space"
@@ -45,13 +47,14 @@ _LARGEST_ERROR = 1e150
 
 
 @dataclass(slots=True)
-class Told:
+class ToldRow:
     """What one row says.
 
     Attributes:
         values: As a trial holds them.
         empty: The columns in which it has an empty cell.
-        status: `DONE` or `OPEN`, if it says that the trial did not fail.
+        is_done: Whether its status says that the trial is completed.
+        is_open: Whether its status says that the trial is unfinished.
         error: Why it failed.
         computed: Its own values for the formulas.
         is_edited: Whether it differs from the row that was given this `stamp`.
@@ -61,18 +64,24 @@ class Told:
     values: dict[str, Value]
     empty: frozenset[str] = frozenset()
     number: int | None = None
-    status: str | None = None
+    is_done: bool = False
+    is_open: bool = False
     error: str | None = None
     computed: dict[str, float] = field(default_factory=dict)
     stamp: Stamp | None = None
     is_edited: bool = False
 
+    @property
+    def has_number(self) -> bool:
+        """In its column `trial`, or in its stamp."""
+        return self.number is not None or self.stamp is not None
 
-def read_rows(source: Any, argument: str, table: TrialTable) -> list[Told]:
+
+def read_rows(source: Any, argument: str, table: TrialTable) -> list[ToldRow]:
     """Read `source` for this draft, which learns its units and any retired categories."""
     problem = table.problem
-    unused = _unused_columns(table)
-    own_names = [*_OTHER_NOTES, *unused, *(name + MEASURED for name in problem.named)]
+    held = {column for trial in table for column in trial.values}
+    own_names = [*_OTHER_NOTES, *held, *(name + MEASURED for name in problem.named)]
     found = read_table(source, argument, _columns(problem), own_names, table.units)
     table.units = found.units
     reader = _RowReader(table)
@@ -83,7 +92,7 @@ def read_rows(source: Any, argument: str, table: TrialTable) -> list[Told]:
 
 def read_results(
     record: Any, argument: str, problem: Problem, units: Mapping[str, str]
-) -> tuple[Told, dict[str, str]]:
+) -> tuple[ToldRow, dict[str, str]]:
     """The outputs, standard errors and status in one record, and the units so far."""
     others = [*problem.inputs, *problem.named]
     found = read_table([record], argument, _result_columns(problem), others, units)
@@ -105,88 +114,91 @@ class _RowReader:
         self._stamp = _note_name(problem, STAMP)
         self._in_space = _note_name(problem, _IN_SPACE)
 
-    def read(self, row: Row) -> Told:
+    def read(self, row: Row) -> ToldRow:
         cells = row.values
         has_numbers = "trial" in cells
         number = cells.pop("trial", None)
-        text = cells.pop(self._stamp, None)
-        is_record = cells.pop(self._in_space, None) is not None or text is not None
+        text = cells.pop(self._stamp, None) or ""
+        stamp = read_stamp(text) if text else None
+        in_space = cells.pop(self._in_space, None)
+        is_exported = bool(stamp or in_space or (text and EarlierStamps.is_one(text)))
         formulas = self._table.problem.definition.formulas
         computed = {name: cells.pop(name, None) for name in formulas}
         spellings = {name: cells[name] for name in self._choices if name in cells}
         for name, cell in spellings.items():
-            cells[name] = self._category(row.place, name, cell, is_record)
+            cells[name] = self._category(row.place, name, cell, as_written=is_exported)
 
         told = _as_told(row, self._error)
         told.number = number
         told.computed = {name: x for name, x in computed.items() if x is not None}
-        if text is not None:
-            stamp = read_stamp(text) or self._earlier_stamps.read(
-                text, number, told.values
-            )
+        if is_exported:
+            stamp = stamp or self._earlier_stamps.read(text, number, told.values)
             # A row that was copied to make another has lost its number, or has another.
-            if stamp and (number == stamp.number or not has_numbers):
-                told.stamp = stamp
-        if is_record:
+            if stamp is not None and (number == stamp.number or not has_numbers):
+                self._compare_with_stamp(told, stamp)
             self._settle_spellings(told, spellings)
         return told
 
     def _category(self, place: Place, name: str, cell: Any, as_written: bool) -> Any:
-        one = self._choices[name]
+        choice = self._choices[name]
         try:
-            return one.as_written(cell) if as_written else one.read(cell)
+            return choice.as_written(cell) if as_written else choice.read(cell)
         except CellError as error:
             refuse(place, name, cell, str(error))
 
-    def _settle_spellings(self, told: Told, spellings: Mapping[str, Any]) -> None:
-        """A category that a campaign wrote is meant to the letter; a typed one is not."""
-        unknown = [
-            name
-            for name in spellings.keys() & told.values.keys()
-            if not self._choices[name].has_category(told.values[name])
-        ]
-        if told.stamp is None:
-            is_from_elsewhere = self._table.next_number == 0
+    def _compare_with_stamp(self, told: ToldRow, stamp: Stamp) -> None:
+        """Give the row its stamp, and find out whether it was edited since."""
+        problem = self._table.problem
+        told.stamp = stamp
+        if row_digest(problem, stamp.number, told.values) == stamp.row_digest:
+            return
+        # pandas may have read a category such as "None" as an empty cell.
+        restored = dict(told.values)
+        for name in told.empty & self._choices.keys():
+            if (blank := self._choices[name].blank_value) is not None:
+                restored[name] = blank
+        if row_digest(problem, stamp.number, restored) == stamp.row_digest:
+            told.values = restored
         else:
-            told.is_edited = not self._restore_blanks(told)
+            told.is_edited = True
+
+    def _settle_spellings(self, told: ToldRow, spellings: Mapping[str, Any]) -> None:
+        """Retire an unknown category that a campaign wrote, and read a typed one anew."""
+        if told.stamp is None:
+            is_from_a_campaign = self._table.next_number == 0
+        else:
             is_new = self._table.get(told.stamp.id) is None
-            is_from_elsewhere = is_new or not told.is_edited
-        for name in unknown:
-            if is_from_elsewhere:
+            is_from_a_campaign = is_new or not told.is_edited
+        for name in spellings.keys() & told.values.keys():
+            if self._choices[name].has_category(told.values[name]):
+                continue
+            if is_from_a_campaign:
                 self.retired.setdefault(name, []).append(told.values[name])
             else:
+                cell = spellings[name]
                 told.values[name] = self._category(
-                    told.place, name, spellings[name], False
+                    told.place, name, cell, as_written=False
                 )
 
-    def _restore_blanks(self, told: Told) -> bool:
-        """Whether it is as it was stamped, if need be with "None" in an empty cell."""
-        assert told.stamp is not None
-        blanks = {
-            name: value
-            for name in told.empty & self._choices.keys()
-            if (value := self._choices[name].blank_value) is not None
-        }
-        for values in [told.values, told.values | blanks][: 2 if blanks else 1]:
-            if self._table.check(told.stamp.number, values) == told.stamp.check:
-                told.values = values
-                return True
-        return False
 
-
-def _as_told(row: Row, error_column: str) -> Told:
+def _as_told(row: Row, error_column: str) -> ToldRow:
     cells = row.values
     status = cells.pop(STATUS, None)
     error = cells.pop(error_column, None)
     values = {name: value for name, value in cells.items() if value is not None}
-    told = Told(row.place, values, frozenset(cells.keys() - values.keys()))
-    # An infinite result fails a trial by itself, until it is corrected.
-    if status == FAILED and not {math.inf, -math.inf} & set(values.values()):
+    told = ToldRow(row.place, values, frozenset(cells.keys() - values.keys()))
+    told.is_done = status == _DONE
+    told.is_open = status == _OPEN
+    if status == FAILED and not _fails_by_itself(values, error):
         values[STATUS] = FAILED
         told.error = error
-    elif status != FAILED:
-        told.status = status
     return told
+
+
+def _fails_by_itself(values: Values, error: str | None) -> bool:
+    """Whether we wrote its status, for an infinite result. A correction ends that."""
+    is_infinite = not {math.inf, -math.inf}.isdisjoint(values.values())
+    return is_infinite and (error or "").startswith(NOT_FINITE)
 
 
 def _columns(problem: Problem) -> list[Column]:
@@ -195,20 +207,24 @@ def _columns(problem: Problem) -> list[Column]:
         for column in input_columns(problem)
     ]
     formulas = [
-        Column(name, _read_computed, "note", refuses_slips=False)
+        Column(name, _read_computed, "note", refuses_typos=False)
         for name in problem.definition.formulas
     ]
     notes = [_note(problem, name) for name in (STAMP, _IN_SPACE)]
-    names = [Column("trial", _read_trial_number, "setting", False, refuses_slips=False)]
+    names = [
+        Column(
+            "trial", _read_trial_number, "number", is_numeric=False, refuses_typos=False
+        )
+    ]
     if problem.definition.key:
-        names.append(Column(problem.definition.key, read_key, "note", False))
+        names.append(Column(problem.definition.key, read_key, "key", is_numeric=False))
     return [*inputs, *_result_columns(problem), *formulas, *names, *notes]
 
 
 def _result_columns(problem: Problem) -> list[Column]:
     return [
         *(Column(name, read_result) for name in problem.outputs),
-        *(Column(f"{name}_sem", _read_standard_error) for name in problem.outputs),
+        *(Column(sem_column(name), _read_standard_error) for name in problem.outputs),
         Column(STATUS, _read_status, is_numeric=False),
         _note(problem, ERROR),
     ]
@@ -216,7 +232,11 @@ def _result_columns(problem: Problem) -> list[Column]:
 
 def _note(problem: Problem, name: str) -> Column:
     return Column(
-        _note_name(problem, name), read_text, "note", False, refuses_slips=False
+        _note_name(problem, name),
+        read_text,
+        "note",
+        is_numeric=False,
+        refuses_typos=False,
     )
 
 
@@ -225,10 +245,6 @@ def _note_name(problem: Problem, name: str) -> str:
     while name in (*problem.inputs, *problem.named, problem.definition.key):
         name += "_"
     return name
-
-
-def _unused_columns(table: TrialTable) -> Sequence[str]:
-    return list({column for trial in table for column in trial.values})
 
 
 def _read_trial_number(cell: Any) -> int | None:

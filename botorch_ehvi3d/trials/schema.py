@@ -47,7 +47,7 @@ _PLAIN_HISTORY = (
     "output_names",
     "objective_names",
 )
-_TRIAL_FLAGS = ("is_forgotten", "is_listed", "is_suspect")
+_TRIAL_FLAGS = ("is_forgotten", "is_unasked", "is_suspect")
 
 
 def encode(history: History) -> Record:
@@ -82,7 +82,7 @@ def decode(state: Record) -> History:
         table,
         Settings(**{name: state["settings"][name] for name in _SETTINGS}),
         observed=_from_pairs(state["context"]),
-        hyperparameters=starts and [list(row) for row in starts],
+        hyperparameters=None if starts is None else list(map(list, starts)),
         **{name: state[name] for name in _PLAIN_HISTORY},
     )
 

@@ -2,13 +2,14 @@
 
     t3-9f2c41d07a3e-0d723ef0c976.5b1e90aa+t4-77d0c1e2b6f4-forgotten.c41a09de
 
-That is the number, the id, the check and the marks of trial 3. It begins with `f` if
+That is the number, the id, the row's digest and the marks of trial 3. It begins with `f` if
 the trial had failed. A forgotten trial has no row, so it rides on another's stamp.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from botorch_ehvi3d.trials.digests import row_digests
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.trial import STATUS, Trial
 
@@ -24,14 +25,14 @@ class Stamp:
     """What a row's trial was when the table was made.
 
     Attributes:
-        check: As `TrialTable.check`.
+        row_digest: That of the row as it was made, which shows whether it was edited.
         forgotten: Trials without values, which the table's campaign had forgotten.
         next_number: That campaign had used all numbers below it.
     """
 
     id: str
     number: int
-    check: str
+    row_digest: str
     revision: tuple[str, ...] = ()
     had_failed: bool = False
     forgotten: tuple[Trial, ...] = ()
@@ -44,9 +45,9 @@ def write_stamps(table: TrialTable) -> list[str]:
     riders = [_entry(t, _FORGOTTEN) for t in table.with_forgotten if t.is_forgotten]
     riders.reverse()
     return [
-        "+".join([_entry(trial, check), *riders[i :: len(trials)][:_MOST_RIDERS]])
-        for i, (trial, check) in enumerate(
-            zip(trials, table.checks(trials), strict=True)
+        "+".join([_entry(trial, row_digest), *riders[i :: len(trials)][:_MOST_RIDERS]])
+        for i, (trial, row_digest) in enumerate(
+            zip(trials, row_digests(table.problem, trials), strict=True)
         )
     ]
 
@@ -57,18 +58,20 @@ def read_stamp(text: str) -> Stamp | None:
     for entry in text.strip().lower().split("+"):
         if (found := _ENTRY.fullmatch(entry)) is None:
             return None
-        letter, number, trial_id, check, marks = found.groups()
+        letter, number, trial_id, row_digest, marks = found.groups()
         revision = tuple(marks.split(".")[1:])
-        stamps.append(Stamp(trial_id, int(number), check, revision, letter == "f"))
+        stamps.append(Stamp(trial_id, int(number), row_digest, revision, letter == "f"))
     own, *riders = stamps
     if not riders:
         return own
     forgotten = tuple(
         Trial(x.id, x.number, {}, x.revision, is_forgotten=True) for x in riders
     )
-    return Stamp(own.id, own.number, own.check, own.revision, own.had_failed, forgotten)
+    return replace(own, forgotten=forgotten)
 
 
-def _entry(trial: Trial, check: str) -> str:
+def _entry(trial: Trial, row_digest: str) -> str:
     letter = "f" if STATUS in trial.values else "t"
-    return ".".join([f"{letter}{trial.number}-{trial.id}-{check}", *trial.revision])
+    return ".".join(
+        [f"{letter}{trial.number}-{trial.id}-{row_digest}", *trial.revision]
+    )

@@ -1,6 +1,5 @@
 """The table of trials, with its list of changes."""
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,19 +11,18 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.problem.inputs import Value
-from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.problem import Problem, sem_column
+from botorch_ehvi3d.trials.digests import base_id, mark, replicate_id
 from botorch_ehvi3d.trials.trial import (
+    NOT_FINITE,
     STATUS,
     Change,
     Trial,
-    as_text,
-    digest,
     is_same_value,
 )
 
 # The column of `changes` for the reason of a failure.
 ERROR = "error"
-_MARK_LENGTH = 8
 
 
 class TrialTable:
@@ -37,7 +35,7 @@ class TrialTable:
     Attributes:
         next_number: No number below it is given out again.
         units: That of each column whose header has had one.
-        outdated: The `check` of rows that were edited before they were told. The
+        outdated: The `row_digest` of rows that were edited before they were told. The
             unedited row is then known to be the older one.
     """
 
@@ -48,15 +46,20 @@ class TrialTable:
         self.units: dict[str, str] = {}
         self.outdated: set[str] = set()
         self._trials: dict[str, Trial] = {}
-        self._logged: set[tuple[str, str, str]] = set()
+        self._former: dict[tuple[str, str], tuple[Value, ...]] = {}
         self._replicates = Counter[str]()
         self._by_status: dict[str, list[Trial]] | None = None
 
     def copy(self, problem: Problem | None = None) -> Self:
         """With another `problem`, the same values are seen under its names."""
         twin = type(self)(problem or self.problem)
-        for name in vars(self).keys() - {"problem", "_by_status"}:
-            setattr(twin, name, copy.copy(getattr(self, name)))
+        twin.next_number = self.next_number
+        twin.changes = self.changes.copy()
+        twin.units = self.units.copy()
+        twin.outdated = self.outdated.copy()
+        twin._trials = self._trials.copy()
+        twin._former = self._former.copy()
+        twin._replicates = self._replicates.copy()
         return twin
 
     def __iter__(self) -> Iterator[Trial]:
@@ -93,7 +96,7 @@ class TrialTable:
         if STATUS in trial.values:
             return trial.error or "It was told as failed."
         results = [trial.values.get(name, math.nan) for name in self.problem.outputs]
-        return f"The outputs were not all finite: {results}"
+        return f"{NOT_FINITE}{results}"
 
     @property
     def pending(self) -> list[Trial]:
@@ -121,7 +124,7 @@ class TrialTable:
         return self._numbers(trials, list(self.problem.outputs))
 
     def variances(self, trials: Sequence[Trial]) -> Tensor:
-        errors = self._numbers(trials, [f"{name}_sem" for name in self.problem.outputs])
+        errors = self._numbers(trials, [sem_column(x) for x in self.problem.outputs])
         return errors.square().where(self.outputs(trials).isfinite(), torch.nan)
 
     def quantities(self, trials: Sequence[Trial]) -> Tensor:
@@ -142,52 +145,15 @@ class TrialTable:
 
     def is_same(self, column: str, a: Value | None, b: Value | None) -> bool:
         """The key 7 of a frame is the key "7" of a file."""
-        if column == self.problem.definition.key and None not in (a, b):
+        if column == self.problem.key_column and None not in (a, b):
             return str(a) == str(b)
         return is_same_value(a, b)
-
-    def texts(self, values: Mapping[str, Value]) -> dict[str, str]:
-        """`values` in the form that a spreadsheet leaves as it is."""
-        key = self.problem.definition.key
-        return {
-            column: str(value) if column == key else as_text(value)
-            for column, value in values.items()
-        }
-
-    def mark(self, column: str, value: Value) -> str:
-        """What stands for a value in a trial's revision."""
-        return digest(self.texts({column: value}))[:_MARK_LENGTH]
-
-    def check(self, number: int, values: Mapping[str, Value]) -> str:
-        """What shows whether a row of `Campaign.trials` has been edited since."""
-        return digest({**self.texts(values), "trial": number})
-
-    def checks(self, trials: Sequence[Trial]) -> list[str]:
-        """Those of the trials' rows, in the columns that the problem reads."""
-        errors = [f"{name}_sem" for name in self.problem.outputs]
-        read = {*self.problem.inputs, *self.problem.outputs, *errors}
-        read |= {STATUS, self.problem.definition.key or ""}
-        rows = [{k: x for k, x in t.values.items() if k in read} for t in trials]
-        rows = self.problem.without_idle_inputs(rows)
-        return [self.check(t.number, row) for t, row in zip(trials, rows, strict=True)]
-
-    def base_id(self, values: Mapping[str, Value]) -> str:
-        """The id of the first trial with this setting and key.
-
-        It follows from those, so that copies which are told the same row, or propose
-        the same setting, hold the same trial. A replicate's id counts on from it.
-        """
-        key = self.problem.definition.key
-        named = {
-            k: x for k, x in values.items() if k in self.problem.inputs or k == key
-        }
-        return digest(self.texts(named))
 
     def add(
         self, values: Mapping[str, Value], number: int | None = None, **fields: Any
     ) -> Trial:
         """A new trial, with the next number unless it is given one."""
-        base = self.base_id(values)
+        base = base_id(self.problem, values)
         while (trial_id := replicate_id(base, self._replicates[base])) in self._trials:
             self._replicates[base] += 1
         number = self.next_number if number is None else number
@@ -212,7 +178,7 @@ class TrialTable:
                 continue
             if old is not None:
                 self.log(Change(trial.id, column, old, new))
-                revision.append(self.mark(column, old))
+                revision.append(mark(self.problem, column, old))
             if new is None:
                 del values[column]
             else:
@@ -223,15 +189,15 @@ class TrialTable:
         if trial.error not in (None, error):
             self.log(Change(trial.id, ERROR, trial.error, error))
         if self.has_results(values):
-            fields |= {"is_forgotten": False, "is_listed": False, "is_suspect": False}
+            fields |= {"is_forgotten": False, "is_unasked": False, "is_suspect": False}
         revised = tuple(sorted(revision))
         return self.put(
             replace(trial, values=values, revision=revised, error=error, **fields)
         )
 
     def forget(self, trial: Trial) -> None:
-        """It keeps its setting and its key, by which an old sheet may still name it."""
-        kept = {*self.problem.inputs, self.problem.definition.key}
+        """Move all its values to `changes`. An old sheet may still name its setting or key."""
+        kept = self.problem.naming_columns
         for column, value in trial.values.items():
             if column in kept:
                 self.log(Change(trial.id, column, value, None))
@@ -240,13 +206,18 @@ class TrialTable:
 
     def log(self, change: Change) -> None:
         self.changes.append(change)
-        self._logged.add((change.id, change.column, as_text(change.old)))
+        cell = change.id, change.column
+        self._former[cell] = (*self._former.get(cell, ()), change.old)
 
-    def pass_over(self, trial: Trial, column: str, value: Value) -> None:
+    def former_values(self, trial: Trial, column: str) -> tuple[Value, ...]:
+        """Those that `changes` has for this cell."""
+        return self._former.get((trial.id, column), ())
+
+    def log_ignored(self, trial: Trial, column: str, value: Value) -> None:
         """Note a value that was told and is not taken, unless that is known."""
         held = None if trial.is_forgotten else trial.values.get(column)
-        is_known = (trial.id, column, as_text(value)) in self._logged
-        if not is_known and not self.is_same(column, held, value):
+        known = [held, *self.former_values(trial, column)]
+        if not any(self.is_same(column, other, value) for other in known):
             self.log(Change(trial.id, column, value, held))
 
     def move_to_end(self, trial_ids: Iterable[str]) -> None:
@@ -254,7 +225,7 @@ class TrialTable:
             self.put(self._trials.pop(trial_id))
 
     def drop_forecasts_after(self, changes: Sequence[Change]) -> None:
-        """Those of later trials came from a model of values that were wrong."""
+        """Drop those of later trials, which came from a model of these wrong values."""
         wrong: dict[str, set[str]] = {}
         for change in changes:
             columns = wrong.setdefault(change.id, set())
@@ -284,8 +255,3 @@ class TrialTable:
         rows = [trial.values for trial in trials]
         cells = [[row.get(name, math.nan) for row in rows] for name in columns]
         return torch.from_numpy(np.array(cells, dtype=np.float64).T.copy())
-
-
-def replicate_id(base_id: str, count: int) -> str:
-    """That of the trial which has `count` others with its setting before it."""
-    return f"{base_id}x{count}" if count else base_id

@@ -8,14 +8,15 @@ import numpy as np
 from torch import Tensor
 
 from botorch_ehvi3d.problem.array_arguments import by_position
+from botorch_ehvi3d.problem.problem import sem_column
 from botorch_ehvi3d.tables.arrays import Array, read_array
 from botorch_ehvi3d.tables.blocks import Place
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.matching import Entry, complete_trials, same_settings
-from botorch_ehvi3d.trials.rows import Told
+from botorch_ehvi3d.trials.rows import ToldRow
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.telling import tell
-from botorch_ehvi3d.trials.trial import FAILED, STATUS, Trial
+from botorch_ehvi3d.trials.trial import FAILED, NOT_FINITE, STATUS, Trial
 
 
 class Names(NamedTuple):
@@ -71,18 +72,18 @@ def as_result(
     outputs: Sequence[float],
     partial: bool = False,
     variances: Sequence[float] = (),
-) -> Told:
+) -> ToldRow:
     """A row without a setting. Unless it is `partial`, NaN makes it a failure."""
     numbers = by_position("y", outputs)
     for name, variance in by_position("y", variances).items():
-        numbers[f"{name}_sem"] = math.sqrt(variance)
-    row = Told(place, {name: x for name, x in numbers.items() if not math.isnan(x)})
+        numbers[sem_column(name)] = math.sqrt(variance)
+    row = ToldRow(place, {name: x for name, x in numbers.items() if not math.isnan(x)})
     if not partial and any(map(math.isnan, outputs)):
         fail_for_nan(row, outputs)
     return row
 
 
-def in_order(row: Told, names: Sequence[str], known: Sequence[str]) -> Told:
+def in_order(row: ToldRow, names: Sequence[str], known: Sequence[str]) -> ToldRow:
     """A result that was read by these `names`, as if by the `known` ones."""
     if not (names and known) or list(names) == list(known):
         return row
@@ -92,15 +93,15 @@ def in_order(row: Told, names: Sequence[str], known: Sequence[str]) -> Told:
     if numbers.keys() == set(known):
         return as_result(row.place, [numbers[name] for name in known])
     error = f"`f` returned {numbers}, where earlier results had {list(known)}."
-    return Told(row.place, {STATUS: FAILED}, error=error)
+    return ToldRow(row.place, {STATUS: FAILED}, error=error)
 
 
-def fail_for_nan(row: Told, outputs: Sequence[float]) -> None:
+def fail_for_nan(row: ToldRow, outputs: Sequence[float]) -> None:
     row.values[STATUS] = FAILED
-    row.error = f"The outputs were not all finite: {list(outputs)}"
+    row.error = f"{NOT_FINITE}{list(outputs)}"
 
 
-def as_rows(X: Tensor, Y: Tensor, partial: bool, Y_var: Tensor | None) -> list[Told]:
+def as_rows(X: Tensor, Y: Tensor, partial: bool, Y_var: Tensor | None) -> list[ToldRow]:
     variances = [[]] * len(X) if Y_var is None else Y_var.tolist()
     rows = []
     for i, (x, y) in enumerate(zip(X.tolist(), Y.tolist(), strict=True)):
@@ -111,7 +112,7 @@ def as_rows(X: Tensor, Y: Tensor, partial: bool, Y_var: Tensor | None) -> list[T
 
 
 def tell_rows(
-    table: TrialTable, rows: Sequence[Told], asked: Tensor | None = None
+    table: TrialTable, rows: Sequence[ToldRow], asked: Tensor | None = None
 ) -> None:
     """In place of the pending points `asked`, if given. The rows become the last ones."""
     answered = [] if asked is None else pending_at(table, asked, "asked")
@@ -122,7 +123,7 @@ def tell_rows(
         for trial in answered:
             table.forget(trial)
     receipts = tell(table, rows, context={})
-    table.move_to_end(receipt.id or "" for receipt in receipts)
+    table.move_to_end(receipt.id for receipt in receipts)
 
 
 def pending_at(table: TrialTable, X: Tensor, argument: str) -> list[Trial]:
@@ -153,7 +154,8 @@ def trials_at(table: TrialTable, X: Tensor) -> list[Trial]:
     nearest: dict[int, int] = {}
     for row, place, _ in same_settings(table.problem, X.numpy(), settings):
         nearest.setdefault(row, place)
-    for row in sorted(set(range(len(X))) - nearest.keys()):
+    if len(nearest) < len(X):
+        row = min(set(range(len(X))) - nearest.keys())
         raise ValueError(
             f"Row {row} of `X`, {X[row].tolist()}, has no trial. Pass rows of `X`, "
             "`X_failed` or `X_pending`."

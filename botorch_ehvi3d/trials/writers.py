@@ -20,65 +20,61 @@ def save(history: History, path: Path, overwrite: bool, may_revise: bool) -> Non
         may_revise: Whether the file may then get another definition.
     """
     with locked(path):
-        saved = None if overwrite else _others_work(history, path)
+        saved = None if overwrite else _read_if_changed(history, path)
         if saved is not None:
-            base = _as_last_seen(history, path)
-            reasons = _differences(history, saved)
-            if may_revise and _is_revision(history, saved, base):
-                reasons = []
-            reasons += _what_is_lost(history, saved, base)
-            if reasons:
-                raise _refusal(history, saved, path, reasons)
-            _keep_its_past(history, saved)
+            last_seen = _as_last_seen(history, path)
+            is_revision = may_revise and _is_revision(history, saved, last_seen)
+            reasons = [] if is_revision else _differences(history, saved)
+            reasons += _what_is_lost(history, saved, last_seen)
+            _prepare_to_replace(history, saved, path, reasons)
         checkpoint.write(history, path)
 
 
 def resume(history: History, path: Path, may_revise: bool) -> None:
     """Before a run: go on from the file, if it is of this optimisation."""
     with locked(path):
-        if (saved := _others_work(history, path)) is not None:
-            base = _as_last_seen(history, path)
-            reasons = _differences(history, saved, history.settings.has_default_seed)
-            lacks_ours = would_change(
-                saved.trials, history.trials, history.trials.ended
-            )
-            lacks_theirs = would_change(
-                history.trials, saved.trials, saved.trials.ended
-            )
-            if lacks_ours and lacks_theirs:
-                reasons.append("each has results that the other lacks")
-            is_revision = (
-                bool(reasons) and may_revise and _is_revision(history, saved, base)
-            )
-            if is_revision:
-                reasons = _what_is_lost(history, saved, base)
-            if reasons:
-                raise _refusal(history, saved, path, reasons)
-            if is_revision:
-                _keep_its_past(history, saved)
-            else:
-                _continue_from(history, saved)
-                _take_context(history, saved, base)
-                _join(history, saved)
+        if (saved := _read_if_changed(history, path)) is not None:
+            _resume_from(history, saved, path, may_revise)
         checkpoint.write(history, path)
+
+
+def _resume_from(
+    history: History, saved: History, path: Path, may_revise: bool
+) -> None:
+    last_seen = _as_last_seen(history, path)
+    reasons = _differences(history, saved, any_seed=history.settings.has_default_seed)
+    if reasons and may_revise and _is_revision(history, saved, last_seen):
+        _prepare_to_replace(
+            history, saved, path, _what_is_lost(history, saved, last_seen)
+        )
+        return
+    lacks_ours = would_change(saved.trials, history.trials, history.trials.ended)
+    lacks_theirs = would_change(history.trials, saved.trials, saved.trials.ended)
+    if lacks_ours and lacks_theirs:
+        reasons.append("each has results that the other lacks")
+    if reasons:
+        raise _refusal(history, saved, path, reasons)
+    _continue_from(history, saved)
+    _take_context(history, saved, last_seen)
+    _join(history, saved)
 
 
 def keep_up(history: History, path: Path) -> None:
     """During a run: take over what others have saved meanwhile, and then write."""
     with locked(path):
-        if (saved := _others_work(history, path)) is not None:
+        if (saved := _read_if_changed(history, path)) is not None:
             if reasons := _differences(history, saved):
                 raise _refusal(history, saved, path, reasons)
-            base = _as_last_seen(history, path)
+            last_seen = _as_last_seen(history, path)
             # A setting that both have proposed is for the one who saved it first.
-            known = {trial.id for trial in base.trials} if base else set()
+            known = {trial.id for trial in last_seen.trials} if last_seen else set()
             history.foreign |= {trial.id for trial in saved.trials} - known
-            _take_context(history, saved, base)
+            _take_context(history, saved, last_seen)
             _join(history, saved)
         checkpoint.write(history, path)
 
 
-def _others_work(history: History, path: Path) -> History | None:
+def _read_if_changed(history: History, path: Path) -> History | None:
     """What the file holds, unless that is what `history` last read or wrote there."""
     data = path.read_bytes() if path.exists() else b""
     if not data or data == history.seen.get(path.resolve()):
@@ -120,22 +116,27 @@ def _quote(history: History, name: str) -> str:
     return textwrap.shorten(repr(declared[name]), _LONGEST_QUOTE)
 
 
-def _is_revision(history: History, saved: History, base: History | None) -> bool:
+def _is_revision(history: History, saved: History, last_seen: History | None) -> bool:
     """Whether any other definition is our doing, and not another writer's."""
     if history.settings.interface != saved.settings.interface:
         return False
-    return base is None or _declared(base) == _declared(saved)
+    return last_seen is None or _declared(last_seen) == _declared(saved)
 
 
-def _what_is_lost(history: History, saved: History, base: History | None) -> list[str]:
-    """If `history` took the file's place."""
+def _what_is_lost(
+    history: History, saved: History, last_seen: History | None
+) -> list[str]:
+    """What would be lost if `history` took the file's place."""
     reasons = []
     if would_change(history.trials, saved.trials, saved.trials.with_forgotten):
         reasons.append("it is further along, with trials or values that this one lacks")
-    if base is not None and saved.observed not in (base.observed, history.observed):
+    if last_seen is not None and saved.observed not in (
+        last_seen.observed,
+        history.observed,
+    ):
         reasons.append(f"another writer has set its context to {saved.observed}")
-    if base is not None and _declared(saved) not in (
-        _declared(base),
+    if last_seen is not None and _declared(saved) not in (
+        _declared(last_seen),
         _declared(history),
     ):
         reasons.append("another writer has revised it")
@@ -143,7 +144,7 @@ def _what_is_lost(history: History, saved: History, base: History | None) -> lis
 
 
 def _continue_from(history: History, saved: History) -> None:
-    """So that the next proposals are those which the file's writer would have made."""
+    """Take over the search's state, to propose what the file's writer would."""
     if saved.num_asks >= history.num_asks:
         history.settings = saved.settings
         history.hyperparameters = saved.hyperparameters
@@ -152,14 +153,14 @@ def _continue_from(history: History, saved: History) -> None:
         history.num_designed = saved.num_designed
 
 
-def _take_context(history: History, saved: History, base: History | None) -> None:
-    """Unless it was set here since the file was last seen."""
-    if history.observed == (base.observed if base else {}):
+def _take_context(history: History, saved: History, last_seen: History | None) -> None:
+    """Take over the file's, unless one was set here since the file was last seen."""
+    if history.observed == (last_seen.observed if last_seen else {}):
         history.observed = saved.observed
 
 
 def _join(history: History, saved: History) -> None:
-    """Others may have seen the file's numbers, so it is ours that give way."""
+    """Join the trials. Others may have seen the file's numbers, so ours give way."""
     history.trials = join_tables(saved.trials, history.trials)
     history.input_names = history.input_names or saved.input_names
     history.output_names = history.output_names or saved.output_names
@@ -167,8 +168,12 @@ def _join(history: History, saved: History) -> None:
     history.num_designed = max(history.num_designed, saved.num_designed)
 
 
-def _keep_its_past(history: History, saved: History) -> None:
-    """The file's changes and forgotten trials are not lost when it is replaced."""
+def _prepare_to_replace(
+    history: History, saved: History, path: Path, objections: list[str]
+) -> None:
+    """Refuse if there are `objections`, or else take over the file's list of changes."""
+    if objections:
+        raise _refusal(history, saved, path, objections)
     history.trials = join_tables(history.trials, saved.trials)
 
 

@@ -112,6 +112,27 @@ def test_what_is_declared_follows_the_users_units_too(seed):
     assert_frame_equal(second, first, rtol=1e-4, atol=1e-4)
 
 
+@seeded(4)
+@given(st.integers(0, 10**6))
+def test_outputs_in_rows_of_their_own_and_an_input_objective_follow_the_units(seed):
+    rng = np.random.default_rng(seed)
+    table = laboratory(seed, "smooth")[["a", "b", "u", "w"]]
+
+    def front(unit, is_split):
+        rows = table.assign(a=unit * table.a, w=unit * table.w)
+        if is_split:
+            late = rows.drop(columns="u").iloc[rng.permutation(20)]
+            rows = pd.concat([rows.drop(columns="w"), late])
+        inputs = {"a": Real(0, unit), "b": Real(0, 1)}
+        # One result lies exactly on the limit.
+        limit = f"w / {unit!r} >= {float(table.w.min())!r}"
+        campaign = Campaign(inputs, {"u": "max", "a": "min"}, limit, trials=rows)
+        assert campaign.trials.feasible.all()
+        return campaign.front()[["trial", "b", "u"]]
+
+    assert_frame_equal(front(float(10 ** rng.uniform(-8, 8)), True), front(1.0, False))
+
+
 @seeded(6)
 @given(st.integers(0, 10**6), st.sampled_from(list(SHAPES)), st.booleans())
 def test_the_optimiser_agrees_with_a_campaign(short_searches, seed, shape, noisy):

@@ -129,6 +129,8 @@ SECONDS = pd.DataFrame({"gain": pd.to_timedelta(["90s"]), "life": [1]})
         (lambda o: o.tell([0.5, 0.5], np.array([1, 2], "timedelta64[s]")), "times"),
         (lambda o: o.hypervolume({"gain": 0, "cost": 9}), "no 'life'"),
         (lambda o: named_optimizer(ref_point=turned(WORST)), "same order"),
+        (lambda o: o.tell([0.5, 0.5], {}), "`Y`"),
+        (lambda o: Optimizer(BOUNDS.T, 2), "a row of lower limits"),
         (lambda o: fit_gp(X, Y, BOUNDS.add_suffix("2")), "`bounds`"),
         (lambda o: fit_gp(X.assign(kind="tin"), Y), "'kind'.*not a number"),
         (
@@ -151,6 +153,17 @@ def test_files_are_read_as_their_frames_are(tmp_path):
         fit_gp(inputs, outputs).posterior(POINT).mean,
         fit_gp(X.to_numpy(), Y.to_numpy()).posterior(POINT).mean,
     )
+
+
+@pytest.mark.parametrize("as_files", [False, True])
+def test_rows_are_paired_by_a_column_of_identifiers(as_files, tmp_path):
+    tables = [x.rename_axis("sample").reset_index() for x in (X, Y[::-1])]
+    for i, table in enumerate(tables if as_files else ()):
+        table.to_csv(tmp_path / f"{i}.csv", index=False)
+        tables[i] = tmp_path / f"{i}.csv"
+    optimizer = Optimizer(BOUNDS, 2)
+    optimizer.tell(*tables)
+    assert optimizer.Y.tolist() == Y.to_numpy().tolist()
 
 
 def test_the_header_that_pandas_numbers_is_no_result(tmp_path):

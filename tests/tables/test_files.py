@@ -5,6 +5,7 @@ import random
 import re
 import sys
 import zipfile
+from contextlib import nullcontext
 
 import openpyxl
 import pandas as pd
@@ -90,7 +91,10 @@ HEADER = b"heat,coats,base,yield\n"
         (b"heat\tcoats\tbase\n980\t1\tNa\n1.250\t1\tNa", r"row 3.*may mean"),
         (HEADER + b"5,1,Na,1\nheat;coats;base;yield\n6;1;Na;2", "one separator"),
         (b"5,1,Na,1\n" + HEADER + b"6,1,Na,2", "row 1.*above the header"),
-        (b"heat coats base yield\n5 1 Na 1\n6 Na 2", "Write - for an empty cell"),
+        (b"heat coats base yield\n5 1 Na 1\n6 Na 2", "write - for an empty cell"),
+        (b"heat,5,6\ncoats,1,2\nbase,Na,Na\nyield,3,4", "Transpose"),
+        (b'heat,coats,base,yield,note\n5,1,Na,1,"\n6,2,Na,2,"', "quotation mark"),
+        (b"heat;coats;base;yields\n5,5;1;Na;1,250", "there is 'yields'"),
         (HEADER + b"5,1,Na,1\n" * 30, "more than 100 cells"),
         (HEADER * 100, "larger than"),
     ],
@@ -148,6 +152,16 @@ LAYOUTS = {
     "ranges": [RUNS[0], ["unit", "K"], ["start", 0, 1], ["step", 5, 1], *RUNS[1:]],
     "a note like a summary": [[*NAMES, "note"], *ROWS[:2], [*ROWS[2], "max"]],
     "levels like ranges": [RUNS[0], *labelled(["low", "mid", "high"], ROWS)],
+    "a phrase with a mean": [*RUNS[:3], ["Round 1 mean", 15, 1.5, "Na", 2], RUNS[3]],
+    "a header of two rows": [
+        ["heat", "coats", "Results"],
+        ["", "", "base", "yield"],
+        *ROWS,
+    ],
+    "initials like summaries": [
+        ["by", "trial", *NAMES],
+        *labelled(["JK", "SD", "Max"], labelled(range(3), ROWS)),
+    ],
     "an instrument each": [
         NAMES[:3],
         *(row[:3] for row in ROWS),
@@ -186,9 +200,40 @@ def test_every_sheet_with_our_names_is_read_or_refused(tmp_path):
     notes = [["Legend"], ["heat", "of the oven"], ["coats", "by brush"]]
     path = as_workbook(tmp_path / "a.xlsx", notes, *rounds, [["other"], [1]])
     assert read(path)[NAMES].to_numpy().tolist() == ROWS
-    as_workbook(path, *rounds, [["sample", "yield"], [1, 7]])
-    with pytest.raises(ValueError, match=r"row 2 in the sheet.*no column 'heat'"):
-        read(path)
+    assert read(pd.read_excel(path, sheet_name=None)).heat.tolist() == [10, 20, 60]
+    for rows, message in (
+        ([["sample", "yield"], [1, 7]], "row 2 in the sheet.*no column 'heat'"),
+        (ROWS, "row 1 in the sheet.*no header"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(as_workbook(path, *rounds, rows))
+
+
+def test_a_result_with_two_columns_under_a_merged_header_is_refused(tmp_path):
+    rows = [[*NAMES, ""], ["", "", "", "first", "second"], [*ROWS[0], 1.6]]
+    merged = ["A1:A2", "B1:B2", "C1:C2", "D1:E1"]
+    with pytest.raises(ValueError, match="same as the column 'yield'"):
+        read(as_workbook(tmp_path / "a.xlsx", rows, merged=merged))
+
+
+@pytest.mark.parametrize(
+    ("first_row", "message"), [("A,,error", None), ("A,broken,", "row 2.*'broken'")]
+)
+def test_a_first_row_without_numbers_is_neither_a_header_nor_units(
+    first_row, message, tmp_path
+):
+    table = TABLE.drop(columns="yield").assign(run=[*"ABC"])
+    campaign = Campaign(INPUTS, {"yield": "max"}, key="run", trials=table)
+    (path := tmp_path / "a.csv").write_text(f"run,yield,note\n{first_row}\nB,5,\n")
+    with pytest.raises(ValueError, match=message) if message else nullcontext():
+        campaign.tell(path)
+        assert campaign.trials["yield"][1] == 5
+
+
+def test_the_decimal_sign_is_settled_before_a_summary_is_checked(tmp_path):
+    rows = "A;5,5;1;Na;1,25", "B;6,5;1;Na;2,375", "Mean;6;1;Na;1,812"
+    (path := tmp_path / "a.csv").write_text("\n".join([";".join(RUNS[0]), *rows]))
+    assert read(path)["yield"].tolist() == [1.25, 2.375]
 
 
 def test_a_merged_cell_counts_for_all_its_rows(tmp_path):

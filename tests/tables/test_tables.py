@@ -178,6 +178,16 @@ def test_a_column_that_may_be_one_of_ours_is_not_passed_over(names, message):
         campaign.tell(table)
 
 
+@pytest.mark.parametrize("name", ["costs", "cost (EUR)"])
+def test_rounds_that_are_put_together_under_two_headers_are_refused(name):
+    campaign = fresh()
+    table = measured(campaign.ask(2))
+    with pytest.raises(ValueError, match="same as the column 'cost'"):
+        campaign.tell(pd.concat([table[:1], table[1:].rename(columns={"cost": name})]))
+    campaign.tell(table.assign(**{name: 5}))
+    assert campaign.trials.cost.tolist() == table.cost.tolist()
+
+
 def test_a_column_that_is_something_else_may_stay_beside_ours():
     campaign = fresh()
     table = measured(campaign.ask(2)).rename(columns={"cost": "costs"})
@@ -187,7 +197,7 @@ def test_a_column_that_is_something_else_may_stay_beside_ours():
 
 def test_a_unit_is_remembered(tmp_path):
     campaign = started(3)
-    campaign.tell({"trial": 0, "hardness (MPa)": 1, "Resin [%]": 0.5})
+    campaign.tell({"trial": 0, "hardness (MPa)": 1, "Resin [%]": None})
     campaign.save(tmp_path / "a.json")
     campaign = Campaign.load(tmp_path / "a.json")
     campaign.tell([{"trial": 1, "hardness / MPa": 2}, {"trial": 2, "hardness": 3}])
@@ -208,6 +218,10 @@ def test_a_unit_is_remembered(tmp_path):
         (["007", "tin"], 7, "007"),
         (["Co", "Ni"], " co", "Co"),
         (["Co", "Ni"], "CO", None),
+        (["CoCl2", "Ni"], "cocl2", "CoCl2"),
+        (["CoCl2", "Ni"], "COCl2", None),
+        (["C1CCCCC1", "O"], "c1ccccc1", None),
+        ([2024.101, 5], 2024.102, None),
         ([1000001, 5], 1000002, None),
         ([0.001, 1000], 0.0011, None),
         ([2**60, 2**60 + 1], float(2**60), None),
@@ -227,10 +241,12 @@ def test_a_category_is_found_through_rounding_and_never_taken_for_another(
 
 def test_properties_with_two_columns_of_categories_need_an_index():
     table = pd.DataFrame({"rank": [3, 1, 2], "grade": [1, 2, 3], "price": [10, 20, 30]})
-    with pytest.raises(ValueError, match="'rank' and 'grade'.*index"):
+    with pytest.raises(ValueError, match=r"'rank' and 'grade'.*index"):
         Choice([1, 2, 3], properties=table)
     grade = Choice([1, 2, 3], properties=table.set_index("grade"))
     assert grade.properties.row(1) == {"rank": 3, "price": 10}
+    with pytest.raises(ValueError, match="2 columns 'price'"):
+        Choice([1, 2, 3], properties=table.rename(columns={"rank": "price"}))
 
 
 def test_predictions_keep_their_labels_past_an_empty_row(short_searches):

@@ -36,7 +36,6 @@ INPUTS = PLAIN_INPUTS | {
 }
 OUTPUTS = ["hardness", "cost", "odour"]
 COLUMNS = [*INPUTS, *OUTPUTS, *(f"{x}_sem" for x in OUTPUTS), "name"]
-# Only the bookkeeping is tested here, so all proposals come from the design.
 FIRST = {
     "inputs": INPUTS,
     "objectives": OBJECTIVES,
@@ -131,7 +130,7 @@ class Laboratory(RuleBasedStateMachine):
         }
         for output in changed & known.keys():
             known.pop(f"{output}_sem", None)
-        if changed and changed >= known.keys() & set(self.outputs()):
+        if changed >= set(self.outputs()):
             known.pop("status", None)
         known |= row
 
@@ -233,6 +232,15 @@ class Laboratory(RuleBasedStateMachine):
     def set_context(self, heat):
         self.campaign.context = heat and {"heat": heat}
 
+    @has_trials
+    @rule(q=st.integers(1, 2))
+    def choose_and_ask_the_model(self, q):
+        counts = self.campaign.trials.query("status != 'failed'")[self.outputs()].count()
+        if counts.min() >= 2:
+            assert set(self.campaign.front(predicted=True).trial) <= set(self.truth)
+            proposed = self.campaign.revise(num_initial=0).ask(q)
+            assert not set(proposed.trial) & self.here.used
+
     @rule(reload=st.booleans())
     def save(self, reload):
         self.campaign.save(self.here.path)
@@ -302,7 +310,7 @@ class Laboratory(RuleBasedStateMachine):
         assert self.here.told <= held
 
 
-def test_a_campaign_keeps_what_it_is_told():
+def test_a_campaign_keeps_what_it_is_told(short_searches):
     with warnings.catch_warnings(action="ignore"):
         run_state_machine_as_test(
             Laboratory, settings=seeded(20, stateful_step_count=40)

@@ -72,6 +72,25 @@ STORIES = {
         [NAMELESS_Y | {"status": "failed"}, {"trial": 0, "z": 2}, DONE],
         [[10, 1, 2, "failed"]],
     ),
+    "one instrument's file after a failure": (
+        [{"a": 10, "status": "failed"}, {"trial": 0, "y": 1}],
+        [[10, 1, None, "failed"]],
+    ),
+    "a failure's values with fewer digits": (
+        [
+            DONE | {"y": 1 / 3, "z": 2 / 3, "status": "failed"},
+            DONE | {"y": 0.33, "z": 0.67},
+        ],
+        [[10, 0.33, 0.67, "failed"]],
+    ),
+    "a failure with an infinite value": (
+        [DONE | {"y": math.inf, "status": "failed"}, {"trial": 0, "y": 1}],
+        [[10, 1, 2, "failed"]],
+    ),
+    "a late output with the setting as weighed": (
+        [{"a": 11, "y": 1}, {"trial": 0, "a": 10, "z": 2}],
+        AS_DONE,
+    ),
     "a failure taken back": (
         [DONE | {"status": "failed"}, {"trial": 0, "status": "ok"}],
         AS_DONE,
@@ -97,6 +116,62 @@ def test_another_experiment_under_a_used_name_is_refused(name, results):
     with pytest.raises(ValueError, match="another experiment"):
         campaign.tell(name | {"a": 50} | results)
     assert held(campaign) == AS_DONE
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([{"trial": 0, "a": 150, "z": 2}], "another experiment"),
+        ([{"trial": 0, "y": 1}, {"trial": 0, "y": 2}], "disagrees with the 1.0"),
+        (
+            [{"trial": 0, "status": x} for x in ("failed", "ok")],
+            "disagrees with the status",
+        ),
+    ],
+)
+def test_a_partial_trial_takes_nothing_that_may_be_anothers(rows, message):
+    with pytest.raises(ValueError, match=message):
+        campaign_of(NAMELESS_Y, rows)
+
+
+@pytest.mark.parametrize("keys", [["1.1", "1.10"], ["1_11", "11_1"], ["7", "007"]])
+def test_keys_that_only_look_alike_are_two(keys):
+    rows = [{"run": key, "a": 10, "y": y} for y, key in enumerate(keys)]
+    assert campaign_of(*rows, key="run").trials.run.tolist() == keys
+
+
+@pytest.mark.parametrize("name", [{"trial": 0}, {"run": "A"}])
+@pytest.mark.parametrize("results", [{}, {"y": 1, "z": 2}])
+def test_a_forgotten_name_with_another_setting_is_another_trial(name, results):
+    campaign = campaign_of(DONE | {"run": "A", "a": 100}, key="run")
+    campaign.forget(0)
+    campaign.tell(name | {"a": 10} | results)
+    campaign.tell(name | {"y": 1, "z": 2})
+    assert held(campaign) == AS_DONE
+
+
+@pytest.mark.parametrize("digits", ["%.9g", "%.6g", "%.3f"])
+def test_an_older_sheet_with_fewer_digits_undoes_nothing(digits, tmp_path):
+    campaign = campaign_of({"a": [100 / 3, 200 / 3, 100], "y": 1 / 3, "z": 2 / 7})
+    campaign.trials.to_csv(tmp_path / "a.csv", float_format=digits)
+    campaign.tell([{"trial": 0, "y": 9}, {"trial": 1, "status": "failed"}])
+    campaign.forget(2)
+    campaign.tell(tmp_path / "a.csv")
+    assert campaign.trials.status.tolist() == ["completed", "failed"]
+    assert campaign.trials.y[0] == 9
+    assert (campaign.trials.z[0] == 2 / 7) == (digits != "%.3f")
+
+
+def test_a_row_beside_a_campaigns_table_may_name_one_of_its_trials():
+    table = pd.concat(
+        [campaign_of(NAMELESS_Y).trials, pd.DataFrame([{"trial": 0, "z": 2}])]
+    )
+    assert held(campaign_of(table)) == AS_DONE
+
+
+def test_none_from_a_function_is_not_measured_however_its_name_is_written():
+    campaign = campaign_of().run(lambda x: {"Y": None, "z": 1}, 1, progress=False)
+    assert campaign.trials.status.item() == "partial"
 
 
 def test_a_blank_key_is_no_key():

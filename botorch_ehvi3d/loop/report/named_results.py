@@ -13,7 +13,7 @@ from botorch_ehvi3d.loop.report.extrapolation import is_extrapolated
 from botorch_ehvi3d.loop.report.prediction import Prediction
 from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.problem.parameters import Integer
-from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.problem import Problem, sem_column
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.rows import MEASURED
 from botorch_ehvi3d.trials.stamps import STAMP, write_stamps
@@ -71,15 +71,15 @@ def _result_columns(table: TrialTable, trials: Sequence[Trial]) -> dict[str, Any
     for name, j in problem.named.items():
         if not problem.quantities[name].is_known:
             columns[name] = Y[:, j]
-        errors = [trial.values.get(f"{name}_sem") for trial in trials]
+        errors = [trial.values.get(sem_column(name)) for trial in trials]
         if name in problem.outputs and set(errors) - {None}:
-            columns[f"{name}_sem"] = np.array(errors, dtype=float)
+            columns[sem_column(name)] = np.array(errors, dtype=float)
     return columns
 
 
 def _other_columns(problem: Problem, trials: Sequence[Trial]) -> dict[str, "Series"]:
     """The key, and the values that the problem does not use."""
-    in_use = {STATUS, *problem.outputs, *(f"{name}_sem" for name in problem.outputs)}
+    in_use = {STATUS, *problem.result_columns}
     values = [dict(trial.values) for trial in trials]
     rows = [
         {

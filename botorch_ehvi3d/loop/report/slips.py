@@ -22,7 +22,8 @@ from botorch_ehvi3d.trials.trial import Trial
 
 
 def warn_of_tensors(space: SearchSpace, X: Tensor, Y: Tensor, partial: bool) -> None:
-    for row, column in _is_far(space, X).nonzero()[:1].tolist():
+    if found := _first(_is_far(space, X)):
+        row, column = found
         warn(
             f"Row {row} of `X` has {float(X[row, column]):g} in column {column}, far "
             "outside the `bounds`. It is kept; check the units and the column order."
@@ -55,7 +56,7 @@ def warn_of_rows(
     """Of a campaign's rows that have changed `before` into `table`."""
     changed = []
     for receipt in receipts:
-        trial = table[receipt.id or ""]
+        trial = table[receipt.id]
         old = before.get(trial.id)
         # What another campaign holds has been warned of there.
         is_copy = old is None and receipt.row.stamp is not None
@@ -78,7 +79,8 @@ def warn_of_readings(table: TrialTable, before: TrialTable) -> None:
         told = np.array([trial.values[name] for trial in trials])
         computed = table.quantities(trials)[:, table.problem.named[name]].numpy()
         rows = np.flatnonzero(disagree(told, computed))
-        for row in rows[:1]:
+        if len(rows):
+            row = rows[0]
             warn(
                 f"Trial {trials[row].number} has {told[row]:g} for {name!r}, but its "
                 f"formula {quote(text)} gives {computed[row]:g} (trials like it: "
@@ -104,7 +106,8 @@ def _warn_of_settings(table: TrialTable, trials: Sequence[Trial]) -> None:
     names = list(table.problem.inputs)
     X = table.inputs(trials)
     is_far = _is_far(space, X)
-    for row, j in is_far.nonzero()[:1].tolist():
+    if found := _first(is_far):
+        row, j = found
         warn(
             f"Trial {trials[row].number} has {float(X[row, j]):g} for {names[j]!r}, "
             "far outside its range. It is kept; check the units, and tell it again "
@@ -112,7 +115,8 @@ def _warn_of_settings(table: TrialTable, trials: Sequence[Trial]) -> None:
         )
     is_barred = ~space.reaches(X) & table.outputs(trials).isfinite().any(1)
     rows = (is_barred & ~is_far.any(1)).nonzero().flatten().tolist()
-    for row in rows[:1]:
+    if rows:
+        row = rows[0]
         cause = "a constraint"
         from_centre = (space.to_unit(X[[row]])[0] - 0.5).abs()
         if from_centre.max() > 0.5 + MEASURING:
@@ -129,7 +133,8 @@ def _warn_of_bounds(table: TrialTable, trials: Sequence[Trial]) -> None:
     Y = table.outputs(trials)
     low, high = table.problem.output_bounds()
     is_past = Y.isfinite() & (torch.lt(Y, low) | torch.gt(Y, high))
-    for row, j in is_past.nonzero()[:1].tolist():
+    if found := _first(is_past):
+        row, j = found
         warn(
             f"Trial {trials[row].number} has {float(Y[row, j]):g} for "
             f"{list(table.problem.outputs)[j]!r}, past its `output_bounds`. It is kept, "
@@ -162,9 +167,9 @@ def _warn_of_repeats(
     table: TrialTable, before: TrialTable, receipts: Sequence[Receipt]
 ) -> None:
     """True replicates seldom agree in every digit, so these were likely told twice."""
-    new = [x for x in receipts if x.was_nameless and before.get(x.id or "") is None]
+    new = [x for x in receipts if not x.row.has_number and before.get(x.id) is None]
     known = {frozenset(t.values.items()) for t in before.succeeded} if new else set()
-    rows = [x.row for x in new if frozenset(table[x.id or ""].values.items()) in known]
+    rows = [x.row for x in new if frozenset(table[x.id].values.items()) in known]
     if rows:
         warn(
             f"In {rows[0].place} are the inputs and the results of an earlier trial. It "
@@ -188,6 +193,11 @@ def _warn_of_new_numbers(table: TrialTable, before: TrialTable) -> None:
 def _is_new(trial: Trial, before: TrialTable, column: str) -> bool:
     old = before.get(trial.id)
     return old is None or old.values.get(column) != trial.values[column]
+
+
+def _first(flags: Tensor) -> list[int]:
+    """The row and the column of the first that is set, or else an empty list."""
+    return flags.nonzero()[:1].flatten().tolist()
 
 
 def _is_far(space: SearchSpace, X: Tensor) -> Tensor:

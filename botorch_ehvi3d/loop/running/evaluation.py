@@ -8,15 +8,13 @@ from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
-from botorch_ehvi3d._threads import OwnLock
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
 from botorch_ehvi3d.loop.running.outputs import PLACE, Caller, Outputs
 from botorch_ehvi3d.problem.inputs import Value
-from botorch_ehvi3d.trials import writers
 from botorch_ehvi3d.trials.correcting import deliver
-from botorch_ehvi3d.trials.history import History
-from botorch_ehvi3d.trials.rows import Told
+from botorch_ehvi3d.trials.ledger import Ledger
+from botorch_ehvi3d.trials.rows import ToldRow
 from botorch_ehvi3d.trials.tensors import Names, in_order
 from botorch_ehvi3d.trials.trial import FAILED, STATUS, Trial
 
@@ -29,32 +27,30 @@ class Evaluator:
     Attributes:
         lock: Guards the history, which the user's threads and late results change too.
         first_error: The first exception that an evaluation raised.
-        stop: Why the executor takes no more work, if so.
+        executor_error: Why the executor takes no more work, if so.
     """
 
     def __init__(
-        self,
-        call: Caller,
-        history: History,
-        executor: Executor | None,
-        path: Path | None,
-        lock: OwnLock,
+        self, call: Caller, ledger: Ledger, executor: Executor | None, path: Path | None
     ) -> None:
-        self._call, self.lock = call, lock
+        self.lock = ledger.lock
+        self._call = call
+        self._ledger = ledger
+        self._history = ledger.history
+        self._executor = executor
         self._dask = dask_tasks(executor)
-        self._history, self._executor, self._path = history, executor, path
+        self._path = path
         # Without an executor, a trial waits here until its result is asked for.
         self.in_flight: dict[Trial, Future | None] = {}
         # `wait` and `as_completed` never see a future that a shutdown cancels.
         self._ended: SimpleQueue[Trial] = SimpleQueue()
         self._lost: list[Trial] = []
         self.first_error: BaseException | None = None
-        self.stop: BaseException | None = None
+        self.executor_error: BaseException | None = None
 
     def save(self) -> None:
-        if self._path is not None:
-            with self.lock:
-                writers.keep_up(self._history, self._path)
+        # A result may come after its run has ended.
+        self._ledger.keep_up(also=self._path)
 
     def start(self, trial: Trial) -> None:
         if self._executor is None:
@@ -65,7 +61,7 @@ class Evaluator:
         try:
             future = submit(self._call, *self._arguments(trial))
         except RuntimeError as error:
-            self.stop = self.stop or error
+            self.executor_error = self.executor_error or error
         else:
             self.in_flight[trial] = future
             future.add_done_callback(lambda _: self._ended.put(trial))
@@ -76,9 +72,9 @@ class Evaluator:
         while True:
             future = self.in_flight[trial]
             if future is not None and future.cancelled():
-                self.stop = self.stop or CancelledError()
+                self.executor_error = self.executor_error or CancelledError()
             elif future is not None and _is_lost(future.exception()):
-                self.stop = future.exception()
+                self.executor_error = future.exception()
                 self._lost.append(trial)
             else:
                 here = partial(self._call, *self._arguments(trial))
@@ -93,26 +89,24 @@ class Evaluator:
                 return
 
     def raise_if_stopped(self) -> None:
-        if self.stop is None:
+        if self.executor_error is None:
             return
         # Any one of several may have killed the worker, so they are tried again alone.
-        with self.lock:
-            table = self._history.trials.copy()
+        with self._ledger.draft() as table:
             lost = {trial.id for trial in self._lost}
             for trial in [trial for trial in table.pending if trial.id in lost]:
                 if len(lost) > 1:
                     table.update(trial, {}, is_suspect=True)
                 else:
-                    deliver(table, trial, _as_failure(self.stop))
-            self._history.trials = table
+                    deliver(table, trial, _as_failure(self.executor_error))
         self.save()
         what = "was shut down or cancelled"
-        if _is_lost(self.stop):
+        if _is_lost(self.executor_error):
             what = "broke down, probably because a worker died"
         raise RuntimeError(
             f"The `executor` {what}. All results are kept; call `run` again with a new "
             "executor."
-        ) from self.stop
+        ) from self.executor_error
 
     @contextmanager
     def keeping_late_results(self) -> Iterator[None]:
@@ -140,10 +134,7 @@ class Evaluator:
 
     def _arguments(self, trial: Trial) -> tuple[dict[str, Value], Names]:
         history = self._history
-        values = trial.values
-        setting = {
-            name: values[name] for name in history.problem.inputs if name in values
-        }
+        setting = history.problem.setting_of(trial.values)
         [setting] = history.problem.without_idle_inputs([setting])
         return setting, Names.of(history)
 
@@ -155,13 +146,11 @@ class Evaluator:
         except Exception as error:
             result, names = _as_failure(error), Names.of(history)
             self.first_error = self.first_error or error
-        with self.lock:
-            table = history.trials.copy()
+        with self._ledger.draft() as table:
             table.units = {**names.units, **table.units}
             # Evaluations that began together may each have named the outputs.
             result = in_order(result, names.outputs, history.output_names)
             deliver(table, trial, result)
-            history.trials = table
             history.output_names = history.output_names or list(names.outputs)
         return table.error(replace(trial, values=result.values, error=result.error))
 
@@ -181,5 +170,5 @@ def _is_lost(error: BaseException | None) -> bool:
     return isinstance(error, BrokenExecutor) or is_killed_worker(error)
 
 
-def _as_failure(error: BaseException) -> Told:
-    return Told(PLACE, {STATUS: FAILED}, error=f"{type(error).__name__}: {error}")
+def _as_failure(error: BaseException) -> ToldRow:
+    return ToldRow(PLACE, {STATUS: FAILED}, error=f"{type(error).__name__}: {error}")

@@ -16,7 +16,7 @@ from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.tables.arrays import is_table
 from botorch_ehvi3d.tables.blocks import Place
 from botorch_ehvi3d.tables.sheets import is_record
-from botorch_ehvi3d.trials.rows import Told, read_results
+from botorch_ehvi3d.trials.rows import ToldRow, read_results
 from botorch_ehvi3d.trials.tensors import Names, as_result, fail_for_nan, read_outputs
 from botorch_ehvi3d.trials.trial import FAILED, STATUS
 
@@ -29,7 +29,7 @@ PLACE = Place("f(x)", None, 0)
 class Outputs(NamedTuple):
     """What one evaluation gave, and the outputs' names and units from then on."""
 
-    result: Told
+    result: ToldRow
     names: Names
 
 
@@ -107,20 +107,28 @@ class NamedCall:
             self._check(result, setting, returned)
         return Outputs(result, names._replace(units=units))
 
-    def _check(self, result: Told, setting: Mapping[str, Value], returned: Any) -> None:
+    def _check(
+        self, result: ToldRow, setting: Mapping[str, Value], returned: Any
+    ) -> None:
         """Make it a failure if it has NaN, or nothing, or no value for a formula."""
         problem = self.problem
         outputs: list[Any] = [result.values.get(x, math.nan) for x in problem.outputs]
         # From a function, `None` is a value that was not measured, and NaN a failure.
-        blanks = result.empty & problem.outputs.keys()
-        nones = {name for name in blanks if returned.get(name, math.nan) is None}
-        if blanks != nones or blanks == problem.outputs.keys():
+        has_blanks = not result.empty.isdisjoint(problem.outputs)
+        has_values = not problem.outputs.keys().isdisjoint(result.values)
+        if not has_values or (has_blanks and self._has_nan(returned)):
             fail_for_nan(result, outputs)
         elif not any(map(math.isinf, outputs)):
             X = torch.from_numpy(problem.encode([setting]))
             if found := first_fault(problem, X, X.new_tensor([outputs])):
                 result.values[STATUS] = FAILED
                 result.error = f"{_quote(returned)}, for which {found[1]}"
+
+    def _has_nan(self, returned: Any) -> bool:
+        """Whether an output is still blank without the entries that are `None`."""
+        given = {key: value for key, value in returned.items() if value is not None}
+        result, _ = read_results(given, "f(x)", self.problem, {})
+        return not result.empty.isdisjoint(self.problem.outputs)
 
 
 def _are_notes(entries: Sequence[Any]) -> bool:

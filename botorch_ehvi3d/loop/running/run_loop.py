@@ -43,7 +43,7 @@ class RunLoop:
         )
         with bar, evaluator.keeping_late_results():
             while True:
-                if not (evaluator.stop or self._is_hopeless()):
+                if not (evaluator.executor_error or self._is_hopeless()):
                     self._start(budget - spent - len(self._errors))
                 if not evaluator.in_flight:
                     break
