@@ -1,9 +1,11 @@
 """What ten times the inputs, ingredients, categories or rows cost a campaign."""
 
+import tempfile
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from benchmarks.runner import Run
 from benchmarks.tables import significant, table
 from botorch_ehvi3d import Campaign, Choice, Integer, Real
 
-_STEPS = ("define", "tell", "ask", "front")
+_STEPS = ("define", "tell", "ask", "front", "save", "load")
 
 
 def _define(kind: str, size: int) -> tuple[dict[str, Any], list[str]]:
@@ -40,6 +42,10 @@ def _steps(kind: str, size: int) -> Iterator[Callable[[], object]]:
     yield lambda: campaign.tell(rows)
     yield lambda: campaign.ask(2)
     yield campaign.front
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "campaign.json")
+        yield lambda: campaign.save(path)
+        yield lambda: Campaign.load(path)
 
 
 def _seconds(step: Callable[[], object]) -> float:

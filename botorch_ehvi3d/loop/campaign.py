@@ -223,7 +223,8 @@ class Campaign:
                 # The entries of a mask would pass for the numbers 0 and 1.
                 if np.asarray(number).dtype == bool or number not in by_number:
                     raise ValueError(
-                        f"`trials` holds {number!r}. Pass numbers from the column `trial`."
+                        f"`trials` holds {number!r}. Pass numbers from the column "
+                        "`trial`."
                     )
             for number in dict.fromkeys(numbers):
                 trial = draft[by_number[number]]

@@ -63,7 +63,7 @@ class Engine:
 
     @contextmanager
     def changing(self) -> Iterator[TrialTable]:
-        """As `Ledger.draft`. During a run, the change reaches its checkpoint at once."""
+        """As `Ledger.draft`. During a run, the change is saved at once."""
         with self.lock:
             results.note_first_results(self.history)
             with self._ledger.draft() as draft:

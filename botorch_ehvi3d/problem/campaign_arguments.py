@@ -55,7 +55,7 @@ def from_names(
 
 
 def revised_arguments(old: Definition, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of `from_names`, less what `old` says of outputs that are not as they were."""
+    """Those of `from_names`, less what `old` says of outputs that have changed."""
     arguments: dict[str, Any] = {
         "inputs": old.inputs,
         "objectives": old.objectives,

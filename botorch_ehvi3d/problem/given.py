@@ -42,7 +42,7 @@ def input_columns(problem: Problem) -> list[Column]:
 def read_values(
     problem: Problem, given: Any, argument: str, between_steps: bool = False
 ) -> dict[str, Value]:
-    """Some inputs' values, in a dict. Those that are observed may lie `between_steps`."""
+    """Some inputs' values, in a dict. Observed ones may lie `between_steps`."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -127,7 +127,7 @@ def missing_input_error(where: str, name: str) -> ValueError:
 
 
 def read_context(problem: Problem, given: Any, earlier: Values) -> dict[str, Value]:
-    """The `earlier` context with the `given` values, if it leaves any point to propose."""
+    """The `earlier` context with the `given` values, if that leaves any point."""
     context = {**earlier, **read_values(problem, given, "context", between_steps=True)}
     narrowed(problem, context, "context")
     return context

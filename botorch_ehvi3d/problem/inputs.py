@@ -1,4 +1,4 @@
-"""The kinds of input: how a value is read, encoded as a number, rounded and compared."""
+"""The kinds of input: how a value is read, encoded, rounded and compared."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -98,7 +98,7 @@ class Input:
         return self.condition is not None or self.blank_value is not None
 
     def read(self, cell: Any) -> Value | None:
-        """The value in a table's cell, or `None` for a blank. It may be out of range."""
+        """The value in a cell, or `None` for a blank. It may be out of range."""
         number = read_number(cell)
         if number is None:
             return None

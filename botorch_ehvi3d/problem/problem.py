@@ -89,7 +89,7 @@ class Problem:
 
     @property
     def key_column(self) -> str:
-        """The name of the user's identifiers. Without any it is empty, as no name is."""
+        """The column of the user's identifiers; without any, the empty name."""
         return self.definition.key or ""
 
     @cached_property

@@ -8,6 +8,6 @@ row, or the table is refused with the place and the remedy.
     `reader`            the blocks  -> typed rows, after `decimals` and `summaries`
     `arrays`            typed rows  -> a matrix, for the functions that take tensors
 
-`refusals` has the checks that keep the rule. `cells` and `categories` read single cells,
-and `own_names` serves a caller without names.
+`refusals` has the checks that keep the rule. `cells` and `categories` read single
+cells, and `own_names` serves a caller without names.
 """

@@ -48,7 +48,7 @@ class Array:
     identifiers: Mapping[str, list[Any]] = field(default_factory=dict)
 
     def paired_with(self, other: "Array", what: str) -> Self:
-        """With its rows in the order of the `other`'s identifiers, or else its labels."""
+        """With its rows in the order of the `other`'s identifiers or labels."""
         for header in self.identifiers.keys() & other.identifiers.keys():
             ours = self.identifiers[header]
             theirs = other.identifiers[header]

@@ -60,7 +60,7 @@ class Block:
         return any(match.column.may_hold(line.at(match)) for line in self.lines)
 
     def has_key(self, line: Line) -> bool:
-        """Whether the line has an identifier, and so is a trial whatever else it holds."""
+        """Whether the line has an identifier, and so is a trial in any case."""
         keys = (line.at(match) for match in self.matches if match.column.role == "key")
         return any(not is_blank(key) and "unit" not in str(key).lower() for key in keys)
 
@@ -117,7 +117,7 @@ def _is_another_header(block: Block, line: Line, headers: Headers) -> bool:
 
 
 def _as_one_header(upper: Block, lower: Line, headers: Headers) -> list[Any]:
-    """A header of two rows: the lower one, with the names that only the upper one has."""
+    """The lower of a header's two rows, with the names that only the upper has."""
     cells = [*lower.cells, *[None] * (len(upper.header) - len(lower.cells))]
     found = _open_block(upper.sheet, 0, cells, headers).matches
     names = {match.column.name for match in found}

@@ -91,7 +91,7 @@ class Headers:
         return len({names[0] for names in meanings if names})
 
     def match(self, header: Sequence[str]) -> list[list[Match]]:
-        """For each name in `header`, the columns that may be it, with the likeliest first."""
+        """For each name in `header`, the columns that may be it, likeliest first."""
         claims = defaultdict[str, list[Match]](list)
         texts = set(header)
         for index, text in enumerate(header):

@@ -83,14 +83,15 @@ def read_sheets(
     """As `read_table`. The result's units include the earlier ones."""
     all_units = dict(units or {})
     rows = []
-    for block in _blocks_with_data(sheets, argument, headers):
+    blocks = _blocks_with_data(sheets, argument, headers)
+    settle_decimals(blocks)
+    for block in blocks:
         check_header(block, argument, headers)
         if block.sheet.source is Source.FILE:
             block.lines = [
                 line for line in block.lines if any(x is not None for x in line.cells)
             ]
         _add_units(all_units, take_units(block), argument)
-        settle_decimals(block)
         if block.sheet.source is not Source.RECORDS:
             block.lines = [line for line in block.lines if not is_remark(block, line)]
             block.lines = without_summaries(block)

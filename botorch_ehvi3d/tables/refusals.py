@@ -63,13 +63,13 @@ def _same_column_error(
 ) -> ValueError:
     return ValueError(
         f"The column {header[other.index]!r} of {where} may be the same as the column "
-        f"{header[ours.index]!r}. Put them into one named {ours.column.name!r}, or drop "
-        "or rename the other."
+        f"{header[ours.index]!r}. Put them into one named {ours.column.name!r}, or "
+        "drop or rename the other."
     )
 
 
 def check_line(block: Block, line: Line) -> None:
-    """Refuse a line of a text file whose cells may have shifted, or swallowed others."""
+    """Refuse a line of text whose cells may have shifted, or swallowed others."""
     separator = block.sheet.separator
     if separator is None:
         return
@@ -140,7 +140,7 @@ def _check_headless(lines: Sequence[Line], block: Block, fault: str) -> None:
 
 
 def _looks_like_data(block: Block, line: Line) -> bool:
-    """Whether it has numbers under most of the block's numeric columns, and two at least."""
+    """Whether it has numbers under most of the numeric columns, and under two."""
     numeric = [match for match in block.data_matches if match.column.is_numeric]
     count = sum(match.column.may_hold(line.at(match)) for match in numeric)
     return count > max(len(numeric) // 2, 1)
@@ -157,8 +157,8 @@ def _check_transposed(
     rows = [row for row in sheet.rows[:_TRANSPOSED_ROWS] if _has_a_number(row)]
     if any(headers.count(column) >= needed for column in zip_longest(*rows)):
         raise ValueError(
-            f"From {Place(argument, sheet.title, sheet.labels[0])} on, the names run down "
-            "a column. Transpose the table, so that each trial has a row."
+            f"From {Place(argument, sheet.title, sheet.labels[0])} on, the names "
+            "run down a column. Transpose the table, so that each trial has a row."
         )
 
 
@@ -173,6 +173,6 @@ def check_empty(sheet: Sheet, argument: str, headers: Headers) -> None:
     first = [str(cell)[:_LONGEST_QUOTE] for cell in sheet.rows[0][:_MOST_QUOTED]]
     names = [name for name, column in headers.columns.items() if column.role != "note"]
     raise ValueError(
-        f"`{argument}` has the columns {first}, and none of {names[:_MOST_QUOTED]}. Name "
-        "them so. If it is a file, check its separator, and save it in UTF-8."
+        f"`{argument}` has the columns {first}, and none of {names[:_MOST_QUOTED]}. "
+        "Name them so. If it is a file, check its separator, and save it in UTF-8."
     )

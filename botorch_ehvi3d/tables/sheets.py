@@ -152,7 +152,7 @@ def row_order(first: list[Any], second: list[Any], what: str) -> list[int] | Non
 
 
 def _from_records(records: Sequence[Any]) -> list[Sheet]:
-    """One sheet for each run of records with the same keys: a missing key is no cell."""
+    """One sheet for each run of records with the same keys: a gap is no cell."""
     sheets = []
     for keys, run in groupby(enumerate(records), lambda pair: tuple(pair[1].keys())):
         rows: list[Sequence[Any]] = [[str(key) for key in keys]]

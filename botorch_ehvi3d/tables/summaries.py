@@ -101,34 +101,38 @@ def _is_summary(
 ) -> bool:
     """For a row whose `label` comes `count` times, below these `groups` of data."""
     is_range = bool(_RANGE_WORDS.fullmatch(label.word))
-    if label.is_first and is_range and not _has_results(block, line):
+    is_doubtful = label.is_first and not _names_a_trial(block, line)
+    if is_doubtful and is_range and not _has_results(block, line):
         return count == 1
-    if label.word not in _STATISTICS or (
-        count > _MOST_SUMMARIES and not label.is_first
-    ):
+    if label.word not in _STATISTICS or (count > _MOST_SUMMARIES and not is_doubtful):
         return False
     # "max" may also be a setting that was typed as a word.
-    if label.is_first and not is_range and not _may_be_a_trial(block, line, label):
+    if is_doubtful and not is_range and not _may_be_a_trial(block, line, label):
         return True
     last_group: list[Line] = next(filter(None, reversed(groups)), [])
     if _is_statistic(block, line, label.word, last_group):
         return True
     if _is_statistic(block, line, label.word, list(chain.from_iterable(groups))):
         return True
-    numbers = [x for x in block.data_matches if x.column.role == "number"]
-    is_numbered = any(match.column.may_hold(line.at(match)) for match in numbers)
-    if label.is_first and not is_numbered:
+    if is_doubtful:
         raise ValueError(
-            f"In {line.place}, {label.word!r} looks like a summary, but the numbers are "
-            "not that of the rows above. Delete the row or, if it is a trial, change "
-            "that word or move its column to the right."
+            f"In {line.place}, {label.word!r} looks like a summary, but its numbers "
+            "are not that of the rows above. Delete the row or, if it is a trial, "
+            "change that word or move its column to the right."
         )
     return False
 
 
+def _names_a_trial(block: Block, line: Line) -> bool:
+    """Whether it has a trial's number or a key after its first cell."""
+    first = next(i for i, cell in enumerate(line.cells) if cell is not None)
+    names = [x for x in block.matches if x.column.role in ("number", "key")]
+    return any(x.index > first and x.column.may_hold(line.at(x)) for x in names)
+
+
 def _may_be_a_trial(block: Block, line: Line, label: _Label) -> bool:
     """An operator's initials or a sample's name may be "SD" too."""
-    settings = [x for x in block.data_matches if x.column.role in ("setting", "number")]
+    settings = [x for x in block.data_matches if x.column.role == "setting"]
     has_any = any(match.column.may_hold(line.at(match)) for match in settings)
     return not label.is_in_our_column and (has_any or not settings)
 

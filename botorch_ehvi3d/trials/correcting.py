@@ -200,7 +200,7 @@ def _was_given_up(table: TrialTable, trial: Trial, column: str, value: Value) ->
 
 
 def _ends_the_failure(table: TrialTable, trial: Trial, row: ToldRow) -> bool:
-    """Whether it says so, or repeats the experiment, with a new value for every output."""
+    """Whether it says so, or repeats the experiment with all new results."""
     if STATUS in row.values:
         return False
     outputs = table.problem.outputs.keys()

@@ -72,5 +72,5 @@ def base_id(problem: Problem, values: Values) -> str:
 
 
 def replicate_id(first_id: str, count: int) -> str:
-    """The id of the trial that has `count` others with its setting and key before it."""
+    """The id of a trial that has `count` earlier ones with its setting and key."""
     return f"{first_id}x{count}" if count else first_id

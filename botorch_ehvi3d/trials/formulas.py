@@ -48,7 +48,7 @@ def keep_own_values(
 
 
 def disagree(told: NDArray, computed: NDArray) -> NDArray:
-    """Where they differ by more than people measure, and more than the column's rounding."""
+    """Where they differ by more than people measure, and than the column rounds."""
     # The finest number shows to how many decimals the column was rounded.
     finest = min(map(half_of_last_digit, told[np.isfinite(told)].tolist()), default=0)
     return np.abs(told - computed) > np.maximum(MEASURING * np.abs(computed), finest)

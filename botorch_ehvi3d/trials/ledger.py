@@ -48,7 +48,7 @@ class Ledger:
             self._running.remove(path)
 
     def keep_up(self, also: Path | None = None) -> None:
-        """Write the checkpoints of the runs under way, and `also` that of one that ended."""
+        """Write the checkpoint of each run under way, and `also` this one."""
         with self.lock:
             for path in dict.fromkeys([*self._running, also]):
                 if path is not None:

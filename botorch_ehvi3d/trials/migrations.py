@@ -82,7 +82,7 @@ def decode(state: Record, version: int) -> History:
 
 
 class EarlierStamps:
-    """Reads the stamps of version 4, which have a row's digest but neither id nor revision."""
+    """Reads the stamps of version 4: a row's digest, without an id or a revision."""
 
     def __init__(self, table: TrialTable) -> None:
         self._table = table
@@ -174,7 +174,7 @@ def _table(
 
 
 def _value(problem: Problem, name: str, number: float) -> Value:
-    """A category was its place among the categories if any was a text, or else itself."""
+    """A category was its place in the list if any was a text, or else itself."""
     one = problem.inputs[name]
     if isinstance(one, Listed) and one.is_coded:
         if any(isinstance(x, str) for x in one.categories):

@@ -54,7 +54,7 @@ class Directory:
         return self._with_key(row)
 
     def lend_stamp(self, row: ToldRow) -> None:
-        """Give a row the stamp of another that brings a trial with its number or key."""
+        """Give it the stamp of a row that brings a trial with its number or key."""
         name = self.name_of(row, None)
         if name in self._stamped:
             row.stamp = self._stamped[name].stamp

@@ -61,7 +61,7 @@ class Plan(NamedTuple):
 def make_plan(
     table: TrialTable, directory: Directory, rows: Sequence[ToldRow], context: Values
 ) -> Plan:
-    """By the rows' names first, and then by their settings. Refuses what is ambiguous."""
+    """By the rows' names first, then by their settings. Refuses any ambiguity."""
     plan = _by_name(table, directory, rows)
     _complete_settings(table, plan.steps, context)
     _by_setting(table, plan.steps, context)
@@ -212,7 +212,7 @@ def _find_moves(table: TrialTable, steps: Sequence[Step]) -> None:
 
 
 def _check_keys(table: TrialTable, steps: Sequence[Step]) -> None:
-    """Refuse one new key for two trials, unless copies that were joined have given it."""
+    """Refuse one new key for two trials, unless it comes from joined copies."""
     column = table.problem.key_column
     firsts: dict[str, Step] = {}
     for step in steps:
@@ -231,7 +231,7 @@ def _destination(step: Step) -> Trial | Step:
 
 
 def _check_sheets(table: TrialTable, steps: Sequence[Step]) -> None:
-    """Refuse a sheet that repeats another's results, as a backup or a selection does."""
+    """Refuse a sheet that repeats another's results, as a backup does."""
     firsts: dict[Hashable, ToldRow] = {}
     for step in steps:
         row = step.row

@@ -78,7 +78,7 @@ class ToldRow:
 
 
 def read_rows(source: Any, argument: str, table: TrialTable) -> list[ToldRow]:
-    """Read `source` for this draft, which learns its units and any retired categories."""
+    """Read `source` for a draft, which learns its units and retired categories."""
     problem = table.problem
     held = {column for trial in table for column in trial.values}
     own_names = [*_OTHER_NOTES, *held, *(name + MEASURED for name in problem.named)]
@@ -163,7 +163,7 @@ class _RowReader:
             told.is_edited = True
 
     def _settle_spellings(self, told: ToldRow, spellings: Mapping[str, Any]) -> None:
-        """Retire an unknown category that a campaign wrote, and read a typed one anew."""
+        """Retire an unknown category that a campaign wrote; read a typed one anew."""
         if told.stamp is None:
             is_from_a_campaign = self._table.next_number == 0
         else:

@@ -2,8 +2,8 @@
 
     t3-9f2c41d07a3e-0d723ef0c976.5b1e90aa+t4-77d0c1e2b6f4-forgotten.c41a09de
 
-That is the number, the id, the row's digest and the marks of trial 3. It begins with `f` if
-the trial had failed. A forgotten trial has no row, so it rides on another's stamp.
+That is the number, the id, the row's digest and the marks of trial 3. It begins with
+`f` if the trial had failed. A forgotten trial has no row, so it rides on another's.
 """
 
 import re

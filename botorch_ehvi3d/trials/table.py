@@ -80,7 +80,7 @@ class TrialTable:
         return list(self._trials.values())
 
     def status(self, trial: Trial) -> str:
-        """`pending`, `partial`, `completed` or `failed`, which follows from its values."""
+        """`pending`, `partial`, `completed` or `failed`, by its values."""
         values: Mapping[str, Any] = trial.values
         results = [values[name] for name in self.problem.outputs if name in values]
         if STATUS in values or math.inf in results or -math.inf in results:
@@ -196,7 +196,7 @@ class TrialTable:
         )
 
     def forget(self, trial: Trial) -> None:
-        """Move all its values to `changes`. An old sheet may still name its setting or key."""
+        """Move all its values to `changes`. Its setting and key still name it."""
         kept = self.problem.naming_columns
         for column, value in trial.values.items():
             if column in kept:

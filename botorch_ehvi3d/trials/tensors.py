@@ -1,4 +1,4 @@
-"""The trials as `Optimizer` sees them: rows of numbers, with names only in its tables."""
+"""The trials as `Optimizer` sees them: rows of numbers, named only by its tables."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -114,7 +114,7 @@ def as_rows(X: Tensor, Y: Tensor, partial: bool, Y_var: Tensor | None) -> list[T
 def tell_rows(
     table: TrialTable, rows: Sequence[ToldRow], asked: Tensor | None = None
 ) -> None:
-    """In place of the pending points `asked`, if given. The rows become the last ones."""
+    """Tell them in place of any points `asked`. They become the last trials."""
     answered = [] if asked is None else pending_at(table, asked, "asked")
     if len(answered) == len(rows):
         for row, trial in zip(rows, answered, strict=True):

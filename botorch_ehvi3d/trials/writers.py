@@ -171,7 +171,7 @@ def _join(history: History, saved: History) -> None:
 def _prepare_to_replace(
     history: History, saved: History, path: Path, objections: list[str]
 ) -> None:
-    """Refuse if there are `objections`, or else take over the file's list of changes."""
+    """Refuse if there are `objections`, or else take over the file's changes."""
     if objections:
         raise _refusal(history, saved, path, objections)
     history.trials = join_tables(history.trials, saved.trials)

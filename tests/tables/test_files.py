@@ -230,6 +230,13 @@ def test_a_first_row_without_numbers_is_neither_a_header_nor_units(
         assert campaign.trials["yield"][1] == 5
 
 
+def test_one_part_of_a_file_shows_the_decimal_sign_of_another(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes(
+        HEADER + b"1.560,1,Na,1\n" + HEADER + b'"0,5",1,Na,1'
+    )
+    assert read(path).heat.tolist() == [1560, 0.5]
+
+
 def test_the_decimal_sign_is_settled_before_a_summary_is_checked(tmp_path):
     rows = "A;5,5;1;Na;1,25", "B;6,5;1;Na;2,375", "Mean;6;1;Na;1,812"
     (path := tmp_path / "a.csv").write_text("\n".join([";".join(RUNS[0]), *rows]))

@@ -235,8 +235,8 @@ class Laboratory(RuleBasedStateMachine):
     @has_trials
     @rule(q=st.integers(1, 2))
     def choose_and_ask_the_model(self, q):
-        counts = self.campaign.trials.query("status != 'failed'")[self.outputs()].count()
-        if counts.min() >= 2:
+        modelled = self.campaign.trials.query("status != 'failed'")
+        if modelled[self.outputs()].count().min() >= 2:
             assert set(self.campaign.front(predicted=True).trial) <= set(self.truth)
             proposed = self.campaign.revise(num_initial=0).ask(q)
             assert not set(proposed.trial) & self.here.used

@@ -137,8 +137,8 @@ def _warn_of_bounds(table: TrialTable, trials: Sequence[Trial]) -> None:
         row, j = found
         warn(
             f"Trial {trials[row].number} has {float(Y[row, j]):g} for "
-            f"{list(table.problem.outputs)[j]!r}, past its `output_bounds`. It is kept, "
-            "and the model takes it to be on that bound."
+            f"{list(table.problem.outputs)[j]!r}, past its `output_bounds`. It is "
+            "kept, and the model takes it to be on that bound."
         )
 
 
@@ -172,9 +172,10 @@ def _warn_of_repeats(
     rows = [x.row for x in new if frozenset(table[x.id].values.items()) in known]
     if rows:
         warn(
-            f"In {rows[0].place} are the inputs and the results of an earlier trial. It "
-            f"counts as a replicate ({len(rows)} rows do). If so by mistake, `forget` "
-            "them. To tell a sheet again, keep its column `trial`, or name a `key`."
+            f"In {rows[0].place} are the inputs and the results of an earlier trial. "
+            f"It counts as a replicate ({len(rows)} rows do). If so by mistake, "
+            "`forget` them. To tell a sheet again, keep its column `trial`, or name a "
+            "`key`."
         )
 
 
@@ -185,8 +186,8 @@ def _warn_of_new_numbers(table: TrialTable, before: TrialTable) -> None:
     if moved:
         warn(
             f"The table's trial {moved[0].former_number} is not trial "
-            f"{moved[0].former_number} here, and is now trial {moved[0].number} (trials "
-            f"like it: {len(moved)}). Use these numbers from now on."
+            f"{moved[0].former_number} here, and is now trial {moved[0].number} "
+            f"(trials like it: {len(moved)}). Use these numbers from now on."
         )
 
 
