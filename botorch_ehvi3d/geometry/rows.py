@@ -42,7 +42,7 @@ def nearest_rows(
 
 
 def near_pairs(a: Tensor, b: Tensor, distance: float) -> NDArray[np.intp]:
-    """`k x 2` rows of `a` and `b` within `distance` in each column, closest first."""
+    """`k x 2` rows of `a` and `b` within `distance` in each column."""
     first, second = a.numpy(), b.numpy()
     # A tree is no help in many dimensions. Rows that are near have near averages too.
     weights = np.random.default_rng(0).dirichlet(np.ones(a.shape[1]), _NUM_AVERAGES).T
@@ -54,5 +54,4 @@ def near_pairs(a: Tensor, b: Tensor, distance: float) -> NDArray[np.intp]:
     for x, y in zip(first.T, second.T, strict=True):
         found["v"] = np.maximum(found["v"], np.abs(x[found["i"]] - y[found["j"]]))
         found = found[found["v"] <= distance]
-    found.sort(order=["v", "i", "j"])
     return np.column_stack([found["i"], found["j"]])

@@ -63,8 +63,12 @@ def without_summaries(block: Block) -> list[Line]:
     first_of_foot = len(lines) - _FOOT
     labels = [_label(block, line, i >= first_of_foot) for i, line in enumerate(lines)]
     counts = Counter(label and label.word for label in labels)
-    is_range = all(word and _RANGE_WORDS.fullmatch(word) for word in counts)
-    if is_range and all(_has_results(block, line) for line in lines):
+    are_ends = all(x and x.is_first and _RANGE_WORDS.fullmatch(x.word) for x in labels)
+    if (
+        are_ends
+        and len(counts) == len(lines)
+        and all(_has_results(block, x) for x in lines)
+    ):
         # Such as the rows "min" and "max" of a table of bounds.
         return lines
     # The runs of data between summaries.

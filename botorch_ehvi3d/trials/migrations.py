@@ -11,7 +11,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,14 +40,6 @@ _FLOATS = frozenset(
     | {"discrete_dims", "cat_dims", "inequality_constraints", "equality_constraints"}
     | {"hyperparameters", "y_var", "forecast", "targets", "step", "goal", "context"}
 )
-_SEARCH = (
-    "seed",
-    "num_initial",
-    "strategy",
-    "surrogate_search",
-    "custom_model",
-    "dtype",
-)
 # The first unused number, the number of rows, and the row's digest.
 _STAMP = re.compile(r"n(\d{1,16})-r\d+-([0-9a-f]+)")
 
@@ -63,7 +55,9 @@ def checksum(data: bytes) -> str:
 def decode(state: Record, version: int) -> History:
     state = _with_floats(state)
     saved = state["settings"]
-    settings = Settings(**{name: saved[name] for name in _SEARCH})
+    settings = Settings(
+        **{x.name: saved[x.name] for x in fields(Settings) if x.name in saved}
+    )
     if "campaign" in state:
         history = _campaign(state, version, replace(settings, interface="Campaign"))
     else:

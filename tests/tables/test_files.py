@@ -151,6 +151,11 @@ LAYOUTS = {
     "a mean per round": [*RUNS[:3], ["mean", 15, 1.5, "Na", 2], RUNS[3]],
     "ranges": [RUNS[0], ["unit", "K"], ["start", 0, 1], ["step", 5, 1], *RUNS[1:]],
     "a note like a summary": [[*NAMES, "note"], *ROWS[:2], [*ROWS[2], "max"]],
+    "notes like the summary": [
+        [*RUNS[0], "note"],
+        *([*row, "max"] for row in RUNS[1:]),
+        ["max", 60, 3, "", 5],
+    ],
     "levels like ranges": [RUNS[0], *labelled(["low", "mid", "high"], ROWS)],
     "a phrase with a mean": [*RUNS[:3], ["Round 1 mean", 15, 1.5, "Na", 2], RUNS[3]],
     "a header of two rows": [

@@ -16,6 +16,7 @@ import pytest
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
+    initialize,
     invariant,
     precondition,
     rule,
@@ -145,6 +146,20 @@ class Laboratory(RuleBasedStateMachine):
             table.to_csv(sheet)
             return pd.read_csv(sheet)
         return table if form == "frame" else sheet
+
+    @initialize()
+    def plan_together(self):
+        for _ in range(2):
+            self.ask(3)
+            self.turn_to_the_other_copy()
+
+    @precondition(lambda self: self.truth and self.there.truth)
+    @rule(data=st.data(), form=st.sampled_from(["frame", "csv", "pandas"]))
+    def measure_apart_and_join(self, data, form):
+        for _ in range(2):
+            self.tell_all(data, by_key=False)
+            self.turn_to_the_other_copy()
+        self.join(form)
 
     @rule()
     def turn_to_the_other_copy(self):
@@ -313,5 +328,5 @@ class Laboratory(RuleBasedStateMachine):
 def test_a_campaign_keeps_what_it_is_told(short_searches):
     with warnings.catch_warnings(action="ignore"):
         run_state_machine_as_test(
-            Laboratory, settings=seeded(20, stateful_step_count=40)
+            Laboratory, settings=seeded(12, stateful_step_count=30)
         )

@@ -80,11 +80,9 @@ def _warn_of_discounts(history: History, surrogate: Surrogate) -> None:
         trial = trials[row]
         value = trial.values[outputs[j]]
         if (key := (trial.id, outputs[j], value)) not in history.warned:
-            where = f"of trial {trial.number}"
-            if history.settings.interface != "Campaign":
-                # Only a campaign's user sees the numbers.
-                where = f"at {history.trials.inputs([trial])[0].tolist()}"
-            new[key] = f"{labels[j]!r} {where}, {value:g}, for a {kind}"
+            setting = list(history.problem.setting_of(trial.values).values())
+            reading = f"{labels[j]!r} of trial {trial.number}, {value:g}"
+            new[key] = f"{reading}, for a {kind} at {setting}"
     history.warned |= new.keys()
     if texts := list(new.values()):
         rest = f"; and {len(texts) - 3} more" * (len(texts) > 3)
