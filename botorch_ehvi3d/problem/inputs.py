@@ -239,7 +239,9 @@ class Listed(Discrete):
             return cell
         # A file's numbers come as text.
         value = meaning(cell)
-        return cell if isinstance(value, str) or math.isinf(value) else value
+        if isinstance(value, str):
+            return cell
+        return self.read(cell) if math.isinf(value) else value
 
     def has_category(self, value: Value) -> bool:
         return value in self._by_category

@@ -164,8 +164,8 @@ def _join_forgotten(
     """Forget it here too, unless it has results that the forgetting copy never had."""
     alive = theirs if own.is_forgotten else own
     if table.has_results(merged):
-        names = table.problem.naming_columns
-        named = {k: x for k, x in alive.values.items() if k in names}
+        # A stamp does not say the setting or the key of a forgotten trial.
+        named = {name: alive.values.get(name) for name in table.problem.naming_columns}
         cells = {**dict.fromkeys(own.values), **merged, **named}
         table.update(own, cells, error=alive.error)
     elif not own.is_forgotten:

@@ -154,9 +154,10 @@ def _table(
         records, problem.without_idle_inputs(settings), strict=True
     ):
         notes = {name: json.loads(text) for name, text in record.get("notes", ())}
-        key = {name: notes[name] for name in notes.keys() & {problem.definition.key}}
+        # The key, and the inputs that a later condition has set aside.
+        named = {k: x for k, x in notes.items() if k in problem.naming_columns}
         trial = table.add(
-            setting | key,
+            named | setting,
             record.get("number"),
             error=record["error"],
             forecast=_forecast(record, places),

@@ -143,11 +143,11 @@ def test_an_earlier_file_is_not_saved_over_a_later_one(name, tmp_path):
 
 
 def test_a_later_file_is_saved_over_an_earlier_one(tmp_path):
-    path = shutil.copy(HERE / "campaign_9372b81_earlier.json", tmp_path)
-    campaign = Campaign.load(HERE / "campaign_9372b81.json")
+    path = shutil.copy(HERE / "plain_9372b81_earlier.json", tmp_path)
+    campaign = Campaign.load(HERE / "plain_9372b81.json")
+    before = unstamped(campaign)
     campaign.save(path)
-    assert_frame_equal(unstamped(Campaign.load(path)), unstamped(campaign))
-    assert len(campaign.trials) == 15
+    assert_frame_equal(unstamped(Campaign.load(path)), before)
 
 
 @pytest.mark.parametrize(

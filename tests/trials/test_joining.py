@@ -102,11 +102,14 @@ def test_a_value_that_was_changed_back_is_the_later_one():
 
 
 def test_a_forgotten_trial_stays_forgotten_unless_the_other_copy_has_measured_it():
-    first, second = copies(2)
+    first, second = copies(2, key="run")
+    first.tell({"trial": 2, "run": "A", "a": 0.9})
     first.forget([0, 2])
     second.tell({"trial": 2, "y": 3, "z": 3})
     for campaign in joined(first, second), joined(second, first):
         assert campaign.trials.trial.tolist() == [1, 2]
+        assert campaign.trials.a.tolist() == [0.2, 0.3]
+        assert campaign.trials.run.isna().all()
         assert campaign.changes.query("trial == 0 and column == 'y'").old.item() == 1
 
 
