@@ -349,8 +349,7 @@ class Campaign:
             self._history, X, self._engine.predict(X)
         )
         if is_pandas(table, "DataFrame"):
-            frame.index = labels
-            frame.index.names = table.index.names[: frame.index.nlevels]
+            frame.index = named_results.index_like(table, labels)
         return frame
 
     def hypervolume(self, ref_point: Mapping[str, float] | None = None) -> float:

@@ -6,7 +6,7 @@ import re
 import statistics
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,6 +38,7 @@ class _Fit(NamedTuple):
 
     num_names: int = 0
     has_columns: bool = False
+    can_be_split: bool = False
     minus_uneven_rows: int = 0
 
 
@@ -81,15 +82,20 @@ def _read_text(data: bytes, headers: Headers) -> Sheet:
 
 def _fit(text: str, separator: str, headers: Headers) -> _Fit:
     rows: list[list[Any]] = []
-    # If the separator is the right one, the error comes again when all is read.
-    with suppress(FileError):
+    can_be_split = True
+    try:
         rows.extend(filter(None, islice(_split(text, separator), _SAMPLE_ROWS)))
+    except FileError:
+        # If the separator is the right one, the error comes again when all is read.
+        can_be_split = False
     if not rows:
         return _Fit()
     header = max(rows, key=headers.count)
     num_names = headers.count(header)
     width = len(header) if num_names else statistics.mode(map(len, reversed(rows)))
-    return _Fit(num_names, width > 1, -sum(len(row) != width for row in rows))
+    return _Fit(
+        num_names, width > 1, can_be_split, -sum(len(row) != width for row in rows)
+    )
 
 
 def _split(text: str, separator: str) -> Iterator[list[Any]]:

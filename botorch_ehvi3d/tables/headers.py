@@ -24,6 +24,8 @@ _REPEAT = re.compile(r"(.+)\.\d+")
 # A header this like a name is taken for a typo of it.
 _ALIKE = 0.7
 _VERY_ALIKE = 0.85
+# So is one that shares a stem this long with it, as "temp" does with "temperature".
+_SHORTEST_STEM = 4
 
 
 @dataclass(frozen=True)
@@ -158,12 +160,21 @@ def _as_words(header: str) -> str:
     return " ".join(re.sub(r"[-_()\[\]]", " ", plain_text(header)).split())
 
 
+def _has_stem(text: str, stem: str) -> bool:
+    """Whether its last word goes on from `stem`."""
+    rest = text.removeprefix(stem)
+    return len(stem) >= _SHORTEST_STEM and text.startswith(stem) and rest.isalpha()
+
+
 def _is_nearly(words: str, name: str, is_present: bool) -> bool:
     """Beside a column of that very name, only a slip of a letter or so counts."""
     if name.endswith(" sem") != words.endswith(" sem"):
         return False
     bare_words = re.sub(r"\W", " ", words)
     if not is_present and f" {name} " in f" {bare_words} ":
+        return True
+    shorter, longer = sorted([name, words], key=len)
+    if not is_present and _has_stem(longer, shorter):
         return True
     cutoff = _VERY_ALIKE if is_present else _ALIKE
     return bool(difflib.get_close_matches(name, [words], cutoff=cutoff))

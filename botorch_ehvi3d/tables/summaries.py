@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +24,11 @@ _FORMULAS: dict[str, list[Statistic]] = {
     ],
     "sem|standard error|std error": [lambda x: _SAMPLE_DEVIATION(x) / len(x) ** 0.5],
     "var|variance": [partial(np.var, ddof=1), np.var],
-    "median": [np.median],
-    "count": [len],
+    "median|50%": [np.median],
+    "count|n": [len],
+    "range": [np.ptp],
+    "25%": [partial(np.percentile, q=25)],
+    "75%": [partial(np.percentile, q=75)],
     "min|minimum": [np.min],
     "max|maximum": [np.max],
 }
@@ -37,7 +40,10 @@ _RANGE_WORDS = re.compile(
     r"start|stop|step|step size|from|to|low|high|min(imum)?|max(imum)?"
     r"|(lower|upper)( bound| limit)?"
 )
-_STATISTIC_IN_A_PHRASE = re.compile(r"\b(mean|average|avg|median|total|sum|sd)\b")
+# These may as well name a trial, so only a row's numbers can show it to be a summary.
+_ONLY_MAY_BE = re.compile(r"n|range|25%|50%|75%")
+# The same goes for a phrase such as "Round 1 mean".
+_IN_A_PHRASE = re.compile(r"\b(mean|average|avg|median|total|sum|sd)\b")
 # A word that labels more rows than this is part of the trials' names.
 _MOST_SUMMARIES = 100
 # Among so many last rows, a statistic's name need not be the row's first cell.
@@ -48,12 +54,12 @@ class _Label(NamedTuple):
     """A word in a row that may mark it as a summary.
 
     Attributes:
-        is_first: Whether it is all of the row's first cell.
+        is_strong: Whether it is all of the row's first cell, and seldom a trial's name.
         is_in_our_column: Whether it stands where a trial would have a value.
     """
 
     word: str
-    is_first: bool
+    is_strong: bool
     is_in_our_column: bool
 
 
@@ -63,7 +69,7 @@ def without_summaries(block: Block) -> list[Line]:
     first_of_foot = len(lines) - _FOOT
     labels = [_label(block, line, i >= first_of_foot) for i, line in enumerate(lines)]
     counts = Counter(label and label.word for label in labels)
-    are_ends = all(x and x.is_first and _RANGE_WORDS.fullmatch(x.word) for x in labels)
+    are_ends = all(x and x.is_strong and _RANGE_WORDS.fullmatch(x.word) for x in labels)
     if (
         are_ends
         and len(counts) == len(lines)
@@ -85,18 +91,17 @@ def without_summaries(block: Block) -> list[Line]:
 
 def _label(block: Block, line: Line, is_in_foot: bool) -> _Label | None:
     filled = (pair for pair in enumerate(line.cells) if pair[1] is not None)
-    for rank, (index, cell) in enumerate(filled):
-        if isinstance(cell, str) and not cell[:1].isdigit():
-            word = plain_text(cell.partition("(")[0].replace(".", " ")).rstrip(" :=")
-            if word in _STATISTICS or _RANGE_WORDS.fullmatch(word):
-                own = [x.column for x in block.data_matches if x.index == index]
-                if not own or own[0].value_of(cell) is None:
-                    return _Label(word, rank == 0, bool(own))
-            if rank == 0 and (found := _STATISTIC_IN_A_PHRASE.search(word)):
-                # As in "Round 1 mean". Only its numbers can show it to be a summary.
-                return _Label(found[0], False, False)
-        if not is_in_foot:
-            break
+    for rank, (index, cell) in enumerate(filled if is_in_foot else islice(filled, 1)):
+        own = [match.column for match in block.data_matches if match.index == index]
+        if not isinstance(cell, str) or (own and own[0].may_hold(cell)):
+            continue
+        word = plain_text(cell.partition("(")[0].replace(".", " ")).rstrip(" :=")
+        if _ONLY_MAY_BE.fullmatch(word):
+            return _Label(word, False, bool(own))
+        if word in _STATISTICS or _RANGE_WORDS.fullmatch(word):
+            return _Label(word, rank == 0, bool(own))
+        if found := _IN_A_PHRASE.search(word):
+            return _Label(found[0], False, bool(own))
     return None
 
 
@@ -105,7 +110,7 @@ def _is_summary(
 ) -> bool:
     """For a row whose `label` comes `count` times, below these `groups` of data."""
     is_range = bool(_RANGE_WORDS.fullmatch(label.word))
-    is_doubtful = label.is_first and not _names_a_trial(block, line)
+    is_doubtful = label.is_strong and not _names_a_trial(block, line)
     if is_doubtful and is_range and not _has_results(block, line):
         return count == 1
     if label.word not in _STATISTICS or (count > _MOST_SUMMARIES and not is_doubtful):

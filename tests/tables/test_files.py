@@ -189,7 +189,7 @@ def test_an_ordinary_layout_gives_the_clean_result(layout, suffix, tmp_path):
 
 def test_a_summary_in_a_frames_index_is_skipped_too():
     table = pd.DataFrame(ROWS, columns=NAMES)
-    with_summary = pd.concat([table, table.describe().loc[["mean", "max"]]])
+    with_summary = pd.concat([table, table.describe()])
     assert_frame_equal(read(with_summary), read(table))
 
 

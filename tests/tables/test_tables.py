@@ -162,6 +162,7 @@ def test_true_and_false_are_results_and_times_and_masks_are_no_numbers():
         ({"cost": "costs"}, "no column 'cost'.*'costs'"),
         ({"cost": "Total cost"}, "no column 'cost'.*'Total cost'"),
         ({"cost": "cost (SD)"}, r"no column 'cost'.*\(SD\)"),
+        ({"hardness": "hard"}, "no column 'hardness'.*'hard'"),
         ({"resin": "rezin"}, "no column 'resin'.*'rezin'"),
         ({"odour": "hardnes_sem"}, "no column 'hardness_sem'"),
         ({"state": "stauts"}, "no column 'status'.*'stauts'"),
@@ -253,3 +254,5 @@ def test_predictions_keep_their_labels_past_an_empty_row(short_searches):
     campaign = started()
     plan = campaign.ask(3, shared=pd.Index(["heat", "coats"])).reindex([0, 9, 1, 2])
     assert campaign.predict(plan).resin.to_dict() == plan.resin.dropna().to_dict()
+    plan = plan.dropna().set_index(["trial", "coats"])
+    assert campaign.predict(plan).index.equals(plan.index)

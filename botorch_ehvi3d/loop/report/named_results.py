@@ -21,7 +21,7 @@ from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.trial import STATUS, Trial
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Series
+    from pandas import DataFrame, Index, Series
 
 
 def inputs_table(table: TrialTable, trials: Sequence[Trial]) -> "DataFrame":
@@ -123,6 +123,15 @@ def predictions_table(history: History, X: Tensor, found: Prediction) -> "DataFr
             columns[label] = getattr(found, end[1:] or "mean")[:, j].numpy()
     columns[_free("extrapolated", columns)] = is_extrapolated(history, X)
     return pandas.DataFrame(columns)
+
+
+def index_like(frame: "DataFrame", labels: list[Any]) -> "Index":
+    """An index with some of the frame's labels, and with its names."""
+    import pandas
+
+    if not labels:
+        return frame.index[:0]
+    return pandas.Index(labels).set_names(frame.index.names)
 
 
 def choices_table(history: History, rows: Choices) -> "DataFrame":
