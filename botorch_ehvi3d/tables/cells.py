@@ -21,6 +21,8 @@ _AWAITED = ("pending", "tbd")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 _PLAIN = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity)")
+# Not with three digits after the comma, which may mark the thousands.
+_WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+,(\d{1,2}|\d{4,})")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _STARTS_AS_NUMBER = re.compile(r"[-+<>~ .,(]*(\d(?!/\D)|inf$)")
 # One comma or point before three digits may mark the decimals or the thousands.
@@ -88,6 +90,8 @@ def is_word(cell: Any) -> bool:
 def read_number(cell: Any) -> float | None:
     if type(cell) is str and _PLAIN.fullmatch(cell):
         return float(cell)
+    if type(cell) is str and _WITH_DECIMAL_COMMA.fullmatch(cell):
+        return float(cell.replace(",", "."))
     if isinstance(cell, str):
         return _parse_number(cell)
     if cell is None:

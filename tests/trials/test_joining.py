@@ -93,6 +93,22 @@ def test_three_copies_give_one_table_in_any_order():
         ]
 
 
+@seeded(10)
+@given(st.integers(0, 10**6))
+@pytest.mark.filterwarnings("ignore:In row 0")
+def test_three_copies_lose_nothing_and_agree_once_they_have_told_each_other(seed):
+    rng = random.Random(seed)
+    three = copies(3)
+    for campaign in three:
+        work_on(campaign, rng, 4)
+    forwards, backwards = joined(*three), joined(*reversed(three))
+    assert rows(joined(forwards, backwards)) == rows(joined(backwards, forwards))
+    for result, name in itertools.product([forwards, backwards], "ayz"):
+        changes = result.changes[result.changes["column"] == name]
+        told = {value for one in three for value in one.trials[name].dropna()}
+        assert told <= {*result.trials[name], *changes.old}
+
+
 def test_a_value_that_was_changed_back_is_the_later_one():
     first, second = copies(2)
     first.tell({"trial": 0, "y": 2})
