@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.tables.arrays import Array, is_table, read_array
-from botorch_ehvi3d.tables.reader import is_path
+from botorch_ehvi3d.tables.arrays import Array, is_table, is_table_or_file, read_array
 
 # A tensor, NumPy array, DataFrame or nested sequence of numbers.
 ArrayLike: TypeAlias = Any
@@ -76,7 +75,7 @@ def as_table(
     value: ArrayLike, name: str, names: Sequence[str] = (), width: int | None = None
 ) -> ArrayLike:
     """A table or a file as an `Array`, with any `names` matched; all else as it is."""
-    if is_table(value) or is_path(value):
+    if is_table_or_file(value):
         return read_array(value, name, names, width)
     return value
 
@@ -84,6 +83,15 @@ def as_table(
 def names_of(*values: ArrayLike) -> Sequence[str]:
     """Those of the first of these results of `as_table` that has any."""
     return next((x.names for x in values if isinstance(x, Array) and x.names), ())
+
+
+def as_tables_of_objectives(
+    Y: ArrayLike, ref_point: ArrayLike
+) -> tuple[ArrayLike, ArrayLike, Sequence[str]]:
+    """`as_table` of both, in the order of `Y`'s names, and the names of either."""
+    Y = as_table(Y, "Y")
+    ref_point = as_table(ref_point, "ref_point", names_of(Y))
+    return Y, ref_point, names_of(Y, ref_point)
 
 
 def labelled(*values: ArrayLike) -> ArrayLike:

@@ -26,6 +26,7 @@ from botorch_ehvi3d._inputs import (
     as_rows,
     as_signs,
     as_table,
+    as_tables_of_objectives,
     names_of,
 )
 from botorch_ehvi3d.search.hype_algorithm import (
@@ -174,9 +175,8 @@ def _prepare(
     Y: ArrayLike, ref_point: ArrayLike, maximize: Maximize, num_samples: int | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`Y` as given, then it and the reference set maximised in float64."""
-    Y = as_table(Y, "Y")
-    ref_point = as_table(ref_point, "ref_point", names_of(Y))
-    maximize = as_flags(maximize, names_of(Y, ref_point))
+    Y, ref_point, names = as_tables_of_objectives(Y, ref_point)
+    maximize = as_flags(maximize, names)
     Y = as_float(Y, "Y")
     R = as_rows(ref_point, "ref_point", Y.shape[1] if Y.ndim == 2 else None)
     if len(R) == 0:

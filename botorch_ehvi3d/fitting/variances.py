@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float, paired
-from botorch_ehvi3d.tables.arrays import is_table, read_array
-from botorch_ehvi3d.tables.reader import is_path
+from botorch_ehvi3d.tables.arrays import is_table_or_file, read_array
 
 
 def as_variances(
@@ -18,7 +17,7 @@ def as_variances(
         names: Those of the outputs. A table of variances may have only some.
         labelled: The table whose order the rows of `Y` have.
     """
-    if is_table(Y_var) or is_path(Y_var):
+    if is_table_or_file(Y_var):
         table = read_array(Y_var, "Y_var", names, Y.shape[1], may_lack=True)
         Y_var = paired(table, labelled, "`Y` and `Y_var`")
     variances = as_float(Y_var, "Y_var").detach().to(Y)

@@ -16,8 +16,7 @@ from botorch_ehvi3d._inputs import (
     as_float,
     as_ref_point,
     as_rows,
-    as_table,
-    names_of,
+    as_tables_of_objectives,
 )
 from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
@@ -144,9 +143,7 @@ def decompose(
         >>> len(decompose([[1, 2], [2, 1]], ref_point=[0, 0]))
         3
     """
-    Y = as_table(Y, "Y")
-    ref_point = as_table(ref_point, "ref_point", names_of(Y))
-    names = names_of(Y, ref_point)
+    Y, ref_point, names = as_tables_of_objectives(Y, ref_point)
     Y = as_float(Y, "Y")
     if ref_point is None:
         Y = as_rows(Y, "Y")

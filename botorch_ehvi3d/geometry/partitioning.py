@@ -15,7 +15,7 @@ from botorch_ehvi3d._inputs import (
     as_ref_point,
     as_rows,
     as_table,
-    names_of,
+    as_tables_of_objectives,
 )
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES, decompose
 from botorch_ehvi3d.geometry.volume import hypervolume
@@ -46,9 +46,7 @@ class SlicePartitioning(BoxDecomposition):
             Y: `... x n x m` outcomes; more can be added by `update`.
             max_boxes: A larger decomposition raises `ValueError`.
         """
-        Y = as_table(Y, "Y")
-        ref_point = as_table(ref_point, "ref_point", names_of(Y))
-        names = names_of(Y, ref_point)
+        Y, ref_point, names = as_tables_of_objectives(Y, ref_point)
         ref_point = as_ref_point(ref_point)
         Y = ref_point.new_empty(0) if Y is None else as_float(Y, "Y")
         super().__init__(ref_point=ref_point.to(Y), sort=len(ref_point) == 2)

@@ -35,8 +35,7 @@ from botorch_ehvi3d.problem.array_arguments import (
 from botorch_ehvi3d.problem.polytope import LinearConstraints
 from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
-from botorch_ehvi3d.tables.arrays import Array, is_table
-from botorch_ehvi3d.tables.reader import is_path
+from botorch_ehvi3d.tables.arrays import Array, is_table_or_file
 from botorch_ehvi3d.trials import checkpoint as checkpoints
 from botorch_ehvi3d.trials import tensors
 from botorch_ehvi3d.trials.history import History
@@ -275,7 +274,7 @@ class Optimizer:
         with no_garbage_collection(), self._engine.changing() as draft:
             X = self._read_inputs(X, "X")
             names = tensors.Names.of(history)
-            if is_table(Y) or is_path(Y):
+            if is_table_or_file(Y):
                 Y, names = tensors.read_outputs(Y, "Y", names, problem.num_outputs)
             Y = paired(Y, X, "`X` and `Y`")
             points = self._as_points(X, "X")
@@ -427,7 +426,7 @@ class Optimizer:
 
     def _read_inputs(self, X: ArrayLike, name: str) -> ArrayLike:
         """A table with its columns in the inputs' order; all else as it is."""
-        if not (is_table(X) or is_path(X)):
+        if not is_table_or_file(X):
             return X
         history = self._history
         d = history.problem.space.d

@@ -12,8 +12,7 @@ from botorch_ehvi3d._inputs import (
     as_gaussian,
     as_ref_point,
     as_rows,
-    as_table,
-    names_of,
+    as_tables_of_objectives,
 )
 
 # Numbers held at once, and arithmetic operations in all (some minutes' worth).
@@ -39,9 +38,7 @@ class Problem:
         ref_point: ArrayLike,
         num_objectives: int | None = None,
     ) -> None:
-        Y = as_table(Y, "Y")
-        ref_point = as_table(ref_point, "ref_point", names_of(Y))
-        names = names_of(Y, ref_point)
+        Y, ref_point, names = as_tables_of_objectives(Y, ref_point)
         ref_point = as_ref_point(ref_point).cpu().double()
         m = len(ref_point)
         if num_objectives not in (None, m):

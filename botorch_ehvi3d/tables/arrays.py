@@ -87,11 +87,15 @@ class _Request(NamedTuple):
 
 
 def is_table(value: Any) -> bool:
-    """Whether it may have names or labels. A file's path may too."""
+    """Whether it is in memory, and may have names or labels."""
     if isinstance(value, list | tuple):
         return bool(value) and all(map(is_record, value))
     is_frame = is_pandas(value, "DataFrame") or is_pandas(value, "Series")
     return is_frame or isinstance(value, Mapping | Array)
+
+
+def is_table_or_file(value: Any) -> bool:
+    return is_table(value) or is_path(value)
 
 
 def read_array(

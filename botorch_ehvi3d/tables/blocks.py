@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, NamedTuple
 
-from botorch_ehvi3d.tables.cells import is_blank, is_word
+from botorch_ehvi3d.tables.cells import are_words_or_blank, is_blank, is_word
 from botorch_ehvi3d.tables.headers import Headers, Match, as_unit
 from botorch_ehvi3d.tables.sheets import Sheet, Source
 
@@ -158,7 +158,7 @@ def _starts_with_units(block: Block) -> bool:
     if block.holds_value(line) or block.has_key(line) or not any(map(is_word, cells)):
         return False
     is_heading = is_remark(block, line) and line.cells[0] is not None
-    return not is_heading and all(is_blank(cell) or is_word(cell) for cell in cells)
+    return not is_heading and are_words_or_blank(cells)
 
 
 def is_remark(block: Block, line: Line) -> bool:

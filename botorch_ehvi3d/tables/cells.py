@@ -8,6 +8,7 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, Self
 
@@ -87,6 +88,10 @@ def is_word(cell: Any) -> bool:
     return not _STARTS_AS_NUMBER.match(text)
 
 
+def are_words_or_blank(cells: Iterable[Any]) -> bool:
+    return all(is_blank(cell) or is_word(cell) for cell in cells)
+
+
 def read_number(cell: Any) -> float | None:
     if type(cell) is str and _PLAIN.fullmatch(cell):
         return float(cell)
@@ -154,10 +159,10 @@ def is_rounding(shown: float, exact: float) -> bool:
 
 def is_file_rounding(shown: float, exact: float) -> bool:
     """As `is_rounding`, with the six digits or more that a file keeps."""
-    is_near = math.isclose(shown, exact, rel_tol=_SIX_DIGITS)
-    return is_near and abs(shown - exact) <= half_of_last_digit(
-        shown
-    ) + _FLOAT_ROUNDING * abs(exact)
+    if not math.isclose(shown, exact, rel_tol=_SIX_DIGITS):
+        return False
+    slack = half_of_last_digit(shown) + _FLOAT_ROUNDING * abs(exact)
+    return abs(shown - exact) <= slack
 
 
 def read_result(cell: Any) -> float | None:

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -140,6 +140,13 @@ class Headers:
             if spelling in self.columns:
                 return [spelling]
         return self._by_words.get(_as_words(text), [])
+
+
+def free_name(name: str, *taken: Container[str]) -> str:
+    """With as many underscores at its end as set it apart from those `taken`."""
+    while any(name in names for names in taken):
+        name += "_"
+    return name
 
 
 def _split_unit(header: str) -> tuple[str, str | None]:

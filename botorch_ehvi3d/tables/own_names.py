@@ -7,7 +7,11 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from botorch_ehvi3d.tables.blocks import Place
-from botorch_ehvi3d.tables.cells import is_blank, is_word, read_result
+from botorch_ehvi3d.tables.cells import (
+    are_words_or_blank,
+    is_word,
+    read_result,
+)
 from botorch_ehvi3d.tables.headers import Column, Headers
 from botorch_ehvi3d.tables.reader import as_sheets, read_sheets
 from botorch_ehvi3d.tables.sheets import Sheet, Source
@@ -42,7 +46,7 @@ def with_header(sheet: Sheet, argument: str) -> Headed:
     """A file of numbers without its title. If it has no header, it gets one."""
     sheet = _without_title(sheet, argument)
     first = list(sheet.rows[0])
-    if all(is_blank(cell) or is_word(cell) for cell in first):
+    if are_words_or_blank(first):
         return Headed(sheet, has_names=True)
     header = by_position(max(map(_filled_width, sheet.rows[:TITLE_ROWS])))
     counting = [str(j) for j in range(len(first))]
@@ -143,6 +147,6 @@ def _filled_width(row: Sequence[Any]) -> int:
 def _has_number(cells: list[Any]) -> bool:
     """Also one that is mistyped, and will be refused."""
     texts = (cell for cell in cells if isinstance(cell, str))
-    if not all(is_blank(text) or is_word(text) for text in texts):
+    if not are_words_or_blank(texts):
         return True
     return any(isinstance(cell, Real) for cell in cells)

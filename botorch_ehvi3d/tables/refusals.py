@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from botorch_ehvi3d.tables.blocks import Block, Line, Place, lines_of
-from botorch_ehvi3d.tables.cells import is_blank, is_word
+from botorch_ehvi3d.tables.cells import are_words_or_blank, is_blank
 from botorch_ehvi3d.tables.headers import Headers, Match
 from botorch_ehvi3d.tables.sheets import Sheet, Source
 
@@ -154,16 +154,12 @@ def _check_transposed(
     Beside a sheet with data it takes all of that one's names, as a legend has some.
     """
     needed = max([2, *(len(block.data_matches) for block in blocks)])
-    rows = [row for row in sheet.rows[:_TRANSPOSED_ROWS] if _has_a_number(row)]
+    rows = [row for row in sheet.rows[:_TRANSPOSED_ROWS] if not are_words_or_blank(row)]
     if any(headers.count(column) >= needed for column in zip_longest(*rows)):
         raise ValueError(
             f"From {Place(argument, sheet.title, sheet.labels[0])} on, the names "
             "run down a column. Transpose the table, so that each trial has a row."
         )
-
-
-def _has_a_number(cells: Sequence[object]) -> bool:
-    return not all(is_blank(cell) or is_word(cell) for cell in cells)
 
 
 def check_empty(sheet: Sheet, argument: str, headers: Headers) -> None:

@@ -1,8 +1,9 @@
-"""Makes two copies of a trial one, so that the order of joining does not matter.
+"""Makes two copies of a trial one, whichever of them is joined to the other.
 
 A value is out of date if the other copy has given it up more often than its own has.
 What is left of both copies is put together. If that disagrees, the trial has forked,
-and both versions are kept.
+and both versions are kept. With three changed copies of one trial, the order of the
+joins can matter.
 """
 
 from collections import Counter

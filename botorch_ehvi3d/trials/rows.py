@@ -22,7 +22,7 @@ from botorch_ehvi3d.tables.cells import (
     read_result,
     read_text,
 )
-from botorch_ehvi3d.tables.headers import Column
+from botorch_ehvi3d.tables.headers import Column, free_name
 from botorch_ehvi3d.tables.reader import Row, read_table, refuse
 from botorch_ehvi3d.trials.digests import row_digest
 from botorch_ehvi3d.trials.migrations import EarlierStamps
@@ -242,9 +242,7 @@ def _note(problem: Problem, name: str) -> Column:
 
 def _note_name(problem: Problem, name: str) -> str:
     """With an underscore at its end, if the user has taken the name."""
-    while name in (*problem.inputs, *problem.named, problem.definition.key):
-        name += "_"
-    return name
+    return free_name(name, problem.inputs, problem.named, [problem.key_column])
 
 
 def _read_trial_number(cell: Any) -> int | None:

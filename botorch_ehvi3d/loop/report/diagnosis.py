@@ -125,10 +125,8 @@ def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
 
     importances, checks = _importances(surrogate), dict[str, _Check]()
     trials, problem = modelled_trials(history), history.problem
-    numbers, Y = (
-        np.array([t.number for t in trials]),
-        history.trials.outputs(trials).numpy(),
-    )
+    numbers = np.array([t.number for t in trials])
+    Y = history.trials.outputs(trials).numpy()
     unit_X = problem.space.to_unit(history.trials.inputs(trials))
     for j, (name, gp) in enumerate(zip(problem.outputs, surrogate.gps, strict=True)):
         band, is_glitch = _as_band(gp, cross_validate(gp, refit=surrogate.noisy))

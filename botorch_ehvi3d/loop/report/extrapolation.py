@@ -16,10 +16,8 @@ _NEAR = 0.1
 
 def is_extrapolated(history: History, X: Tensor) -> NDArray:
     """An untried category is far too, and so is an unseen mix of tried values."""
-    space, tried = (
-        history.problem.space,
-        history.trials.inputs(history.trials.succeeded),
-    )
+    space = history.problem.space
+    tried = history.trials.inputs(history.trials.succeeded)
     new, old = (space.conditions.blanked(x.numpy()) for x in (X, tried))
     flags = np.zeros(len(X), dtype=bool)
     for j in space.factors:

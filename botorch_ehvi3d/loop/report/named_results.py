@@ -1,6 +1,6 @@
 """A campaign's results as tables."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from botorch_ehvi3d.loop.report.prediction import Prediction
 from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.problem.parameters import Integer
 from botorch_ehvi3d.problem.problem import Problem, sem_column
+from botorch_ehvi3d.tables.headers import free_name
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.rows import MEASURED
 from botorch_ehvi3d.trials.stamps import STAMP, write_stamps
@@ -119,9 +120,9 @@ def predictions_table(history: History, X: Tensor, found: Prediction) -> "DataFr
         for (name, j), end in product(problem.named.items(), ends):
             if name in problem.inputs:
                 continue
-            label = _free(name + end, columns, problem.named) if end else name
+            label = free_name(name + end, columns, problem.named) if end else name
             columns[label] = getattr(found, end[1:] or "mean")[:, j].numpy()
-    columns[_free("extrapolated", columns)] = is_extrapolated(history, X)
+    columns[free_name("extrapolated", columns)] = is_extrapolated(history, X)
     return pandas.DataFrame(columns)
 
 
@@ -149,21 +150,17 @@ def choices_table(history: History, rows: Choices) -> "DataFrame":
         if not problem.quantities[name].is_known:
             columns[name] = found.mean[:, j].numpy()
             for end, table in parts.items():
-                columns[_free(name + end, columns, problem.named)] = table[:, j].numpy()
+                columns[free_name(name + end, columns, problem.named)] = table[
+                    :, j
+                ].numpy()
     notes = {
         "p_feasible": found.chance,
         "replicates": rows.replicates,
         "discounted": rows.discounted,
     }
     for name, values in notes.items():
-        columns[_free(name, columns)] = values.numpy()
+        columns[free_name(name, columns)] = values.numpy()
     return pandas.DataFrame(columns)
-
-
-def _free(label: str, *taken: Container[str]) -> str:
-    while any(label in names for names in taken):
-        label += "_"
-    return label
 
 
 def _setting_columns(problem: Problem, X: Tensor) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from botorch_ehvi3d.geometry.ranges import past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume, running_hypervolumes
 from botorch_ehvi3d.loop.proposal.context import matches
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.tables.headers import free_name
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.trial import Trial
 
@@ -172,7 +173,5 @@ def made_distinct(names: list[str]) -> list[str]:
     """A name that an earlier column has taken gets an underscore at its end."""
     distinct: dict[str, None] = {}
     for name in names:
-        while name in distinct:
-            name += "_"
-        distinct[name] = None
+        distinct[free_name(name, distinct)] = None
     return list(distinct)
