@@ -5,16 +5,16 @@ public interface. All other modules are internal.
 """
 
 from botorch_ehvi3d import functional, hype, reference
-from botorch_ehvi3d.acquisition.batch_selection import select_batch
-from botorch_ehvi3d.acquisition.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
-from botorch_ehvi3d.acquisition.monte_carlo import (
+from botorch_ehvi3d.criteria.classes.batch_selection import select_batch
+from botorch_ehvi3d.criteria.classes.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d.criteria.classes.monte_carlo import (
     qLogEHVI,
     qLogExpectedHypervolumeImprovement,
     qLogNEHVI,
     qLogNoisyExpectedHypervolumeImprovement,
 )
-from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
-from botorch_ehvi3d.acquisition.observed_front import (
+from botorch_ehvi3d.criteria.classes.noisy_front import LogNEHVI
+from botorch_ehvi3d.criteria.classes.observed_front import (
     EHVI,
     TEHVI,
     LogEHVI,
@@ -22,7 +22,7 @@ from botorch_ehvi3d.acquisition.observed_front import (
     LogTEHVI,
     PoI,
 )
-from botorch_ehvi3d.acquisition.trust_region import gen_candidates_trust_region
+from botorch_ehvi3d.criteria.classes.trust_region import gen_candidates_trust_region
 from botorch_ehvi3d.fitting.fit_gp import fit_gp
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning

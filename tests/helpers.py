@@ -16,9 +16,9 @@ from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from hypothesis import HealthCheck, Phase, settings
 
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.integrals.box_sums import BoxSum
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 ROOT = Path(__file__).parents[1]
 BOUNDS = torch.tensor([[0.0] * 3, [1.0] * 3], dtype=torch.float64)

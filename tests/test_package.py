@@ -10,18 +10,22 @@ from tests.helpers import ROOT, run_python
 
 # A folder imports only from itself and from those before it.
 LAYERS = [
-    *(
-        "tables",
-        "compiling",
-        "geometry",
-        "integrals",
-        "search",
-        "posterior",
-        "fitting",
-        "scoring",
-    ),
-    *("acquisition", "problem", "trials", "loop/proposal", "loop/report"),
-    *("loop/running", "loop", "integrations"),
+    "tables",
+    "compiling",
+    "geometry",
+    "integrals",
+    "search",
+    "posterior",
+    "fitting",
+    "criteria",
+    "criteria/classes",
+    "problem",
+    "trials",
+    "loop/proposal",
+    "loop/report",
+    "loop/running",
+    "loop",
+    "integrations",
 ]
 SOURCES = sorted((ROOT / "botorch_ehvi3d").rglob("*.py"))
 

@@ -6,8 +6,8 @@ from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 
-from botorch_ehvi3d.acquisition.directional import qLogPolarEHVI
-from botorch_ehvi3d.acquisition.trust_region import gen_candidates_trust_region
+from botorch_ehvi3d.criteria.classes.directional import qLogPolarEHVI
+from botorch_ehvi3d.criteria.classes.trust_region import gen_candidates_trust_region
 from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 

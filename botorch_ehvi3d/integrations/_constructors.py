@@ -25,10 +25,11 @@ from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_float
-from botorch_ehvi3d.acquisition.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
-from botorch_ehvi3d.acquisition.monte_carlo import qLogEHVI, qLogNEHVI
-from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
-from botorch_ehvi3d.acquisition.observed_front import (
+from botorch_ehvi3d.criteria.arguments import Constraints
+from botorch_ehvi3d.criteria.classes.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
+from botorch_ehvi3d.criteria.classes.monte_carlo import qLogEHVI, qLogNEHVI
+from botorch_ehvi3d.criteria.classes.noisy_front import LogNEHVI
+from botorch_ehvi3d.criteria.classes.observed_front import (
     EHVI,
     TEHVI,
     LogEHVI,
@@ -36,9 +37,8 @@ from botorch_ehvi3d.acquisition.observed_front import (
     LogTEHVI,
     PoI,
 )
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.geometry.fronts import is_nondominated
-from botorch_ehvi3d.scoring.arguments import Constraints
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 
 def _constructor(

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from botorch.acquisition import AcquisitionFunction
 
 from botorch_ehvi3d._extras import require
-from botorch_ehvi3d.acquisition.noisy_front import LogNEHVI
-from botorch_ehvi3d.acquisition.observed_front import LogEHVI
+from botorch_ehvi3d.criteria.classes.noisy_front import LogNEHVI
+from botorch_ehvi3d.criteria.classes.observed_front import LogEHVI
 from botorch_ehvi3d.fitting.default_gp import NewtonMLL
 from botorch_ehvi3d.integrations._constructors import CLASSES
 

@@ -22,6 +22,7 @@ from botorch_ehvi3d._inputs import (
     paired,
 )
 from botorch_ehvi3d._threads import no_garbage_collection
+from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues
 from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.loop.engine import Engine, check_functions
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
@@ -34,7 +35,6 @@ from botorch_ehvi3d.problem.array_arguments import (
 )
 from botorch_ehvi3d.problem.polytope import LinearConstraints
 from botorch_ehvi3d.problem.settings import Settings
-from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
 from botorch_ehvi3d.tables.arrays import Array, is_table_or_file
 from botorch_ehvi3d.trials import checkpoint as checkpoints
 from botorch_ehvi3d.trials import tensors

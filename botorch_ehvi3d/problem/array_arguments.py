@@ -15,6 +15,8 @@ from botorch_ehvi3d._inputs import (
     as_ref_point,
     as_signs,
 )
+from botorch_ehvi3d.criteria.arguments import check_room, parse_constraints
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.fitting.output import keeps_outliers
 from botorch_ehvi3d.problem.building import build
 from botorch_ehvi3d.problem.definition import Definition, Goal, Range
@@ -23,8 +25,6 @@ from botorch_ehvi3d.problem.parameters import Levels, Parameter, Real
 from botorch_ehvi3d.problem.polytope import parse_linear
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.problem.space import SearchSpace
-from botorch_ehvi3d.scoring.arguments import check_room, parse_constraints
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 Dims: TypeAlias = Mapping[int, ArrayLike]
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from botorch_ehvi3d._inputs import as_ref_point
+from botorch_ehvi3d.criteria.arguments import as_interval
 from botorch_ehvi3d.fitting.output import keeps_outliers
 from botorch_ehvi3d.problem.building import build, check_space
 from botorch_ehvi3d.problem.definition import Definition, Goal, Range
 from botorch_ehvi3d.problem.formula_checks import check_in_space
 from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
 from botorch_ehvi3d.problem.problem import NO_LIMITS, Problem, Quantity
-from botorch_ehvi3d.scoring.arguments import as_interval
 from botorch_ehvi3d.tables.sheets import is_record
 
 

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.problem.definition import Definition, Goal
 from botorch_ehvi3d.problem.expressions import (
     Expression,
@@ -21,7 +22,6 @@ from botorch_ehvi3d.problem.expressions import (
 )
 from botorch_ehvi3d.problem.inputs import Input, Listed, Value, Values
 from botorch_ehvi3d.problem.space import SearchSpace
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 from botorch_ehvi3d.tables.categories import Category
 
 NO_LIMITS, UNDECLARED = (-math.inf, math.inf), (math.nan, math.nan)

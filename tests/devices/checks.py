@@ -11,7 +11,7 @@ from botorch.models import SingleTaskGP
 from torch.testing import assert_close
 
 import botorch_ehvi3d as ours
-from tests.acquisition import test_monte_carlo as setups
+from tests.criteria import test_monte_carlo as setups
 from tests.helpers import (
     BOUNDS,
     ROOT,

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.geometry.boxes import decompose_all
 from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.integrals.asf import Rays, best_asf
@@ -16,7 +17,6 @@ from botorch_ehvi3d.integrals.gradients import evaluate
 from botorch_ehvi3d.integrals.overlaps import SubsetSums
 from botorch_ehvi3d.integrals.polar import PolarSums
 from botorch_ehvi3d.posterior.joint_draws import JointDraws
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 from tests.helpers import make_link, rand, sphere, tensor
 
 INF = math.inf

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.box_scoring import BoxScorer
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
+from botorch_ehvi3d.criteria.sampled_scoring import SampledScorer, Sampling
+from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.directions import uniform_directions
 from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.box_scoring import BoxScorer
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
-from botorch_ehvi3d.scoring.sampled_scoring import SampledScorer, Sampling
-from botorch_ehvi3d.scoring.scorer import Scorer
 
 # Pending points need only steer the next one elsewhere, which few draws do.
 _NUM_FRONTS, _NUM_NOISY_FRONTS, _NUM_DRAWS = 16, 64, 128

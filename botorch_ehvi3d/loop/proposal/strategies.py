@@ -7,6 +7,8 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
+from botorch_ehvi3d.criteria.bilevel import bilevel_select
+from botorch_ehvi3d.criteria.scorer import Scorer, score_batches
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps, scouts
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
@@ -20,8 +22,6 @@ from botorch_ehvi3d.loop.proposal.window import Window
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.problem.space import SearchSpace
-from botorch_ehvi3d.scoring.bilevel import bilevel_select
-from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
 from botorch_ehvi3d.search.ascent import Effort, ascend
 from botorch_ehvi3d.search.moead import moead
 from botorch_ehvi3d.search.variation import breed

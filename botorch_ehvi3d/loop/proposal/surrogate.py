@@ -7,6 +7,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.fitting.glitches import LeftOut
 from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.fitting.thinning import best_rows
@@ -16,7 +17,6 @@ from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
 from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 from botorch_ehvi3d.problem.problem import Problem
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 MIN_RESULTS_TO_FIT = 2
 

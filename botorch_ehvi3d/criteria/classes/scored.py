@@ -14,12 +14,12 @@ from torch.nn.modules import module
 from botorch_ehvi3d._devices import constant, cpu_by_default, methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, as_rows
 from botorch_ehvi3d._threads import one_torch_thread
+from botorch_ehvi3d.criteria.dead_ends import DeadEnds
+from botorch_ehvi3d.criteria.scorer import Scorer, score_batches
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.snapshot import are_equal
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
-from botorch_ehvi3d.scoring.dead_ends import DeadEnds
-from botorch_ehvi3d.scoring.scorer import Scorer, score_batches
 
 ScorerT = TypeVar("ScorerT", bound=Scorer)
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._devices import kept
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.integrals.correlated import NUM_SHIFTS, Draws, conditional_draws
 from botorch_ehvi3d.posterior.sampling import sobol_normals
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
 
 _NUM_DRAWS = 256
 

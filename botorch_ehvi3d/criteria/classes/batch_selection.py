@@ -4,8 +4,8 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._inputs import ArrayLike, as_count
-from botorch_ehvi3d.acquisition.directional import DirectionalAcquisition
-from botorch_ehvi3d.scoring.bilevel import bilevel_select
+from botorch_ehvi3d.criteria.bilevel import bilevel_select
+from botorch_ehvi3d.criteria.classes.directional import DirectionalAcquisition
 
 # One score is held per candidate and direction, so a large pool gets fewer directions.
 _MAX_SCORES, _MIN_DIRECTIONS = 2**24, 256

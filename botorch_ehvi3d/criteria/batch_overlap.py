@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._devices import columns_of, constant, kept, kept_numbers
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.extent import posterior_extent
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.geometry.directions import orthant_volume, uniform_directions
 from botorch_ehvi3d.integrals.batch_value import LogBatchValue
@@ -20,8 +22,6 @@ from botorch_ehvi3d.integrals.overlaps import (
 from botorch_ehvi3d.posterior.joint_draws import JointDraws
 from botorch_ehvi3d.posterior.sampling import sobol_normals
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.extent import posterior_extent
 
 # Past this many terms of inclusion and exclusion, rays are cheaper.
 _MAX_SUBSETS = 128

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.geometry.directions import orthant_volume
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
@@ -15,7 +16,6 @@ from botorch_ehvi3d.integrals.batch_value import fat_tails
 from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
 from botorch_ehvi3d.integrals.polar import PolarSums
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 # The smooth maximum overstates the log value by at most this times log q.
 _SMOOTHING = 1e-3

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 _NUM_PROBES = 128
 

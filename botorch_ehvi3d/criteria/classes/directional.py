@@ -12,7 +12,10 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_table, names_of
-from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
+from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues
+from botorch_ehvi3d.criteria.classes.base import HypervolumeAcquisition
+from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
+from botorch_ehvi3d.criteria.extent import lead_and_spread, posterior_extent
 from botorch_ehvi3d.geometry.directions import (
     NUM_DIRECTIONS,
     as_directions,
@@ -21,9 +24,6 @@ from botorch_ehvi3d.geometry.directions import (
 )
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
-from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
-from botorch_ehvi3d.scoring.extent import lead_and_spread, posterior_extent
 
 # By the number of objectives: enough for an error of 10%. Past five no affordable
 # number is, and a few hundred rank the candidates well.

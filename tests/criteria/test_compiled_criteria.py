@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 from botorch_ehvi3d import LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogPolarEHVI
 from botorch_ehvi3d.compiling.kernels import SWITCH
-from tests.acquisition.test_contract import MODELS, build
-from tests.acquisition.test_targets import LIMIT, problem
+from tests.criteria.test_contract import MODELS, build
+from tests.criteria.test_targets import LIMIT, problem
 from tests.helpers import fitted, rand, value_and_gradient
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 # Far below any log whose exponential is not 0, yet with digits left in float32.
 _CEILING, _SLOPE = -1e6, 100.0

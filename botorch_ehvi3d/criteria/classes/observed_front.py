@@ -24,14 +24,14 @@ from botorch_ehvi3d._inputs import (
     as_table,
     names_of,
 )
-from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
+from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues, check_room
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.classes.base import HypervolumeAcquisition
+from botorch_ehvi3d.criteria.routes import make_scorer
+from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning, check_order
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues, check_room
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.routes import make_scorer
-from botorch_ehvi3d.scoring.scorer import Scorer
 
 
 @methods_on_cpu

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
 from botorch_ehvi3d.geometry.fronts import split_fronts
 from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK
-from botorch_ehvi3d.scoring.direction_scoring import DirectionScorer
 from botorch_ehvi3d.search.greedy import bilevel_cover, greedy_cover
 
 # Candidates at least this likely to be feasible are ranked as equally safe.

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from botorch_ehvi3d._devices import users_device
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.integrals.gradients import without_nan_slopes
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 _SHAPES = frozenset({"shape", "dtype", "device", "ndim", "size", "dim", "numel", "len"})
 _LINEAR = frozenset(

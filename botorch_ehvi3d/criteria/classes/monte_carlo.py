@@ -19,16 +19,16 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, as_ref_point, as_rows
-from botorch_ehvi3d.acquisition.scored import ScoredAcquisition
+from botorch_ehvi3d.criteria import routes
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.callables import AffineMap, CallableMap, as_affine
+from botorch_ehvi3d.criteria.classes.scored import ScoredAcquisition
+from botorch_ehvi3d.criteria.dead_ends import DeadEnds
+from botorch_ehvi3d.criteria.sampled_scoring import SampledScorer, Sampling
+from botorch_ehvi3d.criteria.scorer import Rescaled
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES, decompose
 from botorch_ehvi3d.geometry.partitioning import check_order
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
-from botorch_ehvi3d.scoring import routes
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.callables import AffineMap, CallableMap, as_affine
-from botorch_ehvi3d.scoring.dead_ends import DeadEnds
-from botorch_ehvi3d.scoring.sampled_scoring import SampledScorer, Sampling
-from botorch_ehvi3d.scoring.scorer import Rescaled
 
 Constraint = Callable[[Tensor], Tensor]
 

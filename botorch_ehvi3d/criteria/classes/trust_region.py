@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_ehvi3d._devices import cpu_by_default, users_device
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.acquisition.scored import ScoredAcquisition
+from botorch_ehvi3d.criteria.classes.scored import ScoredAcquisition
 from botorch_ehvi3d.search.ascent import Effort, ascend
 from botorch_ehvi3d.search.starts import improve_starts
 

@@ -22,7 +22,7 @@ from botorch.utils.multi_objective.box_decompositions import (
 from torch.testing import assert_close
 
 from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, fit_gp
-from tests.acquisition import test_exact
+from tests.criteria import test_exact
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
 from tests.posterior.test_other_models import fully_bayesian, multi_task
 

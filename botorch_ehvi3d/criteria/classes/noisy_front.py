@@ -9,13 +9,13 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_table
-from botorch_ehvi3d.acquisition.base import HypervolumeAcquisition
+from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.classes.base import HypervolumeAcquisition
+from botorch_ehvi3d.criteria.routes import contenders, make_scorer
+from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.routes import contenders, make_scorer
-from botorch_ehvi3d.scoring.scorer import Scorer
 
 
 @methods_on_cpu

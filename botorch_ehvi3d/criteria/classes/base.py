@@ -23,14 +23,14 @@ from botorch_ehvi3d._inputs import (
     as_table,
     names_of,
 )
-from botorch_ehvi3d.acquisition.scored import ScoredAcquisition, ScorerT
+from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues, parse_targets
+from botorch_ehvi3d.criteria.classes.scored import ScoredAcquisition, ScorerT
+from botorch_ehvi3d.criteria.dead_ends import DeadEnds
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
+from botorch_ehvi3d.criteria.routes import expected_objectives
 from botorch_ehvi3d.integrals.drawn_gains import MAX_POINTS
 from botorch_ehvi3d.posterior.assumptions import warn_of_fault
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
-from botorch_ehvi3d.scoring.arguments import Constraints, TargetValues, parse_targets
-from botorch_ehvi3d.scoring.dead_ends import DeadEnds
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
-from botorch_ehvi3d.scoring.routes import expected_objectives
 
 _OF_BOTORCH = frozenset(
     {"sampler", "objective", "eta", "fat", "tau_relu", "tau_max", "alpha", "max_iep"}

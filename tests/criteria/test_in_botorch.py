@@ -24,7 +24,7 @@ from botorch_ehvi3d import (
     qLogEHVI,
     qLogNEHVI,
 )
-from tests.acquisition.test_monte_carlo import FIRST_TWO, REF, composite, generic, plain
+from tests.criteria.test_monte_carlo import FIRST_TWO, REF, composite, generic, plain
 from tests.helpers import BOUNDS, rand, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed")

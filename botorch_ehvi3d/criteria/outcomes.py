@@ -10,15 +10,15 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import columns_of, kept
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_rows, as_signs
-from botorch_ehvi3d.integrals.factors import INF, Factors, Side
-from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.scoring.arguments import (
+from botorch_ehvi3d.criteria.arguments import (
     Constraints,
     TargetValues,
     as_indices,
     parse_constraints,
     parse_targets,
 )
+from botorch_ehvi3d.integrals.factors import INF, Factors, Side
+from botorch_ehvi3d.integrals.link import Link
 
 
 class OutcomeMap:

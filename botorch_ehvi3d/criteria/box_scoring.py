@@ -8,6 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.batch_overlap import BatchOverlap
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.correlated_points import CorrelatedPoints
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.geometry.sampled_fronts import decompose_draws
@@ -16,9 +19,6 @@ from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.posterior.sampling import Companions, Scenarios, variances
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
-from botorch_ehvi3d.scoring.batch_overlap import BatchOverlap
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.correlated_points import CorrelatedPoints
 
 # A few pending points can join each batch, which spares sampling their fronts. That
 # pays past this many sampled boxes: short of it, those are faster and smoother.

@@ -6,13 +6,13 @@ from functools import cached_property
 from torch import Tensor
 
 from botorch_ehvi3d._devices import constant
+from botorch_ehvi3d.criteria.box_scoring import BoxScorer
+from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
+from botorch_ehvi3d.criteria.sampled_scoring import SampledScorer, Sampling
+from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.integrals.drawn_gains import MAX_POINTS
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.box_scoring import BoxScorer
-from botorch_ehvi3d.scoring.box_settings import BoxSettings
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
-from botorch_ehvi3d.scoring.sampled_scoring import SampledScorer, Sampling
-from botorch_ehvi3d.scoring.scorer import Scorer
 
 
 def as_sampling(settings: BoxSettings) -> Sampling:

@@ -24,8 +24,8 @@ from botorch_ehvi3d import (
     fit_gp,
     qLogPolarEHVI,
 )
-from botorch_ehvi3d.scoring import box_scoring
-from tests.acquisition.test_exact import build
+from botorch_ehvi3d.criteria import box_scoring
+from tests.criteria.test_exact import build
 from tests.helpers import (
     BOUNDS,
     bumps,

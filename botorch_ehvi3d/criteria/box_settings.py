@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d._inputs import as_count
+from botorch_ehvi3d.criteria.extent import lead_and_spread
+from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front, to_numpy
 from botorch_ehvi3d.posterior.sampling import random_outputs
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.scoring.extent import lead_and_spread
-from botorch_ehvi3d.scoring.outcomes import OutcomeMap
 
 # Given a front the candidate is exact, so few fronts match the error of BoTorch's 128
 # samples. Their number goes by a deviation: the baseline's over its spread, or the
