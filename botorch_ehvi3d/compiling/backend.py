@@ -9,7 +9,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+import numpy
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
 from numba.extending import register_jitable
@@ -60,7 +62,7 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable) -> None:
         super().__init__(function)
-        # Numba's own stamp would miss a change to a helper in another file.
+        # Numba's own stamp would miss a change in another file.
         self._cache_file._source_stamp = _source_stamp()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -81,12 +83,12 @@ class _Cache(FunctionCache):
 
 @cache
 def _source_stamp() -> bytes:
+    """Machine code holds constants from any module, some of them computed by NumPy."""
     digest = hashlib.sha256()
+    for library in numpy, llvmlite:
+        digest.update(library.__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if b"botorch_ehvi3d.compiling" in (source := path.read_bytes()) or (
-            path.parent == Path(__file__).parent
-        ):
-            digest.update(source)
+        digest.update(path.read_bytes())
     return digest.digest()
 
 

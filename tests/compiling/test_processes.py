@@ -60,8 +60,8 @@ def test_only_a_new_or_damaged_install_compiles(install):
     package, run = install
     assert run().count(LINE) == 1
     assert run() == ""
-    with (package / "compiling" / "elementary.py").open("a") as file:
-        file.write("# A helper in another file has changed.\n")
+    with (package / "integrals" / "link.py").open("a") as file:
+        file.write("LEAST_REACH_POWER = 0.5  # This file has no kernel of its own.\n")
     assert LINE in run()
     for path in package.rglob("*.nb[ic]"):
         path.write_bytes(path.read_bytes()[:50])
