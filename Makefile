@@ -3,13 +3,16 @@ PYTHON ?= python3
 DEMO = .venv-demo/bin
 DEV = .venv-dev/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-frameworks lint benchmark
 
 demo: .venv-demo/ready
 	$(DEMO)/python examples/demo.py
 
 test: .venv-dev/ready
 	OMP_NUM_THREADS=1 $(DEV)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-frameworks: .venv-dev/ready
+	OMP_NUM_THREADS=1 $(DEV)/python -m pytest -n auto --maxprocesses 4 tests/frameworks
 
 lint: .venv-dev/ready
 	$(DEV)/ruff check .

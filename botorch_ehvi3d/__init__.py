@@ -8,15 +8,20 @@ from botorch_ehvi3d import functional, hype, reference
 from botorch_ehvi3d.criteria.classes.batch_selection import select_batch
 from botorch_ehvi3d.criteria.classes.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
 from botorch_ehvi3d.criteria.classes.monte_carlo import (
+    qEHVI,
+    qExpectedHypervolumeImprovement,
     qLogEHVI,
     qLogExpectedHypervolumeImprovement,
     qLogNEHVI,
     qLogNoisyExpectedHypervolumeImprovement,
+    qNEHVI,
+    qNoisyExpectedHypervolumeImprovement,
 )
 from botorch_ehvi3d.criteria.classes.noisy_front import LogNEHVI
 from botorch_ehvi3d.criteria.classes.observed_front import (
     EHVI,
     TEHVI,
+    ExpectedHypervolumeImprovement,
     LogEHVI,
     LogPoI,
     LogTEHVI,
@@ -26,6 +31,7 @@ from botorch_ehvi3d.criteria.classes.trust_region import gen_candidates_trust_re
 from botorch_ehvi3d.fitting.fit_gp import fit_gp
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
+from botorch_ehvi3d.integrations.patching import patch_botorch
 from botorch_ehvi3d.loop.campaign import Campaign
 from botorch_ehvi3d.loop.optimizer import Optimizer
 from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
@@ -36,6 +42,7 @@ __all__ = [
     "Boxes",
     "Campaign",
     "Choice",
+    "ExpectedHypervolumeImprovement",
     "Integer",
     "LogEHVI",
     "LogNEHVI",
@@ -50,13 +57,18 @@ __all__ = [
     "functional",
     "gen_candidates_trust_region",
     "hype",
+    "patch_botorch",
     "qAEHVI",
+    "qEHVI",
+    "qExpectedHypervolumeImprovement",
     "qLogAEHVI",
     "qLogEHVI",
     "qLogExpectedHypervolumeImprovement",
     "qLogNEHVI",
     "qLogNoisyExpectedHypervolumeImprovement",
     "qLogPolarEHVI",
+    "qNEHVI",
+    "qNoisyExpectedHypervolumeImprovement",
     "reference",
     "select_batch",
 ]

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from botorch_ehvi3d.tables.arrays import Array, is_table, is_table_or_file, read_array
 
@@ -218,7 +219,7 @@ def as_signs(
     names: Sequence[str] = (),
 ) -> Tensor:
     """Return +1 for each maximised objective and -1 for each minimised one."""
-    maximize = as_flags(maximize, names)
+    maximize = tree_map_only(Tensor, lambda x: x.tolist(), as_flags(maximize, names))
     flags = np.asarray(maximize)
     if (
         np.ma.is_masked(maximize)

@@ -9,6 +9,8 @@ from botorch.acquisition.multi_objective import logei
 from botorch_ehvi3d.compiling import backend
 from botorch_ehvi3d.compiling.kernels import SWITCH, is_compiling_on
 
+# `make test-frameworks` runs these, which take minutes.
+collect_ignore = ["frameworks"]
 # The tests run in parallel processes, and their tensors are small.
 torch.set_num_threads(1)
 # Compiling BoTorch's C++ kernel takes a minute, and its plain form has the same values.

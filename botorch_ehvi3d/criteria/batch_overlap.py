@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._devices import columns_of, constant, kept, kept_numbers
-from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.criterion import Criterion
 from botorch_ehvi3d.criteria.extent import posterior_extent
+from botorch_ehvi3d.criteria.outcomes import ExactOutcomes
 from botorch_ehvi3d.geometry.boxes import BoxStack
 from botorch_ehvi3d.geometry.directions import orthant_volume, uniform_directions
 from botorch_ehvi3d.integrals.batch_value import LogBatchValue
@@ -23,6 +24,7 @@ from botorch_ehvi3d.posterior.joint_draws import JointDraws
 from botorch_ehvi3d.posterior.sampling import sobol_normals
 from botorch_ehvi3d.posterior.tracking import Belief
 
+_NUM_DRAWS, _NUM_CONSTRAINED_DRAWS = 128, 1024
 # Past this many terms of inclusion and exclusion, rays are cheaper.
 _MAX_SUBSETS = 128
 _MAX_SUBSET_BOXES = 2**21
@@ -39,25 +41,32 @@ class BatchOverlap:
     """Scores batches whose first `num_pending` points earn nothing, on one stack."""
 
     def __init__(
-        self, settings: BoxSettings, belief: Belief, boxes: BoxStack, num_pending: int
+        self,
+        criterion: Criterion,
+        outcomes: ExactOutcomes,
+        belief: Belief,
+        boxes: BoxStack,
+        num_pending: int,
     ) -> None:
-        self._settings, self._belief = settings, belief
+        self._criterion = criterion
+        self._exact = outcomes
+        self._belief = belief
         count = max(boxes.edges.shape[1] // _FRONTS_PER_ONE_KEPT, _LEAST_FRONTS)
-        self._boxes = boxes = boxes.fronts(0, count)
+        self._boxes = boxes.fronts(0, count)
         self._first = num_pending
-        self._outcomes = settings.outcomes_of(belief)
+        self._outcomes = outcomes.hard.after(belief.link, criterion.bounds)
         self._factors = self._outcomes.factors()
-        self._num_fronts = boxes.edges.shape[1]
-        self._num_draws = settings.num_draws
+        self._num_fronts = self._boxes.edges.shape[1]
+        self._num_draws = _count_draws(criterion, outcomes)
         if self._num_fronts > 1:
-            total = max(2 * settings.num_draws, _MIN_DRAWS_ON_SAMPLED_FRONTS)
+            total = max(2 * self._num_draws, _MIN_DRAWS_ON_SAMPLED_FRONTS)
             self._num_draws = total // self._num_fronts
         self._normals: dict[int, Tensor] = {}
 
     def size(self, q: int) -> int:
         """About how many numbers the largest tensor holds for one batch of `q`."""
         per_front = self._boxes.lower.numel()
-        if self._settings.is_chance:
+        if self._criterion.is_chance:
             return per_front * self._num_draws * q
         if not self._has_few_subsets(q):
             return max(_NUM_RAYS, self._num_draws) * q
@@ -78,8 +87,12 @@ class BatchOverlap:
         outcomes, factors, q = self._outcomes, self._factors, mean.shape[-1]
         if mean.shape[1] > self._num_fronts:
             mean = mean[:, : self._num_fronts]
-        normals, slacks, feasible = kept(self._base_normals(q), mean), None, None
-        draws, correlation = evaluate(JointDraws(normals), mean, covariance)
+        slacks = feasible = None
+        normals = kept(self._base_normals(q), mean)
+        o = outcomes.num_outputs
+        draws, correlation = evaluate(JointDraws(normals[:, :o]), mean, covariance)
+        if self._exact.soft:
+            draws, std = self._blurred(draws, std, normals[:, o:])
         if outcomes.constrained:
             scale = (
                 SOFTNESS * columns_of(std, outcomes.constrained, 1)[:, None, ..., None]
@@ -87,18 +100,30 @@ class BatchOverlap:
             slacks = outcomes.slacks(draws.movedim(2, 4)).movedim(4, 2)
             slacks = slacks / scale.clamp_min(torch.finfo(std.dtype).tiny ** 0.25)
 
-        if not self._settings.is_chance and self._has_few_subsets(q):
+        if not self._criterion.is_chance and self._has_few_subsets(q):
             sampled = self._by_subsets(draws, mean, std, slacks)
         else:
             if slacks is not None:
                 # The best of many points lies right on an objective's own limit.
                 sharpness = _SHARPER_ON_OBJECTIVES if outcomes.limited else 1
                 feasible = (sharpness * slacks.min(2).values).sigmoid()
-            way = self._by_dominance if self._settings.is_chance else self._by_rays
+            way = self._by_dominance if self._criterion.is_chance else self._by_rays
             sampled = way(draws, mean, std, feasible)
         if len(factors.outputs) < outcomes.num_outputs:
             correlation = columns_of(correlation, factors.outputs, 1)
         return evaluate(LogBatchValue(), logs, sampled, correlation)[0]
+
+    def _blurred(
+        self, draws: Tensor, std: Tensor, normals: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """With the noise under which a hard limit has the effect of each soft one."""
+        noise = torch.zeros_like(draws[0])
+        widths = [0.0] * std.shape[1]
+        for limit, own in zip(self._exact.soft, normals.unbind(1), strict=True):
+            levels = torch.special.ndtr(own)
+            noise[:, limit.output] = limit.step.noise(levels) / limit.slope
+            widths[limit.output] = limit.step.eta / abs(limit.slope)
+        return draws + noise, std + kept_numbers(widths, std).unsqueeze(1)
 
     def _by_subsets(
         self, draws: Tensor, mean: Tensor, std: Tensor, slacks: Tensor | None
@@ -140,12 +165,13 @@ class BatchOverlap:
         return q == self._first + 1 or (count <= _MAX_SUBSETS and is_affordable)
 
     def _base_normals(self, q: int) -> Tensor:
-        """`s x o x q x n` fixed draws."""
+        """`s x o x q x n` fixed draws, where each soft limit adds one to the `o`."""
         if q not in self._normals:
-            s, n, o = self._num_fronts, self._num_draws, self._outcomes.num_outputs
+            s, n = self._num_fronts, self._num_draws
+            o = self._outcomes.num_outputs + len(self._exact.soft)
             with constant():
                 normals = sobol_normals(
-                    s * n, q * o, self._settings.seed, self._boxes.edges
+                    s * n, q * o, self._criterion.seed, self._boxes.edges
                 )
                 self._normals[q] = (
                     self._shuffled(normals.view(s, n, q, o))
@@ -156,7 +182,7 @@ class BatchOverlap:
 
     def _shuffled(self, values: Tensor) -> Tensor:
         """Two Sobol sequences are in step with each other unless one is shuffled."""
-        generator = torch.Generator().manual_seed(self._settings.seed)
+        generator = torch.Generator().manual_seed(self._criterion.seed)
         return values[torch.randperm(len(values), generator=generator)]
 
     def _objectives(self, draws: Tensor, mean: Tensor, std: Tensor) -> Tensor:
@@ -197,10 +223,8 @@ class BatchOverlap:
         with constant():
             corners = edges.flatten()[self._boxes.lower] - ref_point[:, None, None]
             front = corners.nan_to_num(posinf=0.0).amax((1, 2))
-            extent = posterior_extent(
-                self._belief, self._settings.outcomes, ref_point, front
-            )
-            directions = uniform_directions(len(edges), s * n * w, self._settings.seed)
+            extent = posterior_extent(self._belief, self._exact.hard, ref_point, front)
+            directions = uniform_directions(len(edges), s * n * w, self._criterion.seed)
             steps = self._shuffled((directions * extent).view(s * n, w, -1))
             steps = steps.view(s, n, w, -1).movedim(-1, 0).contiguous()
             # A ray leaves the front where it first passes a box's lower corner.
@@ -209,3 +233,11 @@ class BatchOverlap:
                 reach = reach.minimum((some / steps.unsqueeze(-1)).amax(0).amin(-1))
             rays = RaySums(steps.movedim(0, 2).contiguous(), reach, self._first)
             return rays, orthant_volume(len(edges)) * float(extent.prod())
+
+
+def _count_draws(criterion: Criterion, outcomes: ExactOutcomes) -> int:
+    if criterion.num_draws is not None:
+        return criterion.num_draws
+    if criterion.num_samples is not None:
+        return 2 * criterion.num_samples
+    return _NUM_CONSTRAINED_DRAWS if outcomes.hard.constrained else _NUM_DRAWS

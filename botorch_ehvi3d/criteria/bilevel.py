@@ -35,7 +35,7 @@ def bilevel_select(
         )
 
     def merit(X: Tensor) -> Tensor:
-        mean, log_feasibility = scorer.merits(X)
+        mean, log_feasibility = scorer.gains.merits(X)
         if log_feasibility is not None:
             safety = log_feasibility.clamp(torch.finfo(mean.dtype).min, _SAFE)
             mean = torch.cat([mean, safety.unsqueeze(-1)], -1)

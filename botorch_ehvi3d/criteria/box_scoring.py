@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.batch_overlap import BatchOverlap
-from botorch_ehvi3d.criteria.box_settings import BoxSettings
-from botorch_ehvi3d.criteria.correlated_points import CorrelatedPoints
+from botorch_ehvi3d.criteria.criterion import Criterion, Front
+from botorch_ehvi3d.criteria.drawn_fronts import count_fronts
+from botorch_ehvi3d.criteria.outcomes import ExactOutcomes
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.geometry.sampled_fronts import decompose_draws
 from botorch_ehvi3d.integrals.box_sums import BoxSum
-from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.posterior.sampling import Companions, Scenarios, variances
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
@@ -38,51 +38,44 @@ class BoxScorer:
 
     def __init__(
         self,
-        settings: BoxSettings,
+        criterion: Criterion,
+        outcomes: ExactOutcomes,
         belief: Belief,
-        ref_point: Tensor,
-        front: Tensor,
-        X_pending: Tensor | None,
-        X_baseline: Tensor | None = None,
+        front: Front,
+        pending: Tensor | None,
     ) -> None:
-        """
-        Args:
-            ref_point: `m` values, maximised.
-            front: `n x m` maximised objectives that are known.
-            X_pending: `p x d` points whose outcomes will join the front.
-            X_baseline: `n x d` points whose true values belong to the front.
-        """
-        self.belief, self._settings = belief, settings
-        outcomes = settings.outcomes_of(belief)
-        self._factors, is_truncated = outcomes.factors(), outcomes.bounds is not None
+        """The value is the gain over the `p x d` points that are `pending`."""
+        self.belief = belief
+        self._criterion = criterion
+        self._soft_limits = outcomes.soft
+        self._of_latents = outcomes.hard.after(belief.link, criterion.bounds)
+        self._factors = self._of_latents.factors([x.output for x in outcomes.soft])
         self._scenarios: Scenarios | None = None
         self._pending: Companions | None = None
-        self._pending_logs = ref_point.new_empty(0)
-        self._correlated: CorrelatedPoints | None = None
+        self._pending_logs = front.ref_point.new_empty(0)
 
-        known, ref = to_numpy(front), ref_point.numpy()
-        known = known[front_rows(known, ref)]
-        uncertain = [X for X in (X_baseline, X_pending) if X is not None and len(X)]
-        points = torch.cat(uncertain) if uncertain else None
-        self.stacks = [decompose_all([known], ref, settings.max_boxes)]
-        if points is not None:
-            num_baseline = 0 if X_baseline is None else len(X_baseline)
-            count = settings.count_fronts(belief, ref_point, points, num_baseline)
+        ref_point = front.ref_point.numpy()
+        known = to_numpy(front.known)
+        known = known[front_rows(known, ref_point)]
+        self.stacks = [decompose_all([known], ref_point, criterion.max_boxes)]
+        if (points := front.uncertain_points(pending)) is not None:
+            num_baseline = 0 if front.baseline is None else len(front.baseline)
+            count = criterion.num_samples or count_fronts(
+                outcomes.hard, belief, front.ref_point, points, num_baseline
+            )
+            is_plain_ehvi = not criterion.is_chance and self._of_latents.bounds is None
             if (
-                len(points) <= _FEW_PENDING
+                is_plain_ehvi
+                and front.baseline is None
+                and len(points) <= _FEW_PENDING
                 and count * self.stacks[0].lower.shape[-1] > _FEW_SAMPLED_BOXES
-                and X_baseline is None
-                and belief.correlated is None
-                and not (settings.is_chance or is_truncated)
             ):
                 self._take_along(points)
             else:
-                self._sample_fronts(points, count, known, ref)
-        if belief.correlated and not is_truncated:
-            self._correlated = CorrelatedPoints(settings, belief, self.stacks[0])
+                self._sample_fronts(points, count, known, ref_point)
         self._num_pending = self._pending_logs.shape[-1]
         self._overlaps = [
-            BatchOverlap(settings, belief, boxes, self._num_pending)
+            BatchOverlap(criterion, outcomes, belief, boxes, self._num_pending)
             for boxes in self.stacks
         ]
 
@@ -95,12 +88,12 @@ class BoxScorer:
             count += (
                 0 if self._scenarios is None else self._scenarios.outcomes.shape[-2]
             )
-            size = max(size, (count * self._settings.outcomes.num_outputs) ** 2)
+            size = max(size, (count * self._of_latents.num_outputs) ** 2)
         return min(POINTS_PER_CHUNK // q, _CHUNK_SIZE // (size * len(self.stacks)))
 
     def rough(self) -> Self:
         """A cheaper scorer that only ranks single points: it has few sampled fronts."""
-        if self._scenarios is None or self._correlated:
+        if self._scenarios is None:
             return self
         twin = copy.copy(self)
         twin._scenarios = self._scenarios.first(_ROUGH_FRONTS)
@@ -120,30 +113,25 @@ class BoxScorer:
     def _sample_fronts(
         self, points: Tensor, count: int, known: NDArray, ref_point: NDArray
     ) -> None:
-        settings = self._settings
-        self._scenarios = Scenarios(self.belief.solver, points, count, settings.seed)
-        draws = settings.possible_objectives(self.belief, self._scenarios.outcomes)
+        criterion = self._criterion
+        self._scenarios = Scenarios(self.belief.solver, points, count, criterion.seed)
+        latents = self._scenarios.outcomes
+        draws = to_numpy(self._of_latents.feasible_objectives(latents, -torch.inf))
         known = np.broadcast_to(known, (*draws.shape[:-2], *known.shape))
         draws = np.concatenate([known, draws], -2)
         self.stacks = [
-            decompose_draws(member, ref_point, settings.max_boxes)
+            decompose_draws(member, ref_point, criterion.max_boxes)
             for member in draws.reshape(-1, *draws.shape[-3:])
         ]
 
     def __call__(self, X: Tensor) -> Tensor:
         """Inside, `b` batches come first, and then an ensemble's members if need be."""
-        between, log = None, self._settings.log
-        if self._correlated and self.belief.correlated:
-            between = self.belief.correlated(X.reshape(-1, X.shape[-1]))
+        log = self._criterion.log
         if X.shape[-2] == 1 and self._scenarios is None and self._pending is None:
-            if between is None:
-                mean, variance = self.belief.solver.marginals(X)
-                shape = mean.shape[:-2]
-            else:
-                mean, variance, shape = between[0], variances(between[1]), X.shape[:-2]
-            o = mean.shape[-1]
+            mean, variance = self.belief.solver.marginals(X)
+            shape, o = mean.shape[:-2], mean.shape[-1]
             moments = mean.reshape(-1, 1, o), self._root(variance).reshape(-1, o)
-            return self._integrate(*moments, self.stacks[0], log, between).view(shape)
+            return self._integrate(*moments, self.stacks[0], log).view(shape)
 
         if self._scenarios is not None:
             mean, covariance = self._scenarios.conditional(X)
@@ -154,10 +142,10 @@ class BoxScorer:
         mean = mean.reshape(-1, *mean.shape[-3:])
         covariance = covariance.reshape(-1, *covariance.shape[-3:])
         if count == 1:
-            logs = self._log_value(mean, covariance, between, 0, shape)
+            logs = self._log_value(mean, covariance, 0, shape)
         else:
             members = [
-                self._log_value(mean[i::count], covariance[i::count], between, i, shape)
+                self._log_value(mean[i::count], covariance[i::count], i, shape)
                 for i in range(count)
             ]
             logs = torch.stack(members, -1)
@@ -167,7 +155,6 @@ class BoxScorer:
         self,
         mean: Tensor,
         covariance: Tensor,
-        between: Tensors | None,
         member: int,
         shape: torch.Size,
     ) -> Tensor:
@@ -175,36 +162,30 @@ class BoxScorer:
         (b, s, o, q), first, boxes = mean.shape, self._num_pending, self.stacks[member]
         if q == 1 or b == 0:
             std = self._root(covariance[..., 0, 0].abs())
-            return self._integrate(mean[..., 0], std, boxes, True, between)
+            return self._integrate(mean[..., 0], std, boxes, True)
         std = self._root(variances(covariance))
         own = mean[..., first:].permute(0, 3, 1, 2), std[..., first:].mT
         logs = self._integrate(
-            own[0].reshape(-1, s, o), own[1].reshape(-1, o), boxes, True, between
+            own[0].reshape(-1, s, o), own[1].reshape(-1, o), boxes, True
         ).view(b, -1)
         if self._pending is not None:
             earlier = self._pending_logs.expand(*shape, first).reshape(-1, first)
             logs = torch.cat([earlier, logs], 1)
         logs = self._overlaps[member].log_value(logs, mean, std, covariance)
-        return logs.clamp_max(0.0) if self._settings.is_chance else logs
+        return logs.clamp_max(0.0) if self._criterion.is_chance else logs
 
     def _root(self, variance: Tensor) -> Tensor:
         # The fast solver's variances are never 0.
         return variance.sqrt() if self.belief.is_fast else safe_sqrt(variance)
 
     def _integrate(
-        self,
-        mean: Tensor,
-        std: Tensor,
-        boxes: BoxStack,
-        log: bool,
-        between: Tensors | None = None,
+        self, mean: Tensor, std: Tensor, boxes: BoxStack, log: bool
     ) -> Tensor:
-        """`between` ends with the covariances between outputs, if they matter."""
-        inputs: Tensors = mean, std
-        if self._correlated and between is not None and len(mean):
-            inputs, boxes = (
-                self._correlated.draw(mean, std, between[1]),
-                self._correlated.boxes,
-            )
-        is_chance = self._settings.is_chance
+        """The `c` values of `c x s x o` means and `c x o` deviations."""
+        inputs = [mean, std]
+        if self._soft_limits:
+            spread = std.unsqueeze(1)
+            logs = [x.log_mean_weight(mean, spread) for x in self._soft_limits]
+            inputs.append(torch.stack(logs).sum(0))
+        is_chance = self._criterion.is_chance
         return BoxSum(self._factors, boxes, is_chance=is_chance, log=log)(*inputs)

@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.criteria.outcomes import OutcomeMap
+from botorch_ehvi3d.criteria.criterion import Directions, Front
+from botorch_ehvi3d.criteria.ray_gains import RayGains
 from botorch_ehvi3d.geometry.directions import orthant_volume
 from botorch_ehvi3d.geometry.fronts import front_rows
-from botorch_ehvi3d.integrals.asf import Rays, best_asf, log_asf_improvement
+from botorch_ehvi3d.integrals.asf import Rays, best_asf
 from botorch_ehvi3d.integrals.batch_value import fat_tails
-from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp, safe_sqrt
-from botorch_ehvi3d.integrals.polar import PolarSums
-from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
+from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp
 
 # The smooth maximum overstates the log value by at most this times log q.
 _SMOOTHING = 1e-3
@@ -35,42 +34,29 @@ class DirectionScorer:
 
     def __init__(
         self,
-        belief: Belief,
-        outcomes: OutcomeMap,
-        ref_point: Tensor,
-        front: Tensor,
-        extent: Tensor,
-        directions: Tensor,
+        gains: RayGains,
+        front: Front,
+        directions: Directions,
         X_pending: Tensor | None,
         *,
-        polar: bool,
-        log: bool = True,
-        incremental: bool = True,
+        log: bool,
+        incremental: bool,
     ) -> None:
-        """
-        Args:
-            ref_point: `m` values, maximised.
-            front: `n x m` maximised objectives that are known.
-            extent: `m` lengths, the units in which `directions` are given.
-            directions: `w x m` unit vectors.
-            polar: Whether an improvement is the exact volume, or the length that
-                Clark's normal gives.
-            incremental: Whether to score the gain over the pending points.
-        """
-        self.belief, self.directions, self.X_pending = belief, directions, X_pending
-        self._outcomes, self._log = outcomes.after(belief.link), log
-        self._factors = self._outcomes.factors()
-        self._link = self._outcomes.objective_link()
-        self._polar, self._incremental = polar, incremental
+        """`incremental` says whether to score the gain over the pending points."""
+        self.belief = gains.belief
+        self.gains = gains
+        self.directions, extent, self._polar = directions
+        self.X_pending = X_pending
+        self._log = log
+        self._incremental = incremental
         self._log_unit = 0.0
-        if polar:
-            self._log_unit = math.log(orthant_volume(len(extent))) + float(
-                extent.log().sum()
-            )
-        offsets = front - ref_point
-        offsets = offsets[front_rows(offsets.numpy(), np.zeros(len(ref_point)))]
-        reach = best_asf(offsets / extent, directions)
-        self._rays = Rays(ref_point, directions * extent, reach)
+        if self._polar:
+            log_volume = float(extent.log().sum())
+            self._log_unit = math.log(orthant_volume(len(extent))) + log_volume
+        offsets = front.known - front.ref_point
+        offsets = offsets[front_rows(offsets.numpy(), np.zeros(len(extent)))]
+        reach = best_asf(offsets / extent, self.directions)
+        self._rays = Rays(front.ref_point, self.directions * extent, reach)
         self._prunes = False
         self.pending_logs: Tensor | None = None
         if X_pending is not None and len(X_pending):
@@ -78,11 +64,10 @@ class DirectionScorer:
             tops = [self.log_improvements(X).amax(-2, keepdim=True) for X in chunks]
             self.pending_logs = torch.stack(tops).amax(0)
         # Only from here on: a pending point must cover even the rays it adds little to.
-        self._prunes = len(directions) > _FEW_DIRECTIONS
+        self._prunes = len(self.directions) > _FEW_DIRECTIONS
 
     def batches_per_chunk(self, q: int) -> int:
-        size = max(len(self.directions), 256)
-        return POINTS_PER_CHUNK * 256 // (size * q)
+        return self.gains.points_per_chunk(len(self.directions)) // q
 
     def thinned(self, count: int) -> Self:
         """For a volume, an estimate from a random `count` of the directions."""
@@ -97,38 +82,12 @@ class DirectionScorer:
             twin.pending_logs = self.pending_logs[..., kept]
         return twin
 
-    def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
-        """What ranks points by their predicted objectives, and the log feasibility."""
-        solver, outcomes, log_feasibility = self.belief.solver, self._outcomes, None
-        if outcomes.constrained:
-            mean, variance = solver.marginals(X)
-            log_feasibility = outcomes.log_feasibility(mean, safe_sqrt(variance))
-        else:
-            mean = solver.means(X)
-        # A Gaussian's mean tells apart the points that an output's end would tie.
-        merits, aimed = outcomes.oriented(mean), list(outcomes.intervals)
-        if aimed:
-            merits[..., aimed] = outcomes.objectives(mean)[..., aimed]
-        return merits, log_feasibility
-
     def log_improvements(self, X: Tensor, least: Tensor | None = None) -> Tensor:
         """`... x q x d` points give `... x q x w` logs, one per direction.
 
         Those that fall short of any `least` may come as minus infinity.
         """
-        (mean, variance), outcomes = self.belief.solver.marginals(X), self._outcomes
-        std = safe_sqrt(variance)
-        if self._polar:
-            shape = *mean.shape[:-1], len(self.directions)
-            least = None if least is None else least.expand(shape).flatten(end_dim=-2)
-            sums = PolarSums(self._factors, self._rays, self._prunes, least)
-            logs = sums(*(x.flatten(end_dim=-2) for x in (mean, std))).view(shape)
-            log_feasibility = self._factors.log_feasibility(mean, std)
-        else:
-            moments = outcomes.oriented(mean), outcomes.select(variance)
-            logs = log_asf_improvement(*moments, self._rays.to(mean), self._link)
-            log_feasibility = outcomes.log_feasibility(mean, std)
-        return logs if log_feasibility is None else logs + log_feasibility.unsqueeze(-1)
+        return self.gains.log_gains(X, self._rays, self._prunes, least)
 
     def __call__(self, X: Tensor) -> Tensor:
         logs, pending = self.log_improvements(X), self.pending_logs

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from botorch_ehvi3d.criteria.arguments import (
 )
 from botorch_ehvi3d.integrals.factors import INF, Factors, Side
 from botorch_ehvi3d.integrals.link import Link
+from botorch_ehvi3d.integrals.soft_steps import SoftLimit
 
 
 class OutcomeMap:
@@ -125,11 +126,15 @@ class OutcomeMap:
         """The log probability that all limits hold, for independent Gaussians."""
         return Factors((), self._limit_sides()).log_feasibility(mean, std)
 
-    def factors(self) -> Factors:
-        """The same map, as independent objectives that each read one Gaussian."""
+    def factors(self, unlimited: Sequence[int] = ()) -> Factors:
+        """The same map, as independent objectives that each read one Gaussian.
+
+        Limits on the `unlimited` outputs, which are no objectives, are left out.
+        """
         links = self.objective_link().fields.T.tolist()
         sides = [x for j, link in enumerate(links) for x in self._sides(j, *link)]
-        limits = [x for x in self._limit_sides() if x.output not in self.indices]
+        others = {*self.indices, *unlimited}
+        limits = [x for x in self._limit_sides() if x.output not in others]
         return Factors(sides, limits)
 
     def _limit_sides(self) -> list[Side]:
@@ -237,3 +242,15 @@ class OutcomeMap:
             f"`Y` has {Y.shape[1]} columns but the model has {self.num_outputs} "
             "outputs. Pass one column per output, constrained ones included."
         )
+
+
+class ExactOutcomes(NamedTuple):
+    """What the exact route integrates.
+
+    Attributes:
+        hard: The map in which all limits are hard, as they are on a front.
+        soft: Those limits that only weigh a candidate, each on an output of its own.
+    """
+
+    hard: OutcomeMap
+    soft: Sequence[SoftLimit] = ()

@@ -3,7 +3,6 @@
 import math
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from botorch_ehvi3d.integrals.normal import safe_logsumexp
@@ -22,28 +21,9 @@ class Scorer(Protocol):
         """How many to score at once. This bounds memory when no gradient is taken."""
 
 
-class Rescaled:
-    """A log criterion in another unit, with the log of a gain that is known added."""
-
-    def __init__(
-        self, inner: Scorer, log_unit: float, log_known: Tensor | None
-    ) -> None:
-        self.inner, self.belief = inner, inner.belief
-        self._log_unit, self._log_known = log_unit, log_known
-
-    def batches_per_chunk(self, q: int) -> int:
-        return self.inner.batches_per_chunk(q)
-
-    def __call__(self, X: Tensor) -> Tensor:
-        logs = self.inner(X)
-        if self._log_known is not None:
-            both = torch.broadcast_tensors(logs, self._log_known.to(logs))
-            logs = safe_logsumexp(torch.stack(both), 0)
-        return logs + self._log_unit if self._log_unit else logs
-
-    def rough(self) -> "Rescaled":
-        inner = getattr(self.inner, "rough", lambda: self.inner)()
-        return Rescaled(inner, 0.0, None)
+def rough_form(scorer: Scorer) -> Scorer:
+    """A cheaper scorer that only ranks single points, if `scorer` has one."""
+    return scorer.rough() if hasattr(scorer, "rough") else scorer
 
 
 def score_batches(scorer: Scorer, X: Tensor, *, log: bool) -> Tensor:

@@ -25,13 +25,14 @@ from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.fitting.output import Findings
 from botorch_ehvi3d.fitting.tails import Version
 from botorch_ehvi3d.integrals.link import Link
+from botorch_ehvi3d.posterior.bend import Bend
 from botorch_ehvi3d.posterior.factorized import GPTensors
 from botorch_ehvi3d.posterior.fast import FastSolver, Part
 from botorch_ehvi3d.posterior.kernels import RBF, Kernel, Stationary, WithMainEffects
 from botorch_ehvi3d.posterior.own_models import Trend, remember_smoothness
 from botorch_ehvi3d.posterior.recognition import recognize
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.posterior.warping import Bend, unwarp
+from botorch_ehvi3d.posterior.warping import unwarp
 
 # A lengthscale that hides a column from the stationary kernel.
 _UNSEEN = 1e9

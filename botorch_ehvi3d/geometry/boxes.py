@@ -54,20 +54,6 @@ class BoxStack(NamedTuple):
         edges, lower, upper = self if self.edges.is_cpu else (x.cpu() for x in self)
         return as_array(edges), lower.numpy(), upper.numpy()
 
-    def repeated(self, count: int) -> "BoxStack":
-        """All fronts, `count` times over."""
-        m, s, e = self.edges.shape
-        starts = e * torch.arange(m * count * s, device=self.edges.device).view(
-            m, -1, 1
-        )
-        lower, upper = (
-            ((x % e).repeat(1, count, 1) + starts).to(x)
-            for x in (self.lower, self.upper)
-        )
-        return self._replace(
-            edges=self.edges.repeat(1, count, 1), lower=lower, upper=upper
-        )
-
     def fronts(self, start: int, stop: int) -> Self:
         """The stack of the fronts `start` to `stop` alone."""
         m, s, e = self.edges.shape

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+from botorch.exceptions import BotorchError
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
     BoxDecomposition,
 )
@@ -112,6 +113,15 @@ def _stack(tables: list[Tensor], fillers: list[Tensor], batch: torch.Size) -> Te
         for table, row in zip(tables, fillers, strict=True)
     ]
     return torch.stack(padded).view(*batch, *padded[0].shape)
+
+
+def outcomes_of(partitioning: BoxDecomposition) -> Tensor:
+    """The `... x n x m` front of any partitioning, which may hold no data."""
+    try:
+        Y = partitioning.pareto_Y
+    except BotorchError:
+        return partitioning.ref_point.new_empty(0, partitioning.num_outcomes)
+    return as_rows(Y.flatten(end_dim=-2), "partitioning.pareto_Y").view(Y.shape)
 
 
 def check_order(partitioning: BoxDecomposition, names: Sequence[str]) -> None:

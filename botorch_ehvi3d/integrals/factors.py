@@ -137,6 +137,11 @@ class Factors:
         self.sides, self.limits = sides, limits
         self.outputs = sorted({side.output for side in (*sides, *limits)})
 
+    @classmethod
+    def plain(cls, m: int) -> Self:
+        """Of `m` objectives that are each their own Gaussian."""
+        return cls([Side(j, j) for j in range(m)])
+
     @cached_property
     def records(self) -> tuple:
         """The sides and the limits as flat arrays, for the kernels."""

@@ -44,6 +44,11 @@ class Link:
             values.clamp(*kept(self.fields, values)[2:]) if self._is_clamped else values
         )
 
+    def is_plain(self, output: int) -> bool:
+        """Whether that output is its Gaussian, without a warp or an end."""
+        sign, _, floor, ceiling = self.fields[:, output % self.fields.shape[1]].tolist()
+        return sign == 0 and math.isinf(floor) and math.isinf(ceiling)
+
     def warp(self, latent: Tensor) -> Tensor:
         if not self._is_warped:
             return latent

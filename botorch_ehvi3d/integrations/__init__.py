@@ -1,1 +1,1 @@
-"""Ax and Optuna. Each module imports its library only when it is itself imported."""
+"""Other frameworks. Each is imported only with the module that serves it."""

@@ -27,7 +27,12 @@ from torch import Tensor
 from botorch_ehvi3d._inputs import ArrayLike, as_float
 from botorch_ehvi3d.criteria.arguments import Constraints
 from botorch_ehvi3d.criteria.classes.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
-from botorch_ehvi3d.criteria.classes.monte_carlo import qLogEHVI, qLogNEHVI
+from botorch_ehvi3d.criteria.classes.monte_carlo import (
+    qEHVI,
+    qLogEHVI,
+    qLogNEHVI,
+    qNEHVI,
+)
 from botorch_ehvi3d.criteria.classes.noisy_front import LogNEHVI
 from botorch_ehvi3d.criteria.classes.observed_front import (
     EHVI,
@@ -203,7 +208,9 @@ CLASSES = (
     LogNEHVI,
     TEHVI,
     LogTEHVI,
+    qEHVI,
     qLogEHVI,
+    qNEHVI,
     qLogNEHVI,
 )
 

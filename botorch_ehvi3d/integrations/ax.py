@@ -40,10 +40,12 @@ def generation_strategy(
     Example:
         >>> client.set_generation_strategy(generation_strategy())
     """
+    from ax.adapter.registry import GENERATOR_KEY_TO_GENERATOR_SETUP
     from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
     from ax.api.utils.structs import GenerationStrategyDispatchStruct
 
     from botorch_ehvi3d.integrations._ax_acquisition import BoxesOrDirections
+    from botorch_ehvi3d.integrations._ax_constraints import WholeConstraints
 
     if acqf_class not in CLASSES:
         raise ValueError(
@@ -54,6 +56,13 @@ def generation_strategy(
         initialization_budget=num_initial, initialization_random_seed=seed
     )
     strategy = choose_generation_strategy(choices, botorch_acqf_class=acqf_class)
+    # The Sobol trials check too, so that a refusal comes before the budget is spent.
+    for node in strategy.nodes_by_name.values():
+        for spec in node.generator_specs:
+            usual = GENERATOR_KEY_TO_GENERATOR_SETUP[
+                spec.generator_enum.value
+            ].transforms
+            spec.generator_kwargs["transforms"] = [WholeConstraints, *usual]
     spec = strategy.nodes_by_name["MBM"].generator_specs[0]
     spec.generator_kwargs["surrogate_spec"].model_configs[0].mll_class = NewtonMLL
     if acqf_class in (LogEHVI, LogNEHVI):
@@ -70,9 +79,12 @@ def _register() -> None:
         register_acquisition_function,
         register_mll,
     )
+    from ax.storage.transform_registry import register_transform
 
     from botorch_ehvi3d.integrations._ax_acquisition import BoxesOrDirections
+    from botorch_ehvi3d.integrations._ax_constraints import WholeConstraints
 
+    register_transform(WholeConstraints)
     register_acquisition(BoxesOrDirections)
     register_mll(NewtonMLL)
     for acqf_class in CLASSES:

@@ -16,7 +16,6 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.torch import TorchPosterior
 from torch import Tensor
 
-from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.posterior.general import (
     KRONECKER_POSTERIORS,
     full_covariance,
@@ -52,35 +51,28 @@ def _inputs_of(model: Any, width: int | None) -> Tensor | None:
     return X if len(X) else None
 
 
-def warn_of_fault(fault: str, model: Model, user: str) -> None:
-    warn(
-        f"The outputs of this {type(model).__name__} are {fault}. {user} treats them "
-        "as independent Gaussians with the same means and variances, so its value is "
-        "an approximation. `LogEHVI` and `LogNEHVI` sample such outputs."
-    )
-
-
-def broken_assumption(posterior: Posterior) -> str | None:
-    """What is amiss with this posterior's outputs, or `None`."""
+def are_independent_normals(posterior: Posterior) -> bool:
+    """Whether each output is Gaussian or known, and unrelated to the others."""
     if isinstance(posterior, PosteriorList):
-        return next(filter(None, map(broken_assumption, posterior.posteriors)), None)
-    if isinstance(posterior, TransformedPosterior) or (
-        isinstance(posterior, EnsemblePosterior) and posterior.ensemble_size > 1
-    ):
-        return "not Gaussian"
-    if isinstance(posterior, KRONECKER_POSTERIORS):
-        return "correlated"
+        return all(map(are_independent_normals, posterior.posteriors))
+    if isinstance(posterior, (TransformedPosterior, *KRONECKER_POSTERIORS)):
+        return False
+    if isinstance(posterior, EnsemblePosterior):
+        return posterior.ensemble_size == 1
     if isinstance(posterior, GPyTorchPosterior):
-        between = full_covariance(posterior).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
-        std = between.diagonal(dim1=-1, dim2=-2).abs().sqrt()
-        rounding = (
-            torch.finfo(std.dtype).eps ** 0.5 * std[..., None] * std[..., None, :]
-        )
-        if (between.triu(1).abs() > rounding).any():
-            return "correlated"
-    elif not isinstance(posterior, EnsemblePosterior) and _has_another_law(posterior):
-        return "not Gaussian"
-    return None
+        return not _has_correlated_outputs(posterior)
+    return not _has_another_law(posterior)
+
+
+def _has_correlated_outputs(posterior: GPyTorchPosterior) -> bool:
+    """At one point, or between two."""
+    q, o = posterior.mean.shape[-2:]
+    covariance = full_covariance(posterior).flatten(-4, -3).flatten(-2)
+    std = covariance.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    rounding = torch.finfo(std.dtype).eps ** 0.5 * std.unsqueeze(-1) * std.unsqueeze(-2)
+    outputs = torch.arange(q * o, device=std.device) % o
+    is_between = outputs.unsqueeze(1) != outputs
+    return bool((is_between & (covariance.abs() > rounding)).any())
 
 
 def _has_another_law(posterior: Posterior) -> bool:

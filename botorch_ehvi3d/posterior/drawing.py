@@ -1,6 +1,7 @@
 """Fixed draws of any model's outputs: at anchors, and at candidates given those."""
 
 import math
+from functools import reduce
 from typing import Any, Protocol
 
 import torch
@@ -12,7 +13,7 @@ from botorch.posteriors.torch import TorchPosterior
 from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
-from botorch_ehvi3d._devices import constant
+from botorch_ehvi3d._devices import constant, kept
 from botorch_ehvi3d.integrals.gradients import evaluate
 from botorch_ehvi3d.posterior.general import (
     KRONECKER_POSTERIORS,
@@ -23,27 +24,75 @@ from botorch_ehvi3d.posterior.joint_draws import JointDraws
 from botorch_ehvi3d.posterior.sampling import Scenarios, sobol_normals, symmetric_roots
 from botorch_ehvi3d.posterior.tracking import Belief
 
+# Ensembles with up to this many combinations of members are not sampled. If the members
+# have unequal weights, they share out the second number of draws.
+_MAX_COMBINATIONS, _WEIGHTED_DRAWS = 512, 2048
+
 
 class Drawer(Protocol):
     """`s` draws at the anchors, and `k` at a batch of candidates for each of those.
 
     Attributes:
         at_anchors: `s x ... x p x o`, with the model's own batch dimensions.
+        num_draws: s times k.
+        is_exhaustive: Whether they are all the outcomes that the model can have.
     """
 
     at_anchors: Tensor | None
+    num_draws: int
+    is_exhaustive: bool
 
     def __call__(self, X: Tensor) -> Tensor:
         """`sk x ... x q x o` at `... x q x d` points; a point may have several rows."""
 
 
 def make_drawer(
-    belief: Belief, is_gaussian: bool, anchors: Tensor | None, s: int, k: int, seed: int
+    belief: Belief, examples: Tensor, anchors: Tensor | None, s: int, k: int, seed: int
 ) -> Drawer:
-    """`is_gaussian` says whether the solver's moments are all that there is to know."""
-    return (_FromMoments if is_gaussian else _FromPosterior)(
-        belief, anchors, _Normals(s, k, seed)
-    )
+    """`examples` are `n x d` points at which the kind of posterior can be seen."""
+    if belief.has_independent_normals(examples):
+        return _FromMoments(belief, anchors, _Normals(s, k, seed))
+    parts = _parts(belief.posterior(examples[:1]))
+    if all(isinstance(part, EnsemblePosterior) for part in parts):
+        weights = [part.weights.cpu().double() for part in parts]
+        if math.prod(map(len, weights)) <= _MAX_COMBINATIONS:
+            return _AllMembers(belief, anchors, weights)
+    return _FromPosterior(belief, anchors, _Normals(s, k, seed))
+
+
+def _parts(posterior: Any) -> list[Any]:
+    if isinstance(posterior, PosteriorList):
+        return [leaf for part in posterior.posteriors for leaf in _parts(part)]
+    return [posterior]
+
+
+class _AllMembers:
+    """Each member of an ensemble or, for a list of those, each combination of members.
+
+    A member is one function, so it is the same at the anchors and at the candidates.
+    """
+
+    is_exhaustive = True
+
+    def __init__(
+        self, belief: Belief, anchors: Tensor | None, weights: list[Tensor]
+    ) -> None:
+        self._belief = belief
+        shares = reduce(torch.kron, weights)
+        is_even = bool((shares == shares[0]).all())
+        self.num_draws = len(shares) if is_even else _WEIGHTED_DRAWS
+        levels = (torch.arange(self.num_draws).to(shares) + 0.5) / self.num_draws
+        combinations = torch.searchsorted(shares.cumsum(0)[:-1], levels)
+        self._members = torch.unravel_index(combinations, [len(x) for x in weights])
+        self.at_anchors = None if anchors is None else self(anchors)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        parts = _parts(self._belief.posterior(X))
+        draws = [
+            part.values.movedim(-3, 0)[kept(members, part.values)]
+            for part, members in zip(parts, self._members, strict=True)
+        ]
+        return self._belief.link(torch.cat(draws, -1)).to(X.device)
 
 
 class _Normals:
@@ -76,10 +125,15 @@ class _Normals:
 
 
 class _FromMoments:
+    """For independent Gaussians, from the solver."""
+
+    is_exhaustive = False
+
     def __init__(
         self, belief: Belief, anchors: Tensor | None, normals: _Normals
     ) -> None:
         self._belief, self._normals = belief, normals
+        self.num_draws = normals.s * normals.k
         self._scenarios: Scenarios | None = None
         self.at_anchors: Tensor | None = None
         if anchors is not None:
@@ -104,6 +158,8 @@ class _FromMoments:
 class _FromPosterior:
     """Takes the joint posterior of anchors and candidates apart, to its sources."""
 
+    is_exhaustive = False
+
     def __init__(
         self, belief: Belief, anchors: Tensor | None, normals: _Normals
     ) -> None:
@@ -116,15 +172,18 @@ class _FromPosterior:
         self._samplers: dict[tuple, Any] = {}
         self._num_rows, self._row_axis, self.at_anchors = 0, -2, None
         self._link = belief.link
+        self.num_draws = normals.s * normals.k
         if anchors is not None:
             posterior = self._posterior(anchors)
-            self.at_anchors = self._link(self._draw(posterior, [], True))
+            self.at_anchors = self._link(self._draw(posterior, [], True)).to(
+                anchors.device
+            )
             self._num_rows = self.at_anchors.shape[self._row_axis]
 
     def __call__(self, X: Tensor) -> Tensor:
         if (anchors := self._anchors) is not None:
             X = torch.cat([anchors.to(X).expand(*X.shape[:-2], *anchors.shape), X], -2)
-        return self._link(self._draw(self._posterior(X), [], False))
+        return self._link(self._draw(self._posterior(X), [], False)).to(X.device)
 
     def _draw(self, posterior: Any, widths: list[int], is_anchor: bool) -> Tensor:
         """At the anchors' rows if `is_anchor`, or else at the rows after those.

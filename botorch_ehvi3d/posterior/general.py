@@ -20,7 +20,6 @@ from botorch.posteriors import (
     MultitaskGPPosterior,
     Posterior,
     PosteriorList,
-    TransformedPosterior,
 )
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
@@ -29,7 +28,6 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_ehvi3d._devices import users_device
-from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.posterior.solver import CrossMoments
 
 # Their outputs are correlated, but their `distribution` holds only the variances.
@@ -167,19 +165,10 @@ def _covariances(posterior: Posterior) -> Tensor:
             parts.append(part.expand(*batch, *part.shape[-3:]))
         return torch.cat(parts, dim=-3)
 
-    # What is not Gaussian keeps its own variances and borrows a correlation.
-    if isinstance(posterior, TransformedPosterior):
-        source = _covariances(posterior._posterior)
-    elif isinstance(posterior, EnsemblePosterior):
-        deviations = (posterior.values - posterior.mean.unsqueeze(-3)).movedim(-1, -3)
-        source = deviations.mT @ (deviations * posterior.weights.unsqueeze(-1))
-    else:
-        raise UnsupportedError(
-            f"A {type(posterior).__name__} gives no covariance between points, which "
-            "q > 1, `X_pending` and `X_baseline` need here. Use `qLogPolarEHVI`, "
-            "which needs none."
-        )
-    source_variance = source.diagonal(dim1=-1, dim2=-2).abs()
-    source_variance = source_variance.masked_fill(source_variance == 0, 1.0)
-    rescale = safe_sqrt(posterior.variance.mT.abs() / source_variance)
-    return source * rescale.unsqueeze(-1) * rescale.unsqueeze(-2)
+    if isinstance(posterior, EnsemblePosterior) and posterior.ensemble_size == 1:
+        return torch.diag_embed(posterior.variance.mT)
+    raise UnsupportedError(
+        f"A {type(posterior).__name__} gives no covariance between points, which "
+        "q > 1, `X_pending` and `X_baseline` need here. Use `qLogPolarEHVI`, "
+        "which needs none."
+    )

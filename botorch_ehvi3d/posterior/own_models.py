@@ -1,14 +1,19 @@
 """The parts of `fit_gp`'s model that BoTorch and GPyTorch do not provide."""
 
+import copy
 import math
 from typing import Any, Self
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError
 from botorch.models import ModelListGP
+from botorch.models.transforms import ChainedOutcomeTransform
+from botorch.posteriors import PosteriorList
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
+
+from botorch_ehvi3d.posterior.bend import BentPosteriorList
 
 
 class Trend(Mean):
@@ -28,6 +33,12 @@ class Trend(Mean):
         return self.constant + x @ self.slopes + (x - 0.5).square() @ self.curvatures
 
 
+class _Transformed(list):
+    """The result of `transform_inputs`, with the `original` points."""
+
+    original: Tensor
+
+
 class FittedModelList(ModelListGP):
     """A `ModelListGP` that respects its members' transforms when it is changed.
 
@@ -40,6 +51,40 @@ class FittedModelList(ModelListGP):
     input_names: list[str]
     output_names: list[str]
 
+    def latent_model(self) -> Self:
+        """A copy without warps and ends, whose outputs are the Gaussians behind ours.
+
+        Each output rises with its Gaussian, so Pareto-optimal inputs stay so. This is
+        the model for criteria that need Gaussians, such as the entropy searches.
+        """
+        latent = copy.deepcopy(self)
+        model: Any
+        for model in latent.models:
+            if isinstance(model.outcome_transform, ChainedOutcomeTransform):
+                model.outcome_transform = model.outcome_transform["standardize"]
+        return latent
+
+    def posterior(self, *args: Any, **kwargs: Any) -> Any:
+        posterior = super().posterior(*args, **kwargs)
+        if type(posterior) is PosteriorList:
+            return BentPosteriorList(*posterior.posteriors)
+        return posterior
+
+    @property
+    def train_inputs(self) -> list[tuple[Tensor, ...]]:
+        """In the user's units, in which predictive entropy search expects them."""
+        members: Any = self.models
+        return [
+            (x._original_train_inputs,) if x._has_transformed_inputs else x.train_inputs
+            for x in members
+        ]
+
+    def transform_inputs(self, X: Tensor) -> list[Tensor]:  # type: ignore[override]
+        """Joint entropy search conditions on the result, so it keeps `X` for that."""
+        transformed = _Transformed(super().transform_inputs(X))
+        transformed.original = X
+        return transformed
+
     def condition_on_observations(  # type: ignore[override]
         self, X: list[Tensor] | Tensor, Y: Tensor, **kwargs: Any
     ) -> Self:
@@ -48,6 +93,7 @@ class FittedModelList(ModelListGP):
         `X` may also be one tensor of points for all outputs. `noise` is in the units
         of `Y`.
         """
+        X = X.original if isinstance(X, _Transformed) else X
         inputs = [X] * self.num_outputs if isinstance(X, Tensor) else X
         if not len(inputs) == Y.shape[-1] == self.num_outputs:
             raise BotorchTensorDimensionError(

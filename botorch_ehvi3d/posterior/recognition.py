@@ -50,6 +50,7 @@ from botorch_ehvi3d.posterior.kernels import (
     SumOfProducts,
 )
 from botorch_ehvi3d.posterior.own_models import FittedModelList, Trend
+from botorch_ehvi3d.posterior.snapshot import are_equal
 
 PLAIN_LISTS = (ModelList, ModelListGP, FittedModelList)
 _ENSEMBLES = (
@@ -57,12 +58,15 @@ _ENSEMBLES = (
     SaasFullyBayesianSingleTaskGP,
     EnsembleMapSaasSingleTaskGP,
 )
-_WITH_COMPOUND_KERNELS = (
+_SINGLE = (
+    SingleTaskGP,
     MixedSingleTaskGP,
     AdditiveMapSaasSingleTaskGP,
     SingleTaskMultiFidelityGP,
 )
-_SINGLE = (SingleTaskGP, *_WITH_COMPOUND_KERNELS)
+
+# A kernel as a sum: each term's `o x 1 x 1` weight, and the factors of its product.
+_Terms = list[tuple[Tensor, list[Any]]]
 
 
 def members(model: Model) -> list[Model]:
@@ -99,15 +103,12 @@ def _read(model: Any) -> Part:
     o = model.batch_shape[0] if is_ensemble else model.num_outputs
     n, d = model.train_inputs[0].shape[-2:]
     inputs = model.train_inputs[0].expand(o, n, d)
-    is_compound = type(model) in _WITH_COMPOUND_KERNELS
-    kernel, lengthscale, variance = _read_kernel(
-        model.covar_module, inputs, is_compound
-    )
+    kernel, lengthscale, variance = _read_kernel(model.covar_module, inputs)
     # Categories are compared exactly, so they take the training points' own route.
+    parts = model.covar_module.modules()
+    has_categories = any(isinstance(part, CategoricalKernel) for part in parts)
     offset, width, encoder = read_input_transform(
-        getattr(model, "input_transform", None),
-        inputs,
-        fold=type(model) is not MixedSingleTaskGP,
+        getattr(model, "input_transform", None), inputs, fold=not has_categories
     )
 
     # Centred inputs keep expanded squared distances accurate. A fidelity has a true
@@ -138,26 +139,32 @@ def _read(model: Any) -> Part:
     return Part(kernel, gp, encoder, is_ensemble)
 
 
-def _read_kernel(
-    module: Any, inputs: Tensor, is_compound: bool
-) -> tuple[Kernel, Tensor, Tensor]:
+def _read_kernel(module: Any, inputs: Tensor) -> tuple[Kernel, Tensor, Tensor]:
     """Its correlation, `o x 1 x d` lengthscales outside that, and `o x 1` variances."""
     terms = _read_terms(module, inputs)
     variance = torch.stack([weight for weight, _ in terms]).sum(0)
-    if is_compound:
-        shares = [(weight / variance, factors) for weight, factors in terms]
-        return SumOfProducts(shares), torch.ones_like(inputs[:, :1]), variance[:, 0]
     first, *others = [factor for _, factors in terms for factor in factors]
-    if (
-        others
-        or getattr(first, "kernel", None) is None
-        or module.active_dims is not None
-    ):
+    is_stationary = isinstance(first, Factor) and first.kernel is not None
+    all_columns = list(range(inputs.shape[-1]))
+    if is_stationary and not others and first.columns.tolist() == all_columns:
+        return first.kernel, 1 / first.scale, variance[:, 0]
+    shares = [(weight / variance, factors) for weight, factors in terms]
+    return SumOfProducts(shares), torch.ones_like(inputs[:, :1]), variance[:, 0]
+
+
+def _read_on_columns(module: Any, inputs: Tensor, columns: Tensor) -> _Terms:
+    """The terms of a kernel that is shown only those `columns`."""
+    columns = columns.to(inputs.device)
+    terms = _read_terms(module, inputs[..., columns])
+    if not all(isinstance(x, Factor) for _, factors in terms for x in factors):
         raise UnknownPartError
-    return first.kernel, 1 / first.scale, variance[:, 0]
+    return [
+        (weight, [x._replace(columns=columns[x.columns]) for x in factors])
+        for weight, factors in terms
+    ]
 
 
-def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Any]]]:
+def _read_terms(module: Any, inputs: Tensor) -> _Terms:
     (o, _, d), kind, columns = inputs.shape, type(module), module.active_dims
     if kind in (RBFKernel, MaternKernel, CategoricalKernel):
         columns = torch.arange(d) if columns is None else columns % d
@@ -170,14 +177,8 @@ def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Any]]]:
         rest = torch.tensor([j for j in range(d) if j not in module.fidelity_dims]).to(
             inputs.device
         )
-        modules = module.covar_module_unbiased, module.covar_module_biased
-        plain, biased = (
-            [
-                (w, [x._replace(columns=rest[x.columns]) for x in factors])
-                for w, factors in _read_terms(part, inputs[..., rest])
-            ]
-            for part in modules
-        )
+        plain = _read_on_columns(module.covar_module_unbiased, inputs, rest)
+        biased = _read_on_columns(module.covar_module_biased, inputs, rest)
         return plain + [
             (w, [*factors, read_fidelity(module, o)]) for w, factors in biased
         ]
@@ -185,11 +186,21 @@ def _read_terms(module: Any, inputs: Tensor) -> list[tuple[Tensor, list[Any]]]:
         return [(inputs.new_ones(o, 1, 1), [read_fidelity(module, o)])]
     if kind is ScaleKernel:
         scale = module.outputscale.reshape(-1, 1, 1)
-        terms = _read_terms(module.base_kernel, inputs)
+        # It takes over its base's `active_dims`, and applies only its own.
+        inner = module.base_kernel.active_dims
+        if inner is None and columns is not None:
+            terms = _read_on_columns(module.base_kernel, inputs, columns % d)
+        elif are_equal([inner], [columns]):
+            terms = _read_terms(module.base_kernel, inputs)
+        else:
+            raise UnknownPartError
         return [(scale * weight, factors) for weight, factors in terms]
-    if kind not in (AdditiveKernel, ProductKernel) or columns is not None:
+    if kind not in (AdditiveKernel, ProductKernel):
         raise UnknownPartError
-    parts = [_read_terms(part, inputs) for part in module.kernels]
+    if columns is None:
+        parts = [_read_terms(part, inputs) for part in module.kernels]
+    else:
+        parts = [_read_on_columns(part, inputs, columns % d) for part in module.kernels]
     if kind is AdditiveKernel:
         return [term for part in parts for term in part]
     return [

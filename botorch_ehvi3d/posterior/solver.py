@@ -37,16 +37,16 @@ class CpuSolver(NamedTuple):
     device: torch.device
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self.wrap(self.inner.marginals)(X)
+        return self._wrap(self.inner.marginals)(X)
 
     def means(self, X: Tensor) -> Tensor:
         return self.inner.means(X.to(self.device)).cpu()
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self.wrap(self.inner.joint)(X)
+        return self._wrap(self.inner.joint)(X)
 
     def against(self, anchors: Tensor) -> CrossMoments:
-        return self.wrap(self.inner.against(anchors.to(self.device)))
+        return self._wrap(self.inner.against(anchors.to(self.device)))
 
-    def wrap(self, moments: CrossMoments) -> Callable[[Tensor], Any]:
+    def _wrap(self, moments: CrossMoments) -> Callable[[Tensor], Any]:
         return lambda X: tuple(x.cpu() for x in moments(X.to(self.device)))

@@ -16,8 +16,10 @@ from torch import Tensor
 from botorch_ehvi3d._devices import constant
 from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.posterior.assumptions import broken_assumption, training_inputs
-from botorch_ehvi3d.posterior.correlation import PointMoments, correlated_moments
+from botorch_ehvi3d.posterior.assumptions import (
+    are_independent_normals,
+    training_inputs,
+)
 from botorch_ehvi3d.posterior.expansion import split_expansion
 from botorch_ehvi3d.posterior.fast import Encoder, FastSolver
 from botorch_ehvi3d.posterior.general import GeneralSolver, shape_of
@@ -38,7 +40,6 @@ class Belief:
         solver: Gives Gaussian moments, which the `link` turns into the outputs.
         num_batch_dims: The model's own, without an ensemble's.
         train_X: `n x d` points at which the model has data, if that is known.
-        correlated: Gives the covariances between outputs, if there are any.
         general: Asks the model itself, with any link taken off.
         expansion: Turns each point into the `rows_per_point` that the solver takes.
     """
@@ -48,11 +49,10 @@ class Belief:
     is_ensemble: bool
     num_batch_dims: int
     train_X: Tensor | None
-    correlated: PointMoments | None = None
     general: GeneralSolver | None = None
     expansion: Encoder | None = None
     rows_per_point: int = 1
-    _faults: dict[int, str | None] = field(default_factory=dict)
+    _is_normal_by_width: dict[int, bool] = field(default_factory=dict)
 
     @property
     def is_fast(self) -> bool:
@@ -67,7 +67,6 @@ class Belief:
             self,
             solver=solver,
             train_X=None if self.train_X is None else self.train_X.cpu(),
-            correlated=self.correlated and solver.wrap(self.correlated),
         )
 
     def expand(self, X: Tensor) -> Tensor:
@@ -78,15 +77,20 @@ class Belief:
         X = X.to(self.solver.device) if isinstance(self.solver, CpuSolver) else X
         return self.general.any_posterior(self.expand(X))
 
-    def fault(self, X: Tensor) -> str | None:
-        """Why the outputs at points like `X` are not independent Gaussians, if so."""
-        if self.is_fast or self.correlated:
-            return "correlated" if self.correlated else None
-        if (width := X.shape[-1]) not in self._faults:
+    def has_independent_normals(self, X: Tensor) -> bool:
+        """Whether the solver's moments say all, judged at some of `n x d` points."""
+        if self.is_fast or self.general is None:
+            return True
+        if self.rows_per_point > 1 and self.expansion is None:
+            return False
+        # A multi-task model has other outputs if the task is a column of the points.
+        width = X.shape[-1]
+        if width not in self._is_normal_by_width:
             with constant():
-                point = X.detach().flatten(end_dim=-2)[:1]
-                self._faults[width] = broken_assumption(self.posterior(point))
-        return self._faults[width]
+                probes = X[sorted({0, len(X) // 2, len(X) - 1})]
+                posterior = self.posterior(probes)
+                self._is_normal_by_width[width] = are_independent_normals(posterior)
+        return self._is_normal_by_width[width]
 
     def count_outputs(self, X: Tensor, or_else: int | None = None) -> int:
         """At points like `X`; `or_else` is for those that the model does not take."""
@@ -134,18 +138,13 @@ def read_model(
     num_batch_dims = 0
     with suppress(NotImplementedError, AttributeError, TypeError):
         num_batch_dims = len(model.batch_shape) - is_ensemble(model)
-    general, correlated = GeneralSolver(gaussian, transform), None
-    if not (fast or num_batch_dims or is_ensemble(model) or known is None or rows > 1):
-        with constant():
-            may_bypass = allow_fast and transform is None
-            correlated = correlated_moments(gaussian, general, known, may_bypass)
+    general = GeneralSolver(gaussian, transform)
     return Belief(
         fast or general,
         link,
         is_ensemble(model),
         num_batch_dims,
         known,
-        correlated,
         general,
         expansion,
         rows,

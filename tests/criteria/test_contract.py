@@ -26,10 +26,7 @@ from tests.criteria import test_exact
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
 from tests.posterior.test_other_models import fully_bayesian, multi_task
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*is an approximation"),
-    pytest.mark.filterwarnings("ignore:Optimization failed"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed")
 
 NAMES = [*test_exact.ALL_NAMES, "qLogPolarEHVI"]
 REF = [1.0, 1.0]
@@ -108,12 +105,17 @@ def build(name, kind="default", ref_point=REF, **options):
     return test_exact.build(name, model, X, Y, ref_point, limits, **options)
 
 
+def is_offered(name, kind):
+    return not (name.endswith("TEHVI") and kind in ("multi-task", "kronecker"))
+
+
 def table():
     """Every class with every optimiser, and every model with every optimiser."""
     yield from itertools.product(NAMES, OPTIMISERS, ["default"])
     for i, kind in enumerate(list(MODELS)[1:]):
         for j, optimiser in enumerate(OPTIMISERS):
-            yield NAMES[(i + j) % len(NAMES)], optimiser, kind
+            name = NAMES[(i + j) % len(NAMES)]
+            yield name if is_offered(name, kind) else "LogEHVI", optimiser, kind
 
 
 @pytest.mark.filterwarnings(
@@ -139,8 +141,9 @@ def test_an_optimiser_returns_a_batch_and_leaves_nothing_pending(name, optimiser
     )
 
 
-@pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("name", "kind"), [x for x in itertools.product(NAMES, MODELS) if is_offered(*x)]
+)
 def test_batches_are_scored_apart_and_have_true_gradients(name, kind):
     acqf = build(name, kind)
     for q in (1, 2):

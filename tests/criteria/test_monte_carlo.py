@@ -58,6 +58,10 @@ def composite(Z, X):
     return torch.stack([Z[..., 0] - Z[..., 2] ** 2, Z[..., 1].sin()], -1)
 
 
+def capped(Z):
+    return Z.clamp_max(40)
+
+
 def plain():
     return fitted(3, 10, 0.05)
 
@@ -193,7 +197,8 @@ def test_the_defaults_err_no_more_than_botorchs(name, kind, num_pending):
 def test_the_value_may_include_the_pending_points(name, option):
     (model, X, _), objective = plain(), SETUPS[name][1]
     x = tensor([[0.3, 0.2, 0.5], [0.7, 0.3, 0.4]])
-    acqf = qLogNEHVI(model, REF, X[:3], None, objective, X_pending=x[1:], **option)
+    acqf = qLogNEHVI(model, REF, X[:3], None, objective, **option)
+    acqf.set_X_pending(x[1:])
     assert_near(acqf(x[:1]), sampled_gains(model, objective, None, X[:0, :2], X[:3], x))
 
 
@@ -206,6 +211,13 @@ def test_the_value_may_include_the_pending_points(name, option):
         lambda Z, X: Z[..., :2] if Z.max() < 1e6 else -Z[..., :2],
         lambda Z, X: Z[..., :2] + Z[..., 1:],
         lambda Z, X: Z[..., [0, 0]],
+        lambda Z, X: Z[..., :2] + Z[..., :2].sum(-2, keepdim=True),
+        lambda Z, X: torch.vmap(capped)(Z)[..., :2],
+        lambda Z, X: Z[..., :2] + torch.vmap(capped)(Z)[..., :2],
+        lambda Z, X: Z[..., :2] - torch.vmap(capped)(-Z)[..., :2],
+        lambda Z, X: Z[..., :2] + torch.jit.trace(capped, rand(2))(Z)[..., :2],
+        lambda Z, X: Z[..., :2] + torch.Tensor(Z)[..., :2].clamp_max(40),
+        lambda Z, X: Z[..., :2] + torch.vmap(torch.relu)(X.data - 2)[..., :2],
     ],
 )
 def test_what_only_looks_like_a_line_is_sampled(function):

@@ -148,7 +148,7 @@ def test_pruning_drops_points_and_keeps_the_value():
     probes = rand(30, 1, 3)
     pruned = LogNEHVI(model, REF, X, num_samples=1024)
     whole = LogNEHVI(model, REF, X, num_samples=1024, prune_baseline=False)
-    assert len(pruned._uncertain_points()) < len(X)
+    assert pruned.current_scorer()._scenarios.outcomes.shape[1] < len(X)
     assert_within_two_percent(pruned(probes).exp(), whole(probes).exp())
 
 

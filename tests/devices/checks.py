@@ -108,11 +108,30 @@ def test_other_models_agree_with_the_cpu(name):
     assert_close(*values, check_device=False, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize("output", [0, 2])
+def test_soft_constraints_agree_with_the_cpu(output):
+    data, x = fitted(3, 10, 0.05), rand(2, 2, 3)
+    values = []
+    for model, X, _ in data, moved(*data):
+        objective = copy.deepcopy(setups.FIRST_TWO).to(X.device)
+        limits = [lambda Z: Z[..., output]]
+        acqf = ours.qLogNEHVI(model, REF, X[:4], None, objective, limits, eta=0.3)
+        values.append(acqf(x.to(X)))
+    assert_close(*values, check_device=False, rtol=1e-4, atol=1e-6)
+
+
 def test_a_criterion_moves_with_its_model():
     (model, _, Y), x = fitted(2), rand(3, 2, 3)
     acqf = ours.LogEHVI(model, REF, Y=Y, X_pending=x[0] / 2)
     before = acqf(x)
     assert_close(acqf.to(DEVICE)(x.to(DEVICE)), before, check_device=False)
+
+
+def test_directions_may_be_a_tensor_on_the_device():
+    (_, X, Y), flags = fitted(2), torch.tensor([True, False])
+    there = ours.fit_gp(X, Y, BOUNDS, maximize=flags.to(DEVICE))
+    here = ours.fit_gp(X, Y, BOUNDS, maximize=flags.tolist())
+    assert_close(there.state_dict(), here.state_dict())
 
 
 def test_the_functions_follow_their_input():

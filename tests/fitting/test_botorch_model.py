@@ -5,7 +5,22 @@ import pickle
 
 import pytest
 import torch
+from botorch.acquisition.multi_objective.joint_entropy_search import (
+    qLowerBoundMultiObjectiveJointEntropySearch as JES,
+)
+from botorch.acquisition.multi_objective.max_value_entropy_search import (
+    qLowerBoundMultiObjectiveMaxValueEntropySearch as MES,
+)
+from botorch.acquisition.multi_objective.predictive_entropy_search import (
+    qMultiObjectivePredictiveEntropySearch as PES,
+)
+from botorch.acquisition.multi_objective.utils import (
+    compute_sample_box_decomposition,
+    sample_optimal_points,
+)
+from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.sampling import ListSampler, SobolQMCNormalSampler
 from gpytorch.mlls import SumMarginalLogLikelihood
 from torch.testing import assert_close
@@ -87,3 +102,36 @@ def test_a_state_dict_with_another_warp_is_refused_and_changes_nothing():
     with pytest.raises(RuntimeError, match="`state_dict` is from a fit with other"):
         plain.load_state_dict(warped.state_dict())
     assert_close(moments(plain, X / 2), before)
+
+
+def entropy_searches(model, sets, fronts):
+    boxes = compute_sample_box_decomposition(fronts)
+    return (
+        lambda: PES(model, sets),
+        lambda: JES(model, sets, fronts, boxes),
+        lambda: MES(model, boxes),
+    )
+
+
+@pytest.mark.parametrize("shape", [lambda y: -(-6 * y).exp(), lambda y: y.clamp_min(0)])
+def test_entropy_searches_refuse_a_bent_output_and_take_the_latent_model(shape):
+    X, x, bounds = rand(16, 3), rand(5, 1, 3), 10 * BOUNDS + 5
+    Y = torch.stack([shape((5 * X[:, 0]).sin() - X[:, 1] / 2), X[:, 1] - X[:, 0]], 1)
+    model = fit_gp(10 * X + 5, Y, bounds, noisy=True)
+    for build in entropy_searches(model, *sample_optimal_points(model, bounds, 2, 2)):
+        with pytest.raises(UnsupportedError, match=r"model\.latent_model\(\)"):
+            build()(10 * x + 5)
+
+    latent = model.latent_model()
+    sets, fronts = sample_optimal_points(latent, bounds, 2, 2)
+    # The same GPs, on the unit cube and made of BoTorch's own parts.
+    members = []
+    for member in copy.deepcopy(latent).models:
+        one = SingleTaskGP(X, Y[:, :1], likelihood=member.likelihood).eval()
+        for name in "covar_module", "mean_module", "outcome_transform":
+            setattr(one, name, getattr(member, name))
+        one.set_train_data(targets=member.train_targets)
+        members.append(one)
+    plain = entropy_searches(ModelListGP(*members), (sets - 5) / 10, fronts)
+    for ours, theirs in zip(entropy_searches(latent, sets, fronts), plain, strict=True):
+        assert_close(ours()(10 * x + 5), theirs()(x), rtol=1e-3, atol=1e-4)

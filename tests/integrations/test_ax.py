@@ -134,7 +134,7 @@ def test_an_experiment_survives_json(tmp_path, built):
     client.save_to_json_file(str(tmp_path / "ax.json"))
     assert len(suggest(Client.load_from_json_file(str(tmp_path / "ax.json")), 1)) == 1
     assert type(built[-1]) is LogNEHVI
-    assert built[-1]._settings.num_samples == 16
+    assert built[-1]._criterion.num_samples == 16
 
 
 @pytest.mark.parametrize(
@@ -149,6 +149,21 @@ def test_an_experiment_survives_json(tmp_path, built):
 def test_what_cannot_be_honoured_is_refused(cls, options, message):
     with pytest.raises((UnsupportedError, TypeError), match=message):
         suggest(experiment(cls, **options), 1)
+
+
+@pytest.mark.parametrize("cls", [LogNEHVI, qLogNEHVI])
+def test_a_constraint_on_a_sum_is_refused_before_the_start_is_spent(cls, tmp_path):
+    client, path = Client(), str(tmp_path / "ax.json")
+    client.configure_experiment(
+        [RangeParameterConfig(x, (0, 1), "float") for x in "ab"]
+    )
+    client.configure_optimization("-cost, purity")
+    client.set_generation_strategy(generation_strategy(cls))
+    client.save_to_json_file(path)
+    client = Client.load_from_json_file(path)
+    client.configure_optimization("-cost, purity", ["heat + 2 * dust <= 250"])
+    with pytest.raises(UnsupportedError, match=r"heat \+ 2 \* dust.*metric of its own"):
+        client.get_next_trials(2)
 
 
 def test_botorchs_constructor_wrapper_drops_neither_objective_nor_constraints():

@@ -1,6 +1,7 @@
 import math
 import random
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,7 @@ def test_auto_proposes_what_the_documented_strategy_does(m, q, expected):
 
 
 def test_past_the_box_limit_auto_approximates_and_ehvi_says_so(monkeypatch):
-    monkeypatch.setattr(scorers, "MAX_BOXES", 1)
+    monkeypatch.setattr(scorers, "Criterion", partial(scorers.Criterion, max_boxes=1))
     assert len(started().ask(2).unique(dim=0)) == 2
     with pytest.raises(ValueError, match='strategy="aehvi"'):
         started(strategy="ehvi").ask(2)

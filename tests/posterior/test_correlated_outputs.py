@@ -1,19 +1,32 @@
 import warnings
 from functools import cache
 
-import numpy as np
 import pytest
 import torch
-from botorch.exceptions import BotorchWarning
+from botorch.exceptions import BotorchWarning, UnsupportedError
 from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP, SingleTaskGP
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
-from botorch.utils.sampling import draw_sobol_normal_samples
-from scipy.optimize import lsq_linear
+from botorch.sampling import SobolQMCNormalSampler
 from torch.testing import assert_close
 
-from botorch_ehvi3d import EHVI, TEHVI, LogEHVI, PoI, decompose, qLogPolarEHVI
-from botorch_ehvi3d.posterior.tracking import read_model
-from tests.helpers import bumps, rand, tensor, value_and_gradient
+from botorch_ehvi3d import (
+    EHVI,
+    TEHVI,
+    LogEHVI,
+    Optimizer,
+    PoI,
+    decompose,
+    functional,
+    qAEHVI,
+    qLogAEHVI,
+    qLogPolarEHVI,
+    select_batch,
+)
+from botorch_ehvi3d.loop.proposal.modelling import Results, fit_surrogate
+from botorch_ehvi3d.loop.proposal.scorers import box_scorer, polar_scorer
+from botorch_ehvi3d.loop.proposal.window import Window
+from tests.helpers import BOUNDS, bumps, rand, tensor, value_and_gradient
 
 REF = [-1.0] * 3
 FACTORS = {
@@ -49,44 +62,30 @@ def correlated(kind):
     return model.eval(), X, Y
 
 
-def by_sampling(model, x, Y, ref_point, is_far=False, m=3):
+def draws_at(model, x):
+    posterior = (
+        GPyTorchModel.posterior(model, x) if is_kronecker(model) else model.posterior(x)
+    )
+    return SobolQMCNormalSampler(torch.Size([2**14]), seed=0)(posterior)[:, 0].detach()
+
+
+def is_kronecker(model):
+    return isinstance(model, KroneckerMultiTaskGP)
+
+
+def by_sampling(model, x, Y, ref_point, m=3):
     """EHVI and PoI from draws of the outputs, in which a third may be a constraint."""
-    (mean,), (covariance,) = read_model(model, allow_fast=False).correlated(x)
-    root = torch.linalg.cholesky(covariance.detach())
-    z = draw_sobol_normal_samples(3, 2**16, dtype=torch.float64, seed=0)
-    shift = 0 * mean
-    if is_far:
-        # Draws around the likeliest outcome past the reference point, weighted back.
-        inverse, gap = (
-            root.inverse().numpy(),
-            (tensor(ref_point) - mean).detach().numpy(),
-        )
-        shift = tensor(inverse @ lsq_linear(inverse, np.zeros(3), (gap, np.inf)).x)
-    draws, weights = mean + (z + shift) @ root.T, (-z @ shift - shift @ shift / 2).exp()
-    boxes = decompose(Y, ref_point)
+    draws, boxes = draws_at(model, x), decompose(Y, ref_point)
     sides = draws[:, None, :m].minimum(boxes.upper) - boxes.lower
     gains = sides.clamp_min(0).prod(2).sum(1) * (draws[:, m:] <= 0).all(1)
-    return (weights * gains).mean().item(), (weights * (gains > 0)).mean().item()
+    return gains.mean().item(), (gains > 0).double().mean().item()
 
 
 @kinds
-def test_the_shortcut_has_the_models_own_moments(kind):
-    model, X = correlated(kind)[0], rand(4, 3)
-    fast, general = (read_model(model, allow_fast=x).correlated for x in (True, False))
-    assert type(fast) is not type(general)
-    assert_close(fast(X), general(X))
-    draws = model.posterior(X[:1]).rsample(torch.Size([20_000]))[:, 0]
-    covariance = fast(X)[1][0]
-    assert_close(draws.T.cov(), covariance, rtol=0, atol=0.05 * covariance.max().item())
-
-
-@kinds
-def test_one_point_near_the_front_is_right_and_gets_no_warning(kind):
+def test_one_point_near_the_front_is_right(kind):
     (model, _, Y), X = correlated(kind), rand(100, 1, 3)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", BotorchWarning)
-        values, chances = EHVI(model, REF, Y=Y)(X), PoI(model, REF, Y=Y)(X)
-        limited = EHVI(model, REF[:2], Y=Y, constraints={2: (None, 0)})(X)
+    values, chances = EHVI(model, REF, Y=Y)(X), PoI(model, REF, Y=Y)(X)
+    limited = EHVI(model, REF[:2], Y=Y, constraints={2: (None, 0)})(X)
     for i in values.topk(30).indices[::12]:
         expected = by_sampling(model, X[i], Y, REF)
         assert (values[i].item(), chances[i].item()) == pytest.approx(
@@ -98,40 +97,77 @@ def test_one_point_near_the_front_is_right_and_gets_no_warning(kind):
 
 
 @kinds
-def test_the_log_is_right_in_the_tails(kind):
-    (model, _, Y), X, ref_point = correlated(kind), rand(60, 1, 3), [0.9, 0.5, 0.5]
-    logs, slopes = value_and_gradient(LogEHVI(model, ref_point, Y=Y), X)
-    rows = ((logs < -10) & (logs > -100)).nonzero()[:5, 0]
-    assert len(rows) == 5
-    assert slopes.isfinite().all()
-    for x, log in zip(X[rows], logs[rows], strict=True):
-        expected = by_sampling(model, x, Y, ref_point, is_far=True)[0]
-        assert log.item() == pytest.approx(
-            torch.tensor(expected, dtype=log.dtype).log().item(), abs=0.3
-        )
+@pytest.mark.parametrize("cls", [LogEHVI, qLogPolarEHVI, qLogAEHVI])
+def test_the_log_has_a_slope_in_the_tails(kind, cls):
+    model, _, Y = correlated(kind)
+    logs, slopes = value_and_gradient(cls(model, [3.0] * 3, Y=Y), rand(6, 1, 3))
+    assert logs.isfinite().all() and (logs < -20).all()
+    assert slopes.isfinite().all() and slopes.flatten(1).any(1).all()
 
 
 def test_a_correlated_model_within_a_list():
-    (model, X, Y), probes = correlated("kronecker"), rand(5, 1, 3)
+    (model, X, Y), probes = correlated("kronecker"), rand(20, 1, 3)
     joined = ModelList(SingleTaskGP(X, Y[:, :1]), model)
-    acqf = LogEHVI(joined, REF, Y=Y, objective_indices=[1, 2, 3])
-    assert_close(acqf(probes), LogEHVI(model, REF, Y=Y)(probes), rtol=0, atol=0.1)
+    values = EHVI(joined, REF, Y=Y, objective_indices=[1, 2, 3])(probes)
+    alone = EHVI(model, REF, Y=Y)(probes)
+    assert_close(values, alone, rtol=0, atol=0.02 * alone.max().item())
 
 
-@pytest.mark.parametrize(
-    ("build", "q", "message"),
-    [
-        (lambda m, X, Y: qLogPolarEHVI(m, REF, Y=Y), 1, "treats them as independent"),
-        (
-            lambda m, X, Y: TEHVI(m, REF, Y=Y, objective_bounds=[REF, [1] * 3]),
-            1,
-            "independent",
-        ),
-    ],
-)
-def test_what_is_still_approximate_is_named_once(build, q, message):
-    with pytest.warns(BotorchWarning, match=f"correlated.*{message}") as heard:
-        acqf = build(*correlated("kronecker"))
-        results = [value_and_gradient(acqf, rand(3, q, 3)) for _ in range(2)]
-    assert sum("approximation" in str(one.message) for one in heard) == 1
-    assert all(x.isfinite().all() for x in results[0])
+def opposed(X, Y):
+    """Far from the data, either output is high only if the other is low."""
+    model = KroneckerMultiTaskGP(X, Y).eval()
+    tasks = model.covar_module.task_covar_module
+    tasks.initialize(covar_factor=tensor([[1, 0], [-1, 0]]), var=tensor([1e-4] * 2))
+    model.covar_module.data_covar_module.lengthscale = 0.05
+    return model
+
+
+@pytest.mark.parametrize("cls", [EHVI, PoI, qAEHVI, qLogPolarEHVI])
+@pytest.mark.parametrize("q", [1, 3])
+def test_no_class_takes_opposed_outputs_for_independent_ones(cls, q):
+    X = rand(4, 2)
+    Y = X[:, :1] * tensor([0.1, -0.1])
+    model, x = opposed(X, Y), 2 + rand(q, 2)
+    independent = model.posterior(x[:1])
+    moments = independent.mean, independent.variance.sqrt()
+    assert functional.ehvi(*moments, decompose(Y, [0.6, 0.6])) > 1e-2
+    value = cls(model, [0.6, 0.6], Y=Y)(x)
+    assert (value.exp() if cls is qLogPolarEHVI else value) < 1e-5
+
+
+@kinds
+def test_directions_estimate_the_ehvi_of_correlated_outputs(kind):
+    (model, _, Y), X = correlated(kind), rand(12, 1, 3)
+    acqf, true = qLogPolarEHVI(model, REF, Y=Y), EHVI(model, REF, Y=Y)(X)
+    assert_close(acqf(X).exp(), true, rtol=0.1, atol=0.01 * true.max().item())
+    assert select_batch(acqf, X[:, 0], 3)[0] == true.argmax()
+    acqf.set_X_pending(X[true.argmax()])
+    assert acqf(X).exp()[true.argmax()] < 1e-5 * true.max()
+
+
+def test_what_cannot_be_sampled_is_refused():
+    model, _, Y = correlated("kronecker")
+    with pytest.raises(UnsupportedError, match=r"correlated.*Leave the bounds out"):
+        TEHVI(model, REF, Y=Y, objective_bounds=[REF, [1] * 3])
+    with pytest.raises(ValueError, match="sequential=True"):
+        LogEHVI(model, REF, Y=Y)(rand(17, 3))
+
+
+@pytest.mark.parametrize("scorer", [box_scorer, polar_scorer])
+def test_the_loop_samples_a_factorys_correlated_outputs(scorer):
+    X = rand(4, 2)
+    Y = X[:, :1] * tensor([0.1, -0.1])
+    problem = Optimizer([[0, 0], [4, 4]], 2)._engine.history.problem
+    surrogate = fit_surrogate(problem, Results(X, Y, Y * torch.nan, X[:0]), opposed)
+    window = Window(tensor([0.1, 0.1]), tensor([1.0, 1.0]))
+    assert scorer(surrogate, window, X[:0], 0)(tensor([[[3.0, 3.0]]])).exp() < 1e-5
+
+
+@pytest.mark.parametrize("q", [2, 20])
+def test_the_loop_proposes_any_batch_from_correlated_outputs(q):
+    X = rand(8, 3)
+    optimizer = Optimizer(BOUNDS, 2, model_factory=KroneckerMultiTaskGP, seed=0)
+    optimizer.tell(X, bumps(X, 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", BotorchWarning)
+        assert len(optimizer.ask(q).unique(dim=0)) == q

@@ -6,6 +6,7 @@ import pytest
 import torch
 from botorch.models import MixedSingleTaskGP, ModelListGP, SingleTaskGP
 from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
+from botorch.models.kernels import CategoricalKernel
 from botorch.models.map_saas import (
     AdditiveMapSaasSingleTaskGP,
     EnsembleMapSaasSingleTaskGP,
@@ -99,7 +100,32 @@ def through(make):
     return lambda X, Y: SingleTaskGP(X, Y, input_transform=make())
 
 
+def with_kernel(make):
+    return each(
+        lambda X, y: SingleTaskGP(
+            X, y, covar_module=make(), input_transform=Normalize(3)
+        )
+    )
+
+
+def narrowed(kernel, columns):
+    kernel.active_dims = torch.tensor(columns)
+    return kernel
+
+
 MORE = {
+    "all active": with_kernel(lambda: RBFKernel(3, active_dims=[0, 1, 2])),
+    "reordered": with_kernel(lambda: RBFKernel(3, active_dims=[2, 0, 1])),
+    "some active": with_kernel(lambda: ScaleKernel(MaternKernel(active_dims=[0, 2]))),
+    "active in the scale": with_kernel(
+        lambda: ScaleKernel(RBFKernel(2), active_dims=[2, 1])
+    ),
+    "active in a sum": with_kernel(
+        lambda: narrowed(RBFKernel(active_dims=[1]) + MaternKernel(), [2, 0])
+    ),
+    "product with categories": with_kernel(
+        lambda: RBFKernel(active_dims=[0, 1]) * CategoricalKernel(active_dims=[2])
+    ),
     "fully Bayesian": each(saas),
     "warped fully Bayesian": each(partial(saas, warped=True)),
     "partly an ensemble": lambda X, Y: ModelListGP(
@@ -175,8 +201,8 @@ class Shifted(SingleTaskGP):
     [
         Shifted,
         lambda X, Y: SingleTaskGP(X, Y, covar_module=RQKernel()),
-        lambda X, Y: SingleTaskGP(X, Y, covar_module=RBFKernel(active_dims=[0])),
-        lambda X, Y: SingleTaskGP(X, Y, covar_module=RBFKernel() + MaternKernel()),
+        with_kernel(lambda: RBFKernel() + RQKernel()),
+        with_kernel(lambda: narrowed(ScaleKernel(RBFKernel(active_dims=[0])), [1])),
         lambda X, Y: SingleTaskGP(X, Y, mean_module=LinearMean(3)),
     ],
 )

@@ -3,7 +3,7 @@ import warnings
 
 import pytest
 import torch
-from botorch.exceptions import BotorchWarning
+from botorch.exceptions import BotorchWarning, UnsupportedError
 from botorch.models import (
     GenericDeterministicModel,
     ModelList,
@@ -25,7 +25,7 @@ from botorch_ehvi3d import (
     qLogAEHVI,
     select_batch,
 )
-from tests.helpers import bumps, fitted, rand, value_and_gradient
+from tests.helpers import bumps, rand, value_and_gradient
 
 REF = [-1, -1]
 
@@ -100,29 +100,11 @@ def multi_task(X, Y):
     return MultiTaskGP(torch.cat([X.repeat(2, 1), tasks], 1), Y.T.reshape(-1, 1), -1)
 
 
-@pytest.mark.parametrize(
-    ("make", "fault"),
-    [
-        (lambda X, Y: SingleTaskGP(X, Y, outcome_transform=OwnLog()), "not Gaussian"),
-    ],
-)
-def test_a_broken_assumption_gets_one_warning(make, fault):
-    X, probes = rand(8, 3), rand(4, 1, 3)
+def test_an_unknown_outcome_transform_is_sampled_or_refused():
+    X, probes = rand(8, 3), rand(20, 1, 3)
     Y = bumps(X, 2) + 2
-    model = make(X, Y)
-    ends = {"objective_bounds": [[-math.inf] * 2, [math.inf] * 2]}
-    with pytest.warns(BotorchWarning, match=f"{fault}.*approximation") as record:
-        acqf = TEHVI(model, REF, Y=Y, **ends)
-        values = acqf(probes)
-        acqf(probes)
-    assert sum("approximation" in str(w.message) for w in record) == 1
-    assert_close(values, from_posterior(model, Y, probes))
-    acqf.set_X_pending(probes[0])
-    assert acqf(probes)[0] < 0.1 * values[0]
-
-
-def test_independent_outputs_get_no_warning():
-    model, _, Y = fitted(2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        EHVI(model, REF, Y=Y, fast_posterior=False)(rand(3, 1, 3))
+    known, unknown = (SingleTaskGP(X, Y, outcome_transform=x()) for x in (Log, OwnLog))
+    exact, sampled = (EHVI(model, REF, Y=Y)(probes) for model in (known, unknown))
+    assert_close(sampled, exact, rtol=0, atol=0.03 * exact.max().item())
+    with pytest.raises(UnsupportedError, match="not Gaussian"):
+        TEHVI(unknown, REF, Y=Y, objective_bounds=[[-math.inf] * 2, [math.inf] * 2])

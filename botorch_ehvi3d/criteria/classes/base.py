@@ -1,7 +1,6 @@
 """The arguments that the package's own acquisition classes share."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +17,7 @@ from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import (
     ArrayLike,
     Maximize,
+    as_count,
     as_flags,
     as_ref_point,
     as_table,
@@ -25,12 +25,9 @@ from botorch_ehvi3d._inputs import (
 )
 from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues, parse_targets
 from botorch_ehvi3d.criteria.classes.scored import ScoredAcquisition, ScorerT
-from botorch_ehvi3d.criteria.dead_ends import DeadEnds
+from botorch_ehvi3d.criteria.criterion import Criterion
 from botorch_ehvi3d.criteria.outcomes import OutcomeMap
-from botorch_ehvi3d.criteria.routes import expected_objectives
-from botorch_ehvi3d.integrals.drawn_gains import MAX_POINTS
-from botorch_ehvi3d.posterior.assumptions import warn_of_fault
-from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
+from botorch_ehvi3d.posterior.tracking import ModelTracker
 
 _OF_BOTORCH = frozenset(
     {"sampler", "objective", "eta", "fat", "tau_relu", "tau_max", "alpha", "max_iep"}
@@ -51,8 +48,9 @@ class HypervolumeAcquisition(
     """
 
     ref_point: Tensor
-    _needs_finite_ref_point = _takes_targets = _can_sample = True
-    _has_warned = False
+    _criterion: Criterion
+    _needs_finite_ref_point = True
+    _takes_targets = True
 
     def __init__(
         self,
@@ -90,7 +88,6 @@ class HypervolumeAcquisition(
                 belief = self._belief()
                 known = known if belief.train_X is None else belief.train_X
                 num_outputs = belief.count_outputs(known)
-            self._warn_if_approximate(belief, known[:1])
         self._name_outputs(names, num_outputs, objective_indices, constraints)
         maximize = as_flags(maximize, self._objective_names)
         self._outcomes = OutcomeMap(
@@ -142,34 +139,26 @@ class HypervolumeAcquisition(
         name = type(self).__name__
         for key in arguments:
             other = "qLogNEHVI" if "NEHVI" in name else "qLogEHVI"
-            hint = f" It is one of BoTorch's, which `{other}` takes." * (
-                key in _OF_BOTORCH
-            )
-            raise TypeError(f"{name} got an unexpected keyword argument {key!r}.{hint}")
+            message = f"{name} got an unexpected keyword argument {key!r}."
+            if key in _OF_BOTORCH:
+                message += f" It is one of BoTorch's, which `{other}` takes."
+            raise TypeError(message)
 
-    def _score(self, scorer: ScorerT, X: Tensor) -> Tensor:
-        if not scorer.belief.is_fast and X.numel():
-            self._check_width(scorer.belief, X, "X")
-            self._warn_if_approximate(scorer.belief, X)
-        return super()._score(scorer, X)
+    def _current_criterion(self) -> Criterion:
+        return self._criterion
 
-    def _warn_if_approximate(self, belief: Belief, X: Tensor) -> None:
-        is_sampled = self._can_sample and X.shape[-2] <= MAX_POINTS
-        if not (is_sampled or self._has_warned) and (fault := belief.fault(X)):
-            self._has_warned = True
-            user = type(self).__name__ + f" with q > {MAX_POINTS}" * self._can_sample
-            warn_of_fault(fault, self.model, user)
-
-    @abstractmethod
-    def _known_front(self, belief: Belief) -> Tensor:
-        """`n x m` maximised objectives that are feasible, on the CPU."""
-
-    def _expected(self, belief: Belief, X: Tensor) -> tuple[Tensor, Tensor]:
-        return expected_objectives(self.current_scorer(), self._outcomes, X)
-
-    def _dead_ends(self, belief: Belief) -> DeadEnds:
-        ref_point, front = self._maximized_ref_point(), self._known_front(belief)
-        return DeadEnds(belief, self._outcomes, ref_point, front)
+    def _checked_criterion(
+        self, num_samples: int | None, seed: int, max_boxes: int
+    ) -> Criterion:
+        if num_samples is not None:
+            num_samples = as_count(num_samples, "num_samples")
+        return Criterion(
+            self._outcomes,
+            self._log,
+            num_samples,
+            seed=as_count(seed, "seed", minimum=0),
+            max_boxes=as_count(max_boxes, "max_boxes"),
+        )
 
     def _as_ref_point(self, ref_point: ArrayLike) -> Tensor:
         m = len(self._outcomes.signs)

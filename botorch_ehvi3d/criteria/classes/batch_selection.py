@@ -46,13 +46,14 @@ def select_batch(
             f"`acqf` is a {type(acqf).__name__}. Pass a `qLogPolarEHVI`, `qAEHVI` or "
             "`qLogAEHVI`, or use BoTorch's `optimize_acqf_discrete`."
         )
-    q, scorer = as_count(q, "q"), acqf.current_scorer()
+    q = as_count(q, "q")
+    pool = acqf.as_points(candidates, "candidates")
+    scorer = acqf.current_scorer(pool)
     if scorer.belief.num_batch_dims:
         raise ValueError(
             "`acqf` has a batched model, which has no single best batch. Select for "
             "each model separately."
         )
-    pool = acqf.as_points(candidates, "candidates")
     avoid = None if X_avoid is None else acqf.as_points(X_avoid, "X_avoid")
     scorer = scorer.thinned(max(_MAX_SCORES // max(len(pool), 1), _MIN_DIRECTIONS))
     return bilevel_select(scorer, pool, q, guarantee=True, avoid=avoid)

@@ -13,7 +13,9 @@ from torch import Tensor
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_table, names_of
 from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues
+from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.classes.base import HypervolumeAcquisition
+from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front, Pending
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
 from botorch_ehvi3d.criteria.extent import lead_and_spread, posterior_extent
 from botorch_ehvi3d.geometry.directions import (
@@ -28,6 +30,8 @@ from botorch_ehvi3d.posterior.tracking import Belief
 # By the number of objectives: enough for an error of 10%. Past five no affordable
 # number is, and a few hundred rank the candidates well.
 _NUM_POLAR_DIRECTIONS = {1: 1, 2: 256, 3: 1024, 4: 4096, 5: 8192}
+# For a posterior that must be sampled; each draw is tried on every direction.
+_NUM_SAMPLES = 64
 
 
 @methods_on_cpu
@@ -37,7 +41,8 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
     _directions: Tensor
     _objectives: Tensor
     _is_feasible: Tensor
-    _polar = _takes_targets = _can_sample = False
+    _polar = False
+    _takes_targets = False
 
     def __init__(
         self,
@@ -94,31 +99,26 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
         self.register_buffer("_directions", directions)
         self.register_buffer("_objectives", objectives.clone())
         self.register_buffer("_is_feasible", is_feasible)
-        self._incremental = bool(incremental)
+        self._criterion = Criterion(self._outcomes, self._log, _NUM_SAMPLES)
+        self._mode = Pending.GAIN if incremental else Pending.JOINT
         self.set_X_pending(X_pending)
 
-    def _known_front(self, belief: Belief) -> Tensor:
-        return self._objectives[self._is_feasible].cpu().double()
+    def _current_front(self) -> Front:
+        known = self._objectives[self._is_feasible].cpu().double()
+        return Front(self._maximized_ref_point(), known)
 
-    def _make_scorer(self, belief: Belief) -> DirectionScorer:
-        ref_point = self._maximized_ref_point()
-        return DirectionScorer(
-            belief,
-            self._outcomes,
-            ref_point,
-            self._known_front(belief),
-            self._find_extent(belief, ref_point),
-            self._directions.cpu().double(),
-            self.X_pending,
-            polar=self._polar,
-            log=self._log,
-            incremental=self._incremental,
-        )
+    def _make_scorer(self, builder: ScorerBuilder) -> DirectionScorer:
+        pending = self.X_pending
+        if pending is not None:
+            pending = self.as_points(pending, "X_pending")
+        extent = self._find_extent(builder.belief, self._maximized_ref_point())
+        directions = Directions(self._directions.cpu().double(), extent, self._polar)
+        return builder.by_directions(directions, pending, self._mode)
 
     def _find_extent(self, belief: Belief, ref_point: Tensor) -> Tensor:
         """A length per objective that scales with its units."""
         offsets = self._objectives.cpu() - ref_point
-        front = self._known_front(belief) - ref_point
+        front = self._current_front().known - ref_point
         front = front[front_rows(front.numpy(), np.zeros(len(ref_point)))]
         offsets = front if len(front) or self._polar else offsets
         extent = torch.cat([offsets.abs(), offsets.new_zeros(1, len(ref_point))]).amax(

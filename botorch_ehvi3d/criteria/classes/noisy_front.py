@@ -10,12 +10,11 @@ from torch import Tensor
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, Maximize, as_float, as_table
 from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues
-from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.classes.base import HypervolumeAcquisition
-from botorch_ehvi3d.criteria.routes import contenders, make_scorer
+from botorch_ehvi3d.criteria.criterion import Front
 from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
-from botorch_ehvi3d.posterior.tracking import Belief
 
 
 @methods_on_cpu
@@ -78,40 +77,16 @@ class LogNEHVI(HypervolumeAcquisition[Scorer]):
             targets,
             shape[-1] if shape else None,
         )
-        self._settings = BoxSettings.checked(
-            self._outcomes, self._log, num_samples, seed, max_boxes
-        )
+        self._criterion = self._checked_criterion(num_samples, seed, max_boxes)
         self.register_buffer("X_baseline", self.as_points(X_baseline, "X_baseline"))
         self._prune_baseline = prune_baseline
-        self._pruned: tuple[tuple, Tensor] | None = None
         self.set_X_pending(X_pending)
 
-    def _known_front(self, belief: Belief) -> Tensor:
-        points = self._uncertain_points()
-        mean = belief.solver.marginals(points)[0] if len(points) else points[:, :0]
-        Y = belief.link(mean.reshape(-1, self._outcomes.num_outputs))
-        return (
-            self._outcomes.objectives(Y[self._outcomes.is_feasible(Y)]).cpu().double()
-        )
-
-    def _make_scorer(self, belief: Belief) -> Scorer:
+    def _current_front(self) -> Front:
         ref_point = self._maximized_ref_point()
-        front = ref_point.new_empty(0, len(ref_point))
-        points = self._uncertain_points()
-        return make_scorer(
-            self._settings, belief, ref_point, front, self.X_pending, points
-        )
+        known = ref_point.new_empty(0, len(ref_point))
+        baseline = self.as_points(self.X_baseline, "X_baseline")
+        return Front(ref_point, known, baseline, self._prune_baseline)
 
-    def _uncertain_points(self) -> Tensor:
-        points = self.as_points(self.X_baseline, "X_baseline")
-        if self._prune_baseline and len(points):
-            belief, ref_point = self._belief(), self._maximized_ref_point()
-            # New pending points leave the pruning as it is.
-            key = (belief, ref_point.tolist(), points.tolist())
-            if self._pruned is None or self._pruned[0] != key:
-                self._pruned = (
-                    key,
-                    contenders(self._settings, belief, points, ref_point),
-                )
-            points = self._pruned[1]
-        return points
+    def _make_scorer(self, builder: ScorerBuilder) -> Scorer:
+        return builder.by_boxes(self._pending_points())

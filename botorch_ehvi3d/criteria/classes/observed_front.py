@@ -6,9 +6,8 @@ from typing import Any
 
 import torch
 from botorch.acquisition.analytic import ProbabilityOfImprovement
-from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective import analytic
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import BotorchError
 from botorch.models.model import Model
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import (
     BoxDecomposition,
@@ -20,18 +19,20 @@ from botorch_ehvi3d._inputs import (
     ArrayLike,
     Maximize,
     as_bounds,
-    as_rows,
     as_table,
     names_of,
 )
 from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues, check_room
-from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.classes.base import HypervolumeAcquisition
-from botorch_ehvi3d.criteria.routes import make_scorer
+from botorch_ehvi3d.criteria.criterion import Criterion, Front
 from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
-from botorch_ehvi3d.geometry.partitioning import SlicePartitioning, check_order
-from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.geometry.partitioning import (
+    SlicePartitioning,
+    check_order,
+    outcomes_of,
+)
 
 
 @methods_on_cpu
@@ -106,10 +107,8 @@ class _ObservedFront(HypervolumeAcquisition[Scorer]):
             targets,
             names=names_of(Y) or getattr(partitioning, "names", ()),
         )
-        settings = BoxSettings.checked(
-            self._outcomes, self._log, num_samples, seed, max_boxes
-        )
-        self._settings = self._complete(settings)
+        criterion = self._checked_criterion(num_samples, seed, max_boxes)
+        self._criterion = self._complete(criterion)
         if partitioning is None:
             objectives, is_feasible = self._observed(Y)
             front = objectives[is_feasible]
@@ -118,17 +117,14 @@ class _ObservedFront(HypervolumeAcquisition[Scorer]):
         self.register_buffer("_front", front)
         self.set_X_pending(X_pending)
 
-    def _complete(self, settings: BoxSettings) -> BoxSettings:
-        return settings
+    def _complete(self, criterion: Criterion) -> Criterion:
+        return criterion
 
-    def _known_front(self, belief: Belief) -> Tensor:
-        return self._front.cpu().double()
+    def _current_front(self) -> Front:
+        return Front(self._maximized_ref_point(), self._front.cpu().double())
 
-    def _make_scorer(self, belief: Belief) -> Scorer:
-        ref_point = self._maximized_ref_point()
-        return make_scorer(
-            self._settings, belief, ref_point, self._front, self.X_pending
-        )
+    def _make_scorer(self, builder: ScorerBuilder) -> Scorer:
+        return builder.by_boxes(self._pending_points())
 
     def _read(self, partitioning: BoxDecomposition, check_ref_point: bool) -> Tensor:
         if not isinstance(partitioning, BoxDecomposition):
@@ -152,10 +148,7 @@ class _ObservedFront(HypervolumeAcquisition[Scorer]):
                 f"`ref_point` is {ours.tolist()} but `partitioning` was built with "
                 f"{theirs.tolist()}. Use the same for both, or pass `Y` instead."
             )
-        try:
-            return as_rows(partitioning.Y, "partitioning.Y")
-        except BotorchError:  # It holds no data.
-            return ours.new_empty(0, len(ours))
+        return outcomes_of(partitioning)
 
 
 @methods_on_cpu
@@ -165,10 +158,10 @@ class _Improvement(_ObservedFront):
     @property
     def partitioning(self) -> SlicePartitioning:
         """A copy of the boxes of the observed front, in maximised objectives."""
-        ref_point, limit = self._maximized_ref_point(), self._settings.max_boxes
+        ref_point = self._maximized_ref_point()
         X = self._belief().train_X
         front = self._front if X is None else self._front.to(X.device)
-        return SlicePartitioning(ref_point, front, max_boxes=limit)
+        return SlicePartitioning(ref_point, front, max_boxes=self._criterion.max_boxes)
 
     @property
     def cell_lower_bounds(self) -> Tensor:
@@ -192,12 +185,12 @@ class _Probability(_ObservedFront):
     ) -> None:
         super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
 
-    def _complete(self, settings: BoxSettings) -> BoxSettings:
-        return replace(settings, is_chance=True)
+    def _complete(self, criterion: Criterion) -> Criterion:
+        return replace(criterion, is_chance=True)
 
 
 class _Truncated(_ObservedFront):
-    _takes_targets = _can_sample = False
+    _takes_targets = False
 
     def __init__(
         self,
@@ -212,7 +205,7 @@ class _Truncated(_ObservedFront):
         self._objective_bounds = objective_bounds
         super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
 
-    def _complete(self, settings: BoxSettings) -> BoxSettings:
+    def _complete(self, criterion: Criterion) -> Criterion:
         if self._outcomes.limited:
             raise ValueError(
                 f"{type(self).__name__} cannot take `constraints` on an output in "
@@ -228,12 +221,12 @@ class _Truncated(_ObservedFront):
         )
         bounds = self._outcomes.maximized_bounds(bounds)
         check_room(bounds, self._maximized_ref_point())
-        return replace(settings, bounds=bounds)
+        return replace(criterion, bounds=bounds)
 
 
 # Registering tells BoTorch's initialisers that a value is never negative, so that they
 # avoid starting where it is 0. A log class must therefore not inherit from its twin.
-@ExpectedHypervolumeImprovement.register
+@analytic.ExpectedHypervolumeImprovement.register
 class EHVI(_Improvement):
     """The expected hypervolume improvement: exact for one point, joint for a batch.
 
@@ -287,7 +280,7 @@ class LogPoI(_Probability):
     _log = True
 
 
-@ExpectedHypervolumeImprovement.register
+@analytic.ExpectedHypervolumeImprovement.register
 class TEHVI(_Truncated):
     """`EHVI` for objectives that are known to lie within bounds.
 
@@ -311,3 +304,7 @@ class LogTEHVI(_Truncated):
     """
 
     _log = True
+
+
+# Ax saves a class by its `__name__`, so a namesake would take over BoTorch's own.
+ExpectedHypervolumeImprovement = EHVI

@@ -14,22 +14,27 @@ from torch.nn.modules import module
 from botorch_ehvi3d._devices import constant, cpu_by_default, methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, as_rows
 from botorch_ehvi3d._threads import one_torch_thread
-from botorch_ehvi3d.criteria.dead_ends import DeadEnds
-from botorch_ehvi3d.criteria.scorer import Scorer, score_batches
+from botorch_ehvi3d.criteria.builder import ScorerBuilder
+from botorch_ehvi3d.criteria.criterion import Criterion, Front
+from botorch_ehvi3d.criteria.scorer import Scorer, rough_form, score_batches
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.snapshot import are_equal
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
 
 ScorerT = TypeVar("ScorerT", bound=Scorer)
+_Result = TypeVar("_Result")
 
 # `leading_points` looks only at the latest training points, up to this number.
 _MAX_TRAINING_POINTS = 1000
 
 
-class _Prepared(NamedTuple, Generic[ScorerT]):
-    scorer: ScorerT
-    watched: list[Any]
+class _Kept(NamedTuple):
+    """A result, the object that it was made for, and copies of its other inputs."""
+
+    result: Any
+    source: object
+    inputs: list[Any]
 
 
 @methods_on_cpu
@@ -41,14 +46,13 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
     def _follow(self, tracker: ModelTracker) -> None:
         """Part of the constructor, after BoTorch's."""
         self._tracker = tracker
-        self._prepared: _Prepared[ScorerT] | None = None
-        self._leading: tuple[Belief, Tensor] | None = None
+        self._kept: dict[str, _Kept] = {}
         self._checked_widths: set[int] = set()
         vars(self).pop("X_pending", None)
         self.register_buffer("X_pending", None, persistent=False)
 
     def __getstate__(self) -> dict:
-        return super().__getstate__() | {"_prepared": None, "_leading": None}
+        return super().__getstate__() | {"_kept": {}}
 
     @property
     def uses_fast_posterior(self) -> bool:
@@ -56,11 +60,12 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         return self._belief().is_fast
 
     def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
-        """Set the `p x d` points that are being evaluated, or clear them."""
-        points = None if X_pending is None else self.as_points(X_pending, "X_pending")
-        previous, self.X_pending = self.X_pending, points
+        """Set the `... x p x d` points that are being evaluated, or clear them."""
+        previous = self.X_pending
+        self.X_pending = None if X_pending is None else self._as_batches(X_pending)
         try:
-            self.current_scorer()
+            if self._examples(self._belief(), self.X_pending) is not None:
+                self.current_scorer()
         except Exception:
             self.X_pending = previous
             raise
@@ -74,7 +79,9 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         X = X.unsqueeze(0) if X.ndim == 2 else X
         if X.shape[-2] == 0:
             raise ValueError("`X` holds batches of no points. Pass q of at least 1.")
-        return self._score(self.current_scorer(), X)
+        if X.numel() == 0 and self._examples(self._belief(), X) is None:
+            return X.new_zeros(X.shape[:-2])
+        return self._score(self.current_scorer(X), X)
 
     def as_function(self, rough: bool = False) -> Callable[[Tensor], Tensor]:
         """For a search in which nothing changes: it skips that check. Internal.
@@ -89,44 +96,43 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         )
         if (
             is_hooked
+            or self._examples(self._belief(), self.X_pending) is None
             or "forward" in vars(self)
             or type(self).forward is not ScoredAcquisition.forward
         ):
             return self
-        scorer: Any = self.current_scorer()
-        is_rough = rough and hasattr(scorer, "rough")
+        scorer = self.current_scorer()
         return cpu_by_default(
-            partial(self._score, scorer.rough() if is_rough else scorer)
+            partial(self._score, rough_form(scorer) if rough else scorer)
         )
 
-    @torch.no_grad()
     def leading_points(self) -> Tensor:
         """The model's training points that lead by their posterior means. Internal."""
         belief = self._belief()
         if belief.train_X is None or belief.num_batch_dims:
             return torch.empty(0)
-        if self._leading is None or self._leading[0] is not belief:
-            X = belief.train_X[-_MAX_TRAINING_POINTS:]
-            objectives, is_feasible = self._expected(belief, X)
-            is_feasible |= ~is_feasible.any()
-            self._leading = (
-                belief,
-                X[is_feasible][is_nondominated(objectives[is_feasible])],
-            )
-        return self._leading[1]
+        X = belief.train_X[-_MAX_TRAINING_POINTS:]
+        builder = self._current_builder()
 
-    def current_scorer(self) -> ScorerT:
-        """The scorer for the model and the buffers as they are now. Internal."""
-        belief, watched, last = self._belief(), self._watched(), self._prepared
-        if (
-            last is None
-            or last.scorer.belief is not belief
-            or not are_equal(watched, last.watched)
-        ):
-            with constant(), _threads(belief):
-                copies = [x.clone() if isinstance(x, Tensor) else x for x in watched]
-                last = self._prepared = _Prepared(self._make_scorer(belief), copies)
-        return last.scorer
+        def find() -> Tensor:
+            objectives, is_feasible = builder.expected(X)
+            is_feasible |= ~is_feasible.any()
+            return X[is_feasible][is_nondominated(objectives[is_feasible])]
+
+        return self._keep("leaders", builder, [], find)
+
+    def current_scorer(self, X: Tensor | None = None) -> ScorerT:
+        """The scorer for the model and the buffers as they are now. Internal.
+
+        A model without training points is asked about itself at the candidates `X`.
+        """
+        builder = self._current_builder(X)
+
+        def build() -> ScorerT:
+            with _threads(builder.belief):
+                return self._make_scorer(builder)
+
+        return self._keep("scorer", builder, [self.X_pending], build)
 
     def as_points(self, X: ArrayLike, name: str) -> Tensor:
         """The argument `name` as `n x d` points that the model takes. Internal."""
@@ -141,32 +147,81 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         return points
 
     @abstractmethod
-    def _make_scorer(self, belief: Belief) -> ScorerT: ...
+    def _current_criterion(self) -> Criterion: ...
 
     @abstractmethod
-    def _expected(self, belief: Belief, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The likely objectives at `n x d` points, and which of those are feasible."""
+    def _current_front(self) -> Front: ...
 
     @abstractmethod
-    def _dead_ends(self, belief: Belief) -> DeadEnds | None: ...
+    def _make_scorer(self, builder: ScorerBuilder) -> ScorerT: ...
 
     def _watched(self) -> list[Any]:
-        """All that the scorer depends on, apart from the model."""
-        return list(self._buffers.values())
+        """All that the criterion and the front depend on."""
+        return [x for name, x in self._buffers.items() if name != "X_pending"]
+
+    def _current_builder(self, X: Tensor | None = None) -> ScorerBuilder:
+        belief = self._belief()
+
+        def build() -> ScorerBuilder:
+            examples = self._examples(belief, self.X_pending if X is None else X)
+            assert examples is not None
+            with _threads(belief):
+                front = self._current_front()
+                return ScorerBuilder(self._current_criterion(), belief, front, examples)
+
+        return self._keep("builder", belief, self._watched(), build)
+
+    def _keep(
+        self, name: str, source: object, inputs: list[Any], make: Callable[[], _Result]
+    ) -> _Result:
+        """What `make` gave, unless `source` or the `inputs` have changed since."""
+        kept = self._kept.get(name)
+        if (
+            kept is None
+            or kept.source is not source
+            or not are_equal(inputs, kept.inputs)
+        ):
+            with constant():
+                copies = [x.clone() if isinstance(x, Tensor) else x for x in inputs]
+                kept = self._kept[name] = _Kept(make(), source, copies)
+        return kept.result
+
+    def _examples(self, belief: Belief, X: Tensor | None) -> Tensor | None:
+        """`n x d` points that the model takes: its data, or else the first `X` seen."""
+        baseline = self._buffers.get("X_baseline")
+        if baseline is not None and len(baseline):
+            return self.as_points(baseline, "X_baseline")
+        if belief.train_X is not None:
+            return belief.train_X
+        if "builder" in self._kept:
+            return self._kept["builder"].result.examples
+        if X is None or X.numel() == 0:
+            return None
+        return X.detach().flatten(end_dim=-2).clone()
+
+    def _as_batches(self, X_pending: ArrayLike) -> Tensor:
+        if not isinstance(X_pending, Tensor) or X_pending.ndim <= 2:
+            return self.as_points(X_pending, "X_pending")
+        rows = self.as_points(X_pending.flatten(end_dim=-2), "X_pending")
+        return rows.view(X_pending.shape)
+
+    def _pending_points(self) -> Tensor | None:
+        """`X_pending` may have been assigned, or moved to another dtype."""
+        return None if self.X_pending is None else self._as_batches(self.X_pending)
 
     def _belief(self) -> Belief:
         return self._tracker.follow(
             self.model, getattr(self, "posterior_transform", None)
         )
 
-    def _score(self, scorer: ScorerT, X: Tensor) -> Tensor:
+    def _score(self, scorer: Scorer, X: Tensor) -> Tensor:
         if not scorer.belief.is_fast:
             self._check_width(scorer.belief, X, "X")
         with _threads(scorer.belief):
             values = score_batches(scorer, X, log=self._log)
         if self._log and values.isneginf().any():
             with constant():
-                dead_ends = self._dead_ends(scorer.belief)
+                dead_ends = self._current_builder().dead_ends()
             return values if dead_ends is None else dead_ends.fill(values, X)
         return values
 

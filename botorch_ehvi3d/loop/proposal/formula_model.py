@@ -26,7 +26,7 @@ class FormulaModel:
     """A `Solver` in which each formula is one more Gaussian, without a link.
 
     That is exact for a formula of the inputs. For one that reads outputs it gives the
-    value at their medians and a rough deviation, and the criterion takes `of_draws`.
+    value at their medians and a rough deviation, and the criteria take `of_draws`.
     Points are a model's features followed by the inputs in the user's units. Outputs of
     the model beyond the problem's stay at the end.
     """

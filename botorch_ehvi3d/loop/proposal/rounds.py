@@ -9,7 +9,6 @@ from botorch_ehvi3d.loop.proposal import modelling
 from botorch_ehvi3d.loop.proposal.context import Context, matches
 from botorch_ehvi3d.loop.proposal.modelling import ModelFactory, Results
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
-from botorch_ehvi3d.posterior.assumptions import warn_of_fault
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.trial import Trial
 
@@ -57,10 +56,8 @@ def fit_history(
     surrogate = modelling.fit_surrogate(
         history.problem, results, factory, history.hyperparameters, restart
     )
-    if (model := surrogate.model) is None:
+    if surrogate.model is None:
         _warn_of_discounts(history, surrogate)
-    elif fault := surrogate.belief.fault(results.X):
-        warn_of_fault(fault, model, "Optimizer")
     return surrogate
 
 

@@ -1,91 +1,39 @@
 """One round's criteria, for a reference point and pending points of the unit cube."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.criteria.box_scoring import BoxScorer
-from botorch_ehvi3d.criteria.box_settings import BoxSettings
+from botorch_ehvi3d.criteria.builder import ScorerBuilder
+from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
-from botorch_ehvi3d.criteria.sampled_scoring import SampledScorer, Sampling
 from botorch_ehvi3d.criteria.scorer import Scorer
-from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.directions import uniform_directions
-from botorch_ehvi3d.loop.proposal.formula_model import FormulaModel
+from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.proposal.window import Window
-from botorch_ehvi3d.posterior.tracking import Belief
 
 # Pending points need only steer the next one elsewhere, which few draws do.
 _NUM_FRONTS, _NUM_NOISY_FRONTS, _NUM_DRAWS = 16, 64, 128
-_NUM_SAMPLED_FRONTS = 32
+_NUM_FRONTS_OF_FORMULAS = 32
 NUM_DIRECTIONS = 128
 
 
 @torch.no_grad()
-def exact_scorer(
+def box_scorer(
     surrogate: Surrogate, window: Window, pending: Tensor, seed: int
 ) -> Scorer:
     """`LogEHVI`, `LogTEHVI` or `LogNEHVI`, as the settings call for."""
-    outcomes, belief, ref_point = surrogate.outcomes, surrogate.belief, window.ref_point
-    num_fronts = _NUM_NOISY_FRONTS if surrogate.noisy else _NUM_FRONTS
-    if (formulas := surrogate.formulas) and formulas.needs_draws:
-        return _sampled_scorer(surrogate, formulas, ref_point, pending, seed)
-    options = BoxSettings(
-        outcomes,
-        True,
-        num_fronts,
-        _NUM_DRAWS,
-        seed,
-        MAX_BOXES,
-        bounds=surrogate.objective_limits,
-    )
-    front, baseline = surrogate.feasible_objectives, None
-    if surrogate.noisy:
-        front, baseline = front[:0], _baseline(surrogate, options, belief, ref_point)
-    return BoxScorer(
-        options, belief, ref_point, front, surrogate.encode(pending), baseline
-    )
-
-
-def _sampled_scorer(
-    surrogate: Surrogate,
-    formulas: FormulaModel,
-    ref_point: Tensor,
-    pending: Tensor,
-    seed: int,
-) -> SampledScorer:
-    """Formulas of the outputs are neither Gaussian nor independent."""
-
-    def outcomes(draws: Tensor, X: Tensor) -> tuple[Tensor, Tensor | None]:
-        return surrogate.outcomes(formulas.of_draws(draws, X), X)
-
-    options = Sampling(outcomes, True, True, _NUM_SAMPLED_FRONTS, seed, MAX_BOXES)
-    belief, front, baseline = (
-        formulas.belief_to_draw(),
-        surrogate.feasible_objectives,
-        None,
-    )
-    if surrogate.noisy:
-        front, baseline = front[:0], _baseline(surrogate, options, belief, ref_point)
-    return SampledScorer(
-        options, belief, ref_point, front, surrogate.encode(pending), baseline
-    )
-
-
-def _baseline(
-    surrogate: Surrogate,
-    options: BoxSettings | Sampling,
-    belief: Belief,
-    ref_point: Tensor,
-) -> Tensor:
-    """The evaluated points that may be on the front; one pruning serves a batch."""
-    key = (*ref_point.tolist(), options.seed)
-    if key not in surrogate.baselines:
-        X = surrogate.encode(surrogate.unit_X[surrogate.contenders])
-        surrogate.baselines[key] = (
-            options.contenders(belief, X, ref_point) if len(X) else X
-        )
-    return surrogate.baselines[key]
+    key = (*window.ref_point.tolist(), seed)
+    if key not in surrogate.builders:
+        front = Front(window.ref_point, surrogate.feasible_objectives)
+        if surrogate.noisy:
+            baseline = surrogate.encode(surrogate.unit_X[surrogate.contenders])
+            front = Front(window.ref_point, front.known[:0], baseline)
+        bounds = surrogate.objective_limits
+        surrogate.builders[key] = _builder(surrogate, front, seed, bounds)
+    return surrogate.builders[key].by_boxes(surrogate.encode(pending))
 
 
 @torch.no_grad()
@@ -97,13 +45,35 @@ def polar_scorer(
     num_directions: int = NUM_DIRECTIONS,
 ) -> DirectionScorer:
     """`qLogPolarEHVI`, on directions that `seed` draws."""
-    return DirectionScorer(
-        surrogate.belief,
+    front = Front(window.ref_point, surrogate.feasible_objectives)
+    vectors = uniform_directions(len(window.extent), num_directions, seed)
+    directions = Directions(vectors, window.extent, is_polar=True)
+    builder = _builder(surrogate, front, seed, None)
+    return builder.by_directions(directions, surrogate.encode(pending))
+
+
+def _builder(
+    surrogate: Surrogate, front: Front, seed: int, bounds: Tensor | None
+) -> ScorerBuilder:
+    examples = surrogate.encode(surrogate.unit_X)
+    criterion = Criterion(
         surrogate.outcomes,
-        window.ref_point,
-        surrogate.feasible_objectives,
-        window.extent,
-        uniform_directions(len(window.extent), num_directions, seed),
-        surrogate.encode(pending),
-        polar=True,
+        num_samples=_NUM_NOISY_FRONTS if surrogate.noisy else _NUM_FRONTS,
+        num_draws=_NUM_DRAWS,
+        seed=seed,
     )
+    formulas = surrogate.formulas
+    if formulas is None or not formulas.needs_draws:
+        criterion = replace(criterion, bounds=bounds)
+        return ScorerBuilder(criterion, surrogate.belief, front, examples)
+
+    # Formulas are computed from draws of the measured outputs, and clipped to bounds.
+    of_quantities = surrogate.outcomes.after(Link.identity(), bounds)
+
+    def outcomes(draws: Tensor, X: Tensor) -> tuple[Tensor, Tensor | None]:
+        return of_quantities(formulas.of_draws(draws, X), X)
+
+    criterion = replace(
+        criterion, outcomes=outcomes, num_samples=_NUM_FRONTS_OF_FORMULAS
+    )
+    return ScorerBuilder(criterion, formulas.belief_to_draw(), front, examples)

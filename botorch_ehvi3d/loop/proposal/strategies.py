@@ -14,7 +14,7 @@ from botorch_ehvi3d.loop.proposal.heuristics import corner_weights, jumps, scout
 from botorch_ehvi3d.loop.proposal.predicted_front import predict_front
 from botorch_ehvi3d.loop.proposal.scorers import (
     NUM_DIRECTIONS,
-    exact_scorer,
+    box_scorer,
     polar_scorer,
 )
 from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
@@ -85,7 +85,7 @@ class BatchSearch:
             try:
                 if pool is None:
                     return self._point_by_point(q)
-                return self._among(pool, q, exact_scorer)
+                return self._among(pool, q, box_scorer)
             except TooManyBoxesError as error:
                 if settings.strategy != "auto" or problem.definition.is_truncated:
                     raise ValueError(
@@ -103,9 +103,7 @@ class BatchSearch:
         )
         self._corner_weights = 0 * self._corner_weights
         self._effort = Effort(10 * _MAX_STEPS, _TOLERANCE**4, 10 * _OPTIMISM)
-        value = self._value(
-            exact_scorer if is_exact else polar_scorer, self.known[:0], 0
-        )
+        value = self._value(box_scorer if is_exact else polar_scorer, self.known[:0], 0)
         points = self.pool
         if points is None:
             points = torch.cat(
@@ -118,9 +116,7 @@ class BatchSearch:
         """Maximise an exact criterion `q` times, with the earlier picks pending."""
         batch, seed = self.known[:0], self._draw_seed()
         for is_scout in scouts(len(self.known), q):
-            batch = self._extend(
-                batch, self._value(exact_scorer, batch, seed, is_scout)
-            )
+            batch = self._extend(batch, self._value(box_scorer, batch, seed, is_scout))
         return batch
 
     def _by_decomposition(self, q: int) -> Tensor:

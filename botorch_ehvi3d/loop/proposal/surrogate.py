@@ -7,6 +7,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.fitting.glitches import LeftOut
 from botorch_ehvi3d.fitting.output_gp import OutputGP, as_belief
@@ -40,7 +41,7 @@ class Surrogate:
         model: What a factory returned.
         formulas: What `belief` is made by, if the problem has any.
         is_rival: The rows that new points must beat, if the context rules some out.
-        baselines: The `contenders` left by pruning, by reference point and seed.
+        builders: By reference point and seed, so that one pruning serves a batch.
     """
 
     problem: Problem
@@ -58,7 +59,7 @@ class Surrogate:
     model: Model | None = None
     formulas: FormulaModel | None = None
     is_rival: Tensor | bool = True
-    baselines: dict[tuple, Tensor] = field(default_factory=dict, init=False)
+    builders: dict[tuple, ScorerBuilder] = field(default_factory=dict, init=False)
 
     def with_gps(self, gps: list[OutputGP]) -> "Surrogate":
         """In which the built-in fits are these."""

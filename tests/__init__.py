@@ -1,0 +1,1 @@
+"""A package, since BoFire installs one named `tests` that would hide a mere folder."""
