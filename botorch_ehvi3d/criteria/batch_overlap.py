@@ -236,8 +236,8 @@ class BatchOverlap:
 
 
 def _count_draws(criterion: Criterion, outcomes: ExactOutcomes) -> int:
-    if criterion.num_draws is not None:
-        return criterion.num_draws
+    if criterion.num_overlap_draws is not None:
+        return criterion.num_overlap_draws
     if criterion.num_samples is not None:
         return 2 * criterion.num_samples
     return _NUM_CONSTRAINED_DRAWS if outcomes.hard.constrained else _NUM_DRAWS

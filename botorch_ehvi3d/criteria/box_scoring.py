@@ -12,19 +12,18 @@ from botorch_ehvi3d.criteria.batch_overlap import BatchOverlap
 from botorch_ehvi3d.criteria.criterion import Criterion, Front
 from botorch_ehvi3d.criteria.drawn_fronts import count_fronts
 from botorch_ehvi3d.criteria.outcomes import ExactOutcomes
+from botorch_ehvi3d.criteria.scorer import count_batches
 from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.geometry.sampled_fronts import decompose_draws
 from botorch_ehvi3d.integrals.box_sums import BoxSum
 from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.posterior.sampling import Companions, Scenarios, variances
-from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
+from botorch_ehvi3d.posterior.tracking import Belief
 
 # A few pending points can join each batch, which spares sampling their fronts. That
 # pays past this many sampled boxes: short of it, those are faster and smoother.
 _FEW_PENDING, _FEW_SAMPLED_BOXES = 4, 6000
-# Numbers in the largest tensor of one chunk.
-_CHUNK_SIZE = 2**22
 _ROUGH_FRONTS = 4
 
 
@@ -47,7 +46,9 @@ class BoxScorer:
         """The value is the gain over the `p x d` points that are `pending`."""
         self.belief = belief
         self._criterion = criterion
-        self._soft_limits = outcomes.soft
+        self._outcomes = outcomes
+        self._front = front
+        self._pending_points = pending
         self._of_latents = outcomes.hard.after(belief.link, criterion.bounds)
         self._factors = self._of_latents.factors([x.output for x in outcomes.soft])
         self._scenarios: Scenarios | None = None
@@ -64,13 +65,13 @@ class BoxScorer:
                 outcomes.hard, belief, front.ref_point, points, num_baseline
             )
             is_plain_ehvi = not criterion.is_chance and self._of_latents.bounds is None
-            if (
-                is_plain_ehvi
-                and front.baseline is None
-                and len(points) <= _FEW_PENDING
-                and count * self.stacks[0].lower.shape[-1] > _FEW_SAMPLED_BOXES
-            ):
-                self._take_along(points)
+            may_join = is_plain_ehvi and front.baseline is None
+            num_boxes = count * self.stacks[0].lower.shape[-1]
+            pays_to_join = (
+                len(points) <= _FEW_PENDING and num_boxes > _FEW_SAMPLED_BOXES
+            )
+            if may_join and pays_to_join:
+                self._join_batches(points)
             else:
                 self._sample_fronts(points, count, known, ref_point)
         self._num_pending = self._pending_logs.shape[-1]
@@ -80,16 +81,21 @@ class BoxScorer:
         ]
 
     def batches_per_chunk(self, q: int) -> int:
-        size, count = 1, q + self._num_pending
-        if count > 1:
-            size = max(overlap.size(count) for overlap in self._overlaps)
-        if not self.belief.is_fast:
-            # `model.posterior` builds a full joint covariance per batch.
-            count += (
-                0 if self._scenarios is None else self._scenarios.outcomes.shape[-2]
-            )
-            size = max(size, (count * self._of_latents.num_outputs) ** 2)
-        return min(POINTS_PER_CHUNK // q, _CHUNK_SIZE // (size * len(self.stacks)))
+        count = q + self._num_pending
+        size = 1 if count == 1 else max(x.size(count) for x in self._overlaps)
+        if self._scenarios is not None:
+            count += self._scenarios.outcomes.shape[-2]
+        num_values = count * self._of_latents.num_outputs
+        return count_batches(self.belief, q, size * len(self.stacks), num_values)
+
+    def pending_value(self) -> Tensor:
+        """What the pending points add to the front, for each member of the model."""
+        points = self._pending_points
+        assert points is not None
+        hard = ExactOutcomes(self._outcomes.hard)
+        without = BoxScorer(self._criterion, hard, self.belief, self._front, None)
+        batch = [1] * (1 + self.belief.num_batch_dims)
+        return without(points.view(*batch, *points.shape))[0]
 
     def rough(self) -> Self:
         """A cheaper scorer that only ranks single points: it has few sampled fronts."""
@@ -100,14 +106,13 @@ class BoxScorer:
         twin.stacks = [boxes.fronts(0, _ROUGH_FRONTS) for boxes in self.stacks]
         return twin
 
-    def _take_along(self, points: Tensor) -> None:
+    def _join_batches(self, points: Tensor) -> None:
+        """Make the pending points the first ones of every batch."""
         self._pending = Companions(self.belief.solver, points)
-        mean, std = (
-            self._pending.mean.mT,
-            safe_sqrt(variances(self._pending.covariance)).mT,
-        )
+        mean = self._pending.mean.mT
+        std = safe_sqrt(variances(self._pending.covariance)).mT
         moments = mean.flatten(end_dim=-2).unsqueeze(1), std.flatten(end_dim=-2)
-        logs = self._integrate(*moments, self.stacks[0], True)
+        logs = self._integrate(*moments, self.stacks[0], log=True)
         self._pending_logs = logs.view(mean.shape[:-1])
 
     def _sample_fronts(
@@ -159,15 +164,16 @@ class BoxScorer:
         shape: torch.Size,
     ) -> Tensor:
         """`b x s x o x q` means and `b x o x q x q` covariances give `b` logs."""
-        (b, s, o, q), first, boxes = mean.shape, self._num_pending, self.stacks[member]
+        b, s, o, q = mean.shape
+        first = self._num_pending
+        boxes = self.stacks[member]
         if q == 1 or b == 0:
             std = self._root(covariance[..., 0, 0].abs())
-            return self._integrate(mean[..., 0], std, boxes, True)
+            return self._integrate(mean[..., 0], std, boxes, log=True)
         std = self._root(variances(covariance))
-        own = mean[..., first:].permute(0, 3, 1, 2), std[..., first:].mT
-        logs = self._integrate(
-            own[0].reshape(-1, s, o), own[1].reshape(-1, o), boxes, True
-        ).view(b, -1)
+        own_mean = mean[..., first:].permute(0, 3, 1, 2).reshape(-1, s, o)
+        own_std = std[..., first:].mT.reshape(-1, o)
+        logs = self._integrate(own_mean, own_std, boxes, log=True).view(b, -1)
         if self._pending is not None:
             earlier = self._pending_logs.expand(*shape, first).reshape(-1, first)
             logs = torch.cat([earlier, logs], 1)
@@ -183,9 +189,9 @@ class BoxScorer:
     ) -> Tensor:
         """The `c` values of `c x s x o` means and `c x o` deviations."""
         inputs = [mean, std]
-        if self._soft_limits:
+        if self._outcomes.soft:
             spread = std.unsqueeze(1)
-            logs = [x.log_mean_weight(mean, spread) for x in self._soft_limits]
+            logs = [x.log_mean_weight(mean, spread) for x in self._outcomes.soft]
             inputs.append(torch.stack(logs).sum(0))
         is_chance = self._criterion.is_chance
         return BoxSum(self._factors, boxes, is_chance=is_chance, log=log)(*inputs)

@@ -8,25 +8,70 @@ TEHVI is not sampled, since its bounds may hold none of the draws. It is refused
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_ehvi3d.criteria import drawn_fronts, sampled_outcomes
 from botorch_ehvi3d.criteria.box_scoring import BoxScorer
 from botorch_ehvi3d.criteria.callables import CallableMap, probing_draws
 from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front, Pending
 from botorch_ehvi3d.criteria.dead_ends import DeadEnds
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
-from botorch_ehvi3d.criteria.lines import find_lines
+from botorch_ehvi3d.criteria.drawn_fronts import hopeful_rows
+from botorch_ehvi3d.criteria.lines import Lines, find_lines
 from botorch_ehvi3d.criteria.outcomes import ExactOutcomes, OutcomeMap
 from botorch_ehvi3d.criteria.ray_gains import ExactRayGains, RayGains, SampledRayGains
-from botorch_ehvi3d.criteria.sampled_outcomes import OutcomeSampler
+from botorch_ehvi3d.criteria.sampled_outcomes import OutcomeSampler, sampled_fronts
 from botorch_ehvi3d.criteria.sampled_scoring import SampledScorer
 from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.criteria.wrappers import ByMember, Rescaled, WithPending
+from botorch_ehvi3d.geometry.fronts import on_any_front, to_numpy
+from botorch_ehvi3d.posterior.drawing import make_drawer
+from botorch_ehvi3d.posterior.sampling import random_outputs
 from botorch_ehvi3d.posterior.tracking import Belief
+
+_PRUNING_DRAWS = 512
+
+
+class _Route(NamedTuple):
+    """How a criterion is computed.
+
+    Attributes:
+        exact: What is integrated, or `None` if the criterion is sampled.
+        lines: Those of BoTorch's functions, if `exact` was read from them. It then
+            works in the units of the outputs.
+        is_pointwise: Whether a point's outcomes are the same in any batch.
+    """
+
+    exact: ExactOutcomes | None = None
+    lines: Lines | None = None
+    is_pointwise: bool = True
+
+
+def _choose_route(
+    criterion: Criterion, belief: Belief, examples: Tensor, num_objectives: int
+) -> _Route:
+    outcomes = criterion.outcomes
+    is_gaussian = belief.has_independent_normals(examples)
+    if isinstance(outcomes, OutcomeMap) and is_gaussian:
+        return _Route(ExactOutcomes(outcomes))
+    if criterion.bounds is not None:
+        raise UnsupportedError(
+            "The model's outputs are correlated or not Gaussian, and "
+            "`objective_bounds` need independent Gaussians. Leave the bounds out, "
+            "as `LogEHVI` does, or give each output a GP of its own."
+        )
+    if not isinstance(outcomes, CallableMap) or belief.rows_per_point > 1:
+        return _Route()
+    draws, X = probing_draws(belief, examples)
+    lines = find_lines(outcomes, draws, X) if is_gaussian else None
+    if lines is not None and len(lines.objectives) == num_objectives:
+        exact = lines.as_outcomes(criterion.soft_steps, belief.link)
+        if exact is not None:
+            return _Route(exact, lines)
+    return _Route(is_pointwise=outcomes.is_pointwise(draws, X))
 
 
 class ScorerBuilder:
@@ -37,26 +82,19 @@ class ScorerBuilder:
     ) -> None:
         """`examples` are `n x d` points at which the model may be asked, n > 0."""
         self.belief = belief
-        self._criterion = criterion
         self.examples = examples
-        self._exact: ExactOutcomes | None = None
-        self._is_pointwise = True
-        # The volume of the exact route's unit of objectives, in the caller's units.
+        self._criterion = criterion
+        route = _choose_route(criterion, belief, examples, len(front.ref_point))
+        self._exact = route.exact
+        self._is_pointwise = route.is_pointwise
         self._unit = 1.0
-
-        outcomes = criterion.outcomes
-        is_gaussian = belief.has_independent_normals(examples)
-        if isinstance(outcomes, OutcomeMap) and is_gaussian:
-            self._exact = ExactOutcomes(outcomes)
-        elif isinstance(outcomes, CallableMap) and belief.rows_per_point == 1:
-            front = self._read_callables(outcomes, front, is_gaussian)
-        if self._exact is None and criterion.bounds is not None:
-            raise UnsupportedError(
-                "The model's outputs are correlated or not Gaussian, and "
-                "`objective_bounds` need independent Gaussians. Leave the bounds out, "
-                "as `LogEHVI` does, or give each output a GP of its own."
+        if route.lines is not None:
+            self._unit = route.lines.unit
+            front = front._replace(
+                ref_point=route.lines.to_outputs(front.ref_point),
+                known=route.lines.to_outputs(front.known),
             )
-        self._front = self._pruned(front)
+        self._front = front._replace(baseline=self._pruned_baseline(front))
 
     @property
     def is_exact(self) -> bool:
@@ -113,35 +151,28 @@ class ScorerBuilder:
             known = torch.cat([known, objectives[is_feasible].to(known)])
         return DeadEnds(self.belief, self._exact.hard, self._front.ref_point, known)
 
-    def _read_callables(
-        self, callables: CallableMap, front: Front, is_gaussian: bool
-    ) -> Front:
-        """Try them on the model's draws. Returns `front` in the route's own units."""
-        draws, X = probing_draws(self.belief, self.examples)
-        lines = find_lines(callables, draws, X) if is_gaussian else None
-        if lines is not None and len(lines.objectives) == len(front.ref_point):
-            self._exact = lines.as_outcomes(
-                self._criterion.soft_steps, self.belief.link
-            )
-        if lines is None or self._exact is None:
-            self._is_pointwise = callables.is_pointwise(draws, X)
-            return front
-        self._unit = lines.unit
-        return front._replace(
-            ref_point=lines.to_outputs(front.ref_point),
-            known=lines.to_outputs(front.known),
-        )
-
-    def _pruned(self, front: Front) -> Front:
-        baseline = front.uncertain_points(None)
-        if baseline is None or not (front.may_prune and self._is_pointwise):
-            return front
-        given = self._criterion, self.belief, baseline, front.ref_point
+    def _pruned_baseline(self, front: Front) -> Tensor | None:
+        """Without the points that are on the front in none of many draws."""
+        X = front.uncertain_points(None)
+        if X is None or not (front.may_prune and self._is_pointwise):
+            return front.baseline
+        criterion, belief = self._criterion, self.belief
+        ref_point = front.ref_point.numpy()
+        count = max(_PRUNING_DRAWS, criterion.num_samples or 0)
         if self._exact is None:
-            return front._replace(baseline=sampled_outcomes.contenders(*given))
-        return front._replace(
-            baseline=drawn_fronts.contenders(self._exact.hard, *given)
-        )
+            drawer = make_drawer(belief, X, X, count, 1, criterion.seed)
+            fronts = sampled_fronts(criterion.outcomes, drawer, X, len(ref_point))
+        else:
+            of_latents = self._exact.hard.after(belief.link, criterion.bounds)
+            X = X[hopeful_rows(of_latents, belief, X, ref_point)]
+            if len(X) == 0:
+                return X
+            latents = random_outputs(belief.solver, X, count, criterion.seed)
+            objectives = of_latents.feasible_objectives(latents, -torch.inf)
+            fronts = to_numpy(objectives.flatten(end_dim=-3))
+        # A point may have several rows of outcomes.
+        is_kept = on_any_front(fronts, ref_point).reshape(len(X), -1).any(1)
+        return X[torch.from_numpy(is_kept)]
 
     def _for_one_front(
         self, mode: Pending, front: Front, pending: Tensor | None
@@ -151,30 +182,19 @@ class ScorerBuilder:
         if pending is not None and mode is Pending.JOINT and needs_batch:
             return WithPending(self._for_one_front(mode, front, None), pending)
 
-        adds_pending = pending is not None and mode is not Pending.GAIN
-        scorer: Scorer
+        scorer: BoxScorer | SampledScorer
         if self._exact is None:
             scorer = SampledScorer(self._sampler(front, pending))
         else:
             scorer = BoxScorer(
                 self._criterion, self._exact, self.belief, front, pending
             )
-        if not adds_pending and self._unit == 1:
+        extra = None
+        if pending is not None and mode is not Pending.GAIN:
+            extra = scorer.pending_value()
+        if extra is None and self._unit == 1:
             return scorer
-        extra = self._pending_value(scorer, front, pending) if adds_pending else None
         return Rescaled(scorer, self._unit, extra, self._criterion.log)
-
-    def _pending_value(
-        self, scorer: Scorer, front: Front, pending: Tensor | None
-    ) -> Tensor:
-        """What the pending points add to the front, for each member of the model."""
-        if isinstance(scorer, SampledScorer):
-            return scorer.pending_value()
-        assert self._exact is not None and pending is not None
-        hard = ExactOutcomes(self._exact.hard)
-        without = BoxScorer(self._criterion, hard, self.belief, front, None)
-        batch = [1] * (1 + self.belief.num_batch_dims)
-        return without(pending.view(*batch, *pending.shape))[0]
 
     def _sampler(self, front: Front, pending: Tensor | None = None) -> OutcomeSampler:
         return OutcomeSampler(

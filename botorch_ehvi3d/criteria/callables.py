@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._devices import users_device
-from botorch_ehvi3d.geometry.ranges import or_magnitude
+from botorch_ehvi3d.geometry.ranges import range_of
 from botorch_ehvi3d.integrals.gradients import without_nan_slopes
 from botorch_ehvi3d.posterior.drawing import make_drawer
 from botorch_ehvi3d.posterior.tracking import Belief
@@ -71,13 +71,14 @@ def probing_draws(belief: Belief, examples: Tensor) -> tuple[Tensor, Tensor]:
     """
     count = _NUM_BATCHES * _BATCH_SIZE
     X = examples[[i * len(examples) // count for i in range(count)]]
-    X = X.view(_NUM_BATCHES, *[1] * belief.num_batch_dims, _BATCH_SIZE, -1)
+    X = belief.one_by_one(X)
     own = make_drawer(belief, examples, None, 1, _NUM_DRAWS, 0)(X)[:_NUM_DRAWS]
-    low, high = own.flatten(end_dim=-2).aminmax(dim=0)
+    X = torch.cat(X.chunk(_BATCH_SIZE), -2)
+    own = torch.cat(own.chunk(_BATCH_SIZE, 1), -2)
     steps = [side * stretch for stretch in _STRETCHES for side in (-1, 1)]
     moves = own.new_tensor([0.0, *steps]).view(-1, *[1] * own.ndim)
     # Each value moves by its own share, so that no two points of a batch are alike.
     generator = torch.Generator().manual_seed(0)
     shares = torch.rand(own.shape, generator=generator, dtype=own.dtype).to(own)
-    draws = own + moves * shares * or_magnitude(high - low, high)
+    draws = own + moves * shares * range_of(own.flatten(end_dim=-2))
     return draws.flatten(end_dim=1), X

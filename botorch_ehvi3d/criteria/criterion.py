@@ -25,8 +25,8 @@ class Criterion:
             map, which can only be sampled.
         log: Whether values are logs.
         num_samples: Draws of an uncertain front; `None` leaves it to the route.
-        num_draws: Draws of a batch, for the overlap of its exact values; `None` goes by
-            `num_samples`.
+        num_overlap_draws: Draws of a batch, for the overlap of its exact values; `None`
+            goes by `num_samples`.
         is_chance: Whether the criterion is PoI.
         bounds: TEHVI's `2 x m` bounds, maximised.
         soft_steps: The constraints that weigh a candidate in place of ruling it out, by
@@ -36,7 +36,7 @@ class Criterion:
     outcomes: DrawMap
     log: bool = True
     num_samples: int | None = None
-    num_draws: int | None = None
+    num_overlap_draws: int | None = None
     seed: int = 0
     max_boxes: int = MAX_BOXES
     is_chance: bool = False
@@ -70,7 +70,10 @@ class Front(NamedTuple):
 
 
 class Pending(Enum):
-    """How pending points count. The last two differ only under soft constraints."""
+    """How pending points count.
+
+    The last two agree unless a constraint is soft, or a function reads a whole batch.
+    """
 
     # They join the front, and the value is the gain over them.
     GAIN = auto()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.criterion import Directions, Front
-from botorch_ehvi3d.criteria.ray_gains import RayGains
+from botorch_ehvi3d.criteria.ray_gains import FEW_RAYS, RayGains
 from botorch_ehvi3d.geometry.directions import orthant_volume
 from botorch_ehvi3d.geometry.fronts import front_rows
 from botorch_ehvi3d.integrals.asf import Rays, best_asf
@@ -21,8 +21,6 @@ _SMOOTHING = 1e-3
 # A batch that pending points beat in every direction keeps this share of its own
 # worth, and with it a gradient.
 _LEAST_SHARE = 1e-6
-# With no more directions than this, pruning would save no time.
-_FEW_DIRECTIONS = 256
 
 
 class DirectionScorer:
@@ -57,14 +55,17 @@ class DirectionScorer:
         offsets = offsets[front_rows(offsets.numpy(), np.zeros(len(extent)))]
         reach = best_asf(offsets / extent, self.directions)
         self._rays = Rays(front.ref_point, self.directions * extent, reach)
-        self._prunes = False
         self.pending_logs: Tensor | None = None
         if X_pending is not None and len(X_pending):
-            chunks = X_pending.split(max(self.batches_per_chunk(1), 1))
-            tops = [self.log_improvements(X).amax(-2, keepdim=True) for X in chunks]
+            # A pending point must cover even the rays that it adds little to.
+            tops = [
+                gains.log_gains(X, self._rays, only_totals=False, least=None).amax(
+                    -2, keepdim=True
+                )
+                for X in X_pending.split(max(self.batches_per_chunk(1), 1))
+            ]
             self.pending_logs = torch.stack(tops).amax(0)
-        # Only from here on: a pending point must cover even the rays it adds little to.
-        self._prunes = len(self.directions) > _FEW_DIRECTIONS
+        self._only_totals = len(self.directions) > FEW_RAYS
 
     def batches_per_chunk(self, q: int) -> int:
         return self.gains.points_per_chunk(len(self.directions)) // q
@@ -87,7 +88,7 @@ class DirectionScorer:
 
         Those that fall short of any `least` may come as minus infinity.
         """
-        return self.gains.log_gains(X, self._rays, self._prunes, least)
+        return self.gains.log_gains(X, self._rays, self._only_totals, least)
 
     def __call__(self, X: Tensor) -> Tensor:
         logs, pending = self.log_improvements(X), self.pending_logs
@@ -98,13 +99,14 @@ class DirectionScorer:
         if pending is not None and self._incremental:
             best = self._log_gains(best, pending.squeeze(-2))
         if not self._log:
-            return best.exp().mean(-1)
+            return best.exp().mean(-1) * math.exp(self._log_unit)
         values = safe_logsumexp(best, -1)
         if self._polar and is_smooth:
             values = values + fat_tails(values, safe_logsumexp(logs, -1)).sum(-1)
         return values - math.log(best.shape[-1]) + self._log_unit
 
     def _log_gains(self, logs: Tensor, covered: Tensor) -> Tensor:
+        """log(max(a - b, 0) + least * min(a, b)), from the logs of a and b."""
         lowest = torch.finfo(logs.dtype).min / 2
         gap = (covered.clamp_min(lowest) - logs.clamp_min(lowest)).clamp_max(0.0)
         least = _LEAST_SHARE if self._log else 0.0

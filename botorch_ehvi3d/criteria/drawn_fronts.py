@@ -4,23 +4,22 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.criteria.criterion import Criterion
 from botorch_ehvi3d.criteria.extent import lead_and_spread
 from botorch_ehvi3d.criteria.outcomes import OutcomeMap
-from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front, to_numpy
-from botorch_ehvi3d.posterior.sampling import random_outputs
+from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.posterior.tracking import Belief
 
 # Given a front the candidate is exact, so few fronts match the error of BoTorch's 128
-# samples. Their number goes by a deviation: the baseline's over its spread, or the
-# pending points' over their lead on the reference point.
-_FRONTS_PAST_DOUBT = {0.15: 128, 0.05: 64, 0.002: 32}
+# samples. Their number goes by the largest relative deviation: the baseline's over its
+# spread, or the pending points' over their lead on the reference point.
+_FRONTS_PAST_DEVIATION = {0.15: 128, 0.05: 64, 0.002: 32}
 _LEAST_FRONTS = 8
-# Feasibility is a step, which takes more samples unless it is this sure either way.
+# Feasibility is a step, which takes more fronts unless it is this sure either way.
+_SETTLED_CHANCE = 0.97
+_FACTOR_FOR_UNSETTLED_BASELINE = 4
+_LEAST_FOR_UNSETTLED_BASELINE = 128
 # Beside a pending point, the value hangs on the few draws that part the two.
-_SETTLED, _FOR_CONSTRAINTS = 0.97, 4
-_LEAST_FOR_UNSETTLED_BASELINE, _FOR_UNSETTLED_PENDING = 128, 512
-_MIN_PRUNING_SAMPLES = 512
+_FOR_UNSETTLED_PENDING = 512
 # Hardly any pruning draw strays this many standard deviations.
 _SURE = 4.0
 
@@ -34,52 +33,38 @@ def count_fronts(
 ) -> int:
     """How many to draw for `points`: the baseline, and then the pending ones."""
     mean, variance = belief.solver.marginals(points)
-    doubts = []
+    deviations = []
     if num_baseline:
         means, variances = (x[..., :num_baseline, :] for x in (mean, variance))
-        doubt = variances.mean(-2).sqrt() / means.std(-2, correction=0)
-        doubts.append(outcomes.select(doubt))
+        deviation = variances.mean(-2).sqrt() / means.std(-2, correction=0)
+        deviations.append(outcomes.select(deviation))
     if len(points) > num_baseline:
         pending = points[num_baseline:]
         lead, spread = lead_and_spread(belief, outcomes, ref_point, pending)
-        doubts.append(spread.amax(0) / lead.amax(0).clamp_min(0.0))
-    largest = max(float(x.nan_to_num().max()) for x in doubts)
-    counts = (n for doubt, n in _FRONTS_PAST_DOUBT.items() if largest > doubt)
+        deviations.append(spread.amax(0) / lead.amax(0).clamp_min(0.0))
+    largest = max(float(x.nan_to_num().max()) for x in deviations)
+    counts = (
+        n for deviation, n in _FRONTS_PAST_DEVIATION.items() if largest > deviation
+    )
     count = max(counts, default=_LEAST_FRONTS)
     if not outcomes.constrained:
         return count
     logs = outcomes.after(belief.link).log_feasibility(mean, variance.sqrt())
     assert logs is not None
-    is_unsettled = (logs.exp() - 0.5).abs() < _SETTLED - 0.5
+    is_unsettled = (logs.exp() - 0.5).abs() < _SETTLED_CHANCE - 0.5
     if is_unsettled[..., num_baseline:].any():
         return _FOR_UNSETTLED_PENDING
     if is_unsettled.any():
-        return max(count * _FOR_CONSTRAINTS, _LEAST_FOR_UNSETTLED_BASELINE)
+        return max(
+            count * _FACTOR_FOR_UNSETTLED_BASELINE, _LEAST_FOR_UNSETTLED_BASELINE
+        )
     return count
 
 
-def contenders(
-    outcomes: OutcomeMap,
-    criterion: Criterion,
-    belief: Belief,
-    X: Tensor,
-    ref_point: Tensor,
-) -> Tensor:
-    """The rows of `X` that are on the front in any of many draws."""
-    of_latents = outcomes.after(belief.link, criterion.bounds)
-    X = X[_hopeful_rows(of_latents, belief, X, ref_point.numpy())]
-    if len(X) == 0:
-        return X
-    count = max(_MIN_PRUNING_SAMPLES, criterion.num_samples or 0)
-    draws = random_outputs(belief.solver, X, count, criterion.seed).flatten(end_dim=-3)
-    objectives = to_numpy(of_latents.feasible_objectives(draws, -torch.inf))
-    return X[torch.from_numpy(on_any_front(objectives, ref_point.numpy()))]
-
-
-def _hopeful_rows(
+def hopeful_rows(
     of_latents: OutcomeMap, belief: Belief, X: Tensor, ref_point: NDArray
 ) -> Tensor:
-    """Spares the joint draws the points that no likely outcome puts on a front."""
+    """Which points some likely outcome puts on the front. Others need no draws."""
     mean, variance = belief.solver.marginals(X)
     mean, std = (x.reshape(-1, *x.shape[-2:]) for x in (mean, variance.sqrt()))
     ends = torch.cat([mean - _SURE * std, mean + _SURE * std])

@@ -18,7 +18,11 @@ from botorch_ehvi3d.criteria.outcomes import ExactOutcomes, OutcomeMap
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.integrals.soft_steps import SoftLimit, SoftStep
 
+# Points this many times further out show whether the results depend on them.
 _FAR = 1e6
+# The large batch has this many copies of the usual one.
+_COPIES = 7
+# A line may be computed in this many steps, each of which rounds.
 _ROUNDINGS = 64
 
 _SHAPES = frozenset({"shape", "dtype", "device", "ndim", "size", "dim", "numel", "len"})
@@ -137,15 +141,21 @@ def _read_line(
 def _follows_line(
     callables: CallableMap, draws: Tensor, X: Tensor, slopes: Tensor, shifts: Tensor
 ) -> bool:
-    """At `X`, and at points far from it, which the results must not depend on."""
-    terms = draws @ slopes.T
-    tolerance = _ROUNDINGS * torch.finfo(draws.dtype).eps * (terms.abs() + shifts.abs())
+    """Also at points far from `X`, and in a smaller and a larger batch."""
     far = _FAR * (1 + X.abs())
-    for points in X, far, -far:
-        results = callables.results(draws, points)
+    trials = [
+        (draws, X),
+        (draws[..., :2, :], far[..., :2, :]),
+        (draws[::_COPIES].tile(_COPIES, 1), -far.tile(_COPIES, 1)),
+    ]
+    rounding = _ROUNDINGS * torch.finfo(draws.dtype).eps
+    for some, points in trials:
+        terms = some @ slopes.T
+        results = callables.results(some, points)
         if results.shape != terms.shape:
             return False
-        if not ((results - terms - shifts).abs() <= tolerance).all():
+        errors = (results - terms - shifts).abs()
+        if not (errors <= rounding * (terms.abs() + shifts.abs())).all():
             return False
     return True
 
@@ -165,9 +175,7 @@ class _Traced(Tensor):
         name = _name_of(func)
         is_traced = [isinstance(x, _Traced) for x in tree_leaves((args, kwargs))]
         is_alone = sum(is_traced) == 1
-        # A constant may take the draws' dtype and device.
-        lends_type = name == "new_tensor" if is_traced[0] else name in ("to", "type_as")
-        if lends_type and is_alone:
+        if is_alone and _only_lends_type(name, is_first=is_traced[0]):
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)
         is_linear = (
@@ -198,6 +206,11 @@ def _name_of(function: Any) -> str:
     """That of a torch function, method or property, without underscores."""
     owner = function.__self__ if function.__name__ == "__get__" else function
     return owner.__name__.strip("_")
+
+
+def _only_lends_type(name: str, is_first: bool) -> bool:
+    """As in `draws.new_tensor(constant)` and `constant.to(draws)`."""
+    return name == "new_tensor" if is_first else name in ("to", "type_as")
 
 
 def _writes_in_place(function: Any) -> bool:

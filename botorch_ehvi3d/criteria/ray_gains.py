@@ -7,11 +7,11 @@ from torch import Tensor
 
 from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.criteria.sampled_outcomes import (
-    CHUNK_SIZE,
     Drawn,
     OutcomeSampler,
     with_tail,
 )
+from botorch_ehvi3d.criteria.scorer import CHUNK_SIZE
 from botorch_ehvi3d.integrals.asf import Rays, log_asf_improvement
 from botorch_ehvi3d.integrals.factors import Factors
 from botorch_ehvi3d.integrals.gradients import by_tiles
@@ -20,8 +20,8 @@ from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.integrals.polar import PolarSums
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 
-# Fewer rays than this allow no larger chunks.
-_FEW_RAYS = 256
+# With fewer rays than this, the posterior takes most of the time and the memory.
+FEW_RAYS = 256
 
 
 class RayGains(Protocol):
@@ -35,7 +35,11 @@ class RayGains(Protocol):
     def log_gains(
         self, X: Tensor, rays: Rays, only_totals: bool, least: Tensor | None
     ) -> Tensor:
-        """`... x q x w` logs at `... x q x d` points. See `PolarSums` for the rest."""
+        """`... x q x w` logs at `... x q x d` points.
+
+        To save time, a ray may get minus infinity: with `only_totals` if it adds next
+        to nothing to its point's sum, and if it falls short of the logs `least`.
+        """
 
     def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
         """What ranks points by their predicted objectives, and the log feasibility."""
@@ -83,7 +87,7 @@ class ExactRayGains:
         return merits, log_feasibility
 
     def points_per_chunk(self, num_rays: int) -> int:
-        return POINTS_PER_CHUNK * _FEW_RAYS // max(num_rays, _FEW_RAYS)
+        return POINTS_PER_CHUNK * FEW_RAYS // max(num_rays, FEW_RAYS)
 
 
 class SampledRayGains:
@@ -118,7 +122,7 @@ class SampledRayGains:
         return mean, drawn.log_chance.squeeze(-1).movedim(0, -1)
 
     def points_per_chunk(self, num_rays: int) -> int:
-        most = CHUNK_SIZE // max(num_rays, _FEW_RAYS)
+        most = CHUNK_SIZE // max(num_rays, FEW_RAYS)
         return min(self._sampler.batches_per_chunk(1), most)
 
     def _draw_each(self, X: Tensor) -> Drawn:

@@ -10,27 +10,33 @@ from torch import Tensor
 
 from botorch_ehvi3d._devices import columns_of, kept
 from botorch_ehvi3d.criteria.criterion import Criterion, DrawMap, Front
-from botorch_ehvi3d.geometry.fronts import front_rows, on_any_front, to_numpy
-from botorch_ehvi3d.geometry.ranges import or_magnitude
+from botorch_ehvi3d.criteria.scorer import count_batches
+from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
+from botorch_ehvi3d.geometry.ranges import or_magnitude, range_of
 from botorch_ehvi3d.integrals.normal import log_survival, safe_log
-from botorch_ehvi3d.posterior.drawing import make_drawer
-from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
+from botorch_ehvi3d.posterior.drawing import Drawer, make_drawer
+from botorch_ehvi3d.posterior.tracking import Belief
 
 _NUM_FRONTS = 128
 # A candidate has at least this many draws on each front, and on all fronts together.
 _DRAWS_PER_FRONT, _LEAST_DRAWS = 4, 128
-_PRUNING_DRAWS = 512
 # Feasibility's step is softened over this share of the slack's spread, for a gradient.
 # More draws than usual get a sharper step.
 _SOFTNESS = 0.02
+# An ensemble's members are no sample, and have no gaps to be smoothed over.
+_SOFTNESS_FOR_MEMBERS = 1e-4
+# The share of the draws that count as near a limit, and the most that the step's width
+# may be of their mean slack.
+_NEAREST_SHARE = 1 / 4
+_SHARE_OF_NEAREST = 1 / 8
+# Even among those, a slack this many times the least one is taken for a penalty.
+_PENALTY = 1e6
 # The least spread of a quantity, for its size.
 _LEAST_SPREAD = 1e-4
 # The share of the value that comes from `Drawn`'s normals.
 _TAIL = 1e-6
 # The points that show the size of the objectives and the slacks.
 _NUM_PROBES = 8
-# Numbers in the largest tensor of one chunk.
-CHUNK_SIZE = 2**21
 
 
 class Drawn(NamedTuple):
@@ -91,9 +97,7 @@ class OutcomeSampler:
         self.num_pending_rows = 0
         if anchors is not None:
             m = len(self.ref_point)
-            drawn = _drawn_fronts(
-                criterion.outcomes, self.drawer.at_anchors, anchors, m
-            )
+            drawn = sampled_fronts(criterion.outcomes, self.drawer, anchors, m)
             self.fronts = np.concatenate([self.fronts.repeat(len(drawn), 0), drawn], 1)
             if pending is not None:
                 self.num_pending_rows = len(pending) * (drawn.shape[1] // len(anchors))
@@ -105,7 +109,7 @@ class OutcomeSampler:
         m = len(self.ref_point)
         objectives, slacks = _outcomes(self.criterion.outcomes, self.drawer(X), X, m)
         sizes = self._objective_sizes
-        mean, spread = _moments(self._without_depths(objectives, sizes), sizes)
+        mean, spread = _moments(self._raise_worst(objectives, sizes), sizes)
         weights = torch.ones_like(objectives[..., 0])
         log_chance = torch.zeros_like(mean[..., 0])
         if slacks is not None:
@@ -115,10 +119,7 @@ class OutcomeSampler:
     def batches_per_chunk(self, q: int) -> int:
         per_point = len(self.ref_point) * self.belief.rows_per_point
         size = self.drawer.num_draws * q * per_point
-        if not self.belief.is_fast:
-            # `model.posterior` builds a full joint covariance per batch.
-            size = max(size, ((q + self._num_anchors) * per_point) ** 2)
-        return min(POINTS_PER_CHUNK // q, CHUNK_SIZE // size)
+        return count_batches(self.belief, q, size, (q + self._num_anchors) * per_point)
 
     def expected(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x m` mean objectives of `n` points, and which are likely feasible."""
@@ -136,12 +137,12 @@ class OutcomeSampler:
         weights, log_chance = slacks.new_ones(()), slacks.new_zeros(())
         hard = [i for i in range(slacks.shape[-1]) if i not in soft_steps]
         if hard:
-            mean, spread = (
-                columns_of(x, hard) for x in _moments(slacks, self._slack_sizes)
-            )
+            moments = _moments(slacks, self._slack_sizes)
+            mean, spread = (columns_of(x, hard) for x in moments)
             own = columns_of(slacks, hard) if soft_steps else slacks
+            width = (self._softness() * spread).minimum(_widest_step(own))
             # A clamped output lies right on its limit in many draws, which all meet it.
-            steps = (own / (self._softness() * spread)).masked_fill(own == 0, torch.inf)
+            steps = (own / width).masked_fill(own == 0, torch.inf)
             weights = (steps[..., 0] if len(hard) == 1 else steps.amin(-1)).sigmoid()
             log_chance = log_survival(-mean / spread).sum(-1)
         lowest = -_far(slacks)
@@ -154,14 +155,17 @@ class OutcomeSampler:
         return weights, log_chance
 
     def _softness(self) -> float:
-        # An ensemble's members are no sample, and have no gaps to be smoothed over.
         if self.drawer.is_exhaustive:
-            return _LEAST_SPREAD
+            return _SOFTNESS_FOR_MEMBERS
         usual = _NUM_FRONTS * _DRAWS_PER_FRONT
         return _SOFTNESS * min(math.sqrt(usual / self.drawer.num_draws), 1.0)
 
-    def _without_depths(self, objectives: Tensor, sizes: Tensor | None) -> Tensor:
-        """Raises very bad draws, whose spread a normal would take for a promise."""
+    def _raise_worst(self, objectives: Tensor, sizes: Tensor | None) -> Tensor:
+        """A normal would take the spread of very bad draws for a chance of gain.
+
+        So no draw may lie further below the best than twice the larger of `sizes` and
+        the best's distance from the reference point.
+        """
         best = objectives.amax(0)
         reach = (best - kept(self.ref_point, best).nan_to_num(0.0, 0.0, 0.0)).abs()
         if sizes is not None:
@@ -172,29 +176,19 @@ class OutcomeSampler:
         """Of the objectives and the slacks: the front's extent, or the range at `X`."""
         if X is None:
             return None, None
-        X = X[:: math.ceil(len(X) / _NUM_PROBES)]
-        X = X.view(len(X), *[1] * self.belief.num_batch_dims, 1, -1)
+        X = self.belief.one_by_one(X[:: math.ceil(len(X) / _NUM_PROBES)])
         drawer = make_drawer(
             self.belief, self.examples, None, 1, 2, self.criterion.seed
         )
         m = len(self.ref_point)
         objectives, slacks = _outcomes(self.criterion.outcomes, drawer(X), X, m)
-        objectives = self._without_depths(objectives.flatten(end_dim=-2), None)
+        objectives = self._raise_worst(objectives.flatten(end_dim=-2), None)
         tops = torch.from_numpy(self.fronts.max((0, 1), initial=-np.inf))
         extent = (tops - self.ref_point).nan_to_num(0.0, 0.0, 0.0).to(objectives)
-        sizes = extent.where(extent > 0, _range_of(objectives))
-        return sizes, None if slacks is None else _range_of(slacks.flatten(end_dim=-2))
-
-
-def contenders(
-    criterion: Criterion, belief: Belief, X: Tensor, ref_point: Tensor
-) -> Tensor:
-    """The rows of `X` that are on the front in any of many draws."""
-    count = max(_PRUNING_DRAWS, criterion.num_samples or 0)
-    draws = make_drawer(belief, X, X, count, 1, criterion.seed).at_anchors
-    fronts = _drawn_fronts(criterion.outcomes, draws, X, len(ref_point))
-    is_kept = on_any_front(fronts, ref_point.numpy())
-    return X[torch.from_numpy(is_kept.reshape(len(X), -1).any(1))]
+        sizes = extent.where(extent > 0, range_of(objectives))
+        if slacks is None:
+            return sizes, None
+        return sizes, range_of(slacks.flatten(end_dim=-2))
 
 
 def _outcomes(
@@ -215,10 +209,9 @@ def _outcomes(
     return objectives.nan_to_num(-far, torch.inf, -far), slacks
 
 
-def _drawn_fronts(
-    outcomes: DrawMap, draws: Tensor | None, X: Tensor, m: int
-) -> NDArray:
-    """`OutcomeSampler.fronts`, from the `s x ... x n x o` draws at `X`."""
+def sampled_fronts(outcomes: DrawMap, drawer: Drawer, X: Tensor, m: int) -> NDArray:
+    """As `OutcomeSampler.fronts`, for the anchors `X` of that `drawer`."""
+    draws = drawer.at_anchors
     assert draws is not None
     if draws.isnan().any():
         raise ValueError(
@@ -236,9 +229,17 @@ def _far(like: Tensor) -> float:
     return torch.finfo(like.dtype).max ** 0.2
 
 
-def _range_of(rows: Tensor) -> Tensor:
-    low, high = rows.aminmax(dim=0)
-    return or_magnitude(high - low, high)
+def _widest_step(slacks: Tensor) -> Tensor:
+    """A width from the draws that lie nearest to the limit, along the first axis.
+
+    For a normal slack around 0, it is about the usual share of the spread. But a
+    penalty or a NaN in other draws does not inflate it.
+    """
+    sizes = slacks.abs().masked_fill(slacks == 0, _far(slacks))
+    count = math.ceil(len(sizes) * _NEAREST_SHARE)
+    nearest = sizes.topk(count, 0, largest=False).values
+    nearest = nearest.masked_fill(nearest > _PENALTY * nearest[0], 0.0)
+    return _SHARE_OF_NEAREST * nearest.mean(0)
 
 
 def _moments(draws: Tensor, sizes: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -247,4 +248,5 @@ def _moments(draws: Tensor, sizes: Tensor | None) -> tuple[Tensor, Tensor]:
     if sizes is None:
         sizes = or_magnitude(mean.detach().abs(), mean.detach())
     distance = (draws - mean).abs().mean(0)
+    # A normal's mean distance from its mean is sqrt(2 / pi) deviations.
     return mean, math.sqrt(math.pi / 2) * distance + _LEAST_SPREAD * sizes.to(mean)

@@ -6,7 +6,10 @@ from typing import Protocol
 from torch import Tensor
 
 from botorch_ehvi3d.integrals.normal import safe_logsumexp
-from botorch_ehvi3d.posterior.tracking import Belief
+from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
+
+# Numbers in the largest tensor of one chunk.
+CHUNK_SIZE = 2**22
 
 
 class Scorer(Protocol):
@@ -19,6 +22,16 @@ class Scorer(Protocol):
 
     def batches_per_chunk(self, q: int) -> int:
         """How many to score at once. This bounds memory when no gradient is taken."""
+
+
+def count_batches(belief: Belief, q: int, size: int, num_values: int) -> int:
+    """How many batches of `q` fit in a chunk, if each needs `size` numbers.
+
+    `model.posterior` also builds the covariance of a batch's `num_values` outputs.
+    """
+    if not belief.is_fast:
+        size = max(size, num_values**2)
+    return min(POINTS_PER_CHUNK // q, CHUNK_SIZE // size)
 
 
 def rough_form(scorer: Scorer) -> Scorer:

@@ -93,7 +93,8 @@ class ByMember:
         batch = _broadcast(self._shape, X.shape[:-2], "`X`")
         X = X.expand(*batch, -1, -1)
         whole = slice(None)
-        after_batch = [whole] * self.belief.is_ensemble
+        # An ensemble's members come after the batch dimensions.
+        after_batch = [whole] if self.belief.is_ensemble else []
         result = None
         for index, scorers in self._members.items():
             place = [

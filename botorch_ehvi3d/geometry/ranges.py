@@ -27,3 +27,9 @@ def covering(box: Tensor, X: Tensor) -> Tensor:
 def past_the_worst(worst: Tensor, best: Tensor, margin: float = MARGIN) -> Tensor:
     """A reference point for maximised objectives that lie between these values."""
     return worst - margin * or_magnitude(best - worst, worst)
+
+
+def range_of(rows: Tensor) -> Tensor:
+    """The positive width of each column of `n x m` values."""
+    low, high = rows.aminmax(dim=0)
+    return or_magnitude(high - low, high)

@@ -57,7 +57,7 @@ class SoftStep(NamedTuple):
         deviations, log_shares = (kept_numbers(x, mean) for x in _mixture(self.fat))
         spreads = torch.hypot(std.unsqueeze(-1), self.eta * deviations)
         z = mean.unsqueeze(-1) / spreads
-        # Far out, torch's gradient loses digits, and only the square matters.
+        # torch's gradient errs by eps z^2, so far out only the leading term grows.
         near = z.clamp_min(-(torch.finfo(z.dtype).eps ** -0.2))
         logs = torch.special.log_ndtr(near) - (z - near) * (z + near) / 2
         return (logs + log_shares).logsumexp(-1)
@@ -66,6 +66,7 @@ class SoftStep(NamedTuple):
         """The slacks at which the weight has these `levels`."""
         if not self.fat:
             return self.eta * levels.logit()
+        # Either tail of the fatmoid is (2 / 3) / (1 + (distance + sqrt(1 / 3))^2).
         tail = levels.minimum(1 - levels)
         distance = (2 / (3 * tail) - 1).sqrt() - math.sqrt(1 / 3)
         return self.eta * distance.copysign(levels - 0.5)

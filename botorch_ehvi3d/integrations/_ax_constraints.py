@@ -16,12 +16,19 @@ class WholeConstraints(Transform):
     """
 
     def transform_experiment_data(self, experiment_data: Any) -> Any:
+        """Ax has no default for this."""
         return experiment_data
 
     def transform_optimization_config(
         self, optimization_config: OptimizationConfig, *args: Any, **kwargs: Any
     ) -> OptimizationConfig:
-        for constraint in optimization_config.outcome_constraints:
+        # An adapter keeps its first configuration when the experiment gets another.
+        assert self.adapter is not None
+        latest = self.adapter._experiment.optimization_config or optimization_config
+        for constraint in (
+            *optimization_config.outcome_constraints,
+            *latest.outcome_constraints,
+        ):
             is_kept_whole = isinstance(constraint, ScalarizedOutcomeConstraint)
             if len(constraint.metric_names) > 1 and not is_kept_whole:
                 raise UnsupportedError(

@@ -44,6 +44,11 @@ class _StandIn(ABCMeta):
     def __new__(cls, name: str, bases: tuple, namespace: dict, **kwargs: Any) -> Any:
         """A subclass may use BoTorch's internals, and so gets BoTorch's base."""
         bases = tuple(_THEIRS.get(base, base) for base in bases)
+        # Its methods may call that base by name.
+        home = sys.modules.get(namespace.get("__module__", ""))
+        for base in set(bases) & _OURS.keys():
+            if home is not None and vars(home).get(base.__name__) is _OURS[base]:
+                setattr(home, base.__name__, base)
         return ABCMeta(name, bases, namespace, **kwargs)
 
     def __subclasscheck__(cls, subclass: type) -> bool:
@@ -55,8 +60,9 @@ def patch_botorch() -> AbstractContextManager:
     """Replace BoTorch's five EHVI classes by ours, wherever they have been imported.
 
     BoFire, BayBE, Xopt and Ax then run on our criteria, unchanged. A class that is
-    derived from one of the five keeps BoTorch's as its base, since it may use its
-    internals. So do `MOMF` and the hypervolume knowledge gradient.
+    meanwhile derived from one of the five, under either name, gets BoTorch's as its
+    base, since it may use its internals. `MOMF` and the hypervolume knowledge
+    gradient keep BoTorch's too.
 
     Returns:
         A context manager that undoes the call when its block ends. If BoTorch was
@@ -73,7 +79,7 @@ def patch_botorch() -> AbstractContextManager:
     if analytic.ExpectedHypervolumeImprovement is EHVI:
         return undo
     imported_from_us = set(_places_of(_THEIRS))
-    replaced = set(_places_of(_OURS))
+    replaced = {place for place in _places_of(_OURS) if not _is_a_base(*place)}
     _swap(replaced, _OURS)
     for ours in _THEIRS:
         ours.__class__ = _StandIn
@@ -106,6 +112,13 @@ def _places_of(classes: dict[Any, Any]) -> Iterator[_Place]:
         for key, value in list(variables.items()):
             if id(value) in ids:
                 yield module, key
+
+
+def _is_a_base(module: ModuleType, name: str) -> bool:
+    """Whether a class of that module derives from the variable, and may call it."""
+    base = getattr(module, name)
+    subclasses = set(base.__subclasses__()) - _OURS.keys()
+    return any(x.__module__ == module.__name__ for x in subclasses)
 
 
 def _swap(places: set[_Place], replacements: dict[Any, Any]) -> None:

@@ -65,7 +65,6 @@ def are_independent_normals(posterior: Posterior) -> bool:
 
 
 def _has_correlated_outputs(posterior: GPyTorchPosterior) -> bool:
-    """At one point, or between two."""
     q, o = posterior.mean.shape[-2:]
     covariance = full_covariance(posterior).flatten(-4, -3).flatten(-2)
     std = covariance.diagonal(dim1=-2, dim2=-1).abs().sqrt()
@@ -76,7 +75,10 @@ def _has_correlated_outputs(posterior: GPyTorchPosterior) -> bool:
 
 
 def _has_another_law(posterior: Posterior) -> bool:
-    """Of a posterior that has only moments, nothing else can be known."""
+    """An unknown posterior that can be sampled may have any law.
+
+    One that has only moments counts as Gaussian, since nothing else can be known.
+    """
     if isinstance(posterior, TorchPosterior):
         return type(posterior.distribution) is not torch.distributions.Normal
     try:

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from functools import partial
-from typing import NoReturn
+from collections.abc import Sequence
+from typing import Any, NoReturn, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -11,40 +11,78 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import (
     GPyTorchPosterior,
     Posterior,
-    PosteriorList,
     TransformedPosterior,
 )
+from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from botorch_ehvi3d.integrals.link import Link
 
 
-class _NotGaussian:
-    """BoTorch's entropy searches ask for `mvn`.
+class BentPosterior(TransformedPosterior):
+    """Independent Gaussians under a `Link`. BoTorch's usual samplers can draw it."""
 
-    A normal with the same moments would let them run, but rank candidates wrongly.
-    """
+    def __init__(self, latent: Any, link: Link) -> None:
+        super().__init__(latent, link)
+        self.latent = latent
+        self.link = link
+
+    @classmethod
+    def of_list(cls, posteriors: Sequence[Any]) -> Self:
+        """From those of single outputs, which are bent or Gaussian."""
+        normals, fields = [], []
+        for posterior in posteriors:
+            is_bent = isinstance(posterior, cls)
+            normals.append((posterior.latent if is_bent else posterior).distribution)
+            link = posterior.link if is_bent else Link.identity()
+            fields.append(link.fields.to(posterior.device))
+        joint = normals[0]
+        if len(normals) > 1:
+            joint = MultitaskMultivariateNormal.from_independent_mvns(normals)
+        return cls(GPyTorchPosterior(joint), Link(torch.cat(fields, 1)))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moments()[1]
 
     @property
     def mvn(self) -> NoReturn:
+        """BoTorch's entropy searches ask for this.
+
+        A normal with the same moments would let them run, but rank candidates wrongly.
+        """
         raise UnsupportedError(
             "This criterion needs Gaussian outputs, and `fit_gp` has warped one or "
             "found that it has an end. Use `model.latent_model()` in place of the "
             "model, also in `sample_optimal_points`."
         )
 
+    def scalarized(self, weights: Tensor, offset: float) -> TransformedPosterior:
+        """What `ScalarizedPosteriorTransform` stands for."""
+        weights = weights.unsqueeze(1)
+        return TransformedPosterior(
+            self,
+            lambda draws: draws @ weights.to(draws) + offset,
+            lambda mean, _: mean @ weights.to(mean) + offset,
+            lambda _, variance: variance @ weights.to(variance).square(),
+        )
 
-class BentPosterior(_NotGaussian, TransformedPosterior):
-    """That of one output under a `Bend`."""
-
-
-class BentPosteriorList(_NotGaussian, PosteriorList):
-    """That of several outputs, of which some are under a `Bend`."""
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        # GPyTorch's own `variance` rounds up to a constant, whatever the unit.
+        mean = self.latent.mean
+        matrix = self.latent.distribution.lazy_covariance_matrix
+        by_output = matrix.diagonal(dim1=-2, dim2=-1).unflatten(-1, mean.mT.shape[-2:])
+        return self.link.moments(mean, by_output.mT.clamp_min(0.0))
 
 
 class Bend(OutcomeTransform):
     """Models one output as a `Link` of a Gaussian: warped, and held between two ends.
 
+    The Gaussian is z = sign * log(sign * (y - offset)), or y itself if `sign` is 0.
     Only the posterior is clamped. The model's targets may lie past an end, where they
     stand for censored values.
     """
@@ -85,23 +123,15 @@ class Bend(OutcomeTransform):
     ) -> tuple[Tensor, Tensor | None]:
         if Yvar is not None:
             Yvar = Yvar * (2 * self.sign * Y).exp()
-        return self.link().warp(Y), Yvar
+        # BoTorch gives `X` with the model's own targets, which it will transform again,
+        # and none with the draws of a sample path.
+        link = self.link()
+        return link(Y) if X is None else link.warp(Y), Yvar
 
     def untransform_posterior(
         self, posterior: Posterior, X: Tensor | None = None
-    ) -> TransformedPosterior:
-        link = self.link()
-
-        def moment(i: int, mean: Tensor, variance: Tensor) -> Tensor:
-            # GPyTorch rounds a variance up to a constant, whatever its unit.
-            if isinstance(posterior, GPyTorchPosterior):
-                matrix = posterior.distribution.lazy_covariance_matrix
-                variance = (
-                    matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0.0).unsqueeze(-1)
-                )
-            return link.moments(mean, variance)[i]
-
-        return BentPosterior(posterior, link, partial(moment, 0), partial(moment, 1))
+    ) -> BentPosterior:
+        return BentPosterior(posterior, self.link())
 
     def link(self) -> Link:
         return Link(torch.stack([self.sign, self.offset, self.floor, self.ceiling]))

@@ -1,6 +1,7 @@
 """Fixed draws of any model's outputs: at anchors, and at candidates given those."""
 
 import math
+from contextlib import suppress
 from functools import reduce
 from typing import Any, Protocol
 
@@ -21,7 +22,12 @@ from botorch_ehvi3d.posterior.general import (
     seeded_draws,
 )
 from botorch_ehvi3d.posterior.joint_draws import JointDraws
-from botorch_ehvi3d.posterior.sampling import Scenarios, sobol_normals, symmetric_roots
+from botorch_ehvi3d.posterior.sampling import (
+    Scenarios,
+    sobol_normals,
+    symmetric_roots,
+    variances,
+)
 from botorch_ehvi3d.posterior.tracking import Belief
 
 # Ensembles with up to this many combinations of members are not sampled. If the members
@@ -81,8 +87,7 @@ class _AllMembers:
         shares = reduce(torch.kron, weights)
         is_even = bool((shares == shares[0]).all())
         self.num_draws = len(shares) if is_even else _WEIGHTED_DRAWS
-        levels = (torch.arange(self.num_draws).to(shares) + 0.5) / self.num_draws
-        combinations = torch.searchsorted(shares.cumsum(0)[:-1], levels)
+        combinations = _share_out(shares, torch.arange(self.num_draws))
         self._members = torch.unravel_index(combinations, [len(x) for x in weights])
         self.at_anchors = None if anchors is None else self(anchors)
 
@@ -95,33 +100,49 @@ class _AllMembers:
         return self._belief.link(torch.cat(draws, -1)).to(X.device)
 
 
+def _share_out(weights: Tensor, places: Tensor) -> Tensor:
+    """The member at each of `places`, 0 to n - 1, if each takes its weight's share."""
+    cuts = (weights / weights.sum()).cumsum(0)[:-1]
+    return torch.searchsorted(cuts, ((places + 0.5) / len(places)).to(cuts))
+
+
 class _Normals:
     """Quasi-random normals. Each part of a posterior has its own Sobol dimensions."""
 
     def __init__(self, s: int, k: int, seed: int) -> None:
-        self.s, self.k, self.seed = s, k, seed
+        self.s = s
+        self.k = k
+        self.seed = seed
         self._known: dict[tuple, Tensor] = {}
 
-    def __call__(
-        self, first: int, size: int, like: Tensor, is_anchor: bool = False
-    ) -> Tensor:
-        """From dimension `first` on: `s x k x size`, or for the anchors `s x size`."""
-        name = first, size, like.dtype, like.device, is_anchor
-        if name not in self._known:
-            shape = self.s, *[self.k] * (not is_anchor)
-            seed = self.seed + 2 * first + 1 + is_anchor
-            with constant():
-                double = torch.empty(0, dtype=torch.float64)
-                values = sobol_normals(math.prod(shape), first + size, seed, double)
-                values = values[:, first:].view(*shape, size)
-                # Else the candidates' sequence would be in step with the anchors'.
-                values = values if is_anchor else values[self.order(self.s, 0)]
-                self._known[name] = values.to(like)
-        return self._known[name]
+    def for_anchors(self, first: int, size: int, like: Tensor) -> Tensor:
+        """`s x size`, from dimension `first` on."""
+        return self._sobol((self.s,), first, size, self.seed + 2 * first + 2, like)
+
+    def for_candidates(self, first: int, size: int, like: Tensor) -> Tensor:
+        """`s x k x size`, from dimension `first` on."""
+        return self._sobol(
+            (self.s, self.k), first, size, self.seed + 2 * first + 1, like
+        )
 
     def order(self, count: int, key: int) -> Tensor:
         generator = torch.Generator().manual_seed(self.seed + key)
         return torch.randperm(count, generator=generator)
+
+    def _sobol(
+        self, shape: tuple[int, ...], first: int, size: int, seed: int, like: Tensor
+    ) -> Tensor:
+        name = shape, first, size, like.dtype, like.device
+        if name not in self._known:
+            with constant():
+                double = torch.empty(0, dtype=torch.float64)
+                values = sobol_normals(math.prod(shape), first + size, seed, double)
+                values = values[:, first:].view(*shape, size)
+                if len(shape) > 1:
+                    # Else the candidates' sequence would be in step with the anchors'.
+                    values = values[self.order(self.s, 0)]
+                self._known[name] = values.to(like)
+        return self._known[name]
 
 
 class _FromMoments:
@@ -132,7 +153,8 @@ class _FromMoments:
     def __init__(
         self, belief: Belief, anchors: Tensor | None, normals: _Normals
     ) -> None:
-        self._belief, self._normals = belief, normals
+        self._belief = belief
+        self._normals = normals
         self.num_draws = normals.s * normals.k
         self._scenarios: Scenarios | None = None
         self.at_anchors: Tensor | None = None
@@ -149,172 +171,153 @@ class _FromMoments:
         else:
             mean, covariance = self._scenarios.conditional(rows)
         *batch, s, o, q = mean.shape
-        normals = self._normals(0, o * q, mean).view(s, -1, q, o).permute(0, 3, 2, 1)
+        normals = self._normals.for_candidates(0, o * q, mean)
+        normals = normals.view(s, -1, q, o).permute(0, 3, 2, 1)
         moments = mean.reshape(-1, s, o, q), covariance.reshape(-1, o, q, q)
         draws = evaluate(JointDraws(normals), *moments)[0].permute(1, 4, 0, 3, 2)
         return self._belief.link(draws.reshape(s * draws.shape[1], *batch, q, o))
 
 
 class _FromPosterior:
-    """Takes the joint posterior of anchors and candidates apart, to its sources."""
+    """Takes the joint posterior of anchors and candidates apart, to its sources.
+
+    A source is known by `first`, the index of its first output.
+    """
 
     is_exhaustive = False
 
     def __init__(
         self, belief: Belief, anchors: Tensor | None, normals: _Normals
     ) -> None:
-        self._posterior, self._anchors, self._normals = (
-            belief.posterior,
-            anchors,
-            normals,
-        )
-        self._inverse_roots: dict[int, Tensor] = {}
-        self._samplers: dict[tuple, Any] = {}
-        self._num_rows, self._row_axis, self.at_anchors = 0, -2, None
-        self._link = belief.link
+        self._belief = belief
+        self._anchors = anchors
+        self._normals = normals
         self.num_draws = normals.s * normals.k
+        self._inverse_roots: dict[int, Tensor] = {}
+        self._anchor_samplers: dict[int, Any] = {}
+        self._samplers: dict[tuple, Any] = {}
+        self._num_rows = 0
+        self._row_axis = -2
+        self.at_anchors: Tensor | None = None
         if anchors is not None:
-            posterior = self._posterior(anchors)
-            self.at_anchors = self._link(self._draw(posterior, [], True)).to(
-                anchors.device
-            )
-            self._num_rows = self.at_anchors.shape[self._row_axis]
+            draws = self._draw(belief.posterior(anchors), 0, is_anchor=True)
+            self.at_anchors = belief.link(draws).to(anchors.device)
+            self._num_rows = draws.shape[self._row_axis]
 
     def __call__(self, X: Tensor) -> Tensor:
         if (anchors := self._anchors) is not None:
             X = torch.cat([anchors.to(X).expand(*X.shape[:-2], *anchors.shape), X], -2)
-        return self._link(self._draw(self._posterior(X), [], False)).to(X.device)
+        draws = self._draw(self._belief.posterior(X), 0, is_anchor=False)
+        return self._belief.link(draws).to(X.device)
 
-    def _draw(self, posterior: Any, widths: list[int], is_anchor: bool) -> Tensor:
-        """At the anchors' rows if `is_anchor`, or else at the rows after those.
-
-        Each source adds its number of outputs to `widths`.
-        """
+    def _draw(self, posterior: Any, first: int, is_anchor: bool) -> Tensor:
+        """At the anchors' rows if `is_anchor`, or else at the rows after those."""
         if isinstance(posterior, TransformedPosterior):
-            return posterior._sample_transform(
-                self._draw(posterior._posterior, widths, is_anchor)
-            )
+            draws = self._draw(posterior._posterior, first, is_anchor)
+            return posterior._sample_transform(draws)
         if isinstance(posterior, PosteriorList):
-            parts = [self._draw(x, widths, is_anchor) for x in posterior.posteriors]
-            if posterior._is_gaussian_mixture:
-                parts = [
-                    part
-                    if isinstance(x, GaussianMixturePosterior)
-                    else part.unsqueeze(MCMC_DIM)
-                    for part, x in zip(parts, posterior.posteriors, strict=True)
-                ]
-            batch = torch.broadcast_shapes(*(x.shape[:-1] for x in parts))
-            return torch.cat([x.expand(*batch, -1) for x in parts], -1)
-        key = sum(widths)
+            return self._of_list(posterior, first, is_anchor)
         if isinstance(posterior, KRONECKER_POSTERIORS):
-            draws, axis = (
-                self._by_botorch(posterior, key, is_anchor),
-                self._row_axis,
-            )
+            draws = self._by_botorch(posterior, first, is_anchor)
             if is_anchor and isinstance(posterior, HigherOrderGPPosterior):
                 # It has an array of outputs for each row.
                 self._row_axis = 1 - draws.ndim
-            draws = draws.narrow(
-                axis, self._num_rows, draws.shape[axis] - self._num_rows
-            )
         elif isinstance(posterior, GPyTorchPosterior):
-            draws = self._gaussian(posterior, key, is_anchor)
+            if is_anchor:
+                return self._gaussian_anchors(posterior, first)
+            return self._gaussian_given_anchors(posterior, first)
+        elif isinstance(posterior, EnsemblePosterior):
+            draws = self._members(posterior, first)
         else:
-            is_ensemble = isinstance(posterior, EnsemblePosterior)
-            way = self._members if is_ensemble else self._by_chance
-            draws = way(posterior, key, is_anchor)[..., self._num_rows :, :]
-        widths.append(draws.shape[-1])
-        return draws
+            draws = self._independent_draws(posterior, first, is_anchor)
+        if not is_anchor and len(draws) < self.num_draws:
+            # Such a source has one draw of the candidates for each of the anchors'.
+            draws = draws.repeat_interleave(self._normals.k, 0)
+        count = draws.shape[self._row_axis] - self._num_rows
+        return draws.narrow(self._row_axis, self._num_rows, count)
 
-    def _gaussian(
-        self, posterior: GPyTorchPosterior, key: int, is_anchor: bool
-    ) -> Tensor:
-        mean, o = posterior.mean, posterior.mean.shape[-1]
+    def _of_list(self, posterior: PosteriorList, first: int, is_anchor: bool) -> Tensor:
+        parts = []
+        for member in posterior.posteriors:
+            part = self._draw(member, first, is_anchor)
+            first += part.shape[-1]
+            is_mixture = isinstance(member, GaussianMixturePosterior)
+            if posterior._is_gaussian_mixture and not is_mixture:
+                part = part.unsqueeze(MCMC_DIM)
+            parts.append(part)
+        batch = torch.broadcast_shapes(*(x.shape[:-1] for x in parts))
+        return torch.cat([x.expand(*batch, -1) for x in parts], -1)
+
+    def _gaussian_anchors(self, posterior: GPyTorchPosterior, first: int) -> Tensor:
+        """mean + R z, for a root R of the covariance. Its inverse is kept."""
+        mean = posterior.mean
+        p, o = mean.shape[-2:]
         covariance = full_covariance(posterior).flatten(-4, -3).flatten(-2)
         # The outputs' units differ, and a root would lose the smaller ones.
-        std = (
-            covariance.diagonal(dim1=-2, dim2=-1)
-            .abs()
-            .clamp_min(torch.finfo(mean.dtype).tiny ** 0.5)
-            .sqrt()
-        )
-        if is_anchor:
-            root, inverse = symmetric_roots(
-                covariance / std.unsqueeze(-1) / std.unsqueeze(-2)
-            )
-            self._inverse_roots[key] = inverse / std.unsqueeze(-1)
-            shifts = (
-                std.unsqueeze(-1)
-                * root
-                @ self._normals(key * mean.shape[-2], std.shape[-1], mean, True).T
-            )
-            return mean + shifts.movedim(-1, 0).unflatten(-1, (-1, o))
-        p = self._num_rows * o
-        centre = mean.flatten(-2)[..., None, p:]
-        left = covariance[..., p:, p:]
-        if p:
-            gain = covariance[..., p:, :p] @ self._inverse_roots[key]
-            centre = (
-                centre + self._normals(key * self._num_rows, p, mean, True) @ gain.mT
-            )
-            left = left - gain @ gain.mT
-        *batch, s, size = centre.shape
-        normals = self._normals(key * size // o, size, mean).view(s, 1, -1, size).mT
-        moments = centre.reshape(-1, s, 1, size), left.reshape(-1, 1, size, size)
-        draws = evaluate(JointDraws(normals), *moments)[0][:, :, 0].permute(1, 3, 0, 2)
-        return draws.reshape(s * draws.shape[1], *batch, size // o, o)
+        least = torch.finfo(mean.dtype).tiny ** 0.5
+        std = variances(covariance).clamp_min(least).sqrt().unsqueeze(-1)
+        root, inverse = symmetric_roots(covariance / std / std.mT)
+        self._inverse_roots[first] = inverse / std
+        shifts = std * root @ self._normals.for_anchors(first * p, p * o, mean).T
+        return mean + shifts.movedim(-1, 0).unflatten(-1, (p, o))
 
-    def _members(
-        self, posterior: EnsemblePosterior, key: int, is_anchor: bool
+    def _gaussian_given_anchors(
+        self, posterior: GPyTorchPosterior, first: int
     ) -> Tensor:
+        """With G the cross covariance times R's inverse: N(mean + G z, cov - G G')."""
+        mean = posterior.mean
+        o = mean.shape[-1]
+        split = self._num_rows * o
+        joint = full_covariance(posterior).flatten(-4, -3).flatten(-2)
+        centre = mean.flatten(-2)[..., None, split:]
+        covariance = joint[..., split:, split:]
+        if split:
+            gain = joint[..., split:, :split] @ self._inverse_roots[first]
+            z = self._normals.for_anchors(first * self._num_rows, split, mean)
+            centre = centre + z @ gain.mT
+            covariance = covariance - gain @ gain.mT
+        *batch, s, size = centre.shape
+        normals = self._normals.for_candidates(first * size // o, size, mean)
+        moments = centre.reshape(-1, s, 1, size), covariance.reshape(-1, 1, size, size)
+        draws = evaluate(JointDraws(normals.view(s, 1, -1, size).mT), *moments)[0]
+        draws = draws[:, :, 0].permute(1, 3, 0, 2)
+        return draws.reshape(self.num_draws, *batch, size // o, o)
+
+    def _count_whole_draws(self) -> int:
+        """For a source that can only draw anchors and candidates in one go."""
+        return self.num_draws if self._anchors is None else self._normals.s
+
+    def _members(self, posterior: EnsemblePosterior, first: int) -> Tensor:
         """Each gets its share of the draws, and is the same at all points."""
-        values, normals = posterior.values, self._normals
-        total = normals.s * (normals.k if self._anchors is None else 1)
-        order = normals.order(total, 1 + key)
-        cuts = (posterior.weights / posterior.weights.sum()).cumsum(0)[:-1].to(values)
-        members = torch.searchsorted(cuts, ((order + 0.5) / total).to(values))
-        if not (is_anchor or self._anchors is None):
-            members = members.repeat_interleave(normals.k)
-        return values.movedim(-3, 0)[members]
+        order = self._normals.order(self._count_whole_draws(), 1 + first)
+        return posterior.values.movedim(-3, 0)[_share_out(posterior.weights, order)]
 
-    def _by_botorch(self, posterior: Any, key: int, is_anchor: bool) -> Tensor:
-        normals, name = self._normals, (key, posterior.base_sample_shape[-1])
+    def _by_botorch(self, posterior: Any, first: int, is_anchor: bool) -> Tensor:
+        name = first, posterior.base_sample_shape[-1]
         if name not in self._samplers:
-            total = normals.s * (normals.k if self._anchors is None else 1)
-            self._samplers[name] = SobolQMCNormalSampler(
-                torch.Size([total]), normals.seed + key
-            )
+            shape = torch.Size([self._count_whole_draws()])
+            sampler = SobolQMCNormalSampler(shape, self._normals.seed + first)
             if is_anchor:
-                self._samplers[key,] = self._samplers[name]
+                self._anchor_samplers[first] = sampler
             elif self._anchors is not None:
-                self._samplers[name]._update_base_samples(
-                    posterior, self._samplers[key,]
-                )
+                sampler._update_base_samples(posterior, self._anchor_samplers[first])
+            self._samplers[name] = sampler
         draws = self._samplers[name](posterior)
-        draws = draws[normals.order(len(draws), 1 + key)]
-        return (
-            draws
-            if is_anchor or self._anchors is None
-            else draws.repeat_interleave(normals.k, 0)
-        )
+        return draws[self._normals.order(len(draws), 1 + first)]
 
-    def _by_chance(self, posterior: Any, key: int, is_anchor: bool) -> Tensor:
+    def _independent_draws(self, posterior: Any, first: int, is_anchor: bool) -> Tensor:
         """Such a posterior has no way to tie a candidate's draws to the anchors'."""
         normals = self._normals
-        total = normals.s * (1 if is_anchor else normals.k)
+        total = normals.s if is_anchor else self.num_draws
         if (
             isinstance(posterior, TorchPosterior)
             and not posterior.distribution.event_shape
         ):
-            shape = posterior.distribution.batch_shape
-            like = seeded_draws(posterior, 1, 0)
-            levels = torch.special.ndtr(
-                normals(key * shape[-2], shape[-2:].numel(), like, is_anchor)
-            )
-            try:
-                return posterior.distribution.icdf(
-                    levels.view(total, *[1] * (len(shape) - 2), *shape[-2:])
-                )
-            except NotImplementedError:
-                pass
-        return seeded_draws(posterior, total, normals.seed + 2 * key + is_anchor)
+            *batch, n, o = posterior.distribution.batch_shape
+            make = normals.for_anchors if is_anchor else normals.for_candidates
+            z = make(first * n, n * o, seeded_draws(posterior, 1, 0))
+            levels = torch.special.ndtr(z).view(total, *[1] * len(batch), n, o)
+            with suppress(NotImplementedError):
+                return posterior.distribution.icdf(levels)
+        seed = normals.seed + 2 * first + (1 if is_anchor else 0)
+        return seeded_draws(posterior, total, seed)

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -32,7 +32,7 @@ from botorch_ehvi3d.posterior.solver import CrossMoments
 
 # Their outputs are correlated, but their `distribution` holds only the variances.
 KRONECKER_POSTERIORS = (HigherOrderGPPosterior, MultitaskGPPosterior)
-
+_DRAWS_FOR_MOMENTS = 256
 
 # GPyTorch's settings are process-wide, and `posterior` saves and restores several. Two
 # calls at once would leave them changed.
@@ -81,9 +81,12 @@ class GeneralSolver:
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.posterior(X)
-        with _gpytorch_settings():
+        # A transformed posterior may have no formula for them.
+        with _gpytorch_settings(), suppress(NotImplementedError):
             # A negative variance is rounding error, and its size says how much.
             return posterior.mean, posterior.variance.abs()
+        draws = seeded_draws(posterior, _DRAWS_FOR_MOMENTS, 0)
+        return draws.mean(0), draws.var(0)
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.posterior(X)

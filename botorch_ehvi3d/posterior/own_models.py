@@ -5,6 +5,10 @@ import math
 from typing import Any, Self
 
 import torch
+from botorch.acquisition.objective import (
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.exceptions import BotorchTensorDimensionError
 from botorch.models import ModelListGP
 from botorch.models.transforms import ChainedOutcomeTransform
@@ -13,7 +17,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from botorch_ehvi3d.posterior.bend import BentPosteriorList
+from botorch_ehvi3d.posterior.bend import BentPosterior
 
 
 class Trend(Mean):
@@ -51,24 +55,38 @@ class FittedModelList(ModelListGP):
     input_names: list[str]
     output_names: list[str]
 
-    def latent_model(self) -> Self:
+    def latent_model(self) -> Any:
         """A copy without warps and ends, whose outputs are the Gaussians behind ours.
 
         Each output rises with its Gaussian, so Pareto-optimal inputs stay so. This is
-        the model for criteria that need Gaussians, such as the entropy searches.
+        the model for criteria that need Gaussians, such as the entropy searches. For
+        one output it is a `SingleTaskGP`, as the single-objective ones expect.
         """
         latent = copy.deepcopy(self)
         model: Any
         for model in latent.models:
             if isinstance(model.outcome_transform, ChainedOutcomeTransform):
                 model.outcome_transform = model.outcome_transform["standardize"]
-        return latent
+        return latent if self.num_outputs > 1 else latent.models[0]
 
-    def posterior(self, *args: Any, **kwargs: Any) -> Any:
-        posterior = super().posterior(*args, **kwargs)
-        if type(posterior) is PosteriorList:
-            return BentPosteriorList(*posterior.posteriors)
-        return posterior
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Any:
+        """One joint posterior, whether or not the data have led to a warp or an end."""
+        posterior: Any = super().posterior(X, output_indices, observation_noise)
+        if isinstance(posterior, PosteriorList):
+            posterior = BentPosterior.of_list(posterior.posteriors)
+        if posterior_transform is None:
+            return posterior
+        is_sum = type(posterior_transform) is ScalarizedPosteriorTransform
+        if is_sum and isinstance(posterior, BentPosterior):
+            transform: Any = posterior_transform
+            return posterior.scalarized(transform.weights, transform.offset)
+        return posterior_transform(posterior=posterior, X=X)
 
     @property
     def train_inputs(self) -> list[tuple[Tensor, ...]]:
@@ -93,6 +111,8 @@ class FittedModelList(ModelListGP):
         `X` may also be one tensor of points for all outputs. `noise` is in the units
         of `Y`.
         """
+        # In training mode, an outcome transform would fit itself to `Y`.
+        self.eval()
         X = X.original if isinstance(X, _Transformed) else X
         inputs = [X] * self.num_outputs if isinstance(X, Tensor) else X
         if not len(inputs) == Y.shape[-1] == self.num_outputs:

@@ -113,8 +113,11 @@ def _read(model: Any) -> Part:
 
     # Centred inputs keep expanded squared distances accurate. A fidelity has a true
     # zero.
-    centre = inputs.mean(1, keepdim=True) * getattr(kernel, "is_correlation", True)
+    centre = inputs.mean(1, keepdim=True)
+    if not getattr(kernel, "is_correlation", True):
+        centre = torch.zeros_like(centre)
     prior_mean, prior_std = mean(centre).expand(o, 1), variance.sqrt()
+    # `o x d x 2`: the prior mean's coefficients of the inputs, and of their squares.
     slopes = torch.zeros_like(lengthscale).expand(o, 2, d).mT
     if type(mean) is Trend:
         linear = mean.slopes + 2 * (centre - 0.5) * mean.curvatures

@@ -69,6 +69,10 @@ class Belief:
             train_X=None if self.train_X is None else self.train_X.cpu(),
         )
 
+    def one_by_one(self, X: Tensor) -> Tensor:
+        """`n x d` points as batches of one. Not every model has a joint posterior."""
+        return X.reshape(len(X), *[1] * self.num_batch_dims, 1, -1)
+
     def expand(self, X: Tensor) -> Tensor:
         return X if self.expansion is None else self.expansion(X)
 
@@ -88,7 +92,7 @@ class Belief:
         if width not in self._is_normal_by_width:
             with constant():
                 probes = X[sorted({0, len(X) // 2, len(X) - 1})]
-                posterior = self.posterior(probes)
+                posterior = self.posterior(self.one_by_one(probes))
                 self._is_normal_by_width[width] = are_independent_normals(posterior)
         return self._is_normal_by_width[width]
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
 from torch import Tensor
-from torch.nn import Module, ModuleList
+from torch.nn import Module
 
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.posterior.bend import Bend
@@ -46,7 +46,8 @@ def _strip(model: Model) -> tuple[Model, Tensor | None]:
             _identity(member) if one is None else one
             for member, one in zip(members, maps, strict=True)
         ]
-        return with_child(model, "models", ModuleList(views)), torch.cat(parts, 1)
+        # A `ModelListGP` of Gaussians would drop the correlations within a member.
+        return ModelList(*views), torch.cat(parts, 1)
 
     transform: Any = getattr(model, "outcome_transform", None)
     is_chain = type(transform) is ChainedOutcomeTransform

@@ -7,7 +7,10 @@ import mpmath
 import pytest
 import torch
 from botorch.acquisition import multi_objective as theirs
-from botorch.acquisition.multi_objective import IdentityMCMultiOutputObjective
+from botorch.acquisition.multi_objective import (
+    IdentityMCMultiOutputObjective,
+    MCMultiOutputObjective,
+)
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelList, SingleTaskGP
 from botorch.models.ensemble import EnsembleModel
@@ -117,6 +120,20 @@ def test_the_default_etas_mean_a_hard_limit_in_any_unit(eta):
     assert_close(small(x), qLogEHVI(*given, [limit])(x))
 
 
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, 1e10, -1e10])
+def test_an_extreme_value_of_a_constraint_blurs_no_other_draw(value):
+    (model, X, _), x = plain(), rand(30, 1, 3)
+
+    def score(extreme):
+        def constraint(Z):
+            return limit(Z).where(Z[..., 1] < 0.2, extreme)
+
+        return qNEHVI(model, REF, X[:3], None, FIRST_TWO, [constraint])(x)
+
+    usual = score(-0.3 if value < 0 else 0.3)
+    assert_close(score(value), usual, rtol=0.05, atol=0.005 * usual.max().item())
+
+
 def test_a_probability_of_0_or_nan_leaves_a_finite_log_and_slope():
     (model, X, _), x = plain(), rand(10, 1, 3)
     for chance in lambda Z: 0 * Z[..., 2], lambda Z: (Z[..., 2] + 0.4).sqrt() / 2:
@@ -167,6 +184,35 @@ def test_the_total_leaves_out_what_was_pending_from_the_start():
     acqf.set_X_pending(torch.cat([first, later]))
     same.set_X_pending(later)
     assert_close(acqf(x), same(x))
+    same.incremental_nehvi = True
+    assert_close(
+        same(x), qNEHVI(model, REF, same.X_baseline, None, FIRST_TWO, None, later)(x)
+    )
+
+
+def test_a_change_to_the_objectives_attributes_is_followed():
+    class Shifted(MCMultiOutputObjective):
+        shift = 0.0
+
+        def forward(self, samples, X=None):
+            return samples[..., :2] + self.shift
+
+    (model, X, _), x = plain(), rand(4, 1, 3)
+    acqf = qNEHVI(model, REF, X, objective=Shifted())
+    acqf(x)
+    acqf.objective.shift = 0.5
+    assert_close(acqf(x), qNEHVI(model, REF - 0.5, X, objective=FIRST_TWO)(x))
+
+
+def test_a_model_without_a_joint_posterior_serves_single_points():
+    class Marginal(SingleTaskGP):
+        def posterior(self, X, **kwargs):
+            assert X.shape[-2] == 1
+            return super().posterior(X, **kwargs)
+
+    (_, X, Y), x = plain(), rand(4, 1, 3)
+    given = REF, SlicePartitioning(REF, FRONT), None, FIRST_TWO
+    assert_close(*(qEHVI(cls(X, Y), *given)(x) for cls in (Marginal, SingleTaskGP)))
 
 
 class Members(EnsembleModel):

@@ -211,6 +211,8 @@ def test_the_value_may_include_the_pending_points(name, option):
         lambda Z, X: Z[..., :2] if Z.max() < 1e6 else -Z[..., :2],
         lambda Z, X: Z[..., :2] + Z[..., 1:],
         lambda Z, X: Z[..., [0, 0]],
+        lambda Z, X: Z[..., :2] - (0.1 if Z.shape[-2] > 3 else 0),
+        lambda Z, X: Z[..., :2] - (0.1 if X.shape[-2] == 2 else 0),
         lambda Z, X: Z[..., :2] + Z[..., :2].sum(-2, keepdim=True),
         lambda Z, X: torch.vmap(capped)(Z)[..., :2],
         lambda Z, X: Z[..., :2] + torch.vmap(capped)(Z)[..., :2],

@@ -5,6 +5,11 @@ import pickle
 
 import pytest
 import torch
+from botorch.acquisition import (
+    qExpectedImprovement,
+    qMaxValueEntropy,
+    qNoisyExpectedImprovement,
+)
 from botorch.acquisition.multi_objective.joint_entropy_search import (
     qLowerBoundMultiObjectiveJointEntropySearch as JES,
 )
@@ -18,16 +23,21 @@ from botorch.acquisition.multi_objective.utils import (
     compute_sample_box_decomposition,
     sample_optimal_points,
 )
+from botorch.acquisition.objective import (
+    LinearMCObjective,
+    ScalarizedPosteriorTransform,
+)
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.sampling import ListSampler, SobolQMCNormalSampler
+from botorch.sampling.pathwise import get_matheron_path_model
 from gpytorch.mlls import SumMarginalLogLikelihood
 from torch.testing import assert_close
 
 from botorch_ehvi3d import LogEHVI, fit_gp
 from botorch_ehvi3d.posterior.tracking import read_model
-from tests.helpers import BOUNDS, bumps, rand
+from tests.helpers import BOUNDS, bumps, rand, tensor
 
 
 def moments(model, X):
@@ -42,7 +52,9 @@ def test_conditioning_follows_the_gaussian_formulas(known):
     model = fit_gp(X, Y, 10 * BOUNDS, noisy=True, Y_var=9 if known else None)
     assert not read_model(model).link.fields[0].any()
     y, options = Y.mean(0, keepdim=True), {"noise": noise} if known else {}
-    after = model.condition_on_observations([points[:1]] * 2, y, **options)
+    untouched = moments(model, points)
+    after = model.train().condition_on_observations([points[:1]] * 2, y, **options)
+    assert_close(moments(model, points), untouched)
     for j, member in enumerate(model.models):
         before = member.posterior(points).distribution
         total = before.variance[0] + noise[0, j]
@@ -135,3 +147,45 @@ def test_entropy_searches_refuse_a_bent_output_and_take_the_latent_model(shape):
     plain = entropy_searches(ModelListGP(*members), (sets - 5) / 10, fronts)
     for ours, theirs in zip(entropy_searches(latent, sets, fronts), plain, strict=True):
         assert_close(ours()(10 * x + 5), theirs()(x), rtol=1e-3, atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def floored():
+    X = torch.rand(
+        20, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    Y = torch.stack([(5 * X[:, 0]).sin().clamp_min(0), X[:, 1] - X[:, 0]], 1)
+    model = fit_gp(X, Y, BOUNDS)
+    assert model.inferred[0]["floor"] == 0
+    return model, X, Y
+
+
+def test_sample_paths_stop_at_a_floor_and_a_reload_keeps_what_is_censored(floored):
+    model, x = copy.deepcopy(floored[0]), rand(50, 3)
+    assert get_matheron_path_model(model)(x)[:, 0].min() == 0
+    before = moments(model, x)
+    model.load_state_dict(model.state_dict())
+    assert_close(moments(model, x), before)
+
+
+def test_botorchs_sampler_and_scalarisation_see_a_floor(floored):
+    (model, X, _), x, weights = floored, rand(8, 1, 3), tensor([1.0, 0.5])
+    options = {"best_f": 0.0, "sampler": SobolQMCNormalSampler(torch.Size([256]), 0)}
+    transform = ScalarizedPosteriorTransform(weights)
+    summed = qExpectedImprovement(model, posterior_transform=transform, **options)
+    linear = qExpectedImprovement(
+        model, objective=LinearMCObjective(weights), **options
+    )
+    assert_close(summed(x), linear(x))
+    mean = model.posterior(x, posterior_transform=transform).mean
+    draws = options["sampler"](model.posterior(x))
+    assert draws[..., 0].min() == 0
+    assert_close(mean[..., 0], draws.mean(0) @ weights, rtol=0, atol=2e-3)
+    noisy = qNoisyExpectedImprovement(model, X, posterior_transform=transform)
+    assert noisy(x).isfinite().all()
+
+
+def test_the_latent_model_of_one_output_serves_max_value_entropy_search(floored):
+    _, X, Y = floored
+    latent = fit_gp(X, Y[:, 0], BOUNDS).latent_model()
+    assert qMaxValueEntropy(latent, rand(20, 3))(rand(3, 1, 3)).isfinite().all()

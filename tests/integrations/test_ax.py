@@ -166,6 +166,14 @@ def test_a_constraint_on_a_sum_is_refused_before_the_start_is_spent(cls, tmp_pat
         client.get_next_trials(2)
 
 
+def test_a_constraint_on_a_sum_is_refused_midway_too():
+    client = experiment(LogEHVI)
+    suggest(client, 1)
+    client.configure_optimization("-cost, purity", ["heat + 2 * tracked <= 250"])
+    with pytest.raises(UnsupportedError, match="several metrics"):
+        suggest(client, 1)
+
+
 def test_botorchs_constructor_wrapper_drops_neither_objective_nor_constraints():
     model, X, Y = fitted()
     arguments = {

@@ -98,6 +98,22 @@ def test_what_builds_on_botorchs_internals_keeps_them():
         assert inner is not qEHVI
 
 
+def test_a_subclass_may_call_its_base_by_name(monkeypatch):
+    code = f"""
+from {logei.__name__} import {NOISY}
+
+class Shifted({NOISY}):
+    def forward(self, X):
+        return {NOISY}.forward(self, X) + 1
+"""
+    model, X, _ = plain()
+    earlier = imported(monkeypatch, "earlier", code)
+    with patch_botorch():
+        for module in earlier, imported(monkeypatch, "later", code):
+            acqf = module.Shifted(model, REF, X[:2], objective=FIRST_TWO)
+            assert acqf(rand(3, 1, 3)).isfinite().all()
+
+
 def test_ax_runs_on_ours_and_saves_either_class(monkeypatch):
     built, forward = [], qLogNEHVI.forward
     monkeypatch.setattr(

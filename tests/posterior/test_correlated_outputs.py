@@ -1,12 +1,25 @@
+import copy
 import warnings
 from functools import cache
 
 import pytest
 import torch
 from botorch.exceptions import BotorchWarning, UnsupportedError
-from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP, SingleTaskGP
+from botorch.models import (
+    KroneckerMultiTaskGP,
+    ModelList,
+    ModelListGP,
+    MultiTaskGP,
+    SingleTaskGP,
+)
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import (
+    Bilog,
+    ChainedOutcomeTransform,
+    Log,
+    Normalize,
+    Standardize,
+)
 from botorch.sampling import SobolQMCNormalSampler
 from torch.testing import assert_close
 
@@ -111,6 +124,23 @@ def test_a_correlated_model_within_a_list():
     values = EHVI(joined, REF, Y=Y, objective_indices=[1, 2, 3])(probes)
     alone = EHVI(model, REF, Y=Y)(probes)
     assert_close(values, alone, rtol=0, atol=0.02 * alone.max().item())
+
+
+def test_a_log_within_a_list_keeps_its_members_correlation():
+    (model, _, Y), x = copy.deepcopy(correlated("multi-task")), rand(6, 1, 3)
+    model.outcome_transform = Log().eval()
+    listed, alone = (EHVI(m, [0] * 3, Y=Y.exp()) for m in (ModelListGP(model), model))
+    assert_close(listed(x), alone(x))
+
+
+def test_directions_need_no_formula_for_the_moments():
+    X, x = rand(8, 3), rand(6, 1, 3)
+    Y = bumps(X, 2) + 3
+    chain = ChainedOutcomeTransform(a=Log(), b=Bilog(), c=Standardize(2))
+    model = SingleTaskGP(X, Y, outcome_transform=chain)
+    true = EHVI(model, [1, 1], Y=Y)(x)
+    found = qLogPolarEHVI(model, [1, 1], Y=Y)(x).exp()
+    assert_close(found, true, rtol=0.1, atol=0.01 * true.max().item())
 
 
 def opposed(X, Y):

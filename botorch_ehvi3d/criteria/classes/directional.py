@@ -100,7 +100,7 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
         self.register_buffer("_objectives", objectives.clone())
         self.register_buffer("_is_feasible", is_feasible)
         self._criterion = Criterion(self._outcomes, self._log, _NUM_SAMPLES)
-        self._mode = Pending.GAIN if incremental else Pending.JOINT
+        self._incremental = bool(incremental)
         self.set_X_pending(X_pending)
 
     def _current_front(self) -> Front:
@@ -113,7 +113,10 @@ class DirectionalAcquisition(HypervolumeAcquisition[DirectionScorer]):
             pending = self.as_points(pending, "X_pending")
         extent = self._find_extent(builder.belief, self._maximized_ref_point())
         directions = Directions(self._directions.cpu().double(), extent, self._polar)
-        return builder.by_directions(directions, pending, self._mode)
+        return builder.by_directions(directions, pending, self._pending_mode())
+
+    def _pending_mode(self) -> Pending:
+        return Pending.GAIN if self._incremental else Pending.JOINT
 
     def _find_extent(self, belief: Belief, ref_point: Tensor) -> Tensor:
         """A length per objective that scales with its units."""

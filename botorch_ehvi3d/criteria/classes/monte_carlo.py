@@ -1,7 +1,6 @@
 """BoTorch's Monte Carlo classes: their arguments, and the values they approach."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -95,13 +94,11 @@ class _MonteCarlo(ScoredAcquisition[Scorer], MultiObjectiveMCAcquisitionFunction
             return False
         return self._current_builder().is_exact
 
-    @abstractmethod
-    def _pending_mode(self) -> Pending: ...
-
     def _watched(self) -> list[Any]:
         return [
             *super()._watched(),
             self.objective,
+            *vars(self.objective).values(),
             *self.objective.buffers(),
             *self.objective.parameters(),
             self.sampler,
@@ -251,7 +248,8 @@ class _OnBaseline(_MonteCarlo):
         """
         Args:
             X_baseline: `n x d` points that have been evaluated. Those that are on the
-                front in none of at least 512 draws are always left out.
+                front in none of at least 512 draws are left out, unless a function
+                reads all points of a batch together.
             cache_pending: If false, pending points are part of every batch.
             max_iep: They are so too while there are no more of them than this.
             incremental_nehvi: Whether the value is otherwise the gain over the pending
@@ -316,7 +314,7 @@ class qLogEHVI(_OnPartitioning):
     """BoTorch's `qLogExpectedHypervolumeImprovement`, exact where possible.
 
     If each objective and each constraint is a line in one Gaussian output, this is
-    `LogEHVI`. Anything else is sampled, without smoothing; see `is_exact`. With pending
+    `LogEHVI`. Anything else is sampled; see `is_exact`. With pending
     points, the value is that of the batch and of those together.
 
     Example:
@@ -332,7 +330,7 @@ class qLogNEHVI(_OnBaseline):
     """BoTorch's `qLogNoisyExpectedHypervolumeImprovement`, exact where possible.
 
     If each objective and each constraint is a line in one Gaussian output, this is
-    `LogNEHVI`. Anything else is sampled, without smoothing; see `is_exact`.
+    `LogNEHVI`. Anything else is sampled; see `is_exact`.
 
     Example:
         >>> acqf = qLogNEHVI(model, ref_point, train_X)

@@ -15,7 +15,7 @@ from botorch_ehvi3d._devices import constant, cpu_by_default, methods_on_cpu
 from botorch_ehvi3d._inputs import ArrayLike, as_rows
 from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.criteria.builder import ScorerBuilder
-from botorch_ehvi3d.criteria.criterion import Criterion, Front
+from botorch_ehvi3d.criteria.criterion import Criterion, Front, Pending
 from botorch_ehvi3d.criteria.scorer import Scorer, rough_form, score_batches
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.posterior.fast import FastSolver
@@ -132,7 +132,9 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
             with _threads(builder.belief):
                 return self._make_scorer(builder)
 
-        return self._keep("scorer", builder, [self.X_pending], build)
+        return self._keep(
+            "scorer", builder, [self.X_pending, self._pending_mode()], build
+        )
 
     def as_points(self, X: ArrayLike, name: str) -> Tensor:
         """The argument `name` as `n x d` points that the model takes. Internal."""
@@ -154,6 +156,9 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
 
     @abstractmethod
     def _make_scorer(self, builder: ScorerBuilder) -> ScorerT: ...
+
+    def _pending_mode(self) -> Pending:
+        return Pending.GAIN
 
     def _watched(self) -> list[Any]:
         """All that the criterion and the front depend on."""
@@ -187,7 +192,7 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         return kept.result
 
     def _examples(self, belief: Belief, X: Tensor | None) -> Tensor | None:
-        """`n x d` points that the model takes: its data, or else the first `X` seen."""
+        """Points that the model takes: the baseline, its data, or the first `X`."""
         baseline = self._buffers.get("X_baseline")
         if baseline is not None and len(baseline):
             return self.as_points(baseline, "X_baseline")
@@ -245,15 +250,17 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        # Fronts and baselines differ in size. A state without a front keeps this one.
         for name, own in self._buffers.items():
+            # Pending points are not saved.
             if own is None or name == "X_pending":
                 continue
+            # BoTorch's state has no front, so this one is kept.
             if name.startswith("_"):
                 state_dict.setdefault(prefix + name, own)
             saved = state_dict.get(prefix + name)
             if saved is None or name == "ref_point":
                 continue
+            # A saved front or baseline may have another number of rows.
             if saved.shape[1:] == own.shape[1:]:
                 self._buffers[name] = saved.to(own, copy=True)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -59,7 +59,7 @@ def _builder(
     criterion = Criterion(
         surrogate.outcomes,
         num_samples=_NUM_NOISY_FRONTS if surrogate.noisy else _NUM_FRONTS,
-        num_draws=_NUM_DRAWS,
+        num_overlap_draws=_NUM_DRAWS,
         seed=seed,
     )
     formulas = surrogate.formulas
