@@ -17,7 +17,7 @@ from functools import cache
 
 from torch import Tensor
 
-from botorch_ehvi3d._devices import cpu_by_default
+from botorch_ehvi3d._devices import constant, cpu_by_default
 from botorch_ehvi3d._inputs import ArrayLike, as_bounds, as_gaussian
 from botorch_ehvi3d.geometry.boxes import Boxes, is_bounded, stack_of
 from botorch_ehvi3d.integrals.box_sums import BoxSum
@@ -77,16 +77,18 @@ def _num_objectives(boxes: Boxes) -> int:
 
 def _truncated(objective_bounds: ArrayLike, boxes: Boxes) -> Factors:
     m = _num_objectives(boxes)
-    bounds = as_bounds(
-        objective_bounds, "objective_bounds", m, finite=False, names=boxes.names
-    )
-    ends = bounds.T.tolist()
+    # Under `torch.func`, torch 2.9 could not read their values.
+    with constant():
+        bounds = as_bounds(
+            objective_bounds, "objective_bounds", m, finite=False, names=boxes.names
+        )
+        ends = bounds.T.tolist()
     return Factors([Side(j, j).truncated(*ends[j]) for j in range(m)])
 
 
 @cache
 def _unbounded(m: int) -> Factors:
-    return Factors([Side(j, j) for j in range(m)])
+    return Factors.plain(m)
 
 
 @cpu_by_default

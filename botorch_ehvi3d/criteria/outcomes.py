@@ -124,7 +124,11 @@ class OutcomeMap:
 
     def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor | None:
         """The log probability that all limits hold, for independent Gaussians."""
-        return Factors((), self._limit_sides()).log_feasibility(mean, std)
+        return self.limits().log_feasibility(mean, std)
+
+    def limits(self) -> Factors:
+        """All of them, those on objectives too."""
+        return Factors((), self._limit_sides())
 
     def factors(self, unlimited: Sequence[int] = ()) -> Factors:
         """The same map, as independent objectives that each read one Gaussian.

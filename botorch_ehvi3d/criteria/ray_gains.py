@@ -55,6 +55,7 @@ class ExactRayGains:
         self._is_polar = is_polar
         self._outcomes = outcomes.after(belief.link)
         self._factors = self._outcomes.factors()
+        self._limits = self._outcomes.limits()
         self._link = self._outcomes.objective_link()
 
     def log_gains(
@@ -69,7 +70,7 @@ class ExactRayGains:
         else:
             moments = outcomes.oriented(mean), outcomes.select(variance)
             logs = log_asf_improvement(*moments, rays.to(mean), self._link)
-            log_feasibility = outcomes.log_feasibility(mean, std)
+            log_feasibility = self._limits.log_feasibility(mean, std)
         return logs if log_feasibility is None else logs + log_feasibility.unsqueeze(-1)
 
     def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -59,7 +59,7 @@ class GeneralSolver:
     # BoTorch's `Posterior` declares no mean or variance, though its subclasses do.
     def any_posterior(self, X: Tensor) -> Any:
         with _gpytorch_settings():
-            return _posterior(self._model, X, self._transform)
+            return _ask(self._model, X, self._transform)
 
     def posterior(self, X: Tensor) -> Any:
         """One with a row of outputs for each point."""
@@ -123,12 +123,12 @@ def seeded_draws(posterior: Posterior, count: int, seed: int) -> Tensor:
         return posterior.rsample(torch.Size([count]))
 
 
-def _posterior(model: Any, X: Tensor, transform: PosteriorTransform | None) -> Any:
+def _ask(model: Any, X: Tensor, transform: PosteriorTransform | None) -> Any:
     """`model.posterior`, except where its mean has a wrong gradient for a batch."""
     if _is_kronecker(model):
         return GPyTorchModel.posterior(model, X, posterior_transform=transform)
     if type(model) is ModelList and any(map(_is_kronecker, model.modules())):
-        joined = PosteriorList(*(_posterior(one, X, None) for one in model.models))
+        joined = PosteriorList(*(_ask(one, X, None) for one in model.models))
         return joined if transform is None else transform(posterior=joined, X=X)
     return model.posterior(X, posterior_transform=transform)
 

@@ -50,7 +50,7 @@ def test_a_lucky_replicate_does_not_reach_the_predicted_front(campaign):
         [a, 0] for a in np.linspace(0, 1, 6)[:5]
     ]
     means = trials.query("b == 0").groupby("a").gain.mean()
-    assert front.gain_measured.tolist() == pytest.approx(means[:5].tolist())
+    assert front.gain_measured.tolist() == pytest.approx(means.iloc[:5].tolist())
     assert (front.replicates == 3).all()
     assert ((front.gain_low < front.a) & (front.a < front.gain_high)).all()
     assert front.run.tolist() == [f"R${i}" for i in front.trial]

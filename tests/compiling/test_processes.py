@@ -107,6 +107,7 @@ def test_an_install_that_cannot_be_written_to(install):
 def test_threads_and_workers_that_start_during_a_compilation(install):
     script = """
 import logging, multiprocessing, threading, warnings
+import scipy.sparse  # As BoTorch does. Some versions add a warnings filter.
 from concurrent.futures import ThreadPoolExecutor
 
 if __name__ == "__main__":
