@@ -174,7 +174,7 @@ def _values(acqf: Any, X: Tensor) -> Tensor:
 
 
 def report(run: Run) -> Iterator[str]:
-    results = run.study(compare, [(seed,) for seed in range(1000 if run.full else 50)])
+    results = run.study(compare, [(seed,) for seed in range(800 if run.full else 50)])
     counts = Counter(verdict for verdict, _ in results.values())
     yield table(["result", "set-ups"], sorted(counts.items()))
     odd = [

@@ -11,6 +11,7 @@ from botorch_ehvi3d._devices import users_device
 from botorch_ehvi3d.geometry.ranges import range_of
 from botorch_ehvi3d.integrals.gradients import without_nan_slopes
 from botorch_ehvi3d.posterior.drawing import make_drawer
+from botorch_ehvi3d.posterior.sampling import random_outputs
 from botorch_ehvi3d.posterior.tracking import Belief
 
 # Functions are tried on this many batches, of this many points, with this many draws.
@@ -72,7 +73,13 @@ def probing_draws(belief: Belief, examples: Tensor) -> tuple[Tensor, Tensor]:
     count = _NUM_BATCHES * _BATCH_SIZE
     X = examples[[i * len(examples) // count for i in range(count)]]
     X = belief.one_by_one(X)
-    own = make_drawer(belief, examples, None, 1, _NUM_DRAWS, 0)(X)[:_NUM_DRAWS]
+    if belief.is_fast:
+        # Setting up quasi-random draws would take longer than all the rest.
+        own = belief.link(
+            random_outputs(belief.solver, X, _NUM_DRAWS, 0).movedim(-3, 0)
+        )
+    else:
+        own = make_drawer(belief, examples, None, 1, _NUM_DRAWS, 0)(X)[:_NUM_DRAWS]
     X = torch.cat(X.chunk(_BATCH_SIZE), -2)
     own = torch.cat(own.chunk(_BATCH_SIZE, 1), -2)
     steps = [side * stretch for stretch in _STRETCHES for side in (-1, 1)]
