@@ -34,7 +34,7 @@ def solve(name: str, problem_name: str, is_patched: bool, seed: int) -> float:
 
 
 def report(run: Run) -> Iterator[str]:
-    seeds = range(4 if run.full else 1)
+    seeds = range(3 if run.full else 1)
     pairs = [(name, problem) for name in PROGRAMS for problem in _PROBLEMS]
     sides = False, True
     shares = run.study(

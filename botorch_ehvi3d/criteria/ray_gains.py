@@ -1,5 +1,6 @@
 """How far single points are expected to push the front along rays."""
 
+from functools import reduce
 from typing import Protocol
 
 import torch
@@ -136,15 +137,18 @@ class SampledRayGains:
         """`c x w`, for all `c` points."""
         n, *_, m = drawn.objectives.shape
         power = m if self._is_polar else 1
+        rates = rays.steps.T.reciprocal().contiguous()
 
         def of_some(offsets: Tensor, weights: Tensor) -> Tensor:
-            radii = (offsets.unsqueeze(2) / rays.steps).amin(3)
+            # One objective at a time, which is far faster than a short last axis.
+            by_objective = (offsets[..., j, None] * rates[j] for j in range(m))
+            radii = reduce(torch.minimum, by_objective)
             gains = torch.maximum(radii, rays.reach) ** power - rays.reach**power
             return (weights.unsqueeze(1) @ gains).squeeze(1) / n
 
         offsets = drawn.objectives.reshape(n, -1, m).transpose(0, 1) - rays.origin
         weights = drawn.weights.reshape(n, -1).T
-        return by_tiles(of_some, n * rays.steps.numel(), offsets, weights)
+        return by_tiles(of_some, n * len(rays.reach), offsets, weights)
 
 
 def _polar_logs(
