@@ -23,6 +23,13 @@ from benchmarks.studies.suite import Task, from_botorch, make_task, search_front
 
 # For each table, the sign that makes each of its last columns a minimised objective.
 TABLES = {"arylation": [-1, 1], "suzuki": [-1, -1], "lipid_particles": [-1, -1, 1]}
+PLATE_TABLES = {
+    "coupling_plates": [-1, -1],
+    "arylation": TABLES["arylation"],
+    "translation": [-1, 1],
+    "stream_processor": [-1, 1],
+}
+_SIGNS = TABLES | PLATE_TABLES
 # Functions of COCO's bbob-biobj, each with its instance. They pair every group of
 # bbob: separable, moderate, ill-conditioned, multimodal and weakly structured.
 _BBOB = {2: 6, 23: 6, 46: 6, 3: 7, 7: 8, 15: 9, 28: 10, 36: 7, 44: 8, 55: 9}
@@ -54,7 +61,7 @@ _vector = partial(torch.tensor, dtype=torch.float64)
 @cache
 def make_messy_task(name: str) -> Task:
     base, _, fault = name.partition("+")
-    if base in TABLES:
+    if base in _SIGNS:
         return _table(base)
     if base.startswith("bbob"):
         return _bbob(*map(int, base.removeprefix("bbob").split("_")))
@@ -72,8 +79,8 @@ def make_messy_task(name: str) -> Task:
 def best_hypervolume(name: str) -> float:
     """That of the whole table, of the true front, or of a long seeded search."""
     task = make_messy_task(name)
-    if name in TABLES:
-        return task.hypervolume(task.evaluate(all_rows(task)).numpy())
+    if task.rows is not None:
+        return task.hypervolume(task.evaluate(task.rows).numpy())
     if name == "zdt2_100":
         return task.hypervolume(make_problem("zdt2").front)
     if name == "bowls_60":
@@ -94,7 +101,7 @@ def all_rows(task: Task) -> Tensor:
 def _table(name: str) -> Task:
     # One of the Suzuki table's bases is called "None".
     path = Path(__file__).parents[1] / "data" / f"{name}.csv"
-    table, signs = pd.read_csv(path, keep_default_na=False), TABLES[name]
+    table, signs = pd.read_csv(path, keep_default_na=False), _SIGNS[name]
     inputs, Y = table.iloc[:, : -len(signs)], table.iloc[:, -len(signs) :] * signs
     is_text = [not pd.api.types.is_numeric_dtype(kind) for kind in inputs.dtypes]
     columns = [
@@ -111,6 +118,7 @@ def _table(name: str) -> Task:
         budget=40,
         categories={j: values for j, values in levels.items() if is_text[j]},
         steps={j: values for j, values in levels.items() if not is_text[j]},
+        rows=X,
     )
 
 

@@ -49,6 +49,7 @@ class Task:
     Attributes:
         categories: The values of each input that has no order.
         steps: The values of each input that takes only some ordered ones.
+        rows: The only points that can be evaluated, if they are listed.
         report: Distorts what a method is told. It takes the points, their outputs and
             the number of earlier evaluations.
     """
@@ -61,6 +62,7 @@ class Task:
     budget: int = 60
     categories: dict[int, list[float]] = field(default_factory=dict)
     steps: dict[int, list[float]] = field(default_factory=dict)
+    rows: Tensor | None = None
     report: Callable[[Tensor, Tensor, int], Tensor] | None = None
 
     @property
