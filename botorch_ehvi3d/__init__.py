@@ -28,12 +28,12 @@ from botorch_ehvi3d.criteria.classes.observed_front import (
     PoI,
 )
 from botorch_ehvi3d.criteria.classes.trust_region import gen_candidates_trust_region
-from botorch_ehvi3d.fitting.fit_gp import fit_gp
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
 from botorch_ehvi3d.integrations.patching import patch_botorch
 from botorch_ehvi3d.loop.campaign import Campaign
 from botorch_ehvi3d.loop.optimizer import Optimizer
+from botorch_ehvi3d.model.fit_gp import fit_gp
 from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
 
 __all__ = [

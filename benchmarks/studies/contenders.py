@@ -12,7 +12,6 @@ from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
 
 from benchmarks.loops import compile_botorchs_kernel, run_loop
-from benchmarks.studies.messy_problems import all_rows
 from benchmarks.studies.suite import Task, make_task
 from benchmarks.studies.table_peers import Function, run_baybe, run_qlognehvi
 from botorch_ehvi3d import Optimizer, SlicePartitioning
@@ -93,7 +92,7 @@ def make_optimizer(task: Task, seed: int) -> Optimizer:
         maximize=False,
         seed=seed,
         constraints=dict.fromkeys(range(m, m + task.num_constraints), (0.0, None)),
-        noisy=task.noise_std is not None,
+        noisy=None if task.noise_std is None else True,
         cat_dims=task.categories,
         discrete_dims=task.steps,
     )
@@ -105,8 +104,7 @@ def run_optimizer(task: Task, f: Function, q: int, seed: int) -> None:
 
 def _run_at_random(task: Task, f: Function, q: int, seed: int) -> None:
     torch.manual_seed(seed)
-    if task.categories:
-        X = all_rows(task)
+    if (X := task.rows) is not None:
         f(X[torch.randperm(len(X))[: task.budget]])
     else:
         lower, upper = task.bounds

@@ -14,7 +14,7 @@ from benchmarks.problems import make_problem
 from benchmarks.runner import Run
 from benchmarks.tables import spread, table
 from botorch_ehvi3d import Optimizer
-from botorch_ehvi3d.fitting import bowl
+from botorch_ehvi3d.model import driver
 
 _DIM, _BUDGET = 9, 52
 # The objectives, and where in their range the inputs that set the distance are best.
@@ -36,7 +36,8 @@ def solve(m: int, best: float, way: str, seed: int) -> float:
     else:
         method = way if way == "Sobol" else "LogEHVI" if m < 5 else "qLogPolarEHVI"
         sizes = {"q": 4, "num_initial": 2 * (_DIM + 1), "budget": _BUDGET, "seed": seed}
-        with patch.object(bowl, "_DEPTHS", [0.0]) if way == "flat" else nullcontext():
+        no_bowl = patch.object(driver, "_bowl", lambda gp: [gp])
+        with no_bowl if way == "flat" else nullcontext():
             *_, last = run_loop(
                 f, problem.bounds, -ref_point, method, noisy=False, **sizes
             )

@@ -16,8 +16,8 @@ from benchmarks.studies.messy_problems import make_messy_task
 from benchmarks.studies.suite import TITLES, make_task
 from benchmarks.tables import paired_change, table
 from botorch_ehvi3d import Optimizer
-from botorch_ehvi3d.fitting.classification import regress
-from botorch_ehvi3d.loop.proposal import modelling
+from botorch_ehvi3d.model import fitting
+from botorch_ehvi3d.model.classification import regress
 
 BUDGET, BATCH_SIZE = 48, 4
 # From the point in the unit cube, its constraints' slacks and a uniform number.
@@ -67,7 +67,7 @@ def solve(name: str, failure: str, model: str, seed: int) -> list[float]:
         cat_dims=task.categories,
         discrete_dims=task.steps,
     )
-    regression = patch.object(modelling, "fit_signs", regress)
+    regression = patch.object(fitting, "fit_signs", regress)
     with (
         regression if model == "regression" else nullcontext(),
         warnings.catch_warnings(),

@@ -93,11 +93,6 @@ def best_hypervolume(name: str) -> float:
     return task.hypervolume(search_front(task, 10_000))
 
 
-def all_rows(task: Task) -> Tensor:
-    levels = task.categories | task.steps
-    return torch.cartesian_prod(*(_vector(levels[j]) for j in sorted(levels)))
-
-
 def _table(name: str) -> Task:
     # One of the Suzuki table's bases is called "None".
     path = Path(__file__).parents[1] / "data" / f"{name}.csv"

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -15,38 +16,52 @@ from benchmarks.studies.contenders import record
 from benchmarks.studies.messy_problems import make_messy_task
 from benchmarks.studies.suite import TITLES, Task, from_botorch, make_task
 from benchmarks.tables import paired_change, table
-from botorch_ehvi3d.fitting import hyperparameters, model_choice
-from botorch_ehvi3d.loop.proposal import batch, heuristics, predicted_front
-from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
+from botorch_ehvi3d.model import driver, hyperparameters
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.propose import batch, point_by_point, reference
 
-_SWITCHES: dict[str, tuple[object, dict]] = {
-    "scouts": (heuristics, {"_SCOUT_PERIOD": 1}),
-    "jumps": (heuristics, {"_NUM_JUMPS": 0}),
-    "corners": (heuristics, {"_CORNER_PENALTY": 0.0}),
-    "possible ends": (predicted_front, {"possible_ends": lambda _, X, y: y[None][:0]}),
-    "noisy margins": (
-        heuristics,
-        {"_NOISY_CAUTION": 0.0, "_NOISY_TRADE_OFF": 0.0, "_NOISY_MARGIN": 0.1},
+
+class Rule(NamedTuple):
+    """How to switch it off, the problem that it was made for, and some others."""
+
+    owner: object
+    replacements: dict
+    problems: list[str]
+
+
+_RULES = {
+    "scouts": Rule(
+        point_by_point,
+        {"_SCOUT_PERIOD": 1},
+        ["zdt3", "constr+clipped", "bbob7_5", "bbob7_20"],
     ),
-    "stepped": (hyperparameters, {"_STEPPED_LENGTHSCALE_PRIOR": (-0.75, 1.5)}),
-    "wider violations": (model_choice, {"_WIDENING": 0.0}),
-    "least violation": (batch, {"least_violation": lambda *_: None}),
-    "likely feasible": (Surrogate, {"expects_feasible": lambda _, X: X[:, 0].isnan()}),
-}
-# Each list holds problems where the rule should help, and others.
-_PROBLEMS = {
-    "scouts": ["zdt3", "welded_beam", "bbob7_5"],
-    "jumps": [
-        *("zdt3", "vehicle_safety", "car_side_impact", "dtlz2"),
-        *("bbob7_5", "bbob7_20", "bbob15_20", "bbob23_20"),
-    ],
-    "corners": ["dtlz2", "bbob7_5", "bbob7_20"],
-    "possible ends": ["vehicle_safety", "zdt3", "bbob7_20", "bbob23_20"],
-    "noisy margins": ["branin_currin", "bowls", "vehicle_safety+wall"],
-    "stepped": ["gear_train", "lipid_particles"],
-    "wider violations": ["constr+clipped", "disc_brake+clipped"],
-    "least violation": ["needle+clipped", "srn"],
-    "likely feasible": ["srn", "needle+clipped"],
+    "corners": Rule(
+        point_by_point,
+        {"_CORNER_PENALTY": 0.0},
+        ["dtlz2", "saturated", "rare_yield", "bbob7_20"],
+    ),
+    "drawn fronts": Rule(
+        reference,
+        {"_drawn_nadir": lambda *_: torch.tensor(torch.inf)},
+        ["zdt3", "lipid_particles", "bbob7_5", "bbob7_20"],
+    ),
+    "gaps for a flat output": Rule(
+        batch, {"has_flat_output": lambda _: False}, ["rare_yield", "saturated"]
+    ),
+    "least violation": Rule(
+        batch, {"least_violation": lambda _: None}, ["needle+clipped", "srn"]
+    ),
+    "likely feasible": Rule(
+        Model, {"expects_feasible": lambda _, X: X[:, 0].isnan()}, ["srn"]
+    ),
+    "stepped": Rule(
+        hyperparameters,
+        {"_STEPPED_LENGTHSCALE": hyperparameters._LENGTHSCALE},
+        ["gear_train", "lipid_particles"],
+    ),
+    "wider violations": Rule(
+        driver, {"_WIDENING": 0.0}, ["constr+clipped", "disc_brake+clipped"]
+    ),
 }
 
 
@@ -71,15 +86,15 @@ def _make(name: str) -> Task:
 
 def solve(name: str, without: str, seed: int) -> float:
     task = _make(name)
-    module, values = _SWITCHES.get(without, (None, {}))
-    with patch.multiple(module, **values) if values else nullcontext():
+    rule = _RULES.get(without)
+    with patch.multiple(rule.owner, **rule.replacements) if rule else nullcontext():
         recorder = record(task, "Optimizer", 4, seed, time_limit=600)
     return task.hypervolume(np.array(recorder.outputs))
 
 
 def report(run: Run) -> Iterator[str]:
     rows = []
-    for rule, names in _PROBLEMS.items():
+    for rule, (*_, names) in _RULES.items():
         seeds = range(20 if run.full else 2)
         cases = [(n, x, s) for n in names for x in ("nothing", rule) for s in seeds]
         results = run.kept("rules").study(solve, cases)

@@ -8,7 +8,6 @@ from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
 from benchmarks.loops import fit_botorchs_gp, make_criterion
-from benchmarks.studies.messy_problems import all_rows
 from benchmarks.studies.suite import Task
 
 Function = Callable[[Tensor], Tensor]
@@ -50,7 +49,8 @@ def run_baybe(task: Task, f: Function, q: int, seed: int) -> None:
 def run_qlognehvi(task: Task, f: Function, q: int, seed: int) -> None:
     """On BoTorch's default GP, with one column per category."""
     torch.manual_seed(seed)
-    X = all_rows(task)
+    X = task.rows
+    assert X is not None
     parts = [torch.nn.functional.one_hot(X[:, j].long()) for j in task.categories]
     features = torch.cat([X[:, list(task.steps)], *parts], 1)
     bounds = torch.stack(features.aminmax(dim=0))

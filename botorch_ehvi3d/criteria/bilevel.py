@@ -8,7 +8,6 @@ from torch import Tensor
 
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
 from botorch_ehvi3d.geometry.fronts import split_fronts
-from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK
 from botorch_ehvi3d.search.greedy import bilevel_cover, greedy_cover
 
@@ -18,21 +17,13 @@ _SAFE = math.log(0.99)
 
 @torch.no_grad()
 def bilevel_select(
-    scorer: DirectionScorer,
-    pool: Tensor,
-    q: int,
-    *,
-    guarantee: bool,
-    avoid: Tensor | None = None,
+    scorer: DirectionScorer, pool: Tensor, q: int, *, guarantee: bool
 ) -> Tensor:
-    """`select_batch`; without the `guarantee`, it never leaves the shortlist."""
-    taken = [X.to(pool) for X in (scorer.X_pending, avoid) if X is not None and len(X)]
-    rows = distinct_rows(pool, torch.cat([pool[:0], *taken]))
-    if len(rows) < q:
-        raise ValueError(
-            f"`q` is {q} but `candidates` has only {len(rows)} distinct rows that are "
-            "not pending or in `X_avoid`. Lower `q` or add candidates."
-        )
+    """`q` rows of the distinct points `pool`.
+
+    Without the `guarantee` of 1 - 1/e, they all come from the lower level's shortlist.
+    """
+    rows = torch.arange(len(pool), device=pool.device)
 
     def merit(X: Tensor) -> Tensor:
         mean, log_feasibility = scorer.gains.merits(X)

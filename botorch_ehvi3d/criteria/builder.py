@@ -16,6 +16,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.criteria.box_scoring import BoxScorer
 from botorch_ehvi3d.criteria.callables import CallableMap, probing_draws
+from botorch_ehvi3d.criteria.cover import Cover, draw_cover
 from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front, Pending
 from botorch_ehvi3d.criteria.dead_ends import DeadEnds
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
@@ -88,6 +89,7 @@ class ScorerBuilder:
         self._exact = route.exact
         self._is_pointwise = route.is_pointwise
         self._unit = 1.0
+        self._given_front = front
         if route.lines is not None:
             self._unit = route.lines.unit
             front = front._replace(
@@ -100,6 +102,11 @@ class ScorerBuilder:
     def is_exact(self) -> bool:
         """Whether a candidate's own outcome is integrated, and not sampled."""
         return self._exact is not None
+
+    @property
+    def is_plain_ehvi(self) -> bool:
+        """Whether the criterion is neither PoI nor TEHVI."""
+        return not self._criterion.is_chance and self._criterion.bounds is None
 
     def by_boxes(self, pending: Tensor | None, mode: Pending = Pending.GAIN) -> Scorer:
         """The scorer of EHVI, PoI or TEHVI, for `... x p x d` pending points."""
@@ -130,6 +137,16 @@ class ScorerBuilder:
             log=self._criterion.log,
             incremental=mode is Pending.GAIN,
         )
+
+    def by_cover(self, X: Tensor, pending: Tensor, rays: Tensor | None = None) -> Cover:
+        """The joint EHVI of any batch of the `n x d` candidates; see `draw_cover`."""
+        front = self._given_front._replace(baseline=self._front.baseline)
+        if front.known.ndim > 2 or not self._is_pointwise:
+            raise UnsupportedError(
+                "A batch can be selected only for one front, with an `objective` that "
+                "reads each point on its own. Use BoTorch's `optimize_acqf_discrete`."
+            )
+        return draw_cover(self._criterion, self.belief, front, X, pending, rays)
 
     def expected(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The likely objectives at `n x d` points, and which of those are feasible."""

@@ -1,8 +1,6 @@
 """Scores points by how far they may push the front along each of many directions."""
 
-import copy
 import math
-from typing import Self
 
 import numpy as np
 import torch
@@ -67,21 +65,13 @@ class DirectionScorer:
             self.pending_logs = torch.stack(tops).amax(0)
         self._only_totals = len(self.directions) > FEW_RAYS
 
+    @property
+    def rays(self) -> Tensor:
+        """The `w x m` directions, in the units of the objectives."""
+        return self._rays.steps
+
     def batches_per_chunk(self, q: int) -> int:
         return self.gains.points_per_chunk(len(self.directions)) // q
-
-    def thinned(self, count: int) -> Self:
-        """For a volume, an estimate from a random `count` of the directions."""
-        if not self._polar or count >= len(self.directions):
-            return self
-        generator, twin = torch.Generator().manual_seed(0), copy.copy(self)
-        kept = torch.randperm(len(self.directions), generator=generator)[:count]
-        origin, steps, reach = self._rays
-        twin.directions = self.directions[kept]
-        twin._rays = Rays(origin, steps[kept], reach[kept])
-        if self.pending_logs is not None:
-            twin.pending_logs = self.pending_logs[..., kept]
-        return twin
 
     def log_improvements(self, X: Tensor, least: Tensor | None = None) -> Tensor:
         """`... x q x d` points give `... x q x w` logs, one per direction.

@@ -107,7 +107,7 @@ class OutcomeSampler:
     def __call__(self, X: Tensor) -> Drawn:
         """At `... x q x d` points."""
         m = len(self.ref_point)
-        objectives, slacks = _outcomes(self.criterion.outcomes, self.drawer(X), X, m)
+        objectives, slacks = outcomes_of(self.criterion.outcomes, self.drawer(X), X, m)
         sizes = self._objective_sizes
         mean, spread = _moments(self._raise_worst(objectives, sizes), sizes)
         weights = torch.ones_like(objectives[..., 0])
@@ -181,7 +181,7 @@ class OutcomeSampler:
             self.belief, self.examples, None, 1, 2, self.criterion.seed
         )
         m = len(self.ref_point)
-        objectives, slacks = _outcomes(self.criterion.outcomes, drawer(X), X, m)
+        objectives, slacks = outcomes_of(self.criterion.outcomes, drawer(X), X, m)
         objectives = self._raise_worst(objectives.flatten(end_dim=-2), None)
         tops = torch.from_numpy(self.fronts.max((0, 1), initial=-np.inf))
         extent = (tops - self.ref_point).nan_to_num(0.0, 0.0, 0.0).to(objectives)
@@ -191,7 +191,7 @@ class OutcomeSampler:
         return sizes, range_of(slacks.flatten(end_dim=-2))
 
 
-def _outcomes(
+def outcomes_of(
     outcomes: DrawMap, draws: Tensor, X: Tensor, m: int
 ) -> tuple[Tensor, Tensor | None]:
     """The `m` objectives and any slacks. What is NaN is as bad as can be."""
@@ -217,7 +217,7 @@ def sampled_fronts(outcomes: DrawMap, drawer: Drawer, X: Tensor, m: int) -> NDAr
         raise ValueError(
             "`model` gives NaN at `X_baseline` or `X_pending`. Check its fit."
         )
-    objectives, slacks = _outcomes(outcomes, draws, X, m)
+    objectives, slacks = outcomes_of(outcomes, draws, X, m)
     if slacks is not None:
         is_feasible = (slacks >= 0).all(-1, keepdim=True)
         objectives = objectives.where(is_feasible, -torch.inf)

@@ -22,16 +22,16 @@ from botorch_ehvi3d.integrations._optuna_trials import (
     claim,
     count_alike,
     fixed_params,
-    has_hidden,
     other_trials,
     setting_of,
     unset_constraints,
 )
-from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, propose
 from botorch_ehvi3d.problem.array_arguments import by_position
 from botorch_ehvi3d.problem.building import build
-from botorch_ehvi3d.problem.definition import Definition
+from botorch_ehvi3d.problem.definition import Definition, as_noisy
 from botorch_ehvi3d.problem.settings import Settings, check_strategy
+from botorch_ehvi3d.propose.batch import Request, propose
+from botorch_ehvi3d.propose.options import ExhaustedError
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.table import TrialTable
 
@@ -44,10 +44,10 @@ _ATTEMPTS, _LONGEST_PAUSE = 30, 0.05
 class EHVISampler(BaseSampler):
     """Proposes trials as `Optimizer` would, for one objective or several.
 
-    A parameter is modelled if every trial since its first has it, also when its range
-    changes. Conditional ones are drawn at random, with a warning. Failed and pruned
-    trials are steered away from, running ones count as pending, and constraints come
-    from `trial.set_constraint`.
+    A parameter is drawn at random when it first appears, and modelled from then on.
+    That holds if its range changes, and if only some values of the others bring it in.
+    Failed and pruned trials are steered away from, running ones count as pending, and
+    constraints come from `trial.set_constraint`.
 
     Example:
         >>> sampler = EHVISampler(seed=0)
@@ -59,28 +59,26 @@ class EHVISampler(BaseSampler):
         *,
         seed: int | None = None,
         n_startup_trials: int | None = None,
-        noisy: bool = False,
+        noisy: bool | None = None,
         strategy: str = "auto",
     ) -> None:
         """
         Args:
             seed: Makes a study with one job repeatable.
             n_startup_trials: Space-filling trials, as `num_initial` of `Optimizer`.
-            noisy: Whether repeating a trial gives different values, and is allowed.
+            noisy: Whether repeating a trial gives different values. By default that is
+                inferred. Only `True` lets a setting be repeated.
             strategy: As for `Optimizer`.
         """
         check_strategy(strategy)
         if n_startup_trials is not None:
             n_startup_trials = as_count(n_startup_trials, "n_startup_trials", minimum=0)
         self._seed = secrets.randbits(32) if seed is None else as_count(seed, "seed", 0)
-        self._num_initial, self._noisy, self._strategy = (
-            n_startup_trials,
-            noisy,
-            strategy,
-        )
+        self._num_initial = n_startup_trials
+        self._noisy = as_noisy(noisy)
+        self._strategy = strategy
         self._lock = OwnLock()
         self._last: tuple[tuple, History] | None = None
-        self._warned_of: set[str] = set()
 
     def reseed_rng(self) -> None:
         """Workers may share a seed: each trial has its own random numbers."""
@@ -98,9 +96,6 @@ class EHVISampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        others = other_trials(study, trial)
-        if any(t.state == TrialState.COMPLETE for t in others):
-            self._warn_of_random(param_name, trial)
         key = [self._seed, trial.number, *param_name.encode()]
         random = RandomSampler(int(np.random.SeedSequence(key).generate_state(1)[0]))
         for _ in range(_ATTEMPTS):
@@ -138,8 +133,8 @@ class EHVISampler(BaseSampler):
                 time.sleep(
                     _LONGEST_PAUSE * secrets.randbelow(100) / 100 * min(attempt + 1, 4)
                 )
-        params = columns.to_params(list(values.values()))
-        return {name: params[name] for name in search_space}
+        params = columns.to_params(values)
+        return {name: x for name, x in params.items() if name in search_space}
 
     def _propose(
         self,
@@ -158,47 +153,35 @@ class EHVISampler(BaseSampler):
             if name in held
             or (one.single() and len({t.params.get(name) for t in completed}) > 1)
         }
-        columns, unset = (
-            Columns(further | search_space, completed),
-            unset_constraints(completed),
-        )
+        columns = Columns(further | search_space, completed)
+        unset = unset_constraints(completed)
         goals = [
             "max" if way == StudyDirection.MAXIMIZE else "min"
             for way in study.directions
         ]
-        rows = [(t, as_values(t, columns, unset)) for t in others]
-        known = [(t, values) for t, values in rows if values is not None]
         constraints = range(len(goals), len(goals) + len(unset))
         definition = Definition(
             columns.inputs(held),
             by_position("y", goals),
             limits={f"y{j}": (-math.inf, 0.0) for j in constraints},
-            # What a conditional parameter changes is noise to a model that lacks it.
-            noisy=self._noisy or any(has_hidden(t, columns) for t, _ in known),
+            noisy=self._noisy,
             retired=columns.retired(held),
         )
         problem = build(definition)
         table = TrialTable(problem)
-        trials = {table.add(values): t for t, values in known}
-        # With other conditional values, the same shared ones make a new setting.
-        partly_hidden = {one for one, t in trials.items() if has_hidden(t, columns)}
+        for trial in others:
+            if (values := as_values(trial, columns, unset)) is not None:
+                table.add(values)
         settings = Settings.checked(
             problem, self._seed, self._num_initial, strategy=self._strategy
         )
-        history = History(
-            table,
-            settings,
-            num_asks=current.number,
-            num_designed=len(trials),
-            warned=None,
-        )
+        history = History(table, settings, num_asks=current.number)
         layout = columns.distributions, columns.added, problem.num_outputs
         if self._last is not None and self._last[0] == layout:
             history.hyperparameters = self._last[1].hyperparameters
             history.num_fitted = self._last[1].num_fitted
-        repeatable = trials if self._noisy else partly_hidden
         try:
-            [new] = propose(history, 1, repeatable=repeatable)
+            proposal = propose(history, Request(1, problem.space, bool(self._noisy)))
         except ExhaustedError:
             if not held:
                 warnings.warn(
@@ -206,17 +189,8 @@ class EHVISampler(BaseSampler):
                     "repeats one. Stop the study, or pass `noisy=True`.",
                     stacklevel=2,
                 )
-            [new] = propose(history, 1, repeatable=trials)
+            proposal = propose(history, Request(1, problem.space, may_repeat=True))
+        proposal.advance(history)
         self._last = layout, history
-        return dict(zip(columns.distributions, new.x, strict=False)), columns
-
-    def _warn_of_random(self, name: str, trial: FrozenTrial) -> None:
-        if name in self._warned_of:
-            return
-        self._warned_of.add(name)
-        warnings.warn(
-            f"The parameter {name!r} of trial {trial.number} is drawn at random, "
-            "because it is new, its range has changed, or only some trials have it. "
-            "`EHVISampler` models a parameter for as long as every trial suggests it.",
-            stacklevel=2,
-        )
+        [setting] = problem.decode(proposal.X.numpy())
+        return columns.by_name(setting), columns

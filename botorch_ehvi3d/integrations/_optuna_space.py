@@ -8,20 +8,29 @@ from typing import Any
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_ehvi3d.integrations._optuna_conditions import (
+    Rule,
+    find_condition,
+    internal_params,
+)
 from botorch_ehvi3d.problem.array_arguments import by_position
 from botorch_ehvi3d.problem.parameters import Choice, Parameter, Real
 
 
 def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
-    """The parameters that no completed trial has lacked since they first appeared."""
-    completed = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+    """The parameters of all completed trials, but for those that were dropped."""
+    settings = [internal_params(t) for t in trials if t.state == TrialState.COMPLETE]
     space = {}
-    for name in completed[-1].distributions if completed else ():
-        presence = [name in trial.distributions for trial in completed]
-        if presence == sorted(presence):
-            seen = [t.distributions[name] for t in trials if name in t.distributions]
-            space[name] = _current(seen)
-    return space
+    for name in dict.fromkeys(name for setting in settings for name in setting):
+        seen = [t.distributions[name] for t in trials if name in t.distributions]
+        space[name] = _current(seen)
+
+    def is_dropped(name: str) -> bool:
+        presence = [name in setting for setting in settings]
+        has_ended = not presence[-1] and presence == sorted(presence, reverse=True)
+        return has_ended and not find_condition(name, settings, space)
+
+    return {name: one for name, one in space.items() if not is_dropped(name)}
 
 
 def _current(seen: list[Any]) -> BaseDistribution:
@@ -42,9 +51,10 @@ def _current(seen: list[Any]) -> BaseDistribution:
 class Columns:
     """One column per parameter, in Optuna's internal representation.
 
-    A parameter that was added midway has a second column, after all others. It is 1
-    from then on and 0 before, so the model can learn what the earlier trials, with
-    their unknown value, have in common with the later ones.
+    A parameter that only some trials have counts `only_if` its condition holds. If no
+    condition explains that, as for one that was `added` midway, it has a second column
+    after all others. That is 1 where it has a value, so the model can learn what the
+    other trials, with their unknown value, have in common with these.
     """
 
     def __init__(
@@ -53,16 +63,22 @@ class Columns:
         completed: Sequence[FrozenTrial],
     ) -> None:
         self.distributions: dict[str, Any] = dict(sorted(distributions.items()))
-        self.added = [
-            name
-            for name in self.distributions
-            if any(name not in trial.params for trial in completed)
-        ]
+        settings = list(map(internal_params, completed))
+        self.conditions: dict[str, list[Rule]] = {}
+        self.added: list[str] = []
+        for name in self.distributions:
+            if rules := find_condition(name, settings, self.distributions):
+                self.conditions[name] = rules
+            elif any(name not in setting for setting in settings):
+                self.added.append(name)
 
     def inputs(self, held: Mapping[str, Any]) -> dict[str, Parameter]:
         """A parameter that is `held` has that one value, and others only teach."""
-        pairs = zip(self.distributions.values(), self.to_row(held), strict=True)
-        parameters = [_as_parameter(one, value) for one, value in pairs]
+        pairs = zip(self.distributions.items(), self.to_row(held), strict=True)
+        parameters = [
+            _as_parameter(one, value, self._only_if(name))
+            for (name, one), value in pairs
+        ]
         return by_position("x", [*parameters, *[Real(1, 1)] * len(self.added)])
 
     def retired(self, held: Mapping[str, Any]) -> dict[str, list[float]]:
@@ -88,28 +104,42 @@ class Columns:
         """A trial's `row` with the second columns, unless it lacks an older value."""
         values = dict(zip(self.distributions, row, strict=True))
         flags = [float(values[name] is not None) for name in self.added]
-        for name in self.added:
+        for name in [*self.added, *self.conditions]:
             if values[name] is None:
                 values[name] = _middle(self.distributions[name])
         point = [value for value in values.values() if value is not None]
         return point + flags if len(point) == len(values) else None
 
-    def to_params(self, row: list[float]) -> dict[str, Any]:
+    def by_name(self, setting: Mapping[str, Any]) -> dict[str, float]:
+        """A setting of the `inputs`, which has none that is idle, by Optuna's names."""
+        names = by_position("x", self.distributions)
+        return {names[key]: float(x) for key, x in setting.items() if key in names}
+
+    def to_params(self, values: Mapping[str, float]) -> dict[str, Any]:
         params = {}
-        for (name, one), value in zip(self.distributions.items(), row, strict=True):
+        for name, value in values.items():
+            one = self.distributions[name]
             if getattr(one, "step", None):
                 value = _level(one, _steps(one, value))
             params[name] = one.to_external_repr(value)
         return params
 
+    def _only_if(self, name: str) -> str | None:
+        """A parent that is idle counts as 0 in a text, so its rules must hold too."""
+        rules = list(self.conditions.get(name, ()))
+        for rule in rules:
+            rules += [x for x in self.conditions.get(rule.parent, ()) if x not in rules]
+        keys = {name: key for key, name in by_position("x", self.distributions).items()}
+        return " and ".join(rule.as_text(keys.__getitem__) for rule in rules) or None
 
-def _as_parameter(one: Any, held: float | None) -> Parameter:
+
+def _as_parameter(one: Any, held: float | None, only_if: str | None) -> Parameter:
     if isinstance(one, CategoricalDistribution):
-        return Choice(_codes(one) if held is None else [held])
+        return Choice(_codes(one) if held is None else [held], only_if=only_if)
     if held is None and not one.single():
-        return Real(one.low, one.high, step=one.step, log=one.log)
+        return Real(one.low, one.high, step=one.step, log=one.log, only_if=only_if)
     value = one.low if held is None else held
-    return Real(value, value, log=one.log)
+    return Real(value, value, log=one.log, only_if=only_if)
 
 
 def _codes(one: Any) -> list[float]:

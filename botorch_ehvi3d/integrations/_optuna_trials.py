@@ -11,6 +11,7 @@ from typing import Any
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_ehvi3d.integrations._optuna_conditions import internal_params
 from botorch_ehvi3d.integrations._optuna_space import Columns
 from botorch_ehvi3d.problem.array_arguments import by_position
 from botorch_ehvi3d.problem.inputs import Value
@@ -35,22 +36,13 @@ def claim(study: Study, trial: FrozenTrial, values: Mapping[str, float | None]) 
 
 def setting_of(trial: FrozenTrial) -> dict[str, float]:
     """The values that it has asked for or claimed, as Optuna holds them inside."""
-    values = {} if trial.state.is_finished() else _claims(trial)
-    for name, value in trial.params.items():
-        values[name] = trial.distributions[name].to_internal_repr(value)
-    return values
+    claims = {} if trial.state.is_finished() else _claims(trial)
+    return claims | internal_params(trial)
 
 
 def count_alike(trials: Sequence[FrozenTrial], values: Mapping[str, float]) -> int:
     settings = (_claims(trial) | setting_of(trial) for trial in trials)
     return sum(values.items() <= setting.items() for setting in settings)
-
-
-def has_hidden(trial: FrozenTrial, columns: Columns) -> bool:
-    return any(
-        name not in columns.distributions and not one.single()
-        for name, one in trial.distributions.items()
-    )
 
 
 def unset_constraints(completed: Sequence[FrozenTrial]) -> dict[str, float]:

@@ -11,8 +11,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch_ehvi3d._extras import require
 from botorch_ehvi3d.criteria.classes.noisy_front import LogNEHVI
 from botorch_ehvi3d.criteria.classes.observed_front import LogEHVI
-from botorch_ehvi3d.fitting.default_gp import NewtonMLL
 from botorch_ehvi3d.integrations._constructors import CLASSES
+from botorch_ehvi3d.integrations._default_gp import NewtonMLL
 
 if TYPE_CHECKING:
     from ax.generation_strategy.generation_strategy import GenerationStrategy

@@ -6,9 +6,9 @@ from torch import Tensor
 from botorch_ehvi3d._devices import cpu_by_default
 from botorch_ehvi3d._extras import require
 from botorch_ehvi3d._inputs import as_bounds
-from botorch_ehvi3d.loop.proposal.batch import propose
 from botorch_ehvi3d.problem.array_arguments import by_position, from_arrays
 from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.propose.batch import Request, propose
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.tensors import as_rows
@@ -30,7 +30,7 @@ def candidates_func(
     pending_x: Tensor | None,
     *,
     strategy: str = "auto",
-    noisy: bool = False,
+    noisy: bool | None = None,
 ) -> Tensor:
     """Propose the next trial as `Optimizer` would; returns `1 x d`.
 
@@ -61,5 +61,5 @@ def candidates_func(
         table.add(row.values)
     for x in [] if pending_x is None else pending_x.tolist():
         table.add(by_position("x", x))
-    [proposed] = propose(History(table, settings, warned=None), 1)
-    return bounds.new_tensor([proposed.x])
+    request = Request(1, problem.space, may_repeat=bool(noisy))
+    return propose(History(table, settings), request).X.to(bounds)

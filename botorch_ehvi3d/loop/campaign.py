@@ -33,6 +33,7 @@ from botorch_ehvi3d.problem.given import (
 from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
 from botorch_ehvi3d.problem.problem import Problem, sem_column
 from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.problem.totals import Totals
 from botorch_ehvi3d.tables.sheets import is_pandas
 from botorch_ehvi3d.trials import checkpoint
 from botorch_ehvi3d.trials.formulas import check_formulas, keep_own_values
@@ -72,7 +73,7 @@ class Campaign:
         constraints: Iterable[str] | None = None,
         *,
         trials: Any = None,
-        noisy: bool = False,
+        noisy: bool | None = None,
         ref_point: Mapping[str, float] | None = None,
         seed: int | None = None,
         num_initial: int | None = None,
@@ -91,7 +92,8 @@ class Campaign:
                 `"metal != 'Ni' or heat <= 80"`. A name that is no input or formula is
                 a measured output, as in `"odour <= 2"`.
             trials: A table of earlier trials, as for `tell`.
-            noisy: Whether repeating a trial gives different values.
+            noisy: Whether repeating a trial gives different values. By default that is
+                inferred for each output. Only `True` lets a setting be repeated.
             ref_point: The worst value of interest for some or all objectives; for a
                 target, the largest distance.
             seed: Makes the proposals repeatable.
@@ -174,6 +176,7 @@ class Campaign:
         shared: Iterable[str] | None = None,
         fixed: Mapping[str, Any] | None = None,
         candidates: Any = None,
+        totals: Iterable[str] | None = None,
     ) -> "DataFrame":
         """Propose `q` trials, which stay pending until their results are told.
 
@@ -182,6 +185,8 @@ class Campaign:
                 batch's expected gain.
             fixed: `{name: value}` for inputs that are given this time.
             candidates: A table of settings to choose among.
+            totals: Texts such as `"dye <= 20"`, with the left side summed over the
+                batch.
         """
         shared = () if shared is None else shared
         names = [shared] if isinstance(shared, str) else shared
@@ -192,7 +197,9 @@ class Campaign:
         pool = None
         if candidates is not None:
             pool = self._read_points(candidates, "candidates", given).X
-        trials = self._engine.ask(q, space, pool, columns)
+        texts = [totals] if isinstance(totals, str) else list(totals or ())
+        limits = Totals(self._problem, texts) if texts else None
+        trials = self._engine.ask(q, space, pool, columns, limits)
         return named_results.inputs_table(self._history.trials, trials)
 
     def tell(self, table: Any) -> None:
@@ -447,7 +454,7 @@ class Campaign:
         history.num_asks = old.num_asks
         history.num_designed = len(trials)
         history.seen = dict(old.seen)
-        history.warned = set(old.warned or ())
+        history.warned = set(old.warned)
         if history.settings.seed == old.settings.seed:
             has_default_seed = old.settings.has_default_seed
             history.settings = replace(

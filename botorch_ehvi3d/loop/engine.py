@@ -17,11 +17,7 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_ref_point
 from botorch_ehvi3d._threads import one_thread
-from botorch_ehvi3d.loop.proposal.batch import ExhaustedError, Proposed, propose
-from botorch_ehvi3d.loop.proposal.context import Context
-from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
-from botorch_ehvi3d.loop.proposal.rounds import can_fit
-from botorch_ehvi3d.loop.report import choice_plots, plotting, results
+from botorch_ehvi3d.loop.report import choice_plots, plotting, results, slips
 from botorch_ehvi3d.loop.report.choices import Choices, tried_settings
 from botorch_ehvi3d.loop.report.diagnosis import Diagnosis, diagnose
 from botorch_ehvi3d.loop.report.gain import best_gain, volume_to_beat
@@ -29,7 +25,14 @@ from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.running.outputs import Caller
 from botorch_ehvi3d.loop.running.run_loop import RunLoop
+from botorch_ehvi3d.model.context import Context
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.fitting import ModelFactory
+from botorch_ehvi3d.model.results import results_of
 from botorch_ehvi3d.problem.space import SearchSpace
+from botorch_ehvi3d.problem.totals import Totals
+from botorch_ehvi3d.propose.batch import Proposal, Request, propose
+from botorch_ehvi3d.propose.options import ExhaustedError
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.ledger import Ledger
 from botorch_ehvi3d.trials.table import TrialTable
@@ -59,16 +62,16 @@ class Engine:
         self.factory = factory
         self._ledger = Ledger(history, may_revise)
         self.lock = self._ledger.lock
-        self._predictor = Predictor(factory)
+        self._predictor = Predictor(factory, self._warn_of_discounts)
 
     @contextmanager
     def changing(self) -> Iterator[TrialTable]:
         """As `Ledger.draft`. During a run, the change is saved at once."""
         with self.lock:
-            results.note_first_results(self.history)
+            self.history.first_results = results.first_results(self.history)
             with self._ledger.draft() as draft:
                 yield draft
-            results.note_first_results(self.history)
+            self.history.first_results = results.first_results(self.history)
             self._ledger.keep_up()
 
     def ask(
@@ -77,6 +80,7 @@ class Engine:
         space: SearchSpace | None = None,
         candidates: Tensor | None = None,
         shared: Sequence[int] = (),
+        totals: Totals | None = None,
     ) -> list[Trial]:
         """Add `q` pending trials, from a part of the space or from its `candidates`."""
         history = self.history
@@ -89,51 +93,38 @@ class Engine:
                     "No row of `candidates` lies in the search space. Pass points that "
                     "meet its bounds, its other limits and any fixed values."
                 )
+        may_repeat = history.problem.definition.noisy is True
+        request = Request(q, space, may_repeat, candidates, shared, totals)
         with self.lock:
             with self.changing() as draft:
                 try:
-                    batch = propose(
-                        history, q, self.factory, space, candidates, shared=shared
-                    )
+                    proposal = propose(history, request, self.factory)
+                    trials = _add_pending(draft, proposal, history.settings.dtype)
                 except ExhaustedError:
-                    trials = self._ask_among_listed(draft, q, space, candidates, shared)
-                    if not trials:
+                    listed = _listed_options(draft, request)
+                    if len(listed) < q:
                         raise
-                else:
-                    trials = _add_pending(draft, batch, history.settings.dtype)
+                    proposal = self._propose_among(listed, request)
+                    trials = _mark_asked(draft, listed, proposal)
+                self._warn_of_discounts(proposal.model)
+                proposal.advance(history)
             # Another writer of a run's checkpoint may have taken their numbers.
             return [history.trials[trial.id] for trial in trials]
 
-    def _ask_among_listed(
-        self,
-        draft: TrialTable,
-        q: int,
-        space: SearchSpace,
-        candidates: Tensor | None,
-        shared: Sequence[int],
-    ) -> list[Trial]:
-        """Choose among the rows that were told without results, if there are enough.
+    def _propose_among(self, listed: dict[tuple, Trial], request: Request) -> Proposal:
+        """As if those pending trials were mere candidates."""
+        rest = replace(self.history, trials=self.history.trials.copy())
+        for trial in rest.trials.pending:
+            if trial.is_unasked:
+                rest.trials.forget(trial)
+        X = rest.trials.inputs(listed.values())
+        return propose(
+            rest, replace(request, candidates=X, may_repeat=False), self.factory
+        )
 
-        That serves a sheet of all options, which leaves no setting new.
-        """
-        listed = [trial for trial in draft.pending if trial.is_unasked]
-        X = draft.inputs(listed)
-        is_open = space.contains(X)
-        if candidates is not None and listed:
-            is_open &= space.is_known(space.to_unit(X), space.to_unit(candidates))
-        points = map(tuple, X[is_open].tolist())
-        by_point = dict(zip(points, compress(listed, is_open), strict=True))
-        if len(by_point) < q:
-            return []
-        rest = replace(self.history, trials=draft.copy())
-        for trial in listed:
-            rest.trials.forget(trial)
-        batch = propose(rest, q, self.factory, space, X[is_open], (), shared)
-        self.history.num_asks = rest.num_asks
-        return [
-            draft.update(by_point[tuple(x)], {}, forecast=forecast, is_unasked=False)
-            for x, forecast in batch
-        ]
+    def _warn_of_discounts(self, model: Model | None) -> None:
+        if model is not None:
+            self.history.warned |= slips.warn_of_discounts(self.history, model)
 
     def run(
         self,
@@ -192,7 +183,7 @@ class Engine:
 
     def diagnose(self) -> Diagnosis:
         with self.lock, one_thread():
-            return diagnose(self.history, self._predictor.surrogate(self.history))
+            return diagnose(self.history, self._predictor.model(self.history))
 
     def hypervolume(self, ref_point: ArrayLike | None) -> float:
         outcomes = self.history.problem.outcomes
@@ -209,19 +200,16 @@ class Engine:
         ref_point = results.fixed_reference_point(history)
         volume = self.hypervolume(None)
         is_starting = len(history.trials.succeeded) < history.settings.num_initial
-        if ref_point is None or is_starting or not can_fit(history, None):
+        has_model = results_of(history.trials).has_values.all()
+        if ref_point is None or is_starting or not has_model:
             return math.inf
         with self.lock, torch.inference_mode(False), one_thread():
             if not (volume or history.context):
                 return math.inf
-            surrogate = self._predictor.surrogate(history)
+            model = self._predictor.model(history)
             if history.context:
-                volume = volume_to_beat(history, surrogate, ref_point)
-            return (
-                best_gain(history, surrogate, ref_point) / volume
-                if volume
-                else math.inf
-            )
+                volume = volume_to_beat(history, model, ref_point)
+            return best_gain(history, model, ref_point) / volume if volume else math.inf
 
     def plot(self, ref_point: Tensor | None) -> "Figure":
         history = self.history
@@ -237,14 +225,35 @@ class Engine:
         return ", ".join(f"{n} {status}" for status, n in counts.items()) or "no trials"
 
 
-def _add_pending(
-    table: TrialTable, batch: Sequence[Proposed], dtype: str
-) -> list[Trial]:
+def _add_pending(table: TrialTable, proposal: Proposal, dtype: str) -> list[Trial]:
     """With each setting as the user gets it, in that `dtype`."""
-    X = np.array([proposed.x for proposed in batch], dtype=dtype).astype(np.float64)
-    pairs = zip(table.problem.decode(X), batch, strict=True)
+    X = proposal.X.numpy().astype(dtype).astype(np.float64)
+    pairs = zip(table.problem.decode(X), proposal.forecasts, strict=True)
+    return [table.add(setting, forecast=forecast) for setting, forecast in pairs]
+
+
+def _listed_options(table: TrialTable, request: Request) -> dict[tuple, Trial]:
+    """By their points, the rows that were told without results and suit the request.
+
+    A sheet of all options leaves no setting new, so a batch is chosen among its rows.
+    """
+    space = request.space
+    listed = [trial for trial in table.pending if trial.is_unasked]
+    X = table.inputs(listed)
+    is_open = space.contains(X)
+    if request.candidates is not None and listed:
+        is_open &= space.is_known(space.to_unit(X), space.to_unit(request.candidates))
+    points = map(tuple, X[is_open].tolist())
+    return dict(zip(points, compress(listed, is_open), strict=True))
+
+
+def _mark_asked(
+    table: TrialTable, listed: dict[tuple, Trial], proposal: Proposal
+) -> list[Trial]:
+    pairs = zip(proposal.X.tolist(), proposal.forecasts, strict=True)
     return [
-        table.add(setting, forecast=proposed.forecast) for setting, proposed in pairs
+        table.update(listed[tuple(x)], {}, forecast=forecast, is_unasked=False)
+        for x, forecast in pairs
     ]
 
 

@@ -23,11 +23,11 @@ from botorch_ehvi3d._inputs import (
 )
 from botorch_ehvi3d._threads import no_garbage_collection
 from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues
-from botorch_ehvi3d.fitting.variances import as_variances
 from botorch_ehvi3d.loop.engine import Engine, check_functions
-from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
 from botorch_ehvi3d.loop.report import results, slips
 from botorch_ehvi3d.loop.running.outputs import Function, TensorCall
+from botorch_ehvi3d.model.fitting import ModelFactory
+from botorch_ehvi3d.model.variances import as_variances
 from botorch_ehvi3d.problem.array_arguments import (
     Dims,
     from_arrays,
@@ -71,7 +71,7 @@ class Optimizer:
         seed: int | None = None,
         num_initial: int | None = None,
         constraints: Constraints | None = None,
-        noisy: bool = False,
+        noisy: bool | None = None,
         objective_bounds: ArrayLike | None = None,
         surrogate_search: str = "vaea",
         model_factory: ModelFactory | None = None,
@@ -99,7 +99,8 @@ class Optimizer:
                 beforehand count toward it.
             constraints: `{output index: (lower, upper)}` for further outputs, which
                 follow the objectives and so are numbered from `m`.
-            noisy: Whether repeating an evaluation gives different values.
+            noisy: Whether repeating an evaluation gives different values. By default
+                that is inferred for each output. Only `True` lets a point be repeated.
             objective_bounds: `2 x m` values at which the objectives end.
             surrogate_search: `"vaea"` or `"hype"`, to find the predicted front.
             model_factory: Maps `X` (`n x d`) and `Y` (`n x o`), in the user's units

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-# A kernel is known by its Matern smoothness, of which the RBF is the limit. The other
+# A kernel is known by its Matern smoothness, of which the RBF is the limit. The last
 # two are no Matern kernels, and have no slope.
-RBF, CATEGORICAL, LINEAR = math.inf, 0.0, -1.0
+RBF, MATERN, CATEGORICAL, LINEAR = math.inf, 2.5, 0.0, -1.0
 
 # Each term's share of the variance, with the smoothness of each of its factors and the
 # factor's weights on the `d` columns. All broadcast over the outputs.

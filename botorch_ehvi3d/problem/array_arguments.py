@@ -17,9 +17,14 @@ from botorch_ehvi3d._inputs import (
 )
 from botorch_ehvi3d.criteria.arguments import check_room, parse_constraints
 from botorch_ehvi3d.criteria.outcomes import OutcomeMap
-from botorch_ehvi3d.fitting.output import keeps_outliers
 from botorch_ehvi3d.problem.building import build
-from botorch_ehvi3d.problem.definition import Definition, Goal, Range
+from botorch_ehvi3d.problem.definition import (
+    Definition,
+    Goal,
+    Range,
+    as_noisy,
+    keeps_outliers,
+)
 from botorch_ehvi3d.problem.inputs import ROUNDING
 from botorch_ehvi3d.problem.parameters import Levels, Parameter, Real
 from botorch_ehvi3d.problem.polytope import parse_linear
@@ -62,7 +67,7 @@ def from_arrays(bounds: Tensor, num_objectives: int, **options: Any) -> Problem:
         equalities=parse_linear(options.get(equalities), equalities, d),
         ref_point=by_position("y", [] if ref_point is None else ref_point.tolist()),
         output_bounds=by_position("y", ends),
-        noisy=bool(options.get("noisy")),
+        noisy=as_noisy(options.get("noisy")),
         keeps_outliers=keeps_outliers(options.get("outliers", "auto")),
         is_truncated=bool(ends),
         keeps_outsiders=True,

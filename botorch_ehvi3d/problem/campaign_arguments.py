@@ -7,9 +7,14 @@ from typing import Any
 
 from botorch_ehvi3d._inputs import as_ref_point
 from botorch_ehvi3d.criteria.arguments import as_interval
-from botorch_ehvi3d.fitting.output import keeps_outliers
 from botorch_ehvi3d.problem.building import build, check_space
-from botorch_ehvi3d.problem.definition import Definition, Goal, Range
+from botorch_ehvi3d.problem.definition import (
+    Definition,
+    Goal,
+    Range,
+    as_noisy,
+    keeps_outliers,
+)
 from botorch_ehvi3d.problem.formula_checks import check_in_space
 from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
 from botorch_ehvi3d.problem.problem import NO_LIMITS, Problem, Quantity
@@ -21,7 +26,7 @@ def from_names(
     objectives: Any,
     constraints: Any,
     *,
-    noisy: bool,
+    noisy: bool | None,
     ref_point: Any,
     output_bounds: Any,
     outliers: str,
@@ -38,7 +43,7 @@ def from_names(
             ref_point=read_ref_point(ref_point, definition.objectives),
             output_bounds=_read_bounds(output_bounds),
             key=key,
-            noisy=bool(noisy),
+            noisy=as_noisy(noisy),
             keeps_outliers=keeps_outliers(outliers),
         )
     )

@@ -58,7 +58,7 @@ class Constraints:
                 rule = self._names.bind(written)
                 is_range = self._limit_to_range(written)
                 if self._is_on_inputs(rule):
-                    self._limit_inputs(rule)
+                    self.limit_inputs(rule)
                     continue
                 self.output_rules.append(rule)
                 if not is_range:
@@ -109,7 +109,8 @@ class Constraints:
                 )
         return Apply("min", tuple(parts))
 
-    def _limit_inputs(self, rule: Rule) -> None:
+    def limit_inputs(self, rule: Rule) -> None:
+        """Add a bound rule that reads only inputs."""
         form = (
             _as_form(rule)
             if isinstance(rule, Comparison) and rule.relation != "!="

@@ -4,21 +4,58 @@ A log-scaled input is uniform in it, and a category is its rank. Models see `fea
 """
 
 import copy
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.fitting.hyperparameters import Inputs
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
 from botorch_ehvi3d.problem.conditions import Conditions
 from botorch_ehvi3d.problem.inputs import Discrete, Input, Listed
 
 # A point nearer than this to a known one, and on no other step, would be a repeat.
-_MIN_CLEARANCE = 1e-5
+MIN_CLEARANCE = 1e-5
+
+
+class Inputs(NamedTuple):
+    """The model's columns: the ordered inputs, one per category, and then properties.
+
+    Attributes:
+        stepped: The ordered inputs that take only some values.
+        num_categories: That of each factor, which is an input without an order.
+        num_properties: The columns of each factor that has any. They hold a unit
+            vector, and only a term of their own reads them.
+    """
+
+    num_ordered: int
+    stepped: Sequence[int] = ()
+    num_categories: Sequence[int] = ()
+    num_properties: Sequence[int] = ()
+
+    @property
+    def size(self) -> int:
+        return self.num_ordered + len(self.num_categories)
+
+    @property
+    def owners(self) -> NDArray:
+        """The input that each column belongs to, up to the properties."""
+        sizes = [1] * self.num_ordered + list(self.num_categories)
+        return np.repeat(np.arange(self.size), sizes)
+
+    @property
+    def effects(self) -> list[slice]:
+        """The columns of each main effect, whose kernel is their inner product."""
+        sizes = self.num_ordered, *self.num_categories, *self.num_properties
+        return [slice(*ends) for ends in pairwise(accumulate(sizes))]
+
+    @property
+    def num_columns(self) -> int:
+        return len(self.owners) + sum(self.num_properties)
 
 
 class Cube:
@@ -67,9 +104,7 @@ class Cube:
         self._ends = ends + torch.stack([-half, half])
         self.gaps = self.box.new_tensor([x.least_gap for x in inputs])
         steps = self.gaps / self.scales(self.box[1:])[0]
-        self._stretch = (4 * _MIN_CLEARANCE / steps.where(steps > 0, 1.0)).clamp_min(
-            1.0
-        )
+        self._stretch = (4 * MIN_CLEARANCE / steps.where(steps > 0, 1.0)).clamp_min(1.0)
 
     def fixing(self, values: Mapping[int, float]) -> Self:
         twin = copy.copy(self)
@@ -159,14 +194,14 @@ class Cube:
             )
 
     def is_known(self, unit_X: Tensor, known: Tensor) -> Tensor:
-        return is_near(unit_X * self._stretch, known * self._stretch, _MIN_CLEARANCE)
+        return is_near(unit_X * self._stretch, known * self._stretch, MIN_CLEARANCE)
 
     def new_points(self, unit_X: Tensor, known: Tensor) -> Tensor:
         """The rows that repeat neither a `known` point nor an earlier row."""
         unit_X = unit_X[~self.is_known(unit_X, known)]
         unit_X = unit_X[distinct_rows(unit_X, unit_X[:0])]
         apart = unit_X * self._stretch
-        later, earlier = near_pairs(apart, apart, _MIN_CLEARANCE).T
+        later, earlier = near_pairs(apart, apart, MIN_CLEARANCE).T
         return unit_X[np.setdiff1d(np.arange(len(unit_X)), later[later > earlier])]
 
     def _places(self, unit_X: Tensor, j: int) -> np.ndarray:

@@ -20,6 +20,7 @@ class Definition:
         limits: The feasible range of each output that has one and no text for it.
         inequalities: Rows as `parse_linear` gives them; so are `equalities`.
         output_bounds: Infinite where an output has no end, and NaN to infer one.
+        noisy: `None` if the noise is to be inferred.
         is_truncated: Whether the objectives' bounds are `objective_bounds`.
         keeps_outsiders: Whether results outside the space count for the front.
         retired: The categories that trials have and proposals may not.
@@ -35,8 +36,21 @@ class Definition:
     ref_point: Mapping[str, float] = field(default_factory=dict)
     output_bounds: Mapping[str, Range] = field(default_factory=dict)
     key: str | None = None
-    noisy: bool = False
+    noisy: bool | None = None
     keeps_outliers: bool = False
     is_truncated: bool = False
     keeps_outsiders: bool = False
     retired: Mapping[str, Sequence[Category]] = field(default_factory=dict)
+
+
+def keeps_outliers(outliers: str) -> bool:
+    if not isinstance(outliers, str) or outliers not in ("auto", "keep"):
+        raise ValueError(f'`outliers` is {outliers!r}. Pass "auto" or "keep".')
+    return outliers == "keep"
+
+
+def as_noisy(noisy: object) -> bool | None:
+    """What the user declares of the noise, or `None` if it is to be inferred."""
+    if noisy not in (None, True, False):
+        raise ValueError(f"`noisy` is {noisy!r}. Pass True, False or None.")
+    return None if noisy is None else bool(noisy)

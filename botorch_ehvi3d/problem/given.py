@@ -146,10 +146,7 @@ def narrowed(
     conditions = [problem.inputs[name].condition for name in awake]
     rules = [rule for one in conditions if one for rule in one.rules]
     if rules:
-        all_rules = [*problem.rules, *rules]
-        space = SearchSpace(
-            problem.inputs, problem.inequalities, problem.equalities, all_rules
-        )
+        space = space.limited([], rules)
     space = space.fixing(problem.by_column(values)).settled()
     if space.is_empty():
         conditions_too = " and `only_if`" if rules else ""

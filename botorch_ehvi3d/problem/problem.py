@@ -200,14 +200,19 @@ class Problem:
         values = dict(zip([*self.inputs, *self.outputs], columns, strict=True))
         return torch.from_numpy(evaluate(Holds(tuple(self.output_rules)), values) == 1)
 
-    def lacks_outputs(self, Y: Tensor) -> Tensor:
-        """For each quantity, whether it reads an output that is NaN."""
+    @cached_property
+    @torch.inference_mode(False)
+    def readers(self) -> Tensor:
+        """A row for each output, of whether each quantity is it or reads it."""
         reads = [
             {name} if x.formula is None else {*names_in(x.formula)}
             for name, x in self.quantities.items()
         ]
-        table = Y.new_tensor([[name in own for own in reads] for name in self.outputs])
-        return Y.isnan().to(Y) @ table > 0
+        return torch.tensor([[name in own for own in reads] for name in self.outputs])
+
+    def lacks_outputs(self, Y: Tensor) -> Tensor:
+        """For each quantity, whether it reads an output that is NaN."""
+        return Y.isnan().to(Y) @ self.readers.to(Y) > 0
 
     def output_bounds(self) -> Tensor:
         """`2 x o`, infinite where an output has no declared end."""

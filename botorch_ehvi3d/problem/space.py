@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.rows import distinct_rows
-from botorch_ehvi3d.problem.cube import Cube
+from botorch_ehvi3d.problem.cube import MIN_CLEARANCE, Cube
 from botorch_ehvi3d.problem.expressions import Rule
 from botorch_ehvi3d.problem.first_point import find_point
 from botorch_ehvi3d.problem.inputs import ROUNDING, Input, Listed
@@ -32,6 +32,7 @@ class SearchSpace(Cube):
         rules: Sequence[Rule],
     ) -> None:
         super().__init__(inputs)
+        self._given = inputs, inequalities, equalities, rules
         rows = inequalities, equalities
         self._polytope = Polytope(self.box, *rows, self.log_dims) if any(rows) else None
         self._limits = Limits(rules, inputs) if rules else None
@@ -41,6 +42,16 @@ class SearchSpace(Cube):
         self.is_limited = bool(self._polytope or self._limits)
         self.has_counts = bool(self._limits and self._limits.counts)
         self.has_neighbours = bool(self.discrete) or self.has_counts
+
+    def limited(
+        self, inequalities: Sequence[Sequence[float]], rules: Sequence[Rule]
+    ) -> Self:
+        """The part of this space that meets further limits."""
+        inputs, own_rows, equalities, own_rules = self._given
+        space = type(self)(
+            inputs, [*own_rows, *inequalities], equalities, [*own_rules, *rules]
+        )
+        return space.fixing(self.pinned).settled()
 
     def settled(self) -> Self:
         """This space or, if too few of its points can be found, a looser one.
@@ -144,10 +155,24 @@ class SearchSpace(Cube):
                 is_due = turns < count - (left := left // 2)
                 unit_X = self._rounded(unit_X).where(is_due, unit_X)
                 unit_X = self.project(unit_X, movable & ~is_due, True)
+        unit_X = self._without_dust(unit_X, is_free)
         X = self.from_unit(unit_X)
         if counts := self._limits and self._limits.counts:
             is_found = (counts.can_be_weighed(X) | ~is_free).all(1)
         return unit_X, is_found & self.meets_limits(X)
+
+    def _without_dust(self, unit_X: Tensor, is_free: Tensor) -> Tensor:
+        """Put what a projection leaves just off a bound on it, if the limits allow."""
+        bounds = unit_X.round()
+        gaps = (unit_X - bounds).abs()
+        is_on_bound = (gaps < MIN_CLEARANCE) & is_free
+        rows = (is_on_bound & (gaps > 0)).any(1).nonzero()[:, 0]
+        if len(rows) == 0:
+            return unit_X
+        swept = bounds.where(is_on_bound, unit_X)[rows]
+        swept = self.project(swept, is_free & ~is_on_bound[rows], True)
+        is_met = self.meets_limits(self.from_unit(swept))
+        return unit_X.index_copy(0, rows[is_met], swept[is_met])
 
     def valid(self, unit_X: Tensor) -> Tensor:
         """The rows that `repair` finds."""

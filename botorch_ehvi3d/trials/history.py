@@ -26,7 +26,7 @@ class History:
         seen: What each file held when it was last read or written. This and the
             following are not saved.
         foreign: The ids of the trials that another writer of the checkpoint has added.
-        warned: The readings of whose discount the user knows; `None` to warn of none.
+        warned: The readings of whose discount the user knows.
     """
 
     trials: TrialTable
@@ -42,7 +42,7 @@ class History:
     objective_names: list[str] = field(default_factory=list)
     seen: dict[Path, bytes] = field(default_factory=dict)
     foreign: set[str] = field(default_factory=set)
-    warned: set[tuple] | None = field(default_factory=set)
+    warned: set[tuple] = field(default_factory=set)
 
     @property
     def problem(self) -> Problem:

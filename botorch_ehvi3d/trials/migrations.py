@@ -55,6 +55,8 @@ def checksum(data: bytes) -> str:
 def decode(state: Record, version: int) -> History:
     state = _with_floats(state)
     saved = state["settings"]
+    # False was the default, which is now to infer the noise.
+    saved["noisy"] = saved["noisy"] or None
     settings = Settings(
         **{x.name: saved[x.name] for x in fields(Settings) if x.name in saved}
     )

@@ -108,6 +108,8 @@ def _differences(history: History, saved: History, any_seed: bool = False) -> li
 def _declared(history: History) -> dict[str, object]:
     record = encode_definition(history.problem.definition)
     del record["retired"]
+    # Versions up to 4 do not say whether False was declared or only the default.
+    record["noisy"] = bool(record["noisy"])
     return record | encode_settings(history.settings)
 
 

@@ -63,7 +63,7 @@ def answers(table, units, zeros, names, order, noisy):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @seeded(3)
-@given(st.integers(0, 10**6), st.booleans())
+@given(st.integers(0, 10**6), st.sampled_from([None, False, True]))
 def test_the_answers_follow_the_users_units(shape, seed, noisy):
     table, rng = laboratory(seed, shape), np.random.default_rng(seed)
     units = dict(zip(NUMBERS, (10 ** rng.uniform(-8, 8, 5)).tolist(), strict=True))

@@ -10,7 +10,7 @@ from botorch.optim import optimize_acqf
 from scipy.stats import norm
 from torch.testing import assert_close
 
-from botorch_ehvi3d import EHVI, qAEHVI, qLogAEHVI, select_batch
+from botorch_ehvi3d import PoI, qAEHVI, qLogAEHVI, select_batch
 from botorch_ehvi3d.search.greedy import bilevel_cover, greedy_cover
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
 
@@ -174,4 +174,4 @@ def test_the_selector_prefers_feasible_candidates_and_refuses_other_criteria():
     )
     assert (bumps(pool[select_batch(acqf, pool, 3)])[:, 2] > -0.1).all()
     with pytest.raises(TypeError, match="qLogAEHVI"):
-        select_batch(EHVI(model, REF, Y=Y), pool, 2)
+        select_batch(PoI(model, REF, Y=Y), pool, 2)

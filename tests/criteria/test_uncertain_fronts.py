@@ -19,8 +19,8 @@ from torch.testing import assert_close
 from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, LogPoI, LogTEHVI, qLogAEHVI
 from botorch_ehvi3d.compiling.kernels import SWITCH
 from botorch_ehvi3d.criteria import box_scoring
-from botorch_ehvi3d.fitting.fit_gp import fit_gp
 from botorch_ehvi3d.integrals import box_sums, gradients
+from botorch_ehvi3d.model.fit_gp import fit_gp
 from botorch_ehvi3d.posterior.sampling import _match_moments, sobol_normals
 from tests.helpers import BOUNDS, bumps, fitted, rand, tensor, value_and_gradient
 

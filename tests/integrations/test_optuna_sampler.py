@@ -12,12 +12,11 @@ from optuna.testing import pytest_samplers
 from optuna_integration import BoTorchSampler
 
 from botorch_ehvi3d.integrations.optuna import EHVISampler, candidates_func
-from botorch_ehvi3d.loop.proposal import modelling, predicted_front, strategies
+from botorch_ehvi3d.model import fitting
 from tests.integrations.test_optuna import last, objective
+from tests.loop.conftest import short_searches  # noqa: F401
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::optuna.exceptions.ExperimentalWarning", "ignore:.*is drawn at random"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 
 
 @pytest.mark.filterwarnings("ignore:Every setting", "ignore:The distribution is spec")
@@ -27,9 +26,7 @@ class TestOptunasOwnCases(
     pytest_samplers.MultiObjectiveSamplerTestCase,
 ):
     @pytest.fixture
-    def sampler(self, monkeypatch):
-        monkeypatch.setattr(predicted_front, "_GENERATIONS", 1)
-        monkeypatch.setattr(strategies, "_MAX_STEPS", 2)
+    def sampler(self, short_searches):  # noqa: F811
         return partial(EHVISampler, n_startup_trials=2, seed=0)
 
 
@@ -100,15 +97,15 @@ def test_conditional_parameters():
 def test_the_fit_stays_warm_and_a_stored_study_resumes(tmp_path, monkeypatch):
     options = {"storage": f"sqlite:///{tmp_path}/a.db", "study_name": "a"}
     pickle.loads(pickle.dumps(study(discrete, 10, **options).sampler))
-    starts, fit = [], modelling.fit_output
+    is_warm, fit = [], fitting.fit_outputs
 
-    def spy(X, box, output, start, restart, **kwargs):
-        starts.append(start is not None)
-        return fit(X, box, output, start, restart, **kwargs)
+    def spy(domain, outputs, starts, *args):
+        is_warm.extend(start is not None for start in starts)
+        return fit(domain, outputs, starts, *args)
 
-    monkeypatch.setattr(modelling, "fit_output", spy)
+    monkeypatch.setattr(fitting, "fit_outputs", spy)
     assert len(settings(study(discrete, 2, load_if_exists=True, **options))) == 12
-    assert starts == [False, False, True, True]
+    assert is_warm == [False, False, True, True]
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,7 @@ from optuna.storages.journal import JournalFileBackend
 from botorch_ehvi3d.integrations.optuna import EHVISampler
 from tests.processes import running
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::optuna.exceptions.ExperimentalWarning", "ignore:.*is drawn at random"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 
 
 def count_settings(study):
@@ -103,15 +101,41 @@ def test_a_changed_space_goes_on_being_modelled(change):
     assert np.median([np.std(list(trial.params.values())) for trial in late]) < 0.05
 
 
-def test_only_what_is_drawn_at_random_warns_and_only_once():
-    def f(trial):
-        y = trial.suggest_float("always", 0, 1)
-        return y + (trial.suggest_float("sometimes", 0, 1) if trial.number % 2 else 0)
+def by_category(trial):
+    kind = trial.suggest_categorical("kind", ["a", "b"])
+    return trial.suggest_float(f"x_{kind}", 0, 1), 0.05 * (kind == "b")
 
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
-        run(f, 8)
-    assert [str(one.message)[:25] for one in heard] == ["The parameter 'sometimes'"]
+
+def by_count(trial):
+    layers = trial.suggest_int("layers", 1, 3)
+    widths = [trial.suggest_float(f"width_{i}", 0, 1) for i in range(layers)]
+    return widths[-1], 0.05 * abs(layers - 2)
+
+
+def nested(trial):
+    if trial.suggest_categorical("outer", [False, True]):
+        return 0.3, 0.05
+    if trial.suggest_float("inner", -1, 1) > 0:
+        return 0.3, 0.05
+    return trial.suggest_float("x", 0, 1), 0
+
+
+def by_no_parameter(trial):
+    cost = trial.suggest_float("always", 0, 0.001)
+    return trial.suggest_float("x", 0, 1) if trial.number % 2 else 0.32, cost
+
+
+@pytest.mark.parametrize("suggest", [by_category, by_count, nested, by_no_parameter])
+def test_a_parameter_that_only_some_trials_have_is_modelled(suggest):
+    def f(trial):
+        x, cost = suggest(trial)
+        return abs(x - 0.3) ** 2 + cost
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        trials = run(f, 32).trials
+    # At random, one trial in a hundred would be so near.
+    assert sum(trial.value < 2e-4 for trial in trials) >= 3
 
 
 def test_a_trial_that_sets_no_constraint_is_feasible():

@@ -1,11 +1,13 @@
 import pytest
 
-from botorch_ehvi3d.loop.proposal import predicted_front, strategies
+from botorch_ehvi3d.propose import candidates, point_by_point, search
 
 
 @pytest.fixture
 def short_searches(monkeypatch):
     """For tests of the bookkeeping, to which the quality of a proposal is no matter."""
-    monkeypatch.setattr(predicted_front, "_GENERATIONS", 1)
-    monkeypatch.setattr(strategies, "_MOEAD_GENERATIONS", 2)
-    monkeypatch.setattr(strategies, "_MAX_STEPS", 3)
+    monkeypatch.setattr(candidates, "_GENERATIONS", 1)
+    monkeypatch.setattr(search, "_MOEAD_GENERATIONS", 2)
+    monkeypatch.setattr(
+        point_by_point, "_EFFORT", point_by_point._EFFORT._replace(steps=3)
+    )

@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 import threadpoolctl
 import torch
-from botorch.exceptions import BotorchWarning, ModelFittingError
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import RQKernel
 
 from botorch_ehvi3d import Optimizer
-from botorch_ehvi3d.loop.proposal import modelling, scorers
+from botorch_ehvi3d.propose import scorers
 from tests.functions import UNIT_SQUARE, two_hills
 from tests.helpers import fit, rand
 
@@ -81,23 +80,22 @@ def test_flat_objectives_give_distinct_points_and_no_warning(strategy, m):
 
 
 @pytest.mark.parametrize(
-    ("m", "q", "expected"),
-    [(6, 1, "ehvi"), (7, 1, "aehvi"), (4, 4, "ehvi"), (5, 2, "aehvi"), (2, 5, "aehvi")],
+    ("m", "q", "is_exact"),
+    [(6, 1, True), (7, 1, False), (4, 4, True), (5, 2, False), (2, 5, False)],
 )
-def test_auto_proposes_what_the_documented_strategy_does(m, q, expected):
+def test_auto_goes_point_by_point_where_the_manual_says(m, q, is_exact):
     X, Y, batches = rand(8, 2), rand(8, m), []
-    for strategy in ("auto", expected, *{"ehvi", "aehvi"} - {expected}):
+    for strategy in "auto", "ehvi":
         optimizer = Optimizer(UNIT_SQUARE, m, strategy=strategy, seed=0)
         optimizer.tell(X, Y)
         batches.append(optimizer.ask(q))
-    assert torch.equal(*batches[:2])
-    assert not torch.equal(*batches[1:])
+    assert torch.equal(*batches) == is_exact
 
 
 def test_past_the_box_limit_auto_approximates_and_ehvi_says_so(monkeypatch):
     monkeypatch.setattr(scorers, "Criterion", partial(scorers.Criterion, max_boxes=1))
     assert len(started().ask(2).unique(dim=0)) == 2
-    with pytest.raises(ValueError, match='strategy="aehvi"'):
+    with pytest.raises(ValueError, match='strategy="auto"'):
         started(strategy="ehvi").ask(2)
 
 
@@ -129,20 +127,6 @@ def test_a_model_factory_gets_the_users_data(strategy):
         assert optimizer.ask(2).shape == (2, 2)
     [(X, Y)] = seen
     assert Y.tolist() == [two_hills(x) for x in X]
-
-
-def test_a_failed_fit_does_not_end_the_run(monkeypatch):
-    def factory(X, Y):
-        raise ModelFittingError("no luck")
-
-    def singular(*args, **kwargs):
-        raise np.linalg.LinAlgError("singular")
-
-    with pytest.warns(BotorchWarning, match="no luck.*built-in GP"):
-        assert len(started(model_factory=factory).ask(2)) == 2
-    monkeypatch.setattr(modelling, "fit_output", singular)
-    with pytest.warns(BotorchWarning, match="singular.*space-filling"):
-        assert len(started().run(two_hills, 9, progress=False).X) == 9
 
 
 @both_strategies

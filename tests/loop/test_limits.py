@@ -5,7 +5,7 @@ import torch
 from botorch.exceptions import BotorchWarning
 
 from botorch_ehvi3d import Optimizer, fit_gp
-from botorch_ehvi3d.loop.proposal import modelling
+from botorch_ehvi3d.model import fitted, fitting
 from tests.helpers import BOUNDS, bumps, rand
 
 
@@ -45,8 +45,8 @@ def test_a_batch_far_larger_than_the_predicted_front_is_whole_and_distinct():
 
 @pytest.mark.parametrize("noisy", [False, True])
 def test_a_model_of_part_of_the_data_keeps_the_front_in_view(monkeypatch, noisy):
-    monkeypatch.setattr(modelling, "_MAX_MODELLED", 60)
-    monkeypatch.setattr(modelling, "_MAX_LEADERS", 30)
+    monkeypatch.setattr(fitting, "_MAX_MODELLED", 60)
+    monkeypatch.setattr(fitted, "SAMPLE_SIZE", 30)
     X, optimizer = rand(400, 3), Optimizer(BOUNDS, 2, seed=0, noisy=noisy)
     Y = bumps(X, 2)
     optimizer.tell(X, Y)

@@ -36,9 +36,10 @@ from botorch_ehvi3d import (
     qLogPolarEHVI,
     select_batch,
 )
-from botorch_ehvi3d.loop.proposal.modelling import Results, fit_surrogate
-from botorch_ehvi3d.loop.proposal.scorers import box_scorer, polar_scorer
-from botorch_ehvi3d.loop.proposal.window import Window
+from botorch_ehvi3d.model.fitting import fit_model
+from botorch_ehvi3d.model.results import Results
+from botorch_ehvi3d.propose.reference import Window
+from botorch_ehvi3d.propose.scorers import Scorers
 from tests.helpers import BOUNDS, bumps, rand, tensor, value_and_gradient
 
 REF = [-1.0] * 3
@@ -183,14 +184,15 @@ def test_what_cannot_be_sampled_is_refused():
         LogEHVI(model, REF, Y=Y)(rand(17, 3))
 
 
-@pytest.mark.parametrize("scorer", [box_scorer, polar_scorer])
+@pytest.mark.parametrize("scorer", [Scorers.by_boxes, Scorers.by_directions])
 def test_the_loop_samples_a_factorys_correlated_outputs(scorer):
     X = rand(4, 2)
     Y = X[:, :1] * tensor([0.1, -0.1])
     problem = Optimizer([[0, 0], [4, 4]], 2)._engine.history.problem
-    surrogate = fit_surrogate(problem, Results(X, Y, Y * torch.nan, X[:0]), opposed)
+    model = fit_model(Results(problem, X, Y, Y * torch.nan, X[:0]), opposed)
     window = Window(tensor([0.1, 0.1]), tensor([1.0, 1.0]))
-    assert scorer(surrogate, window, X[:0], 0)(tensor([[[3.0, 3.0]]])).exp() < 1e-5
+    value = scorer(Scorers(model, window, 0), X[:0])
+    assert value(tensor([[[3.0, 3.0]]])).exp() < 1e-5
 
 
 @pytest.mark.parametrize("q", [2, 20])

@@ -24,7 +24,7 @@ from gpytorch.means import LinearMean, ZeroMean
 from torch.testing import assert_close
 
 from botorch_ehvi3d import LogEHVI, LogNEHVI, qLogAEHVI
-from botorch_ehvi3d.fitting.fit_gp import fit_gp
+from botorch_ehvi3d.model.fit_gp import fit_gp
 from botorch_ehvi3d.posterior.general import GeneralSolver
 from botorch_ehvi3d.posterior.probing import fast_solver
 from botorch_ehvi3d.posterior.snapshot import Snapshot

@@ -50,6 +50,7 @@ REVISIONS = [
     {"constraints": ["resin * coats <= 2", "cost <= 3"]},
     {"objectives": OBJECTIVES | {"resin": "min"}},
     {"noisy": True, "outliers": "keep"},
+    {"noisy": False},
     {
         "formulas": {"solids": "resin * coats", "worth": "hardness - cost * solids"},
         "constraints": ["odour <= 1", "worth >= -20 or coats > 2"],
@@ -248,12 +249,14 @@ class Laboratory(RuleBasedStateMachine):
         self.campaign.context = heat and {"heat": heat}
 
     @has_trials
-    @rule(q=st.integers(1, 2))
-    def choose_and_ask_the_model(self, q):
+    @rule(q=st.sampled_from([1, 2, 6]), has_stock=st.booleans())
+    def choose_and_ask_the_model(self, q, has_stock):
         modelled = self.campaign.trials.query("status != 'failed'")
         if modelled[self.outputs()].count().min() >= 2:
             assert set(self.campaign.front(predicted=True).trial) <= set(self.truth)
-            proposed = self.campaign.revise(num_initial=0).ask(q)
+            totals = [f"resin <= {q / 2}"] if has_stock else None
+            proposed = self.campaign.revise(num_initial=0).ask(q, totals=totals)
+            assert not has_stock or proposed.resin.sum() <= q / 2 + 1e-6
             assert not set(proposed.trial) & self.here.used
 
     @rule(reload=st.booleans())

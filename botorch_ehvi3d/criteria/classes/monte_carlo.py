@@ -92,7 +92,7 @@ class _MonteCarlo(ScoredAcquisition[Scorer], MultiObjectiveMCAcquisitionFunction
         """Whether a candidate's own outcome is integrated exactly, and not sampled."""
         if self._examples(self._belief(), self.X_pending) is None:
             return False
-        return self._current_builder().is_exact
+        return self.current_builder().is_exact
 
     def _watched(self) -> list[Any]:
         return [

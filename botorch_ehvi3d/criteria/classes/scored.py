@@ -112,7 +112,7 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         if belief.train_X is None or belief.num_batch_dims:
             return torch.empty(0)
         X = belief.train_X[-_MAX_TRAINING_POINTS:]
-        builder = self._current_builder()
+        builder = self.current_builder()
 
         def find() -> Tensor:
             objectives, is_feasible = builder.expected(X)
@@ -126,7 +126,7 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
 
         A model without training points is asked about itself at the candidates `X`.
         """
-        builder = self._current_builder(X)
+        builder = self.current_builder(X)
 
         def build() -> ScorerT:
             with _threads(builder.belief):
@@ -164,7 +164,8 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
         """All that the criterion and the front depend on."""
         return [x for name, x in self._buffers.items() if name != "X_pending"]
 
-    def _current_builder(self, X: Tensor | None = None) -> ScorerBuilder:
+    def current_builder(self, X: Tensor | None = None) -> ScorerBuilder:
+        """What makes the `current_scorer`. Internal."""
         belief = self._belief()
 
         def build() -> ScorerBuilder:
@@ -226,7 +227,7 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
             values = score_batches(scorer, X, log=self._log)
         if self._log and values.isneginf().any():
             with constant():
-                dead_ends = self._current_builder().dead_ends()
+                dead_ends = self.current_builder().dead_ends()
             return values if dead_ends is None else dead_ends.fill(values, X)
         return values
 

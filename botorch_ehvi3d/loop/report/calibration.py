@@ -9,7 +9,8 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.validation import left_out_rows
 from botorch_ehvi3d.trials.history import History
 
 _COVERAGE = 0.95
@@ -19,7 +20,7 @@ REACH = float(ndtri((1 + _COVERAGE) / 2))
 _MEMORY = 30
 
 
-def widening(history: History, surrogate: Surrogate, validate: bool = False) -> Tensor:
+def widening(history: History, model: Model, validate: bool = False) -> Tensor:
     """A factor of at least 1 on each output's deviation.
 
     To `validate` is to let the errors at settings left out stand in for forecasts, of
@@ -36,13 +37,13 @@ def widening(history: History, surrogate: Surrogate, validate: bool = False) -> 
     for j, column in enumerate(errors.T):
         samples = [column[np.isfinite(column)][-_MEMORY:]]
         if validate and len(samples[0]) < _MEMORY:
-            left_out = surrogate.left_out[j]
+            left_out = model.left_out[j]
             samples.append(np.abs(left_out.errors) / np.sqrt(left_out.variances))
         factors[j] = max([REACH, *(half_width(x) for x in samples if len(x))]) / REACH
-    for j, gp in enumerate(surrogate.gps):
+    for j, gp in enumerate(model.gps):
         if factors[j] > 1:
             # No surprise makes the model worse than knowing only the data's range.
-            typical = np.sqrt(gp.leave_one_out().variances.mean())
+            typical = np.sqrt(left_out_rows(gp).variances.mean())
             factors[j] = min(factors[j], max(np.ptp(gp.targets) / (2 * typical), 1.0))
     return torch.from_numpy(factors)
 

@@ -13,10 +13,14 @@ from torch import Tensor
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.proposal.context import Context, matches, moved
-from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
 from botorch_ehvi3d.loop.report import results
-from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
+from botorch_ehvi3d.loop.report.prediction import (
+    Prediction,
+    Predictor,
+    clearly_break_limits,
+)
+from botorch_ehvi3d.model.context import Context, matches, moved
+from botorch_ehvi3d.model.results import modelled_trials
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.trial import Trial
@@ -36,6 +40,7 @@ class Choices(NamedTuple):
         measured: The mean of its readings there, with NaN for none.
         replicates: Its number of trials there.
         discounted: Whether the model does not take one of its readings as told.
+        is_refuted: Whether its own readings clearly break a limit.
     """
 
     firsts: list[Trial]
@@ -43,6 +48,7 @@ class Choices(NamedTuple):
     measured: Tensor
     replicates: Tensor
     discounted: Tensor
+    is_refuted: Tensor
     predicted: Prediction
 
     def take(self, rows: Tensor) -> Self:
@@ -52,12 +58,14 @@ class Choices(NamedTuple):
             self.measured[rows],
             self.replicates[rows],
             self.discounted[rows],
+            self.is_refuted[rows],
             Prediction(*(x[rows] for x in self.predicted)),
         )
 
     def front(self, problem: Problem) -> Self:
-        rows = results.pareto_rows(problem, self.predicted.mean)
-        Y = problem.outcomes.objectives(self.predicted.mean)[rows]
+        mean = self.predicted.mean.masked_fill(self.is_refuted.unsqueeze(1), torch.nan)
+        rows = results.pareto_rows(problem, mean)
+        Y = problem.outcomes.objectives(mean)[rows]
         if len(rows) > 1:
             shares = (Y - Y.amax(0)) / or_magnitude(Y.amax(0) - Y.amin(0), Y[0])
             rows = rows[is_nondominated(shares + _HAIR * shares.sum(1, keepdim=True))]
@@ -66,14 +74,14 @@ class Choices(NamedTuple):
 
 def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Choices:
     """Those with the `fixed` values or, if there are none, all moved to those."""
-    space, surrogate = history.problem.space, predictor.surrogate(history)
-    modelled = modelled_trials(history)
-    doubted = {modelled[i] for gp in surrogate.gps for i in gp.findings.discounted()}
+    space, model = history.problem.space, predictor.model(history)
+    modelled = modelled_trials(history.trials)
+    doubted = {modelled[i] for gp in model.gps for i in gp.findings.discounted()}
     trials, context = history.trials.succeeded, {**history.context, **fixed}
     given = history.trials.inputs(trials)
-    X, is_here = moved(space, given, context), matches(space, given, context)[1]
+    X, is_here = moved(space, given, context), matches(space, given, context).values
     X = given.where(is_here.unsqueeze(1), X)
-    is_kept, has_fixed = space.reaches(X), matches(space, given, fixed)[1]
+    is_kept, has_fixed = space.reaches(X), matches(space, given, fixed).values
     is_kept &= torch.from_numpy(
         ~space.conditions.idle(X.numpy())[:, list(fixed)].any(1)
     )
@@ -85,6 +93,11 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
     Y = history.trials.quantities(trials).where(is_here.unsqueeze(1), torch.nan)
     rows = sorted(groups.values())
     firsts = [group[0] for group in rows]
+    places = torch.arange(len(trials))
+    for group in rows:
+        places[group] = group[0]
+    outputs = Y[:, history.problem.output_columns]
+    is_refuted = clearly_break_limits(model, X, outputs, places)
     return Choices(
         [trials[i] for i in firsts],
         X[firsts],
@@ -93,6 +106,7 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
         torch.tensor(
             [any(trials[i] in doubted for i in x) for x in rows], dtype=torch.bool
         ),
+        is_refuted[firsts],
         predictor.predict(history, X[firsts]),
     )
 
@@ -100,18 +114,23 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
 def recommend(
     history: History, front: Choices, n: int, weights: Tensor | None
 ) -> Tensor:
-    """Up to `n` rows of `front`, the best first."""
+    """Up to `n` rows of `front`, the best first.
+
+    Those past the user's reference point count only if all are.
+    """
     Y = history.problem.outcomes.objectives(front.predicted.mean)
     if len(Y) == 0:
         return torch.empty(0, dtype=torch.long)
     worst, best = Y.aminmax(dim=0)
+    is_wanted = ~(history.problem.ref_point() > Y).any(1)
+    rows = (is_wanted | ~is_wanted.any()).nonzero().flatten()
     if weights is not None:
-        shares = (Y - worst) / (best - worst).where(best > worst, 1.0)
-        return (shares @ weights).argsort(descending=True, stable=True)[:n]
+        shares = (Y[rows] - worst) / (best - worst).where(best > worst, 1.0)
+        return rows[(shares @ weights).argsort(descending=True, stable=True)[:n]]
     ref_point = results.fixed_reference_point(history)
-    if ref_point is None or not (ref_point < Y).all(1).any():
+    if ref_point is None or not (ref_point < Y[rows]).all(1).any():
         ref_point = past_the_worst(worst, best)
-    rows = torch.tensor(_most_volume(Y, ref_point, min(n, len(Y))))
+    rows = rows[_most_volume(Y[rows], ref_point, min(n, len(rows)))]
     alone = (Y[rows] - ref_point).clamp_min(0.0).log().sum(1)
     return rows[alone.argsort(descending=True, stable=True)]
 

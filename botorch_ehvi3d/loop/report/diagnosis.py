@@ -9,14 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator
 
-from botorch_ehvi3d.fitting.glitches import LeftOut
-from botorch_ehvi3d.fitting.output import Findings
-from botorch_ehvi3d.fitting.output_gp import OutputGP
-from botorch_ehvi3d.fitting.validation import cross_validate
-from botorch_ehvi3d.loop.proposal.rounds import modelled_trials
-from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.calibration import REACH, half_width
 from botorch_ehvi3d.loop.report.figures import label, new_figure
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.output import Findings
+from botorch_ehvi3d.model.output_gp import OutputGP
+from botorch_ehvi3d.model.results import modelled_trials
+from botorch_ehvi3d.model.validation import LeftOut, cross_validate
 from botorch_ehvi3d.trials.history import History
 
 if TYPE_CHECKING:
@@ -52,6 +51,7 @@ class _Check(NamedTuple):
             "rmse": error,
             "r2": 1 - error**2 / y.var() if np.ptp(y) else np.nan,
             "coverage": np.mean((low <= y) & (y <= high)),
+            "noisy": self.findings.is_noisy,
             "inputs": [name for name, x in self.importance.items() if x >= _MATTERS],
             "glitches": sorted(self.numbers[self.is_glitch].tolist()),
             "discounted": dict(sorted(self.findings.discounted().items())),
@@ -72,7 +72,8 @@ class Diagnosis:
             `inputs` are those that matter, the most important first, and `glitches`
             the trials that look like faulty readings, which the figures leave out.
             `discounted` has the trials that the model does not take as told, with what
-            it takes each for. `floor` and `ceiling` are the ends that it has inferred.
+            it takes each for. `floor` and `ceiling` are the ends that it has inferred,
+            and `noisy` says whether it takes the readings to have noise.
     """
 
     table: "DataFrame"
@@ -120,32 +121,32 @@ class Diagnosis:
         return figure
 
 
-def diagnose(history: History, surrogate: Surrogate) -> Diagnosis:
+def diagnose(history: History, model: Model) -> Diagnosis:
     import pandas
 
-    importances, checks = _importances(surrogate), dict[str, _Check]()
-    trials, problem = modelled_trials(history), history.problem
+    importances, checks = _importances(model), dict[str, _Check]()
+    trials, problem = modelled_trials(history.trials), history.problem
     numbers = np.array([t.number for t in trials])
     Y = history.trials.outputs(trials).numpy()
     unit_X = problem.space.to_unit(history.trials.inputs(trials))
-    for j, (name, gp) in enumerate(zip(problem.outputs, surrogate.gps, strict=True)):
-        band, is_glitch = _as_band(gp, cross_validate(gp, refit=surrogate.noisy))
+    for j, (name, gp) in enumerate(zip(problem.outputs, model.gps, strict=True)):
+        band, is_glitch = _as_band(gp, cross_validate(gp, refit=model.is_noisy))
         found = gp.findings
         is_glitch &= not problem.definition.keeps_outliers
         rows = [*gp.rows, *found.glitches]
         if found.glitches:
             mean, std = (
                 x[:, j].numpy()
-                for x in surrogate.predict_outputs(
-                    unit_X[list(found.glitches)], noise=True
-                )
+                for x in model.predict_outputs(unit_X[list(found.glitches)], noise=True)
             )
             band = np.hstack([band, mean + np.outer([-REACH, 0, REACH], std)])
             is_glitch = np.append(is_glitch, np.ones(len(mean), dtype=bool))
         shares = zip(problem.inputs, importances[:, j].tolist(), strict=True)
         ranked = dict(sorted(shares, key=lambda pair: -pair[1]))
-        found = Findings(
-            *found[:2], *(tuple(numbers[list(x)].tolist()) for x in found[2:])
+        found = found._replace(
+            penalties=tuple(numbers[list(found.penalties)].tolist()),
+            fillers=tuple(numbers[list(found.fillers)].tolist()),
+            glitches=tuple(numbers[list(found.glitches)].tolist()),
         )
         measured = Y[:, j].copy()
         measured[gp.rows] = gp.y
@@ -172,19 +173,19 @@ def _as_band(gp: OutputGP, left_out: LeftOut) -> tuple[NDArray, NDArray]:
     return values.numpy(), is_far & (scores > _SUSPICIOUS * 1.48 * np.median(scores))
 
 
-def _importances(surrogate: Surrogate) -> torch.Tensor:
+def _importances(model: Model) -> torch.Tensor:
     """`d x o` total Sobol indices of the posterior means, as shares of their sum."""
-    space, generator = surrogate.problem.space, Generator().manual_seed(0)
+    space, generator = model.problem.space, Generator().manual_seed(0)
     # Each input draws by its name, so that their order changes nothing.
-    order = np.argsort(np.argsort(list(surrogate.problem.inputs))).tolist()
+    order = np.argsort(np.argsort(list(model.problem.inputs))).tolist()
     X, columns = (
         space.sample(_NUM_SAMPLES, generator, order),
-        surrogate.problem.output_columns,
+        model.problem.output_columns,
     )
-    others, base, changes = X.roll(1, 0), surrogate.predict_mean(X), []
+    others, base, changes = X.roll(1, 0), model.predict_mean(X), []
     for j in range(space.d):
-        moved = surrogate.predict_mean(X.select_scatter(others[:, j], 1, j))
+        moved = model.predict_mean(X.select_scatter(others[:, j], 1, j))
         changes.append((moved - base).square().mean(0))
     totals = torch.stack(changes)[:, columns]
-    is_flat = torch.tensor([np.ptp(gp.y) == 0 for gp in surrogate.gps])
+    is_flat = torch.tensor([np.ptp(gp.y) == 0 for gp in model.gps])
     return (totals / totals.sum(0)).nan_to_num().masked_fill(is_flat, 0.0)

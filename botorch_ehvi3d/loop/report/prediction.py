@@ -1,19 +1,21 @@
 """Predictions for the user, from a fit that leaves later proposals as they are."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.loop.proposal.context import matches, moved
-from botorch_ehvi3d.loop.proposal.modelling import ModelFactory
-from botorch_ehvi3d.loop.proposal.rounds import can_fit, fit_history
-from botorch_ehvi3d.loop.proposal.surrogate import Surrogate
 from botorch_ehvi3d.loop.report.calibration import REACH, widening
 from botorch_ehvi3d.loop.report.results import pareto_rows
+from botorch_ehvi3d.model.context import Context, matches, moved
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.fitting import ModelFactory, fit_model
+from botorch_ehvi3d.model.results import results_of
 from botorch_ehvi3d.posterior.sampling import sobol_normals
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.trials.history import History
@@ -38,25 +40,28 @@ class Prediction(NamedTuple):
 class Predictor:
     """Keeps its fit until there are other results."""
 
-    def __init__(self, factory: ModelFactory | None) -> None:
+    def __init__(
+        self, factory: ModelFactory | None, on_fit: Callable[[Model], None]
+    ) -> None:
         self._factory = factory
-        self._last: tuple[tuple, dict[tuple, Surrogate]] | None = None
+        self._on_fit = on_fit
+        self._last: tuple[tuple, dict[tuple, Model]] | None = None
 
     def __getstate__(self) -> dict:
         return {**vars(self), "_last": None}
 
     def moments(self, history: History, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the deviation of each noise-free output."""
-        surrogate = self.surrogate(history, X)
-        return _moments(history, surrogate, *_latents(surrogate, X))
+        model = self.model(history, X)
+        return _moments(history, model, *_latents(model, X))
 
     def predict(self, history: History, X: Tensor) -> Prediction:
         problem = history.problem
-        surrogate = self.surrogate(history, X)
-        link = surrogate.link
-        centre, spread = _latents(surrogate, X)
-        mean, std = _moments(history, surrogate, centre, spread)
-        scatter = _scatter(history, surrogate, spread)
+        model = self.model(history, X)
+        link = model.link
+        centre, spread = _latents(model, X)
+        mean, std = _moments(history, model, centre, spread)
+        scatter = _scatter(history, model, spread)
         parts = [mean, std, *(link(centre + x * scatter) for x in (-REACH, REACH))]
         chance = X.new_ones(len(X))
         if problem.has_formulas or problem.outcomes.constrained:
@@ -69,62 +74,103 @@ class Predictor:
             ]
         return Prediction(parts[0], parts[1], parts[2], parts[3], chance)
 
-    def surrogate(self, history: History, X: Tensor | None = None) -> Surrogate:
+    def model(self, history: History, X: Tensor | None = None) -> Model:
         """For today's context, unless some of the points `X` have other categories."""
-        if not can_fit(history, self._factory):
-            raise ValueError(
-                "There is no model yet. `tell` at least two values of each output."
-            )
         data = [trial.values for trial in history.trials.ended]
         if self._last is None or self._last[0] != (history.problem, data):
             self._last = (history.problem, data), {}
         space = history.problem.space
         context = {j: x for j, x in history.context.items() if j in space.factors}
-        if X is not None and not matches(space, X, context)[0].all():
+        if X is not None and not matches(space, X, context).categories.all():
             context = {}
         if (key := tuple(context.items())) not in self._last[1]:
-            with torch.inference_mode(False), one_thread():
-                self._last[1][key] = fit_history(history, self._factory, context)
+            self._last[1][key] = self._fit(history, context)
         return self._last[1][key]
+
+    def _fit(self, history: History, context: Context) -> Model:
+        with torch.inference_mode(False), one_thread():
+            results = results_of(history.trials)
+            if not results.has_values.all():
+                raise ValueError(
+                    "There is no model yet. `tell` at least two values of each output."
+                )
+            starts = history.hyperparameters
+            model = fit_model(
+                results, self._factory, context, starts, history.num_fitted
+            )
+        self._on_fit(model)
+        return model
 
     def front(self, history: History) -> tuple[Tensor, Tensor]:
         """The successful trials that are best by their means: rows and objectives."""
-        problem, X = history.problem, history.trials.inputs(history.trials.succeeded)
+        problem = history.problem
         space = problem.space
-        if history.context:
-            X = moved(space, X, history.context)
-        mean = problem.compute(
-            X, self.surrogate(history).predict_outputs(space.to_unit(X))[0]
-        )
+        model = self.model(history)
+        trials = history.trials.succeeded
+        given = history.trials.inputs(trials)
+        X = moved(space, given, history.context) if history.context else given
+        mean = problem.compute(X, model.predict_outputs(space.to_unit(X))[0])
         if not problem.definition.keeps_outsiders:
             mean = mean.where(space.reaches(X).unsqueeze(1), torch.nan)
-        rows = pareto_rows(problem, mean)
+        is_here = matches(space, given, history.context).values
+        Y = history.trials.outputs(trials).where(is_here.unsqueeze(1), torch.nan)
+        places = X.unique(dim=0, return_inverse=True)[1]
+        is_refuted = clearly_break_limits(model, X, Y, places)
+        rows = pareto_rows(
+            problem, mean.masked_fill(is_refuted.unsqueeze(1), torch.nan)
+        )
         return rows, mean[rows, : problem.num_objectives]
 
 
-def _latents(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor]:
+def clearly_break_limits(model: Model, X: Tensor, Y: Tensor, places: Tensor) -> Tensor:
+    """Which of `n` results have a setting whose own readings rule it out.
+
+    A model can smooth a broken limit away. So the mean of a setting's readings may move
+    toward the prediction only as far as noise explains, and must then meet the limits.
+
+    Args:
+        Y: Their outputs, with NaN for what was not measured there.
+        places: A number for each, which replicates share.
+    """
+    problem = model.problem
+    if not problem.outcomes.constrained or len(X) == 0:
+        return torch.zeros(len(X), dtype=torch.bool)
+    predicted = model.predict_outputs(problem.space.to_unit(X))[0]
+    sums = torch.zeros_like(Y).index_add(0, places, Y.nan_to_num())[places]
+    counts = torch.zeros_like(Y).index_add(0, places, (~Y.isnan()).to(Y))[places]
+    measured = sums / counts
+    # The fitted noise would grow with the very reading that is in question.
+    noise = (Y - predicted).abs().nanmedian(0).values / ndtri(0.75)
+    is_noisy = [gp.findings.is_noisy for gp in model.gps] or [model.is_noisy]
+    reach = REACH * noise * torch.tensor(is_noisy) / counts.sqrt()
+    plausible = predicted.clamp(measured - reach, measured + reach)
+    plausible = plausible.where(counts > 0, predicted)
+    return ~problem.meets_limits(X, plausible) & (counts > 0).any(1)
+
+
+def _latents(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
     """The means and the deviations of the Gaussians behind the measured outputs."""
-    problem = surrogate.problem
-    centre, spread = surrogate.predict(problem.space.to_unit(X))
+    problem = model.problem
+    centre, spread = model.predict(problem.space.to_unit(X))
     return centre[:, problem.output_columns], spread[:, problem.output_columns]
 
 
 def _moments(
-    history: History, surrogate: Surrogate, centre: Tensor, spread: Tensor
+    history: History, model: Model, centre: Tensor, spread: Tensor
 ) -> tuple[Tensor, Tensor]:
-    mean, variance = surrogate.link.moments(centre, spread.square())
+    mean, variance = model.link.moments(centre, spread.square())
     # Widening stops at half of the range that the data have.
-    Y = surrogate.Y[:, history.problem.output_columns]
+    Y = model.Y[:, history.problem.output_columns]
     span = Y.nan_to_num(-torch.inf).amax(0) - Y.nan_to_num(torch.inf).amin(0)
-    return mean, _widened(variance.sqrt(), widening(history, surrogate), span / 2)
+    return mean, _widened(variance.sqrt(), widening(history, model), span / 2)
 
 
-def _scatter(history: History, surrogate: Surrogate, spread: Tensor) -> Tensor:
+def _scatter(history: History, model: Model, spread: Tensor) -> Tensor:
     """The deviations of the Gaussians behind the next measurement."""
     with one_thread():
-        factors = widening(history, surrogate, validate=True)
-    spans = [np.ptp(gp.targets) * gp.version.std for gp in surrogate.gps]
-    scatter = (spread.square() + surrogate.noise()).sqrt()
+        factors = widening(history, model, validate=True)
+    spans = [np.ptp(gp.targets) * gp.version.std for gp in model.gps]
+    scatter = (spread.square() + model.noise()).sqrt()
     return _widened(scatter, factors, spread.new_tensor(spans) / 2)
 
 

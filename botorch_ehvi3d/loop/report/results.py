@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.fitting.penalties import LARGEST_VALUE, find_penalties
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume, running_hypervolumes
-from botorch_ehvi3d.loop.proposal.context import matches
+from botorch_ehvi3d.model.context import matches
+from botorch_ehvi3d.model.outliers import LARGEST_VALUE, find_penalties
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.tables.headers import free_name
 from botorch_ehvi3d.trials.history import History
@@ -101,11 +101,12 @@ def _by_arrival(history: History) -> tuple[list[Trial], Tensor]:
     return [trials[i] for i in order], Y[order]
 
 
-def note_first_results(history: History) -> None:
-    """So that a result which comes late cannot move the reference point."""
+def first_results(history: History) -> list[str]:
+    """The ids of those that set the reference point, which a late one cannot move."""
     count = max(history.settings.num_initial, 2)
-    if len(history.first_results) < count:
-        history.first_results = [trial.id for trial in _by_arrival(history)[0][:count]]
+    if len(history.first_results) >= count:
+        return history.first_results
+    return [trial.id for trial in _by_arrival(history)[0][:count]]
 
 
 def fixed_reference_point(history: History) -> Tensor | None:

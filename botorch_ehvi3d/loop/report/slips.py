@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.loop.proposal.context import matches
+from botorch_ehvi3d.model.context import matches
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.results import modelled_trials
 from botorch_ehvi3d.problem.expressions import names_in
 from botorch_ehvi3d.problem.parsing import quote
 from botorch_ehvi3d.problem.polytope import MEASURING
@@ -99,6 +101,34 @@ def warn_of_other_contexts(history: History) -> None:
             f"No trial was measured in today's context, {history.observed}, so its "
             "front is empty. `front(predicted=True)` has what the model expects there."
         )
+
+
+def warn_of_discounts(history: History, model: Model) -> set[tuple]:
+    """Of the readings that the model does not take as told. Returns those now known."""
+    found = [
+        (name, row, kind)
+        for name, gp in zip(model.problem.outputs, model.gps, strict=False)
+        for row, kind in gp.findings.discounted().items()
+    ]
+    trials = modelled_trials(history.trials) if found else []
+    labels = dict(zip(history.problem.outputs, history.output_names, strict=False))
+    new = {}
+    for name, row, kind in found:
+        trial = trials[row]
+        value = trial.values[name]
+        if (key := (trial.id, name, value)) not in history.warned:
+            setting = list(history.problem.setting_of(trial.values).values())
+            reading = f"{labels.get(name, name)!r} of trial {trial.number}, {value:g}"
+            new[key] = f"{reading}, for a {kind} at {setting}"
+    texts = list(new.values())
+    if len(texts) > 3:
+        texts[3:] = [f"and {len(texts) - 3} more"]
+    if texts:
+        warn(
+            f"The model takes {'; '.join(texts)}. Such readings stay in the results. "
+            'If they are real, pass `outliers="keep"`.'
+        )
+    return set(new)
 
 
 def _warn_of_settings(table: TrialTable, trials: Sequence[Trial]) -> None:

@@ -7,9 +7,9 @@ from itertools import compress
 from tqdm.auto import tqdm
 
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.loop.proposal.batch import ExhaustedError
 from botorch_ehvi3d.loop.report.results import is_in_view, progress_figures
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
+from botorch_ehvi3d.propose.options import ExhaustedError
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.trial import Trial
 

@@ -1,1 +1,0 @@
-"""Fits this package's own GP. Internal."""

@@ -1,0 +1,1 @@
+"""From results to one fitted `Model`: what it predicts, and what it has inferred."""

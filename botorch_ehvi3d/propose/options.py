@@ -1,0 +1,138 @@
+"""What the rest of a batch may be chosen from, given the part that it has so far."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_ehvi3d.criteria.cover import shortlist_size
+from botorch_ehvi3d.problem.space import SMALL_SPACE, SearchSpace
+from botorch_ehvi3d.problem.totals import Totals
+from botorch_ehvi3d.search.stock import OutOfStockError, Stock
+
+# A discrete space of up to this size is listed if a search finds too few new points.
+_LISTABLE_SPACE = 200_000
+
+
+class ExhaustedError(ValueError):
+    """Fewer new points are left than were asked for."""
+
+    def __init__(self, q: int, num_left: int, where: str) -> None:
+        remedy = "Ask for that many" if num_left else "Widen it, or stop"
+        super().__init__(
+            f"`q` is {q} but {where} is exhausted: it has {num_left} points left that "
+            f"are neither evaluated nor pending. {remedy}; `noisy=True` allows repeats."
+        )
+        self.num_left = num_left
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Points are in the user's units, unless their name or their method says `unit`.
+
+    Attributes:
+        batch: The points that have been chosen, of `q` in all.
+        pool: All distinct points that are offered, if they are listed.
+        tried: The points of all trials.
+        running: Those whose results are still to come.
+        where: What an error calls the space or the pool.
+    """
+
+    q: int
+    batch: Tensor
+    space: SearchSpace
+    pool: Tensor | None
+    tried: Tensor
+    running: Tensor
+    may_repeat: bool
+    totals: Totals | None
+    generator: Generator
+    where: str = "the search space"
+
+    @property
+    def num_left(self) -> int:
+        return self.q - len(self.batch)
+
+    @cached_property
+    def unit_known(self) -> Tensor:
+        return self.space.to_unit(torch.cat([self.tried, self.batch]))
+
+    @cached_property
+    def unit_pending(self) -> Tensor:
+        return self.space.to_unit(torch.cat([self.running, self.batch]))
+
+    @cached_property
+    def open_rows(self) -> Tensor:
+        """The rows of the `pool` that may be chosen, which are enough for the batch."""
+        pool = self.pool
+        assert pool is not None
+        barred = self.unit_pending if self.may_repeat else self.unit_known
+        rows = pool[~self.space.is_known(self.space.to_unit(pool), barred)]
+        if len(rows) >= self.num_left:
+            return rows
+        if not (self.may_repeat and len(pool)):
+            raise ExhaustedError(self.q, len(rows) + len(self.batch), self.where)
+        # A setting that is under way is repeated only if too few others are left.
+        copies = math.ceil((self.num_left - len(rows)) / len(pool))
+        return torch.cat([rows, pool.repeat(copies, 1)])
+
+    def adding(self, X: Tensor) -> Self:
+        return replace(self, batch=torch.cat([self.batch, X])) if len(X) else self
+
+    def new_points(self, unit_X: Tensor) -> Tensor:
+        """Those of some points of the space that repeat no other."""
+        return self.space.from_unit(self.space.new_points(unit_X, self.unit_known))
+
+    def within(self, space: SearchSpace) -> Self:
+        """Only the options in a part of the space."""
+        if self.pool is None:
+            return replace(self, space=space, pool=space.all_points(SMALL_SPACE))
+        return replace(self, space=space, pool=self.pool[space.contains(self.pool)])
+
+    def listed(self) -> Self:
+        """With a pool: all of the space or, if that is too large, a sample."""
+        if self.pool is not None:
+            return self
+        pool = self.space.all_points(_LISTABLE_SPACE)
+        if pool is None:
+            unit_X = self.space.sample(shortlist_size(self.q), self.generator)
+            pool = self.space.from_unit(self.space.new_points(unit_X, unit_X[:0]))
+        return replace(self, pool=pool)
+
+    def thrifty_space(self) -> SearchSpace | None:
+        """Where a point takes no more than its equal share of the `totals`, if any."""
+        if self.totals is None:
+            return None
+        space = self.totals.equal_shares(self.space, self.batch, self.num_left)
+        return None if space.is_empty() else space
+
+    def stock(self, X: Tensor) -> Stock | None:
+        """What the `totals` leave for the rest of the batch, if it is among `X`."""
+        if self.totals is None:
+            return None
+        uses = self.totals.uses(X)
+        if not uses.isfinite().all():
+            raise ValueError(
+                f"The `totals` {self.totals.texts} have no finite value at some "
+                "settings. Rewrite them, or rule those settings out."
+            )
+        try:
+            return Stock(uses, self.totals.room(self.batch), self.num_left)
+        except OutOfStockError:
+            raise ValueError(
+                f"No batch of {self.q} new points from {self.where} keeps to the "
+                f"`totals` {self.totals.texts}. Ask for fewer, or loosen them."
+            ) from None
+
+    def completable(self, X: Tensor, rows: Tensor) -> Tensor:
+        """The `rows` of `X`, and any others that a batch needs for the totals."""
+        stock = self.stock(X)
+        if stock is None:
+            return rows
+        return torch.cat([rows, stock.reserve[~torch.isin(stock.reserve, rows)]])
+
+    def draw_seed(self) -> int:
+        return int(torch.randint(2**31, (), generator=self.generator))

@@ -1,0 +1,105 @@
+"""The reference point of a search. What lies past it is worth nothing, and untried."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.criteria.cover import draw_outcomes
+from botorch_ehvi3d.criteria.criterion import Criterion
+from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.geometry.ranges import past_the_worst, range_of
+from botorch_ehvi3d.integrals.link import Link
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.propose.candidates import expected_objectives
+
+_NUM_DRAWS = 15
+# A front narrower than this share of the observed range has collapsed.
+_COLLAPSED = 0.01
+# Doubt moves the reference point by at most this multiple of the front's extent.
+_MAX_WIDENING = 3
+
+
+class Window(NamedTuple):
+    """A reference point, and the front's extent from it, in maximised objectives."""
+
+    ref_point: Tensor
+    extent: Tensor
+
+
+def find_window(model: Model, front: Tensor, near: Tensor, seed: int) -> Window:
+    """A little past the worst values on the front, where the user has given none.
+
+    That front is the predicted one or, if those reach farther, a typical one of the
+    posterior's draws. Otherwise a model that is wrong about an end would stay so.
+
+    Args:
+        front: Unit points on the predicted front.
+        near: Those, and others that may be on the true one.
+    """
+    observed = model.observed_objectives
+    span = range_of(observed)
+    objectives, risk = expected_objectives(model, front)
+    likely = torch.cat([objectives[risk == 0], model.feasible_objectives])
+    nadir, ideal = _nadir_and_ideal(model, likely)
+
+    ref_point = model.problem.ref_point()
+    if ref_point.isnan().any():
+        farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
+        # Along a long tail, that would leave only the front's ends worth anything.
+        has_bad_tail = _objective_link(model).fields[0] < 0
+        farthest = farthest.where(~has_bad_tail, nadir)
+        drawn = _drawn_nadir(model, near, seed)
+        found = past_the_worst(drawn.maximum(farthest).minimum(nadir), ideal)
+        if model.objective_limits is not None:
+            found = found.minimum(model.objective_limits[1] - _COLLAPSED * span)
+        ref_point = found.where(ref_point.isnan(), ref_point)
+    return Window(ref_point, (ideal - ref_point).where(ideal > ref_point, span))
+
+
+def widened(model: Model, window: Window) -> Window:
+    """The window from past the worst value seen, where the user has not set it."""
+    outermost = past_the_worst(*model.observed_objectives.aminmax(dim=0))
+    widening = (window.ref_point - outermost).clamp_min(0.0)
+    widening = widening.minimum(_MAX_WIDENING * window.extent)
+    widening *= model.problem.ref_point().isnan()
+    return Window(window.ref_point - widening, window.extent + widening)
+
+
+def _drawn_nadir(model: Model, unit_X: Tensor, seed: int) -> Tensor:
+    """The median nadir of the fronts that draws at `unit_X` and the results make."""
+    known = model.feasible_objectives
+    if model.is_noisy:
+        unit_X = torch.cat([unit_X, model.contenders])
+        known = known[:0]
+    belief, outcomes = model.to_score
+    criterion = Criterion(outcomes, seed=seed, bounds=model.objective_limits)
+    m = model.problem.num_objectives
+    draws = draw_outcomes(criterion, belief, model.encode(unit_X), _NUM_DRAWS, m)
+    nadirs = [
+        _nadir_and_ideal(model, torch.cat([objectives[violations == 0], known]))[0]
+        for objectives, violations in zip(*draws, strict=True)
+    ]
+    return torch.stack(nadirs).median(0).values
+
+
+def _nadir_and_ideal(model: Model, Y: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the objectives `Y` or, if there are none, of the observed ones."""
+    observed = model.observed_objectives
+    Y = Y if len(Y) else observed
+    nadir, ideal = Y[is_nondominated(Y)].aminmax(dim=0)
+    worst, best = observed.aminmax(dim=0)
+    # Beside a long tail any front looks narrow, so widths are judged under the warp.
+    latent = _objective_link(model).unwarp(torch.stack([nadir, ideal, worst, best]))
+    front_width, observed_width = latent[1::2] - latent[::2]
+    span = range_of(observed)
+    scale = observed_width.where(observed_width > 0, span)
+    is_collapsed = front_width < _COLLAPSED * scale
+    return nadir.where(~is_collapsed, worst.minimum(ideal - span)), ideal
+
+
+def _objective_link(model: Model) -> Link:
+    fields = model.latent_outcomes.objective_link().fields
+    # A distance from a target has no long tail, whatever its output has.
+    fields[0, list(model.outcomes.intervals)] = 0.0
+    return Link(fields)

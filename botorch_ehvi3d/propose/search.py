@@ -1,0 +1,179 @@
+"""Chooses the rest of a batch by a model: point by point, by a cover or by AEHVIEGO."""
+
+import torch
+from torch import Tensor
+
+from botorch_ehvi3d.criteria.bilevel import bilevel_select
+from botorch_ehvi3d.criteria.cover import shortlist, shortlist_size
+from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
+from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
+from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.problem.space import SearchSpace
+from botorch_ehvi3d.propose.candidates import offspring, predict_front, with_jumps
+from botorch_ehvi3d.propose.options import Options
+from botorch_ehvi3d.propose.point_by_point import PointSearch, point_by_point
+from botorch_ehvi3d.propose.reference import find_window
+from botorch_ehvi3d.propose.scorers import Scorers
+from botorch_ehvi3d.search.greedy import cover
+from botorch_ehvi3d.search.moead import moead
+
+# `"auto"` searches point by point for a batch of up to this size.
+_SMALL_BATCH = 4
+# It uses boxes for up to this many objectives. Pending points multiply the boxes.
+_OBJECTIVES_FOR_ONE_POINT = 6
+_OBJECTIVES_WITH_PENDING = 4
+# Past this number, pending points cost only the cover a time that is linear in them.
+MANY_PENDING = 32
+_MOEAD_GENERATIONS = 20
+
+
+class Search:
+    """One round's search, with its predicted front and its reference point."""
+
+    def __init__(self, model: Model, options: Options, settings: Settings) -> None:
+        self._model = model
+        self._options = options
+        self._settings = settings
+        space = options.space
+        pool = None if options.pool is None else space.to_unit(options.open_rows)
+        self._front = self._predict_front(space, pool)
+        near = self._front
+        if pool is None:
+            near = with_jumps(near, space, options.generator)
+        seed = options.draw_seed()
+        window = find_window(model, self._front, near, seed)
+        self.scorers = Scorers(model, window, seed)
+
+    def batch(self) -> Tensor:
+        """The points that are still lacking, or fewer if too few new ones are found."""
+        options = self._options
+        strategy = self._settings.strategy
+        if options.totals is not None:
+            return self._by_cover()
+        if strategy == "aehvi":
+            return self._by_decomposition()
+        if len(options.unit_pending) > MANY_PENDING:
+            return self._by_cover()
+        if strategy == "auto" and options.num_left > _SMALL_BATCH:
+            return self._by_cover()
+        if self._uses_boxes():
+            try:
+                return point_by_point(
+                    options, self.scorers, Scorers.by_boxes, self._front
+                )
+            except TooManyBoxesError as error:
+                if strategy == "ehvi":
+                    raise ValueError(
+                        "The front needs too many boxes for the exact criterion. Tell "
+                        'the results to an `Optimizer` with `strategy="auto"`.'
+                    ) from error
+        return point_by_point(options, self.scorers, Scorers.by_directions, self._front)
+
+    @torch.no_grad()
+    def best_value(self) -> float:
+        """The EHVI of the best single point, searched thoroughly."""
+        options = self._options
+        form = Scorers.by_boxes if self._uses_boxes() else Scorers.by_directions
+        value = self.scorers.value(form(self.scorers, options.unit_pending))
+        if options.pool is not None:
+            return float(value(options.space.to_unit(options.open_rows)).max().exp())
+        search = PointSearch(options, value, is_thorough=True)
+        with torch.enable_grad():
+            points = torch.cat([search.best_point(self._front) for _ in range(4)])
+        return float(value(points).max().exp()) if len(points) else 0.0
+
+    @torch.no_grad()
+    def shortlist(self, size: int) -> Tensor:
+        """About `size` new points that may belong in a batch, the best first."""
+        options = self._options
+        space = options.space
+        scorer = self.scorers.by_directions(options.unit_pending[:0])
+        thrifty = options.thrifty_space()
+        if options.pool is not None:
+            X = options.open_rows
+        else:
+            unit_X = self._candidates(scorer, space, self._front, size)
+            if thrifty is not None:
+                front = self._predict_front(thrifty, None)
+                unit_X = torch.cat(
+                    [unit_X, self._candidates(scorer, thrifty, front, size)]
+                )
+            X = options.new_points(unit_X)
+        if len(X) < options.num_left:
+            return X
+        values = self.scorers.value(scorer)(space.to_unit(X))
+        if thrifty is not None:
+            # Points within their share rank as high as the others, among themselves.
+            is_thrifty = thrifty.contains(X)
+            for is_of_kind in is_thrifty, ~is_thrifty:
+                ranks = values[is_of_kind].argsort(descending=True).argsort()
+                values[is_of_kind] = -ranks.to(values)
+        return X[options.completable(X, shortlist(values, size))]
+
+    def _uses_boxes(self) -> bool:
+        problem = self._model.problem
+        if self._settings.strategy != "auto":
+            return self._settings.strategy == "ehvi"
+        options = self._options
+        is_alone = options.num_left + len(options.unit_pending) == 1
+        most = _OBJECTIVES_FOR_ONE_POINT if is_alone else _OBJECTIVES_WITH_PENDING
+        return problem.num_objectives <= most or problem.definition.is_truncated
+
+    def _by_cover(self) -> Tensor:
+        options = self._options
+        X = self.shortlist(shortlist_size(options.num_left))
+        if len(X) < options.num_left:
+            return X[:0]
+        table, bar = self.scorers.by_cover(
+            options.space.to_unit(X), options.unit_pending
+        )
+        return X[cover(table, bar, options.num_left, options.stock(X))]
+
+    @torch.no_grad()
+    def _by_decomposition(self) -> Tensor:
+        """AEHVIEGO on `qLogPolarEHVI`: solve each direction, then pick the batch."""
+        options = self._options
+        space = options.space
+        scorer = self.scorers.by_directions(options.unit_pending)
+        if options.pool is None:
+            X = options.new_points(self._winners(scorer, space, self._front))
+        else:
+            X = options.open_rows
+        if len(X) < options.num_left:
+            # One point may win many directions, and leave too few for the batch.
+            return self._by_cover()
+        points = self._model.encode(space.to_unit(X))
+        return X[bilevel_select(scorer, points, options.num_left, guarantee=False)]
+
+    def _candidates(
+        self, scorer: DirectionScorer, space: SearchSpace, front: Tensor, size: int
+    ) -> Tensor:
+        parents = torch.cat([self._winners(scorer, space, front), front])
+        children = offspring(parents, 2 * size, space, self._options.generator)
+        return torch.cat([parents, children])
+
+    def _winners(
+        self, scorer: DirectionScorer, space: SearchSpace, front: Tensor
+    ) -> Tensor:
+        """The best point that MOEA/D finds for each of the scorer's directions."""
+        model = self._model
+        generator = self._options.generator
+
+        def score(unit_X: Tensor, to_beat: Tensor | None) -> Tensor:
+            unit_X, is_found = space.repair(unit_X)
+            # An ensemble's members fall short singly, and may still win together.
+            least = None if model.belief.is_ensemble else to_beat
+            logs = scorer.log_improvements(model.encode(unit_X).unsqueeze(1), least)
+            logs = logs.flatten(1, -2).logsumexp(1)
+            return logs.masked_fill(~is_found.unsqueeze(1), -torch.inf)
+
+        if len(front) == 0:
+            return front
+        start = with_jumps(front, space, generator)
+        winners = moead(score, start, scorer.directions, _MOEAD_GENERATIONS, generator)
+        return space.valid(winners)
+
+    def _predict_front(self, space: SearchSpace, pool: Tensor | None) -> Tensor:
+        method = self._settings.surrogate_search
+        return predict_front(self._model, space, pool, self._options.generator, method)
