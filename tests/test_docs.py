@@ -72,7 +72,7 @@ def example_names():
         "optuna": optuna,
         "client": client,
         **{"model": model, "train_X": X, "train_Y": Y, "bounds": BOUNDS},
-        **{"ref_point": tensor([0, 0]), "X": rand(4, 1, 3), "pool": rand(50, 3)},
+        **{"ref_point": tensor([0, 0]), "X": rand(4, 1, 3), "pool": rand(200, 3)},
         **{"acqf": botorch_ehvi3d.LogEHVI(model, [0, 0], Y=Y), "simulate": two_hills},
         **{"yields": range(6), "costs": range(6)},
     }

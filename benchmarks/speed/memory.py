@@ -89,6 +89,7 @@ def report(run: Run) -> Iterator[str]:
     usual = {"n": 100, "d": 6, "q": 4, "pool": 0}
     larger = [("n", 1000), ("n", 10_000), ("d", 60), ("q", 40), ("q", 1000)]
     larger += [("pool", 10_000), ("pool", 100_000)]
+    jobs["`ask`: q = 384 of 100,000"] = (first_ask, 100, 6, 384, 100_000)
     jobs["`ask`: n = 100, d = 6, q = 4"] = (first_ask, *usual.values())
     for name, size in larger if run.full else []:
         sizes = (usual | {name: size}).values()

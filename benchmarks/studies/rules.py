@@ -49,7 +49,7 @@ _RULES = {
         batch, {"has_flat_output": lambda _: False}, ["rare_yield", "saturated"]
     ),
     "least violation": Rule(
-        batch, {"least_violation": lambda _: None}, ["needle+clipped", "srn"]
+        batch, {"least_violation": lambda *_: None}, ["needle+clipped", "srn"]
     ),
     "likely feasible": Rule(
         Model, {"expects_feasible": lambda _, X: X[:, 0].isnan()}, ["srn"]

@@ -12,6 +12,7 @@ entry, which changes no EHVI but still ranks the candidates once none can add an
 
 from collections.abc import Iterator
 from functools import reduce
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -30,6 +31,7 @@ _DIRECTIONS_PER_DRAW = 12
 # A table with more rows gets fewer draws.
 _MOST_ENTRIES = 2**23
 _LEAST_SHORTLIST = 1024
+_FIRST_PENDING = 128
 
 
 class Cover(NamedTuple):
@@ -68,6 +70,7 @@ def shortlist(values: Tensor, size: int) -> Tensor:
     order = values.nan_to_num(-torch.inf).argsort(descending=True, stable=True)
     if len(order) <= size:
         return order
+    # The number of rows passed over grows geometrically, from none to all the spare.
     powers = torch.linspace(0, 1, size, dtype=torch.float64)
     skipped = ((len(order) - size + 1) ** powers - 1).long()
     return order[(torch.arange(size) + skipped).to(order.device)]
@@ -122,42 +125,50 @@ def draw_cover(
     m = len(front.ref_point)
     baseline = X[:0] if front.baseline is None else front.baseline.to(X)
     count = min(_NUM_DRAWS, _MOST_ENTRIES // (len(X) * _DIRECTIONS_PER_DRAW))
-    points = torch.cat([baseline, X, pending.to(X)])
+    # Points are tied best to the first ones, so some pending ones go there too.
+    groups = baseline, pending[:_FIRST_PENDING], X, pending[_FIRST_PENDING:]
+    points = torch.cat([group.to(X) for group in groups])
     draws = draw_outcomes(criterion, belief, points, max(count, 1), m, len(baseline))
     offsets = draws.objectives - front.ref_point
     known = front.known[front_rows(front.known.numpy(), front.ref_point.numpy())]
     known = known - front.ref_point
+    rays = _rays_of_columns(offsets, known, rays, criterion.seed)
 
-    num_columns = len(offsets) * _DIRECTIONS_PER_DRAW
-    if rays is None:
-        rays = uniform_directions(m, num_columns, criterion.seed) * _extent(
-            offsets, known
-        )
+    is_candidate = torch.zeros(len(points), dtype=torch.bool)
+    is_candidate.split([len(group) for group in groups])[2].fill_(True)
+    violations = draws.violations
+    table = _reaches(offsets[:, is_candidate], violations[:, is_candidate], rays)
+    bar = torch.zeros(rays.shape[:2].numel(), dtype=torch.float32)
+    for rows in chain(
+        _reaches(known[None, :, None], known.new_zeros(1, len(known), 1), rays),
+        _reaches(offsets[:, ~is_candidate], violations[:, ~is_candidate], rays),
+    ):
+        bar = torch.cat([rows, bar[None]]).amax(0)
+    return Cover(torch.cat(list(table)), bar)
+
+
+def _rays_of_columns(
+    offsets: Tensor, known: Tensor, given: Tensor | None, seed: int
+) -> Tensor:
+    """`s x w x m`: for each draw its own directions, in the objectives' units."""
+    m = known.shape[1]
+    count = len(offsets) * _DIRECTIONS_PER_DRAW
+    if given is None:
+        rays = uniform_directions(m, count, seed) * _extent(offsets, known)
     else:
-        generator = Generator().manual_seed(criterion.seed)
-        order = torch.randperm(max(num_columns, len(rays)), generator=generator)
-        rays = rays[order[:num_columns] % len(rays)]
-    # In float32, the user's units might be out of range.
-    unit = rays.amax(0)
-    rays = (rays / unit).float().view(len(offsets), _DIRECTIONS_PER_DRAW, m)
+        generator = Generator().manual_seed(seed)
+        order = torch.randperm(max(count, len(given)), generator=generator)
+        rays = given[order[:count] % len(given)]
+    return rays.view(len(offsets), _DIRECTIONS_PER_DRAW, m)
 
-    def reaches(offsets: Tensor, violations: Tensor) -> Iterator[Tensor]:
-        chunks = zip(
-            offsets.split(POINTS_PER_CHUNK, 1),
-            violations.split(POINTS_PER_CHUNK, 1),
-            strict=True,
-        )
-        return (_reach((x / unit).float(), v.float(), rays) for x, v in chunks)
 
-    sizes = [len(baseline), len(X), len(pending)]
-    groups = zip(offsets.split(sizes, 1), draws.violations.split(sizes, 1), strict=True)
-    of_baseline, of_candidates, of_pending = groups
-    of_known = known[None, :, None], known.new_zeros(1, len(known), 1)
-    bar = torch.zeros(num_columns, dtype=torch.float32)
-    for group in of_known, of_baseline, of_pending:
-        for rows in reaches(*group):
-            bar = torch.cat([rows, bar[None]]).amax(0)
-    return Cover(torch.cat(list(reaches(*of_candidates))), bar)
+def _reaches(offsets: Tensor, violations: Tensor, rays: Tensor) -> Iterator[Tensor]:
+    """`_reach` in chunks, and in units in which float32 will do."""
+    unit = rays.amax((0, 1))
+    for i in range(0, offsets.shape[1], POINTS_PER_CHUNK):
+        some = slice(i, i + POINTS_PER_CHUNK)
+        given = offsets[:, some] / unit, violations[:, some], rays / unit
+        yield _reach(*(x.float() for x in given))
 
 
 def _extent(offsets: Tensor, known: Tensor) -> Tensor:

@@ -44,6 +44,14 @@ class Link:
             values.clamp(*kept(self.fields, values)[2:]) if self._is_clamped else values
         )
 
+    @property
+    def signs(self) -> Tensor:
+        return self.fields[0]
+
+    def within(self, bounds: Tensor) -> Self:
+        """With its ends moved inside these `2 x o` bounds."""
+        return type(self)(torch.cat([self.fields[:2], self.fields[2:].clamp(*bounds)]))
+
     def is_plain(self, output: int) -> bool:
         """Whether that output is its Gaussian, without a warp or an end."""
         sign, _, floor, ceiling = self.fields[:, output % self.fields.shape[1]].tolist()

@@ -50,7 +50,14 @@ def find_condition(
     """
     having = [setting for setting in settings if name in setting]
     lacking = [setting for setting in settings if name not in setting]
-    candidates = list(_tightest_rules(name, having, parents)) if lacking else []
+    if not lacking:
+        return []
+    # A rule that fails only where its parent is missing says nothing of its values.
+    candidates = [
+        rule
+        for rule in _tightest_rules(name, having, parents)
+        if any(rule.parent in x and not rule.holds(x) for x in lacking)
+    ]
     rules: list[Rule] = []
     while lacking and candidates and len(rules) < _MOST_RULES:
         rules.append(min(candidates, key=lambda rule: sum(map(rule.holds, lacking))))

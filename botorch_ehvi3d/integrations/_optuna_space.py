@@ -27,8 +27,12 @@ def modelled_distributions(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
 
     def is_dropped(name: str) -> bool:
         presence = [name in setting for setting in settings]
-        has_ended = not presence[-1] and presence == sorted(presence, reverse=True)
-        return has_ended and not find_condition(name, settings, space)
+        never_came_back = presence == sorted(presence, reverse=True)
+        return (
+            never_came_back
+            and not presence[-1]
+            and not find_condition(name, settings, space)
+        )
 
     return {name: one for name, one in space.items() if not is_dropped(name)}
 
@@ -101,7 +105,7 @@ class Columns:
         return row
 
     def to_point(self, row: list[float | None]) -> list[float] | None:
-        """A trial's `row` with the second columns, unless it lacks an older value."""
+        """A trial's `row` with the second columns, unless it lacks what all have."""
         values = dict(zip(self.distributions, row, strict=True))
         flags = [float(values[name] is not None) for name in self.added]
         for name in [*self.added, *self.conditions]:
@@ -125,12 +129,16 @@ class Columns:
         return params
 
     def _only_if(self, name: str) -> str | None:
-        """A parent that is idle counts as 0 in a text, so its rules must hold too."""
-        rules = list(self.conditions.get(name, ()))
-        for rule in rules:
-            rules += [x for x in self.conditions.get(rule.parent, ()) if x not in rules]
+        """The condition of a parameter, as a text on the `inputs`."""
+        rules = self._with_ancestors(name)
         keys = {name: key for key, name in by_position("x", self.distributions).items()}
         return " and ".join(rule.as_text(keys.__getitem__) for rule in rules) or None
+
+    def _with_ancestors(self, name: str) -> list[Rule]:
+        """A parent that is idle counts as 0 in a text, so its rules must hold too."""
+        own = self.conditions.get(name, [])
+        inherited = [x for rule in own for x in self._with_ancestors(rule.parent)]
+        return list(dict.fromkeys([*own, *inherited]))
 
 
 def _as_parameter(one: Any, held: float | None, only_if: str | None) -> Parameter:

@@ -47,11 +47,12 @@ def matches(space: SearchSpace, X: Tensor, context: Context) -> Matches:
 def in_context(model: Model, context: Context) -> Model:
     space = model.problem.space
     X = space.relaxed(model.unit_X)
-    is_rival, is_here = matches(space, X, context)
+    matched = matches(space, X, context)
+    is_here = matched.values
     if is_here.all():
         return model
     # What is only predicted for today is as much in doubt as a noisy reading.
-    is_in_doubt = bool((is_rival & ~is_here).any())
+    is_in_doubt = bool((matched.categories & ~is_here).any())
     is_in_doubt &= not model.problem.definition.is_truncated
     is_here = is_here.unsqueeze(1)
     unit_X = model.unit_X.where(is_here, space.to_unit(moved(space, X, context)))
@@ -61,7 +62,7 @@ def in_context(model: Model, context: Context) -> Model:
         unit_X=unit_X,
         Y=model.Y.where(is_here | model.Y.isnan(), predicted),
         is_noisy=model.is_noisy or is_in_doubt,
-        is_rival=is_rival,
+        must_be_beaten=matched.categories,
     )
 
 

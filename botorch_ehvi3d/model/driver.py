@@ -1,7 +1,8 @@
 """Fits outputs. It proposes variants of each one's model, and keeps the likeliest.
 
 What is declared wins. Each step below takes the best GP so far and gives the rivals
-for its place, which one loss decides between. No step knows an output's unit or zero.
+for its place, which one loss decides between. That GP is one of them if the step is
+optional. No step knows an output's unit or its zero.
 """
 
 import math
@@ -22,11 +23,11 @@ from botorch_ehvi3d.model.outliers import suspect_glitch, without_stand_ins
 from botorch_ehvi3d.model.output import Output
 from botorch_ehvi3d.model.output_gp import OutputGP, as_belief
 from botorch_ehvi3d.model.rows import best_rows
-from botorch_ehvi3d.model.search import best_of, search
+from botorch_ehvi3d.model.search import SHORT_LENGTHSCALE, best_of, search
+from botorch_ehvi3d.model.validation import left_out_rows
 from botorch_ehvi3d.model.variant import Domain, Readings, Told, Variant
 from botorch_ehvi3d.model.versions import (
     HIGH_HURDLE,
-    HURDLE,
     nearer_versions,
     with_bowls,
 )
@@ -34,6 +35,12 @@ from botorch_ehvi3d.posterior.kernels import MATERN, RBF
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK
 
 _MAX_GLITCHES = 4
+# The log likelihood that noise must gain over an exact model, and that an exact model
+# with a short lengthscale must gain over noise.
+_NOISE_HURDLE = 1.0
+_RIPPLE_HURDLE = 5.0
+# That of the errors of a model with noise. A normal's is 3.
+_MOST_KURTOSIS = 7.0
 # A censored fit also starts from a model that goes on smoothly far past its end: with
 # log lengthscales so much above the prior's, and with this variance.
 _SMOOTHER = 1.5
@@ -115,9 +122,10 @@ def _choose(
 
 def _likeliest(gp: OutputGP, steps: Sequence[Step]) -> OutputGP:
     for step in steps:
-        gp, *others = rivals = step(gp)
-        if others:
-            gp = min(rivals, key=lambda rival: rival.loss)
+        rivals = step(gp)
+        gp = (
+            rivals[0] if len(rivals) == 1 else min(rivals, key=lambda rival: rival.loss)
+        )
     return gp
 
 
@@ -136,7 +144,7 @@ def _with_ends_and_noise(
     readings: Readings, start: Hyperparameters | None, restart: bool
 ) -> OutputGP:
     sure, doubtful = _sure_and_doubtful_ends(readings)
-    plain = Variant(readings, readings.versions, sure, readings.show_noise)
+    plain = Variant(readings, readings.versions, sure, readings.shows_noise)
     steps: list[Step] = [
         partial(_more_ends, doubtful, start, restart),
         partial(_ends_that_only_clamp, doubtful),
@@ -193,16 +201,23 @@ def _noise(gp: OutputGP) -> list[OutputGP]:
     """The readings have noise, though nobody has said so."""
     if gp.variant.is_noisy or gp.variant.readings.output.noisy is False:
         return [gp]
-    # Its narrower prior is worth about half of the usual hurdle.
-    variant = replace(gp.variant, is_noisy=True, hurdle=HURDLE / 2)
+    # Short lengthscales can mimic noise, and are then sure of readings that were luck.
+    # To take ripples for noise does less harm, so noise has the benefit of the doubt.
+    values = gp.fit.hyperparameters
+    is_rippled = values.log_lengthscales.min() < math.log(SHORT_LENGTHSCALE)
+    hurdle = -_RIPPLE_HURDLE if is_rippled else _NOISE_HURDLE
+    variant = replace(gp.variant, is_noisy=True, hurdle=hurdle)
     evidence = variant.evidence(variant.exact)
-    to_beat = gp.fit.loss - variant.hurdle
-    # The exact variant may have followed the noise with short lengthscales.
-    starts = gp.fit.hyperparameters, evidence.prior_mean
+    to_beat = gp.fit.loss - hurdle
+    starts = [evidence.prior_mean] if is_rippled else [values, evidence.prior_mean]
     fit = best_of([evidence.descend(x, gp.fit.family, to_beat) for x in starts])
     if fit.loss >= to_beat:
         return [gp]
-    return [gp, _searched(variant, fit.hyperparameters, restart=False)]
+    rival = _searched(variant, fit.hyperparameters, restart=False)
+    # Noise is in all readings. It must not explain a few peaks away.
+    squares = np.square(left_out_rows(rival).errors)[variant.exact]
+    is_peaked = np.square(squares).mean() > _MOST_KURTOSIS * squares.mean() ** 2
+    return [gp] if is_peaked else [gp, rival]
 
 
 def _nearer_warp(gp: OutputGP) -> list[OutputGP]:
@@ -295,14 +310,14 @@ def _condition(gp: OutputGP, readings: Readings) -> OutputGP:
     if not sides.any():
         return gp
     if any(end.is_violation for end in gp.variant.ends) and not sides.all():
-        gp = _widened(gp, 1 + _WIDENING / (sides == 0).sum())
+        gp = _with_larger_variance(gp, 1 + _WIDENING / (sides == 0).sum())
     sites = propagate(gp.covariance(), gp.targets - gp.fit.constant, sides)
     version = version._replace(targets=gp.fit.constant + sites.expected)
     return replace(gp, variant=replace(gp.variant, versions=[version]))
 
 
-def _widened(gp: OutputGP, factor: float) -> OutputGP:
-    """With a larger variance, for slopes steeper than few violated points can show.
+def _with_larger_variance(gp: OutputGP, factor: float) -> OutputGP:
+    """Allows for slopes steeper than few violated points can show.
 
     The likeliest variance is the least that explains the bounds. It puts the limit just
     past the last feasible point, from which a search would only creep on.

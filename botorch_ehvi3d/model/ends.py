@@ -41,7 +41,9 @@ def known_ends(y: NDArray, output: Output) -> list[End]:
         is_declared = not math.isnan(bound := output.bound(side))
         value = bound if is_declared else side * (side * y).max()
         is_violation = side == -output.bad_side and not output.is_objective
-        is_violation &= abs(output.limits[side < 0] - value) <= rounding
+        # A violation's floor is an upper limit, and the other way round.
+        limit = output.limits[1] if side < 0 else output.limits[0]
+        is_violation &= abs(limit - value) <= rounding
         if math.isfinite(value) and (is_declared or is_violation):
             ends.append(End(side, float(value), True, is_declared, is_violation))
     return ends
@@ -53,7 +55,8 @@ def suspected_ends(X: NDArray, d: int, y: NDArray, output: Output) -> list[End]:
     Args:
         d: The number of columns, the first ones, that are not categories.
     """
-    if not output.bad_side or is_stepped(y):
+    is_constant = not (np.diff(np.unique(y)) > rounding_of(y)).any()
+    if not output.bad_side or is_constant or is_stepped(y):
         return []
     ends = (_suspected_end(X, d, y, output, side) for side in (-1.0, 1.0))
     return [end for end in ends if end is not None]

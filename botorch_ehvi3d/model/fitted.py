@@ -37,8 +37,8 @@ class Model:
         gps: The built-in fit of each measured output; none for a user's own model.
         success_gps: The built-in fit of the further output, if there is one.
         starts: The hyperparameters from which the next round's fits may start.
-        doubtful: The rows of `unit_X` with a reading so good that it was set aside.
-        is_rival: The rows that new points must beat, if the context rules some out.
+        rows_to_repeat: Those of `unit_X` with a reading so good that it was set aside.
+        must_be_beaten: Which rows set the front, if the context rules some out.
     """
 
     problem: Problem
@@ -52,10 +52,10 @@ class Model:
     gps: Sequence[OutputGP] = ()
     success_gps: Sequence[OutputGP] = ()
     starts: list[list[float]] | None = None
-    doubtful: Sequence[int] = ()
-    is_rival: Tensor | bool = True
+    rows_to_repeat: Sequence[int] = ()
+    must_be_beaten: Tensor | bool = True
 
-    def widened(self, factors: Sequence[float]) -> Self:
+    def with_wider_deviations(self, factors: Sequence[float]) -> Self:
         """In which each built-in fit's deviations are larger by its factor."""
         gps = [
             replace(gp, fit=gp.fit._replace(variance=gp.fit.variance * factor**2))
@@ -90,7 +90,8 @@ class Model:
     ) -> tuple[Tensor, Tensor]:
         """The mean and std of the user's outputs, with or without their `noise`."""
         mean, std = (x[:, self.problem.output_columns] for x in self.predict(unit_X))
-        mean, variance = self.link.moments(mean, std.square() + noise * self.noise())
+        variance = std.square() + self.noise() if noise else std.square()
+        mean, variance = self.link.moments(mean, variance)
         return mean, variance.sqrt()
 
     def expects_feasible(self, unit_X: Tensor) -> Tensor:
@@ -123,26 +124,33 @@ class Model:
         is_verdict &= (limits[:, 0] <= 1) & (limits[:, 1] >= 0)
         bounds = bounds.clamp(0, 1).where(is_verdict, bounds)
         fields = self.belief.link.fields.expand(-1, self.outcomes.num_outputs)
-        fields = fields[:, problem.output_columns]
-        return Link(torch.cat([fields[:2], fields[2:].clamp(*bounds)]))
+        return Link(fields[:, problem.output_columns]).within(bounds)
 
     @cached_property
     def latent_outcomes(self) -> OutcomeMap:
         """`outcomes`, of the model's Gaussians in place of measured outputs."""
         return self.outcomes.after(self.belief.link)
 
+    @property
+    def draws_formulas(self) -> bool:
+        """Whether a criterion must compute formulas from draws of the outputs."""
+        return self.formulas is not None and self.formulas.needs_draws
+
     @cached_property
-    def to_score(self) -> tuple[Belief, DrawMap]:
-        """What a criterion draws or integrates, and the map from that to outcomes."""
+    def scored_belief(self) -> Belief:
+        """What a criterion draws or integrates."""
+        if self.formulas is None or not self.draws_formulas:
+            return self.belief
+        return self.formulas.belief_to_draw()
+
+    @cached_property
+    def scored_outcomes(self) -> DrawMap:
+        """The map from the `scored_belief` to objectives and slacks."""
         formulas = self.formulas
-        if formulas is None or not formulas.needs_draws:
-            return self.belief, self.outcomes
+        if formulas is None or not self.draws_formulas:
+            return self.outcomes
         of_quantities = self.outcomes.after(Link.identity(), self.objective_limits)
-
-        def outcomes(draws: Tensor, X: Tensor) -> tuple[Tensor, Tensor | None]:
-            return of_quantities(formulas.of_draws(draws, X), X)
-
-        return formulas.belief_to_draw(), outcomes
+        return lambda draws, X: of_quantities(formulas.of_draws(draws, X), X)
 
     @cached_property
     def objective_limits(self) -> Tensor | None:
@@ -191,7 +199,7 @@ class Model:
 
     @cached_property
     def _may_lead(self) -> Tensor:
-        return self._is_inside & ~self.Y.isnan().any(1) & self.is_rival
+        return self._is_inside & ~self.Y.isnan().any(1) & self.must_be_beaten
 
     @cached_property
     def _denoised_Y(self) -> Tensor:

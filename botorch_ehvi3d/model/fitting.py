@@ -20,7 +20,7 @@ from botorch_ehvi3d.geometry.ranges import covering
 from botorch_ehvi3d.model.classification import fit_signs
 from botorch_ehvi3d.model.context import Context, matches
 from botorch_ehvi3d.model.driver import Start, fit_output, fit_outputs
-from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.fitted import MIN_RESULTS_TO_FIT, Model
 from botorch_ehvi3d.model.formulas import FormulaModel
 from botorch_ehvi3d.model.goals import describe_outputs
 from botorch_ehvi3d.model.outliers import LARGEST_VALUE
@@ -80,7 +80,7 @@ def fit_model(
         starts: The hyperparameters of an earlier fit, which had `rows_before`.
     """
     with numerical_errors_of_the_model():
-        if factory is not None and results.has_complete_rows:
+        if factory is not None and results.is_complete.sum() >= MIN_RESULTS_TO_FIT:
             return _around_factory(results, factory)
         check_model_size(len(results.X), results.X.shape[1], "This `Optimizer`")
         if starts is not None and len(starts) == results.problem.num_outputs:
@@ -126,7 +126,7 @@ def _built_in(
         gps=gps,
         success_gps=success_gps,
         starts=next_starts,
-        doubtful=is_doubtful[is_real].nonzero().flatten().tolist(),
+        rows_to_repeat=is_doubtful[is_real].nonzero().flatten().tolist(),
     )
 
 
@@ -165,7 +165,8 @@ def _believed(results: Results, gps: Sequence[OutputGP]) -> tuple[Results, Tenso
     for j, gp in enumerate(gps):
         Y[list(gp.findings.discounted()), j] = torch.nan
         is_real[list(gp.findings.penalties)] = False
-    is_real |= ~is_real.any()
+    if not is_real.any():
+        is_real.fill_(True)
     believed = results._replace(
         X=results.X[is_real],
         Y=Y[is_real],
@@ -193,7 +194,7 @@ def _around_factory(results: Results, factory: ModelFactory) -> Model:
 
 
 def _call(factory: ModelFactory, results: Results) -> BoTorchModel:
-    is_complete = ~results.Y.isnan().any(1)
+    is_complete = results.is_complete
     try:
         with torch.enable_grad(), users_device():
             model = factory(results.X[is_complete], results.Y[is_complete])

@@ -50,19 +50,22 @@ def _describe(results: Results, j: int, is_broken: Tensor) -> Output:
         is_objective = True
 
     others = [x for i, x in enumerate(problem.output_columns) if i != j]
+    is_broken_elsewhere = is_broken[:, others].any(1)
+    # Replicates of one setting agree without being fillers.
+    may_have_fillers = len(results.X[is_broken_elsewhere].unique(dim=0)) > 1
     return Output(
         y,
         bad_side,
-        definition.noisy,
-        results.Y_var[:, j],
-        reachable,
-        declared.limits,
-        is_objective,
-        declared.bounds,
-        definition.keeps_outliers,
+        noisy=definition.noisy,
+        variance=results.Y_var[:, j],
+        reachable=reachable,
+        limits=declared.limits,
+        is_objective=is_objective,
+        bounds=declared.bounds,
+        keeps_outliers=definition.keeps_outliers,
         will_repeat=definition.noisy is True,
         may_be_glitch=may_be_glitch.numpy(),
-        is_broken=(is_broken[:, others].any(1) & is_objective).numpy(),
+        is_broken=(is_broken_elsewhere & (is_objective and may_have_fillers)).numpy(),
         drops_penalties=True,
         has_bowl=has_direction,
     )

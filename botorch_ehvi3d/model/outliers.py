@@ -81,10 +81,11 @@ def find_penalties(y: NDArray, bad_side: float) -> NDArray:
 
 
 def _is_gap_unlikely(distances: NDArray, farthest: float) -> bool:
-    """As for a yield that is either 0 or nearly complete.
+    """Whether the gap before the worst values is too wide for values of one kind.
 
-    Such an output's second best value lies anywhere in its range. Each further one
-    lies anywhere on the log scale of the distances from the best.
+    Of a yield that is either 0 or nearly complete, the second best value lies anywhere
+    in its range. Each further one lies anywhere on the log scale of the distances from
+    the best.
     """
     gap = math.log(farthest) - math.log(distances[-1])
     width = 1 + math.log(distances[-1]) - math.log(distances[1])

@@ -175,17 +175,17 @@ class OutputGP:
         bends = self._curvatures() * lengthscales**2
         constant = constant + centre.square() @ bends
         slopes = slopes + 2 * centre * bends
-        fields = (
-            shift[None],
-            scale[None],
-            points,
-            (version.mean + version.std * constant)[None],
-            version.std * torch.stack([slopes, bends], 1),
-            shift.new_tensor([version.std * std]),
-            residuals / std,
-            shift.new_tensor(self.noise / total).expand(len(X)),
+        tensors = GPTensors(
+            shift=shift[None],
+            scale=scale[None],
+            inputs=points,
+            prior_mean=(version.mean + version.std * constant)[None],
+            slopes=version.std * torch.stack([slopes, bends], 1),
+            prior_std=shift.new_tensor([version.std * std]),
+            targets=residuals / std,
+            noise=shift.new_tensor(self.noise / total).expand(len(X)),
         )
-        return Part(kernel, GPTensors(*(field[None] for field in fields)))
+        return Part(kernel, GPTensors(*(x[None] for x in tensors)))
 
     def _slopes(self) -> Tensor:
         """Those of the targets' prior mean across the box, around its centre."""
@@ -216,12 +216,12 @@ def read_hyperparameters(
         part.is_ensemble or part.gp.scale.shape[-1] != bounds.shape[1] for part in parts
     ):
         return None
-    thetas = []
+    starts = []
     for _, gp, *_ in parts:
         lengthscales = 1 / (gp.scale[:, 0].to(bounds) * bounds.diff(dim=0))
         rows = torch.cat([lengthscales, gp.noise.mean(1, keepdim=True).to(bounds)], 1)
-        thetas += rows.log().tolist()
-    return thetas, max(part.gp.inputs.shape[1] for part in parts)
+        starts += rows.log().tolist()
+    return starts, max(part.gp.inputs.shape[1] for part in parts)
 
 
 def _parameter(name: str, value: Any) -> dict[str, Any]:

@@ -31,9 +31,9 @@ class Results(NamedTuple):
         return (self.Y.abs() <= LARGEST_VALUE).sum(0) >= MIN_RESULTS_TO_FIT
 
     @property
-    def has_complete_rows(self) -> bool:
-        """Whether there are enough for a user's own model, which gets no others."""
-        return int((self.Y.abs() <= LARGEST_VALUE).all(1).sum()) >= MIN_RESULTS_TO_FIT
+    def is_complete(self) -> Tensor:
+        """Which rows have every output's value. A user's own model gets no others."""
+        return (self.Y.abs() <= LARGEST_VALUE).all(1)
 
     def of_measured(self) -> "Results | None":
         """Without the outputs that have no values yet, and all that reads those.

@@ -1,6 +1,6 @@
 """Chooses the rows that a model sees when there are too many for it.
 
-No row is chosen by its own noisy value, which would bias the model toward luck.
+To choose rows by their own noisy values would bias the model toward luck.
 """
 
 import numpy as np
@@ -32,8 +32,8 @@ def best_rows(objectives: Tensor, count: int) -> NDArray:
 def spread_rows(X: NDArray, taken: NDArray, count: int) -> NDArray:
     """The rows `taken` of the points `X`, and as many others as make `count`.
 
-    Each further one is the farthest from those before it, so that a thinly tried region
-    keeps its results. Among replicates, chance decides.
+    Each of the others is the farthest from the others before it, so that a thinly tried
+    region keeps its results. Among replicates, chance decides.
     """
     others = np.setdiff1d(np.arange(len(X)), taken)
     others = np.random.default_rng(0).permutation(others)

@@ -9,8 +9,8 @@ from botorch_ehvi3d.model.evidence import Evidence, Family, Fit
 from botorch_ehvi3d.model.hyperparameters import Hyperparameters
 from botorch_ehvi3d.posterior.kernels import MATERN, RBF
 
-# That of the rough cold start.
-_SHORT_LENGTHSCALE = 0.13
+# In units of an input's range. The rough cold start has it.
+SHORT_LENGTHSCALE = 0.13
 # A warm start can stay in a poor optimum, so cold starts are tried as well whenever the
 # number of rows passes a power of this.
 _GROWTH = 1.1
@@ -40,7 +40,7 @@ def search(evidence: Evidence, start: Hyperparameters | None, restart: bool) -> 
         log_noise=max(centre.log_noise, math.log(1e-3)),
     )
     attempt(smooth, Family(RBF))
-    short = np.full_like(centre.log_lengthscales, math.log(_SHORT_LENGTHSCALE))
+    short = np.full_like(centre.log_lengthscales, math.log(SHORT_LENGTHSCALE))
     attempt(centre._replace(log_lengthscales=short), Family(MATERN, has_trend=True))
     best = best_of(fits)
     families.remove(best.family)

@@ -40,7 +40,10 @@ def left_out_rows(gp: OutputGP) -> LeftOut:
 
 
 def cross_validate(gp: OutputGP, refit: bool = True) -> LeftOut:
-    """From all other settings; to `refit` is to choose hyperparameters without it."""
+    """The errors when each setting is left out, with all its replicates.
+
+    To `refit` is to choose the hyperparameters without it too.
+    """
     places = gp.variant.readings.places
     num_settings = places.max() + 1
     many = _MANY_PER_HYPERPARAMETER * len(gp.fit.hyperparameters.as_vector())

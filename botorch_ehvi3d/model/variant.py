@@ -21,6 +21,9 @@ from botorch_ehvi3d.model.rows import SAMPLE_SIZE, evenly, spread_rows
 from botorch_ehvi3d.model.versions import Version, bowl_weights, list_versions
 from botorch_ehvi3d.problem.cube import Inputs
 
+# Settings are close together if they share a cell of a grid this fine.
+_CELLS_PER_INPUT = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -101,7 +104,7 @@ class Readings:
         return max(1e-9, 4 * self.domain.eps * max(len(self.rows), 100))
 
     @property
-    def show_noise(self) -> bool:
+    def shows_noise(self) -> bool:
         """Whether noise is declared, or told, or plain from replicates that differ."""
         if self.output.noisy or self.variance is not None:
             return True
@@ -118,11 +121,26 @@ class Readings:
         taken = np.flatnonzero(np.isin(self.rows, favoured))
         return replace(self, rows=self.rows[spread_rows(self.unit_X, taken, count)])
 
-    def sample(self) -> Self:
-        """Enough to choose a variant. Warps, ends and glitches need the extremes."""
-        extremes = self.rows[[self.y.argmin(), self.y.argmax()]]
-        typical = evenly(self.rows, SAMPLE_SIZE // 2)
-        return self.thinned(SAMPLE_SIZE, np.append(typical, extremes))
+    def sample(self) -> "Readings":
+        """Enough to choose a variant, with the extremes that warps and glitches need.
+
+        Equal readings that lie close together count once. They may share a rounding
+        error, and would then pass for proof that there is no noise.
+        """
+        cells = np.floor(_CELLS_PER_INPUT * self.unit_X + 0.5)
+        table = np.column_stack([cells, self.y])
+        _, firsts, counts = np.unique(table, True, return_counts=True, axis=0)
+        # A reading that another has confirmed is no glitch.
+        is_single = np.isin(
+            np.arange(len(self.output.y)), self.rows[firsts[counts == 1]]
+        )
+        output = replace(
+            self.output, may_be_glitch=self.output.may_be_glitch & is_single
+        )
+        distinct = Readings(self.domain, output, self.rows[np.sort(firsts)])
+        extremes = distinct.rows[[distinct.y.argmin(), distinct.y.argmax()]]
+        typical = evenly(distinct.rows, SAMPLE_SIZE // 2)
+        return distinct.thinned(SAMPLE_SIZE, np.append(typical, extremes))
 
 
 class Told(Enum):
@@ -165,8 +183,8 @@ class Variant:
     @cached_property
     def exact(self) -> NDArray:
         """The readings that no end censors or, if those are too few to fit, all."""
-        is_exact = self.sides == 0
-        return np.flatnonzero(is_exact | (is_exact.sum() < 2))
+        rows = np.flatnonzero(self.sides == 0)
+        return rows if len(rows) >= 2 else np.arange(len(self.sides))
 
     @cached_property
     def prior(self) -> Prior:

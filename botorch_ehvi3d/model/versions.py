@@ -20,8 +20,8 @@ from botorch_ehvi3d.problem.cube import Inputs
 _LEAST_STD = np.finfo(np.float64).tiny ** 0.25
 # Values this many roundings of the largest apart are equal.
 _TIE = 32
-# The log likelihood that a richer variant must gain over the plain one.
-HURDLE = 2.0
+# The log likelihood that a warp must gain.
+_HURDLE = 2.0
 # The same for one that is costly if it is wrong. A warp of the good tail, for example,
 # promises large gains wherever the model is unsure.
 HIGH_HURDLE = 10.0
@@ -75,7 +75,7 @@ def list_versions(
         eps: The precision in which the model will be kept.
     """
     versions, bad_side = [plain_version(y)], output.bad_side
-    for sign, hurdle in ((bad_side, HURDLE), (-bad_side, HIGH_HURDLE)):
+    for sign, hurdle in ((bad_side, _HURDLE), (-bad_side, HIGH_HURDLE)):
         turned = sign * y
         end = turned.min()
         is_apart = turned - end > rounding_of(y, eps)

@@ -58,12 +58,17 @@ def make_drawer(
     """`examples` are `n x d` points at which the kind of posterior can be seen."""
     if belief.has_independent_normals(examples):
         return _FromMoments(belief, anchors, _Normals(s, k, seed))
-    parts = _parts(belief.posterior(examples[:1]))
-    if all(isinstance(part, EnsemblePosterior) for part in parts):
-        weights = [part.weights.cpu().double() for part in parts]
+    posterior = belief.posterior(examples[:1])
+    if has_members(posterior):
+        weights = [part.weights.cpu().double() for part in _parts(posterior)]
         if math.prod(map(len, weights)) <= _MAX_COMBINATIONS:
             return _AllMembers(belief, anchors, weights)
     return _FromPosterior(belief, anchors, _Normals(s, k, seed))
+
+
+def has_members(posterior: Any) -> bool:
+    """Whether it is an ensemble of functions, or a list of those."""
+    return all(isinstance(part, EnsemblePosterior) for part in _parts(posterior))
 
 
 def _parts(posterior: Any) -> list[Any]:

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from botorch_ehvi3d.posterior.drawing import has_members
 from botorch_ehvi3d.posterior.general import seeded_draws
 from botorch_ehvi3d.posterior.sampling import variances
 from botorch_ehvi3d.posterior.solver import Solver
@@ -16,6 +17,8 @@ from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 
 # The anchors are as many as fit into covariance matrices with this many entries in all.
 _MOST_COVARIANCES = 2**22
+_MOST_VALUES_PER_RUN = 4096
+_JITTER_GROWTH = 100
 
 
 @torch.no_grad()
@@ -69,15 +72,21 @@ def _root(covariance: Tensor) -> Tensor:
         root, failures = torch.linalg.cholesky_ex(covariance + share * jitter)
         if not failures.any():
             return root
-        share *= 100
+        share *= _JITTER_GROWTH
     # Only rounding errors are left of it.
     return torch.diag_embed((variances(covariance) + typical).sqrt())
 
 
 def _ask_the_model(belief: Belief, X: Tensor, count: int, seed: int) -> Tensor:
-    """For correlated or non-Gaussian outputs, which are drawn in separate runs."""
-    per_point = seeded_draws(belief.posterior(X[:1]), 1, seed).numel()
-    size = max(math.isqrt(_MOST_COVARIANCES) // per_point, 1)
-    parts = [seeded_draws(belief.posterior(run), count, seed) for run in X.split(size)]
+    """For correlated or non-Gaussian outputs. Very many points take separate runs."""
+    posterior = belief.posterior(X[:1])
+    per_point = seeded_draws(posterior, 1, seed).numel()
+    runs = X.split(max(_MOST_VALUES_PER_RUN // per_point, 1))
+    # The same seed draws the same members of an ensemble, which ties the runs together.
+    step = 0 if has_members(posterior) else 1
+    parts = [
+        seeded_draws(belief.posterior(run), count, seed + step * i)
+        for i, run in enumerate(runs)
+    ]
     draws = torch.cat(parts, -2).flatten(end_dim=-3)
     return draws[:: len(draws) // count]

@@ -68,7 +68,7 @@ class Totals:
             raise TextError(f"is no upper or lower limit. {_EXAMPLE}")
         if strays := [x for x in names_in(rule) if x not in self._names.inputs]:
             raise TextError(
-                f"names {strays[0]!r}, which is not known before the batch is run. Use "
+                f"names {strays[0]!r}, which is no input. Use "
                 f"the inputs {list(self._names.inputs)}, or formulas of them."
             )
         if bool(names_in(rule.left)) == bool(names_in(rule.right)):

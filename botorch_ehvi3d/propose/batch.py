@@ -1,7 +1,7 @@
 """Proposes the next batch: a space-filling start, then what the model finds best."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,13 +26,16 @@ from botorch_ehvi3d.problem.totals import Totals
 from botorch_ehvi3d.propose.feasibility import least_violation
 from botorch_ehvi3d.propose.gaps import fill_gaps
 from botorch_ehvi3d.propose.options import Options
-from botorch_ehvi3d.propose.search import MANY_PENDING, Search
+from botorch_ehvi3d.propose.search import Search
 from botorch_ehvi3d.propose.shared import with_shared
+from botorch_ehvi3d.search.stock import OutOfStockError
 from botorch_ehvi3d.trials.history import History
 
 # An output that has not varied may really be constant, so one point in this many still
 # serves the other outputs.
-_PERIOD = 6
+_FLAT_OUTPUT_PERIOD = 6
+# Of this many latest trials, those with only some results may still be running.
+_RECENT = 32
 
 # As a trial holds it: the mean and the deviation of each output's next measurement.
 Forecast = dict[str, tuple[float, float]]
@@ -85,6 +88,10 @@ class Proposal(NamedTuple):
 def propose(
     history: History, request: Request, factory: ModelFactory | None = None
 ) -> Proposal:
+    """The next batch for `history`, which is left as it is.
+
+    The points that the start still lacks come first, and a model chooses the rest.
+    """
     if request.q > MAX_BATCH_SIZE:
         raise ValueError(
             f"`q` is {request.q:,}, past the limit of {MAX_BATCH_SIZE:,}. Ask in "
@@ -98,29 +105,30 @@ def propose(
     results = results_of(trials).of_measured() if num_missing < request.q else None
 
     with one_thread(), _seeded(factory, options), numerical_errors_of_the_model():
-        model = today = None
+        fitted = model = None
         if results is not None:
-            model = fit_model(
+            fitted = fit_model(
                 results,
                 factory if results.problem is history.problem else None,
                 context,
                 history.hyperparameters,
                 history.num_fitted,
             )
-            today = in_context(model, context)
+            model = in_context(fitted, context)
         if request.shared:
-            search = None if today is None else Search(today, options, settings)
+            search = None if model is None else Search(model, options, settings)
             options = with_shared(options, list(request.shared), search)
 
         num_start = request.q if model is None else max(num_missing, 0)
         design = _design(history, request, options)[:num_start]
-        options = options.adding(options.new_points(design))
-        options = _fill(options, num_start - len(options.batch))
+        options = _in_gaps(options.adding(options.new_points(design)), num_start)
         forecasts: list[Forecast] = [{} for _ in range(num_start)]
-        if today is not None and results is not None:
-            options = _by_model(today, results, options, settings)
-            forecasts += _forecasts(today, options.batch[num_start:])
-    return Proposal(options.batch, forecasts, len(design), model)
+        if model is not None and results is not None:
+            if model.problem.num_objectives < history.problem.num_objectives:
+                options = _spread_where_promising(model, options, settings)
+            options = _by_model(model, results, context, options, settings)
+            forecasts += _forecasts(model, options.batch[num_start:])
+    return Proposal(options.batch, forecasts, len(design), fitted)
 
 
 def has_flat_output(model: Model) -> bool:
@@ -143,8 +151,7 @@ def _options(history: History, request: Request, context: Context) -> Options:
     trials = history.trials
     space = request.space
     tried = trials.inputs(trials)
-    # A recent trial that has only some of its results may still be running.
-    recent = list(trials)[-MANY_PENDING:]
+    recent = list(trials)[-_RECENT:]
     partial = trials.inputs(x for x in recent if trials.status(x) == "partial")
     running = torch.cat(
         [partial[space.reaches(partial)], trials.inputs(trials.pending)]
@@ -153,23 +160,23 @@ def _options(history: History, request: Request, context: Context) -> Options:
     if pool is None:
         pool = space.all_points(SMALL_SPACE)
     return Options(
-        request.q,
-        tried[:0],
-        space,
-        None if pool is None else pool[distinct_rows(pool, pool[:0])],
-        tried,
-        pending_in_context(space, running, context),
-        request.may_repeat,
-        request.totals,
-        _generator(history.settings.seed, history.num_asks + 1),
-        "the search space" if request.candidates is None else "`candidates`",
+        q=request.q,
+        batch=tried[:0],
+        space=space,
+        pool=None if pool is None else pool[distinct_rows(pool, pool[:0])],
+        tried=tried,
+        running=pending_in_context(space, running, context),
+        may_repeat=request.may_repeat,
+        totals=request.totals,
+        generator=_generator(history.settings.seed, history.num_asks + 1),
+        where="the search space" if request.candidates is None else "`candidates`",
     )
 
 
 def _design(history: History, request: Request, options: Options) -> Tensor:
     """The unit points of the initial design that have not been handed out.
 
-    There are none if other points were tried or must be chosen, which it cannot know.
+    It is empty if a tried point is not of the design, or with `candidates` or `totals`.
     """
     settings = history.settings
     space = options.space
@@ -182,44 +189,71 @@ def _design(history: History, request: Request, options: Options) -> Tensor:
     return design[history.num_designed :]
 
 
-def _fill(options: Options, count: int) -> Options:
-    """With `count` more points in the gaps."""
-    if count <= 0:
-        return options
-    X = fill_gaps(options, count)
-    if len(X) == 0:
+def _extend(
+    options: Options, size: int, choose: Callable[[Options], Tensor]
+) -> Options:
+    """With a batch of `size`. If a search finds too few points, the space is listed."""
+    if len(options.batch) < size and options.pool is None:
+        with suppress(OutOfStockError):
+            options = options.adding(choose(options))
+    if len(options.batch) < size:
         options = options.listed()
-        X = fill_gaps(options, count)
-    return options.adding(X)
+        options = options.adding(choose(options))
+    return options
+
+
+def _in_gaps(options: Options, size: int) -> Options:
+    return _extend(options, size, lambda x: fill_gaps(x, size - len(x.batch)))
 
 
 def _by_model(
-    model: Model, results: Results, options: Options, settings: Settings
+    model: Model,
+    results: Results,
+    context: Context,
+    options: Options,
+    settings: Settings,
 ) -> Options:
-    """With the batch complete."""
+    """With the whole batch, for a `model` that is seen from the `context`."""
     options = options.adding(_doubtful_points(model, options))
     if has_flat_output(model):
         first = len(options.unit_known) + 1
         turns = range(first, first + options.num_left)
-        options = _fill(options, sum(turn % _PERIOD != 0 for turn in turns))
-    elif options.num_left and (violations := least_violation(results)) is not None:
-        X = Search(model, options, settings).batch()
+        count = sum(turn % _FLAT_OUTPUT_PERIOD != 0 for turn in turns)
+        options = _in_gaps(options, len(options.batch) + count)
+    elif (violations := least_violation(results, context)) is not None:
+        X = _searched(model, options, settings).batch[len(options.batch) :]
         options = options.adding(X[model.expects_feasible(options.space.to_unit(X))])
-        model = fit_model(violations)
-    if options.num_left:
-        options = options.adding(Search(model, options, settings).batch())
-    if options.num_left:
-        options = options.listed()
-        options = options.adding(Search(model, options, settings).batch())
-    return options
+        of_violations = in_context(fit_model(violations, context=context), context)
+        return _searched(of_violations, options, settings)
+    return _searched(model, options, settings)
+
+
+def _spread_where_promising(
+    model: Model, options: Options, settings: Settings
+) -> Options:
+    """With all of the batch but one point, while an objective has no values.
+
+    Points that crowd at the best of the others would show nothing of the trade-off.
+    """
+    size = options.q - 1
+
+    def choose(options: Options) -> Tensor:
+        value = Search(model, options, settings).scorers.own_value()
+        return fill_gaps(options, size - len(options.batch), value)
+
+    return options if has_flat_output(model) else _extend(options, size, choose)
+
+
+def _searched(model: Model, options: Options, settings: Settings) -> Options:
+    return _extend(options, options.q, lambda x: Search(model, x, settings).batch())
 
 
 def _doubtful_points(model: Model, options: Options) -> Tensor:
-    """Those with one reading, which is too good to be believed without a second."""
+    """The points whose one reading is too good to be believed without a second."""
     space = options.space
     points = []
     if options.may_repeat and options.totals is None:
-        for unit_x in model.unit_X[list(model.doubtful)].split(1):
+        for unit_x in model.unit_X[list(model.rows_to_repeat)].split(1):
             is_same = space.is_known(options.unit_known, unit_x)
             if is_same.sum() == 1:
                 points.append(torch.cat([options.tried, options.batch])[is_same])

@@ -5,19 +5,26 @@ from torch import Tensor
 
 from botorch_ehvi3d.criteria.cover import shortlist_size
 from botorch_ehvi3d.propose.options import Options
+from botorch_ehvi3d.propose.scorers import Value
 from botorch_ehvi3d.search.greedy import cover
 
 # The points at which the gaps are measured.
 _NUM_PROBES = 1024
+_PROMISING_SHARE = 0.1
 
 
-def fill_gaps(options: Options, count: int) -> Tensor:
+def fill_gaps(options: Options, count: int, value: Value | None = None) -> Tensor:
     """Up to `count` points, each of which brings the rest of the space nearest to one.
 
     The farthest point would always lie on a face of the box, and cover little of it.
-    A category that has not been tried goes before any gap.
+    A category that has not been tried goes before any gap. With a `value`, only the
+    part of the space in which that is highest is filled.
     """
     X = _spread_points(options, shortlist_size(count))
+    if value is not None and len(X) >= options.num_left:
+        size = max(int(_PROMISING_SHARE * len(X)), count)
+        best = value(options.space.to_unit(X)).detach().topk(size).indices
+        X = X[options.completable(X, best)]
     if len(X) < (count if options.totals is None else options.num_left):
         return X[:0]
     if count > _NUM_PROBES and options.totals is None:
@@ -32,6 +39,7 @@ def fill_gaps(options: Options, count: int) -> Tensor:
     if len(known):
         bar = bar.maximum(-torch.cdist(known, probes).amin(0).square())
 
+    # More than all gaps together, whose columns rise from `bar` to at most 0.
     worth_of_a_category = 1 - bar.sum()
     untried = worth_of_a_category * _untried_categories(options, X)
     table = torch.cat([table, untried], 1)
@@ -43,7 +51,7 @@ def _spread_points(options: Options, size: int) -> Tensor:
     """About `size` of the options, in random order."""
     generator = options.generator
     if options.pool is not None:
-        X = options.open_rows
+        X = options.open_rows if options.totals is None else options.offered
         order = torch.randperm(len(X), generator=generator)
         # A rare category must not be missed.
         is_untried = _untried_categories(options, X)[order]

@@ -75,9 +75,26 @@ class Options:
             return rows
         if not (self.may_repeat and len(pool)):
             raise ExhaustedError(self.q, len(rows) + len(self.batch), self.where)
-        # A setting that is under way is repeated only if too few others are left.
+        # Too few are idle, so any setting may come again, also within the batch.
         copies = math.ceil((self.num_left - len(rows)) / len(pool))
         return torch.cat([rows, pool.repeat(copies, 1)])
+
+    @cached_property
+    def offered(self) -> Tensor:
+        """The `open_rows` or, for a small pool that may be repeated, copies of it."""
+        if self.may_repeat and self.pool is not None and len(self.pool):
+            copies = min(self.num_left, shortlist_size(self.num_left) // len(self.pool))
+            if copies > 1:
+                return self.pool.repeat(copies, 1)
+        return self.open_rows
+
+    @property
+    def must_repeat(self) -> bool:
+        """Whether too few settings are new, so that some will be tried again."""
+        if self.pool is None or not self.may_repeat:
+            return False
+        is_known = self.space.is_known(self.space.to_unit(self.pool), self.unit_known)
+        return int((~is_known).sum()) < self.num_left
 
     def adding(self, X: Tensor) -> Self:
         return replace(self, batch=torch.cat([self.batch, X])) if len(X) else self
@@ -122,9 +139,9 @@ class Options:
         try:
             return Stock(uses, self.totals.room(self.batch), self.num_left)
         except OutOfStockError:
-            raise ValueError(
-                f"No batch of {self.q} new points from {self.where} keeps to the "
-                f"`totals` {self.totals.texts}. Ask for fewer, or loosen them."
+            raise OutOfStockError(
+                f"No batch of {self.q} new points was found in {self.where} that keeps "
+                f"to the `totals` {self.totals.texts}. Loosen them, or change `q`."
             ) from None
 
     def completable(self, X: Tensor, rows: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from botorch_ehvi3d.criteria.cover import shortlist, shortlist_size
 from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.propose.candidates import POPULATION, with_jumps
 from botorch_ehvi3d.propose.options import Options
-from botorch_ehvi3d.propose.reference import widened
+from botorch_ehvi3d.propose.reference import wider_window
 from botorch_ehvi3d.propose.scorers import Scorers, Value
 from botorch_ehvi3d.search.ascent import Effort, ascend
 
@@ -50,7 +50,7 @@ def point_by_point(
     """
     space = options.space
     first = len(options.batch)
-    wide = replace(scorers, window=widened(scorers.model, scorers.window))
+    wide = replace(scorers, window=wider_window(scorers.model, scorers.window))
     weights = _corner_weights(options)
     pool = None if options.pool is None else options.open_rows
     for _ in range(options.num_left):
@@ -70,7 +70,7 @@ def point_by_point(
 
 
 def _corner_weights(options: Options) -> Tensor:
-    """Inputs with levels have none, as their ends are as likely to be best as any."""
+    """Each input's penalty. One with levels has none, as any level may be best."""
     space = options.space
     age = len(options.unit_known) / (_PENALIZED_POINTS * (space.d + 1))
     is_continuous = space.movable(discrete=False).double()
@@ -97,7 +97,8 @@ class PointSearch:
         near = with_jumps(front, space, generator)
         # Some starts come from off the predicted front, where the model may be wrong.
         far = space.sample(POPULATION, generator)
-        starts = torch.cat([self._best(x, _NUM_STARTS) for x in (near, far)])
+        count = POPULATION // 4 if self.is_thorough else _NUM_STARTS
+        starts = torch.cat([self._best(x, count) for x in (near, far)])
         ends = self._ascend(starts, discrete=True)
         points = self._new(torch.cat([ends, starts, far[: 2 * _NUM_STARTS]]))
         if space.has_neighbours:

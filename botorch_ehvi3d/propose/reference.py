@@ -45,9 +45,9 @@ def find_window(model: Model, front: Tensor, near: Tensor, seed: int) -> Window:
 
     ref_point = model.problem.ref_point()
     if ref_point.isnan().any():
-        farthest = observed.amin(0).maximum(nadir - _MAX_WIDENING * (ideal - nadir))
+        farthest = nadir - _MAX_WIDENING * (ideal - nadir)
         # Along a long tail, that would leave only the front's ends worth anything.
-        has_bad_tail = _objective_link(model).fields[0] < 0
+        has_bad_tail = _objective_link(model).signs < 0
         farthest = farthest.where(~has_bad_tail, nadir)
         drawn = _drawn_nadir(model, near, seed)
         found = past_the_worst(drawn.maximum(farthest).minimum(nadir), ideal)
@@ -57,12 +57,12 @@ def find_window(model: Model, front: Tensor, near: Tensor, seed: int) -> Window:
     return Window(ref_point, (ideal - ref_point).where(ideal > ref_point, span))
 
 
-def widened(model: Model, window: Window) -> Window:
+def wider_window(model: Model, window: Window) -> Window:
     """The window from past the worst value seen, where the user has not set it."""
     outermost = past_the_worst(*model.observed_objectives.aminmax(dim=0))
     widening = (window.ref_point - outermost).clamp_min(0.0)
     widening = widening.minimum(_MAX_WIDENING * window.extent)
-    widening *= model.problem.ref_point().isnan()
+    widening = widening.where(model.problem.ref_point().isnan(), 0.0)
     return Window(window.ref_point - widening, window.extent + widening)
 
 
@@ -72,19 +72,25 @@ def _drawn_nadir(model: Model, unit_X: Tensor, seed: int) -> Tensor:
     if model.is_noisy:
         unit_X = torch.cat([unit_X, model.contenders])
         known = known[:0]
-    belief, outcomes = model.to_score
-    criterion = Criterion(outcomes, seed=seed, bounds=model.objective_limits)
+    belief = model.scored_belief
+    criterion = Criterion(
+        model.scored_outcomes, seed=seed, bounds=model.objective_limits
+    )
     m = model.problem.num_objectives
     draws = draw_outcomes(criterion, belief, model.encode(unit_X), _NUM_DRAWS, m)
-    nadirs = [
-        _nadir_and_ideal(model, torch.cat([objectives[violations == 0], known]))[0]
-        for objectives, violations in zip(*draws, strict=True)
-    ]
+    nadirs = []
+    for objectives, violations in zip(*draws, strict=True):
+        Y = torch.cat([objectives[violations == 0], known])
+        Y = Y if len(Y) else model.observed_objectives
+        nadirs.append(Y[is_nondominated(Y)].amin(0))
     return torch.stack(nadirs).median(0).values
 
 
 def _nadir_and_ideal(model: Model, Y: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of the objectives `Y` or, if there are none, of the observed ones."""
+    """Those of the objectives `Y` or, if there are none, of the observed ones.
+
+    Where their front has collapsed, the observed range takes its place.
+    """
     observed = model.observed_objectives
     Y = Y if len(Y) else observed
     nadir, ideal = Y[is_nondominated(Y)].aminmax(dim=0)
@@ -99,7 +105,8 @@ def _nadir_and_ideal(model: Model, Y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _objective_link(model: Model) -> Link:
-    fields = model.latent_outcomes.objective_link().fields
+    link = model.latent_outcomes.objective_link()
     # A distance from a target has no long tail, whatever its output has.
-    fields[0, list(model.outcomes.intervals)] = 0.0
-    return Link(fields)
+    signs = link.signs.clone()
+    signs[list(model.outcomes.intervals)] = 0.0
+    return Link(link.fields.select_scatter(signs, 0, 0))

@@ -1,6 +1,7 @@
 """One round's criteria, at points of the unit cube."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,9 +14,12 @@ from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
 from botorch_ehvi3d.criteria.scorer import Scorer, score_batches
 from botorch_ehvi3d.geometry.directions import NUM_DIRECTIONS, uniform_directions
+from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.propose.reference import Window
 
+# With more objectives, boxes are too many for a large pool or for pending points.
+FEW_OBJECTIVES = 4
 # The draws of a front whose results are noisy, or whose formulas are sampled.
 _FRONTS_IN_DOUBT = 64
 # Pending points need only steer the next one elsewhere, which few draws do.
@@ -53,6 +57,15 @@ class Scorers:
         encode = self.model.encode
         return self._builder.by_cover(encode(unit_X), encode(pending))
 
+    @torch.no_grad()
+    def own_value(self) -> Value:
+        """The log EHVI of single points, without pending ones, in its cheapest form."""
+        if self.model.problem.num_objectives <= FEW_OBJECTIVES:
+            builder = self._build(self._criterion, self._known_front)
+            with suppress(TooManyBoxesError):
+                return self.value(builder.by_boxes(None))
+        return self.value(self.by_directions(self.model.unit_X[:0]))
+
     def value(self, scorer: Scorer) -> Value:
         def of_points(unit_X: Tensor) -> Tensor:
             X = self.model.encode(unit_X).unsqueeze(1)
@@ -63,11 +76,10 @@ class Scorers:
     @cached_property
     def _criterion(self) -> Criterion:
         model = self.model
-        outcomes = model.to_score[1]
-        is_exact = outcomes is model.outcomes
+        is_exact = not model.draws_formulas
         is_sure = is_exact and not model.is_noisy
         return Criterion(
-            outcomes,
+            model.scored_outcomes,
             num_samples=_FRONTS_WITH_PENDING if is_sure else _FRONTS_IN_DOUBT,
             seed=self.seed,
             bounds=model.objective_limits if is_exact else None,
@@ -89,4 +101,4 @@ class Scorers:
 
     def _build(self, criterion: Criterion, front: Front) -> ScorerBuilder:
         examples = self.model.encode(self.model.unit_X)
-        return ScorerBuilder(criterion, self.model.to_score[0], front, examples)
+        return ScorerBuilder(criterion, self.model.scored_belief, front, examples)

@@ -1,11 +1,14 @@
 """Chooses the rest of a batch by a model: point by point, by a cover or by AEHVIEGO."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.bilevel import bilevel_select
 from botorch_ehvi3d.criteria.cover import shortlist, shortlist_size
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
+from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.problem.settings import Settings
@@ -14,17 +17,16 @@ from botorch_ehvi3d.propose.candidates import offspring, predict_front, with_jum
 from botorch_ehvi3d.propose.options import Options
 from botorch_ehvi3d.propose.point_by_point import PointSearch, point_by_point
 from botorch_ehvi3d.propose.reference import find_window
-from botorch_ehvi3d.propose.scorers import Scorers
+from botorch_ehvi3d.propose.scorers import FEW_OBJECTIVES, Scorers
 from botorch_ehvi3d.search.greedy import cover
 from botorch_ehvi3d.search.moead import moead
 
 # `"auto"` searches point by point for a batch of up to this size.
 _SMALL_BATCH = 4
-# It uses boxes for up to this many objectives. Pending points multiply the boxes.
+# It uses boxes for a lone point up to this many objectives.
 _OBJECTIVES_FOR_ONE_POINT = 6
-_OBJECTIVES_WITH_PENDING = 4
-# Past this number, pending points cost only the cover a time that is linear in them.
-MANY_PENDING = 32
+# With more pending points the cover is used, whose time is linear in them.
+_MANY_PENDING = 32
 _MOEAD_GENERATIONS = 20
 
 
@@ -49,13 +51,14 @@ class Search:
         """The points that are still lacking, or fewer if too few new ones are found."""
         options = self._options
         strategy = self._settings.strategy
-        if options.totals is not None:
+        # A repeat adds no EHVI, so only the cover can tell a good one from a bad one.
+        if options.totals is not None or options.must_repeat:
             return self._by_cover()
-        if strategy == "aehvi":
+        if len(options.unit_pending) > _MANY_PENDING:
+            return self._by_cover()
+        if strategy == "aehvi" and options.pool is None:
             return self._by_decomposition()
-        if len(options.unit_pending) > MANY_PENDING:
-            return self._by_cover()
-        if strategy == "auto" and options.num_left > _SMALL_BATCH:
+        if strategy != "ehvi" and options.num_left > _SMALL_BATCH:
             return self._by_cover()
         if self._uses_boxes():
             try:
@@ -74,25 +77,30 @@ class Search:
     def best_value(self) -> float:
         """The EHVI of the best single point, searched thoroughly."""
         options = self._options
-        form = Scorers.by_boxes if self._uses_boxes() else Scorers.by_directions
-        value = self.scorers.value(form(self.scorers, options.unit_pending))
+        scorer: Scorer = self.scorers.by_directions(options.unit_pending)
+        if self._uses_boxes():
+            with suppress(TooManyBoxesError):
+                scorer = self.scorers.by_boxes(options.unit_pending)
+        value = self.scorers.value(scorer)
         if options.pool is not None:
-            return float(value(options.space.to_unit(options.open_rows)).max().exp())
-        search = PointSearch(options, value, is_thorough=True)
-        with torch.enable_grad():
-            points = torch.cat([search.best_point(self._front) for _ in range(4)])
+            points = options.space.to_unit(options.open_rows)
+        else:
+            with torch.enable_grad():
+                search = PointSearch(options, value, is_thorough=True)
+                points = search.best_point(self._front)
         return float(value(points).max().exp()) if len(points) else 0.0
 
     @torch.no_grad()
-    def shortlist(self, size: int) -> Tensor:
-        """About `size` new points that may belong in a batch, the best first."""
+    def shortlist(self) -> Tensor:
+        """The points that may belong in the batch, the best first."""
         options = self._options
+        size = shortlist_size(options.num_left)
         space = options.space
-        scorer = self.scorers.by_directions(options.unit_pending[:0])
         thrifty = options.thrifty_space()
         if options.pool is not None:
-            X = options.open_rows
+            X = options.offered
         else:
+            scorer = self.scorers.by_directions(options.unit_pending[:0])
             unit_X = self._candidates(scorer, space, self._front, size)
             if thrifty is not None:
                 front = self._predict_front(thrifty, None)
@@ -102,9 +110,9 @@ class Search:
             X = options.new_points(unit_X)
         if len(X) < options.num_left:
             return X
-        values = self.scorers.value(scorer)(space.to_unit(X))
+        values = self.scorers.own_value()(space.to_unit(X))
         if thrifty is not None:
-            # Points within their share rank as high as the others, among themselves.
+            # Rank those within and beyond their share apart, so that the two alternate.
             is_thrifty = thrifty.contains(X)
             for is_of_kind in is_thrifty, ~is_thrifty:
                 ranks = values[is_of_kind].argsort(descending=True).argsort()
@@ -117,12 +125,12 @@ class Search:
             return self._settings.strategy == "ehvi"
         options = self._options
         is_alone = options.num_left + len(options.unit_pending) == 1
-        most = _OBJECTIVES_FOR_ONE_POINT if is_alone else _OBJECTIVES_WITH_PENDING
+        most = _OBJECTIVES_FOR_ONE_POINT if is_alone else FEW_OBJECTIVES
         return problem.num_objectives <= most or problem.definition.is_truncated
 
     def _by_cover(self) -> Tensor:
         options = self._options
-        X = self.shortlist(shortlist_size(options.num_left))
+        X = self.shortlist()
         if len(X) < options.num_left:
             return X[:0]
         table, bar = self.scorers.by_cover(
@@ -136,10 +144,7 @@ class Search:
         options = self._options
         space = options.space
         scorer = self.scorers.by_directions(options.unit_pending)
-        if options.pool is None:
-            X = options.new_points(self._winners(scorer, space, self._front))
-        else:
-            X = options.open_rows
+        X = options.new_points(self._winners(scorer, space, self._front))
         if len(X) < options.num_left:
             # One point may win many directions, and leave too few for the batch.
             return self._by_cover()

@@ -1,19 +1,31 @@
 """Chooses the values that all points of a batch must have in common."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.cover import shortlist_size
 from botorch_ehvi3d.geometry.rows import distinct_rows
+from botorch_ehvi3d.propose.candidates import POPULATION
 from botorch_ehvi3d.propose.gaps import fill_gaps
-from botorch_ehvi3d.propose.options import Options
+from botorch_ehvi3d.propose.options import ExhaustedError, Options
 from botorch_ehvi3d.propose.search import Search
 from botorch_ehvi3d.search.greedy import cover
+from botorch_ehvi3d.search.stock import OutOfStockError
 
 # The values that are compared.
-_NUM_RIVALS = 16
+_NUM_COMPARED = 16
+
+
+class _Group(NamedTuple):
+    """A value for each shared column, and points with those that may be chosen."""
+
+    values: dict[int, float]
+    X: Tensor
 
 
 def with_shared(options: Options, columns: list[int], search: Search | None) -> Options:
@@ -22,67 +34,95 @@ def with_shared(options: Options, columns: list[int], search: Search | None) -> 
     Of the values that leave room for the batch, it takes those with the best batch by
     the model's `search`, or without a model those in the largest gap.
     """
-    size = shortlist_size(options.q)
     if search is None:
-        # Each value has all of the batch, and not just the point that shows it.
-        single = replace(options, q=1, totals=None)
-        likely = fill_gaps(single, 1)
+        likely = fill_gaps(replace(options, q=1, totals=None), 1)
     else:
-        likely = search.shortlist(size)
-    space = options.thrifty_space() or options.space
+        likely = search.shortlist()
     if options.pool is None:
-        others = space.from_unit(space.sample(size, options.generator))
+        groups = _moved_points(options, columns, likely)
     else:
-        others = options.pool[space.contains(options.pool)]
-        others = others[torch.randperm(len(others), generator=options.generator)]
-    X = torch.cat([likely[space.contains(likely)], others, likely])
+        groups = _listed_points(options, columns, likely)
 
-    rivals: list[tuple[dict[int, float], Tensor]] = []
-    roomiest, most = {}, -1
-    for row in X[distinct_rows(X[:, columns], X[:0, columns])]:
-        values = dict(zip(columns, row[columns].tolist(), strict=True))
-        points = _points_with(options, values, X)
-        if len(points) > most:
-            roomiest, most = values, len(points)
-        if len(points) >= options.q or (options.may_repeat and len(points)):
-            rivals.append((values, points))
-        if len(rivals) == (1 if search is None else _NUM_RIVALS):
-            break
-    best = rivals[0][0] if rivals else roomiest
-    if search is not None and len(rivals) > 1:
-        best = rivals[_best_group(options, search, [x for _, x in rivals])][0]
-    narrowed = options.within(options.space.fixing(best))
+    # If no group has room, the first one is left to say what it lacks.
+    chosen = next(groups)
+    with_room = (x for x in chain([chosen], groups) if _has_room(options, x.X))
+    compared = list(islice(with_room, 1 if search is None else _NUM_COMPARED))
+    if compared:
+        chosen = compared[0]
+    if search is not None and len(compared) > 1:
+        chosen = _best_group(options, search, compared)
+    narrowed = options.within(options.space.fixing(chosen.values))
     return replace(narrowed, where=f"{options.where} with one value of `shared`")
 
 
-def _points_with(options: Options, values: dict[int, float], X: Tensor) -> Tensor:
-    """Unit points that may be chosen with these `values`: listed, or moved from `X`."""
-    space = options.space
-    if options.pool is None:
-        some = X[: shortlist_size(options.q) // 4 + options.q]
-        unit_X = space.fixing(values).valid(space.to_unit(some))
-    else:
-        pool = options.pool
-        has_values = (pool[:, list(values)] == pool.new_tensor([*values.values()])).all(
-            1
-        )
-        unit_X = space.to_unit(pool[has_values])
-    return space.new_points(
-        unit_X, unit_X[:0] if options.may_repeat else options.unit_known
+def _listed_points(
+    options: Options, columns: list[int], likely: Tensor
+) -> Iterator[_Group]:
+    """The pool's groups that are large enough, or else largest; the `likely` first."""
+    X = options.open_rows
+    X = X[torch.randperm(len(X), generator=options.generator)]
+    values, places, counts = X[:, columns].unique(
+        dim=0, return_inverse=True, return_counts=True
     )
+    least = 1 if options.may_repeat else min(options.q, int(counts.max()))
+    large_enough = X[counts[places] >= least]
+    offered = {tuple(row) for row in values[counts >= least].tolist()}
+    for own in _distinct_values(torch.cat([likely, large_enough]), columns):
+        if tuple(own.values()) in offered:
+            has_values = X[:, columns] == X.new_tensor(list(own.values()))
+            yield _Group(own, X[has_values.all(1)])
+
+
+def _moved_points(
+    options: Options, columns: list[int], likely: Tensor
+) -> Iterator[_Group]:
+    """The `likely` points and some others, moved to each of their values in turn."""
+    space = options.space
+    thrifty = options.thrifty_space() or space
+    size = POPULATION + 2 * options.q
+    others = thrifty.sample(size, options.generator)
+    unit_X = torch.cat([space.to_unit(likely[:size]), others])
+    leading = likely[distinct_rows(likely[:, columns], likely[:0, columns])]
+    X = torch.cat([leading[:_NUM_COMPARED], space.from_unit(others)])
+    for own in _distinct_values(X, columns):
+        moved = space.fixing(own).valid(unit_X)
+        if options.totals is not None:
+            moved = torch.cat([moved, thrifty.fixing(own).valid(others)])
+        known = moved[:0] if options.may_repeat else options.unit_known
+        yield _Group(own, space.fixing(own).from_unit(space.new_points(moved, known)))
+
+
+def _distinct_values(X: Tensor, columns: list[int]) -> Iterator[dict[int, float]]:
+    values = X[:, columns]
+    for row in values[distinct_rows(values, values[:0])].tolist():
+        yield dict(zip(columns, row, strict=True))
+
+
+def _has_room(options: Options, X: Tensor) -> bool:
+    """Whether these points can fill the batch, within any totals."""
+    try:
+        options.stock(replace(options, pool=X).offered)
+    except (ExhaustedError, OutOfStockError):
+        return False
+    return True
 
 
 @torch.no_grad()
-def _best_group(options: Options, search: Search, groups: list[Tensor]) -> int:
-    """The group of unit points that holds the batch with the largest joint EHVI."""
+def _best_group(options: Options, search: Search, groups: list[_Group]) -> _Group:
+    """The one that holds the batch with the largest joint EHVI."""
+    to_unit = options.space.to_unit
     scorers = search.scorers
-    value = scorers.value(scorers.by_directions(options.unit_pending[:0]))
-    size = shortlist_size(0) // _NUM_RIVALS + options.q
-    groups = [x[value(x).topk(min(size, len(x))).indices] for x in groups]
-    table, bar = scorers.by_cover(torch.cat(groups), options.unit_pending)
+    value = scorers.own_value()
+    size = max(shortlist_size(options.q) // len(groups), 2 * options.q)
+    shortlists = []
+    for group in groups:
+        X = replace(options, pool=group.X).offered
+        best = value(to_unit(X)).argsort(descending=True)[:size]
+        shortlists.append(X[options.completable(X, best)])
+    table, bar = scorers.by_cover(to_unit(torch.cat(shortlists)), options.unit_pending)
     scores = []
-    for own in table.split([len(x) for x in groups]):
-        reach = own[cover(own, bar, min(options.q, len(own)))].amax(0)
+    for X, own in zip(shortlists, table.split([*map(len, shortlists)]), strict=True):
+        reach = own[cover(own, bar, options.q, options.stock(X))].amax(0)
         # The second entry decides where no batch improves on the front.
         scores.append((float(reach.maximum(bar).double().sum()), float(reach.sum())))
-    return scores.index(max(scores))
+    return groups[scores.index(max(scores))]

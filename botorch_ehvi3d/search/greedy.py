@@ -24,7 +24,8 @@ def cover(table: Tensor, bar: Tensor, q: int, stock: Stock | None = None) -> Ten
         bar: `c` values that are reached already.
         stock: If given, rows are compared by their gain for what they use of it.
     """
-    lowest = table.amin(0) - 1
+    # Below every entry, by more than rounding.
+    lowest = 2 * table.amin(0).clamp_max(0.0) - 1
     is_taken = torch.zeros(len(table), dtype=torch.bool)
     bounds = table.new_full((len(table),), torch.inf)
 

@@ -5,7 +5,7 @@ import torch
 from scipy.optimize import LinearConstraint, milp
 from torch import Tensor
 
-_SECONDS_TO_SOLVE = 20.0
+_SECONDS_TO_SOLVE = 5.0
 
 
 class OutOfStockError(ValueError):
@@ -28,10 +28,18 @@ class Stock:
         self.reserve = self._find_reserve()
 
     def log_prices(self) -> Tensor:
-        """Each row's share of the places and of the stock; infinite if not allowed."""
+        """The log of each row's price, which is infinite if it is not allowed.
+
+        A row that uses k > 1 equal shares of the spare room has the price k^2, and any
+        other 1. With just k, the first rows would leave mere traces for the rest. Spare
+        is what the thriftiest rows would leave.
+        """
         is_allowed = self._may_replace(self._uses).any(1)
         is_allowed[self.reserve] = True
-        prices = 1 / self._places + self._shares()
+        spare = self._room - self._places * self._least
+        excess = self._uses - self._least
+        shares = (excess / spare.maximum(excess)).nan_to_num().amax(1)
+        prices = (self._places * shares).clamp_min(1.0).square()
         return prices.log().where(is_allowed, torch.inf)
 
     def take(self, row: int) -> None:
@@ -42,12 +50,6 @@ class Stock:
         self.reserve = self.reserve[self.reserve != replaced]
         self._room = self._room - self._uses[row]
         self._places -= 1
-
-    def _shares(self) -> Tensor:
-        """What each row takes of the room that the thriftiest rows would leave."""
-        spare = self._room - self._places * self._least
-        excess = self._uses - self._least
-        return (excess / spare.maximum(excess)).nansum(1)
 
     def _dearest(self) -> Tensor:
         """For each limit, the row of the reserve that uses most."""
@@ -65,6 +67,8 @@ class Stock:
         if not self._fits(rows) and len(self._room) > 1:
             # Limits that pull apart need a mix of rows.
             spare = (self._room - self._places * self._least) / widths
+            # No sum of scaled uses passes the number of rows, and the solver needs a
+            # finite limit.
             result = milp(
                 np.zeros(len(scaled)),
                 integrality=1,

@@ -70,14 +70,15 @@ def test_fit_gp_takes_declarations_and_shows_what_it_inferred():
     Y = torch.stack([(X.sum(1) - 0.7).relu(), X[:, 0], X[:, 1]], 1)
     Y[3, 1], Y[[4, 5], 2] = -20, -1e10
     with pytest.warns(BotorchWarning, match="Row [34] of `Y`") as caught:
-        model = fit_gp(X, Y)
-        fit_gp(X, Y, start=model)
+        model = fit_gp(X, Y, maximize=True)
+        fit_gp(X, Y, maximize=True, start=model)
     assert len(caught) == 2
     nothing = {"floor": None, "ceiling": None, "penalties": [], "glitches": []}
+    nothing["noisy"] = False
     found = [{"floor": 0}, {"glitches": [3]}, {"penalties": [4, 5]}]
     assert model.inferred == [nothing | x for x in found]
     ends = [[-math.inf, None, None], [0.5, None, None]]
-    model = fit_gp(X, Y, output_bounds=ends, outliers="keep")
+    model = fit_gp(X, Y, output_bounds=ends, outliers="keep", noisy=False)
     assert model.inferred == [nothing] * 3
     mean = model.posterior(X).mean
     assert mean[:, 0].max() <= 0.5

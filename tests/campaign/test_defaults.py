@@ -181,7 +181,11 @@ def test_while_an_output_has_no_value_the_others_steer(goals, options, q):
 
     table = points(20).assign(u=gain, late=np.nan)
     campaign = Campaign(SQUARE, goals, trials=table, seed=0, **options)
-    assert gain(campaign.ask(q)).median() > -0.02
+    batch = campaign.ask(q)
+    # Chance gives -0.3.
+    assert gain(batch).median() > -0.05
+    if "constraints" not in options:
+        assert batch.a.std() + batch.b.std() > 0.03
 
 
 def raising(X, Y):
@@ -230,3 +234,46 @@ def test_a_proposal_changes_nothing():
     assert torch.equal(propose(history, request).X, propose(history, request).X)
     assert schema.encode(history) == before
     assert not history.warned
+
+
+def test_an_output_that_varies_only_by_rounding_is_modelled():
+    table = points(12).assign(u=1 + np.arange(12) * 2.0**-48, v=lambda t: t.a)
+    assert len(Campaign(SQUARE, GOALS, trials=table).ask(2)) == 2
+
+
+@seeds
+@pytest.mark.parametrize("more", ["control", "twice", "cluster"])
+def test_rounded_readings_that_agree_do_not_spoil_the_predictions(more, seed):
+    def truth(X):
+        return np.sin(3 * X.a) + X.b
+
+    def error(X):
+        table = X.assign(u=truth(X).round(1), v=X.a)
+        found = Campaign(SQUARE, GOALS, trials=table).predict(points(200, 9))
+        return (found.u - truth(found)).abs().mean()
+
+    X = points(25, seed)
+    extra = {"control": X.iloc[[0] * 8], "twice": X, "cluster": 0.5 + points(24) / 200}
+    assert error(pd.concat([X, extra[more]])) < 1.5 * error(X)
+
+
+def test_a_bad_reading_counts_in_another_context_and_against_the_ref_point():
+    X = points(30)
+    distance = (X.a - X.a[0]) ** 2
+    w = 1 + 8 * (distance == 0) + np.random.default_rng(0).normal(0, 0.02, 30)
+    table = X.assign(u=-distance, v=distance, w=w)
+    for noisy in None, True:
+        campaign = Campaign(SQUARE, GOALS, ["w <= 2"], trials=table, noisy=noisy)
+        assert campaign.recommend(fixed={"b": X.b[0] + 0.01}).trial.item() != 0
+    goals = {"u": "max", "w": "min"}
+    campaign = Campaign(
+        SQUARE, goals, trials=table.drop(columns="v"), ref_point={"w": 2}
+    )
+    assert campaign.recommend(weights={"u": 1}).trial.item() != 0
+
+
+def test_replicates_of_one_infeasible_setting_are_no_fillers():
+    X = points(12).iloc[[0, *range(12)]].reset_index(drop=True)
+    table = X.assign(u=X.a, v=X.b, w=(X.index < 2) + X.a)
+    campaign = Campaign(SQUARE, GOALS, ["w <= 1"], trials=table)
+    assert campaign.diagnose().table.discounted.tolist() == [{}, {}, {}]

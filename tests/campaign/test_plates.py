@@ -164,7 +164,7 @@ def test_totals_follow_the_users_units(power):
     [
         ("a <= -1", "No batch of 4"),
         ("a >= 33", "No batch of 4"),
-        ("u <= 3", "not known before"),
+        ("u <= 3", "no input"),
         ("a <= b", "a number on one side"),
         ("a == 3", "no upper or lower limit"),
         ("a <= 1 or b <= 1", "no upper or lower limit"),
@@ -177,3 +177,45 @@ def test_totals_that_cannot_be_kept_or_read_are_refused(text, message):
     with pytest.raises(ValueError, match=message):
         campaign.ask(4, totals=[text])
     assert len(campaign.trials) == 40
+
+
+@pytest.mark.parametrize("kind", [Real, Integer])
+@pytest.mark.parametrize("num_initial", [0, 99])
+def test_a_shared_value_leaves_room_for_the_totals(kind, num_initial):
+    table = at_random(8)[["a", "b"]].assign(
+        u=lambda t: t.a + t.b, v=lambda t: t.a - t.b
+    )
+    inputs = {"a": Integer(0, 8), "b": kind(0, 8)}
+    campaign = Campaign(inputs, GOALS, trials=table, num_initial=num_initial, seed=0)
+    batch = campaign.ask(5, shared="a", totals=["a <= 10", "a + b <= 24"])
+    assert batch.a.nunique() == 1
+    assert batch.a.sum() <= 10
+    assert batch.eval("a + b").sum() <= 24 + 1e-6
+
+
+def test_a_large_grid_is_listed_before_its_totals_are_refused():
+    campaign = Campaign(dict.fromkeys(NAMES, Integer(0, 9)), GOALS, seed=0)
+    batch = campaign.ask(20, totals="a + b + c + d <= 42")
+    assert batch[NAMES].sum().sum() <= 42
+
+
+@pytest.mark.parametrize("q", [4, 24, 96])
+def test_on_a_noisy_grid_the_repeats_go_to_the_front(q):
+    table = pd.MultiIndex.from_product([range(6), range(8)], names=["a", "b"]).to_frame(
+        False
+    )
+    noise = np.random.default_rng(0).normal(0, 0.1, (2, 48))
+    table = table.assign(
+        u=table.a - 3 * table.b + noise[0], v=-table.a - 3 * table.b + noise[1]
+    )
+    inputs = {"a": Integer(0, 5), "b": Integer(0, 7)}
+    campaign = Campaign(inputs, GOALS, trials=table, noisy=True, seed=0)
+    batch = campaign.ask(q)
+    assert (batch.b == 0).mean() > 0.9
+    assert batch.a.nunique() >= min(q, 6)
+    assert not campaign.ask(q, totals="b <= 0").b.any()
+
+
+def test_a_first_plate_spreads_a_small_stock_in_usable_doses():
+    campaign = Campaign(dict.fromkeys("abc", Real(0, 10)), GOALS, seed=0)
+    assert campaign.ask(24, totals="a <= 20").a.median() > 0.4

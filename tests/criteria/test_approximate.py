@@ -173,5 +173,5 @@ def test_the_selector_prefers_feasible_candidates_and_refuses_other_criteria():
         rand(900, 3),
     )
     assert (bumps(pool[select_batch(acqf, pool, 3)])[:, 2] > -0.1).all()
-    with pytest.raises(TypeError, match="qLogAEHVI"):
+    with pytest.raises(TypeError, match="LogEHVI"):
         select_batch(PoI(model, REF, Y=Y), pool, 2)

@@ -98,9 +98,10 @@ def test_the_search_learns_to_stay_out_of_a_failing_region(strategy, seed):
         return [torch.nan] * 2 if x[0] > 0.6 else fragile(x)
 
     optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, seed=seed, num_initial=12)
-    optimizer.run(f, 24, q=4, progress=False)
+    # Only successes count for the start, after which the model has one batch to learn.
+    optimizer.run(f, 60, q=4, progress=False, stop=lambda x: len(x.X) > 12)
     early = len(optimizer.X_failed)
-    optimizer.run(f, 36, q=4, progress=False)
+    optimizer.run(f, len(optimizer.X) + early + 12, q=4, progress=False)
     assert len(optimizer.X_failed) - early <= 4
 
 
@@ -114,7 +115,7 @@ def test_a_front_along_the_border_of_a_failing_region_is_followed():
 
 def test_zdt3_does_not_stall_on_its_first_segments():
     problem = make_problem("zdt3")
-    optimizer = Optimizer(problem.bounds, 2, strategy="aehvi", maximize=False, seed=100)
+    optimizer = Optimizer(problem.bounds, 2, maximize=False, seed=100)
     # All that is known lies over the first two of the five segments.
     start = rand(87, problem.bounds.shape[1])
     start[:, 0] *= 0.26

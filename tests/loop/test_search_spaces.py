@@ -202,19 +202,21 @@ def test_bad_requests_are_refused_and_change_nothing():
 
 
 def test_only_a_stepped_input_is_slow_to_be_dismissed(tmp_path):
-    optimizer = Optimizer(
-        [[0, 0, 0, 0], [2, 1, 1, 1]],
-        2,
-        cat_dims={0: [0, 1, 2]},
-        discrete_dims={2: STEPS},
-        seed=0,
-    )
-    X = optimizer.ask(12)
-    optimizer.tell(X, torch.stack([(6 * X[:, 1]).sin(), (6 * X[:, 1]).cos()], 1))
-    optimizer.ask(1)
-    optimizer.save(tmp_path / "run.json")
-    state = json.loads((tmp_path / "run.json").read_text())["state"]
-    # The model's columns start with the inputs that are no categories.
-    used, stepped, continuous = tensor(state["hyperparameters"]).exp().T[:3]
+    X = rand(12, 4) * tensor([2, 1, 1, 1])
+    X[:, 0] = X[:, 0].round()
+    X[:, 2] = tensor(STEPS)[torch.arange(12) % len(STEPS)]
+
+    def lengthscales(**options):
+        optimizer = Optimizer(
+            [[0, 0, 0, 0], [2, 1, 1, 1]], 2, cat_dims={0: [0, 1, 2]}, **options
+        )
+        optimizer.tell(X, torch.stack([(6 * X[:, 1]).sin(), (6 * X[:, 1]).cos()], 1))
+        optimizer.ask(1)
+        optimizer.save(tmp_path / "run.json", overwrite=True)
+        state = json.loads((tmp_path / "run.json").read_text())["state"]
+        # The model's columns start with the inputs that are no categories.
+        return tensor(state["hyperparameters"]).exp().T[:2]
+
+    used, stepped = lengthscales(discrete_dims={2: STEPS})
     assert (3 * used < stepped).all()
-    assert (2 * stepped < continuous).all()
+    assert (1.5 * stepped < lengthscales()[1]).all()

@@ -26,9 +26,9 @@ def select_batch(
     """Choose `q` distinct candidates with a high joint value, however large `q` is.
 
     The first is the best one by `acqf`. Each further one adds most to the batch's joint
-    EHVI, on 256 draws of the posterior at a shortlist of the candidates. Once none adds
-    any, those that are left are chosen as if there were no front yet. The time is
-    linear in the number of candidates and of pending points.
+    EHVI, on up to 256 draws of the posterior at a shortlist of the candidates. Once
+    none adds any, those that are left are chosen as if there were no front yet. The
+    time is linear in the candidates and in the pending points.
 
     `qAEHVI` and `qLogAEHVI` are served by their paper's bi-level selector instead. It
     shortlists the best fronts of the predicted means, and adds the candidate that

@@ -17,7 +17,7 @@ from botorch_ehvi3d.loop.report import results
 from botorch_ehvi3d.loop.report.prediction import (
     Prediction,
     Predictor,
-    clearly_break_limits,
+    plausible_readings,
 )
 from botorch_ehvi3d.model.context import Context, matches, moved
 from botorch_ehvi3d.model.results import modelled_trials
@@ -41,6 +41,7 @@ class Choices(NamedTuple):
         replicates: Its number of trials there.
         discounted: Whether the model does not take one of its readings as told.
         is_refuted: Whether its own readings clearly break a limit.
+        is_unwanted: Whether they are clearly past the user's reference point.
     """
 
     firsts: list[Trial]
@@ -49,6 +50,7 @@ class Choices(NamedTuple):
     replicates: Tensor
     discounted: Tensor
     is_refuted: Tensor
+    is_unwanted: Tensor
     predicted: Prediction
 
     def take(self, rows: Tensor) -> Self:
@@ -59,6 +61,7 @@ class Choices(NamedTuple):
             self.replicates[rows],
             self.discounted[rows],
             self.is_refuted[rows],
+            self.is_unwanted[rows],
             Prediction(*(x[rows] for x in self.predicted)),
         )
 
@@ -93,11 +96,13 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
     Y = history.trials.quantities(trials).where(is_here.unsqueeze(1), torch.nan)
     rows = sorted(groups.values())
     firsts = [group[0] for group in rows]
-    places = torch.arange(len(trials))
-    for group in rows:
-        places[group] = group[0]
-    outputs = Y[:, history.problem.output_columns]
-    is_refuted = clearly_break_limits(model, X, outputs, places)
+    problem = history.problem
+    plausible = plausible_readings(model, given, X, history.trials.outputs(trials))
+    is_refuted = ~problem.meets_limits(X, plausible)
+    objectives = problem.outcomes.objectives(problem.compute(X, plausible))
+    is_unwanted = (objectives < problem.ref_point()).any(1)
+    # Readings in today's context overrule those in others.
+    judges = [[i for i in group if is_here[i] == is_here[group[0]]] for group in rows]
     return Choices(
         [trials[i] for i in firsts],
         X[firsts],
@@ -106,7 +111,8 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
         torch.tensor(
             [any(trials[i] in doubted for i in x) for x in rows], dtype=torch.bool
         ),
-        is_refuted[firsts],
+        torch.tensor([is_refuted[x].any() for x in judges], dtype=torch.bool),
+        torch.tensor([is_unwanted[x].any() for x in judges], dtype=torch.bool),
         predictor.predict(history, X[firsts]),
     )
 
@@ -122,7 +128,7 @@ def recommend(
     if len(Y) == 0:
         return torch.empty(0, dtype=torch.long)
     worst, best = Y.aminmax(dim=0)
-    is_wanted = ~(history.problem.ref_point() > Y).any(1)
+    is_wanted = ~(history.problem.ref_point() > Y).any(1) & ~front.is_unwanted
     rows = (is_wanted | ~is_wanted.any()).nonzero().flatten()
     if weights is not None:
         shares = (Y[rows] - worst) / (best - worst).where(best > worst, 1.0)

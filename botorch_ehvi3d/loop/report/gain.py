@@ -41,7 +41,7 @@ def best_gain(history: History, model: Model, ref_point: Tensor) -> float:
         totals=None,
         generator=Generator().manual_seed(0),
     )
-    model = model.widened(widening(history, model).tolist())
+    model = model.with_wider_deviations(widening(history, model).tolist())
     model = replace(model, problem=problem.with_ref_point(ref_point))
     try:
         search = Search(in_context(model, history.context), options, history.settings)

@@ -112,40 +112,31 @@ class Predictor:
         mean = problem.compute(X, model.predict_outputs(space.to_unit(X))[0])
         if not problem.definition.keeps_outsiders:
             mean = mean.where(space.reaches(X).unsqueeze(1), torch.nan)
-        is_here = matches(space, given, history.context).values
-        Y = history.trials.outputs(trials).where(is_here.unsqueeze(1), torch.nan)
-        places = X.unique(dim=0, return_inverse=True)[1]
-        is_refuted = clearly_break_limits(model, X, Y, places)
-        rows = pareto_rows(
-            problem, mean.masked_fill(is_refuted.unsqueeze(1), torch.nan)
-        )
+        plausible = plausible_readings(model, given, X, history.trials.outputs(trials))
+        is_met = problem.meets_limits(X, plausible).unsqueeze(1)
+        rows = pareto_rows(problem, mean.where(is_met, torch.nan))
         return rows, mean[rows, : problem.num_objectives]
 
 
-def clearly_break_limits(model: Model, X: Tensor, Y: Tensor, places: Tensor) -> Tensor:
-    """Which of `n` results have a setting whose own readings rule it out.
+def plausible_readings(model: Model, given: Tensor, X: Tensor, Y: Tensor) -> Tensor:
+    """The outputs `Y` of results at `given`, as near the predictions as noise allows.
 
-    A model can smooth a broken limit away. So the mean of a setting's readings may move
-    toward the prediction only as far as noise explains, and must then meet the limits.
-
-    Args:
-        Y: Their outputs, with NaN for what was not measured there.
-        places: A number for each, which replicates share.
+    A model can smooth a bad reading away, so a setting must pass by these too. They
+    are the mean of its replicates, moved by what the model expects of a change to `X`.
     """
-    problem = model.problem
-    if not problem.outcomes.constrained or len(X) == 0:
-        return torch.zeros(len(X), dtype=torch.bool)
-    predicted = model.predict_outputs(problem.space.to_unit(X))[0]
+    if len(X) == 0:
+        return Y
+    to_unit = model.problem.space.to_unit
+    there, here = (model.predict_outputs(to_unit(x))[0] for x in (given, X))
+    places = given.unique(dim=0, return_inverse=True)[1]
     sums = torch.zeros_like(Y).index_add(0, places, Y.nan_to_num())[places]
     counts = torch.zeros_like(Y).index_add(0, places, (~Y.isnan()).to(Y))[places]
-    measured = sums / counts
+    measured = sums / counts + (here - there)
     # The fitted noise would grow with the very reading that is in question.
-    noise = (Y - predicted).abs().nanmedian(0).values / ndtri(0.75)
+    noise = (Y - there).abs().nanmedian(0).values / ndtri(0.75)
     is_noisy = [gp.findings.is_noisy for gp in model.gps] or [model.is_noisy]
-    reach = REACH * noise * torch.tensor(is_noisy) / counts.sqrt()
-    plausible = predicted.clamp(measured - reach, measured + reach)
-    plausible = plausible.where(counts > 0, predicted)
-    return ~problem.meets_limits(X, plausible) & (counts > 0).any(1)
+    reach = (REACH * noise / counts.sqrt()).where(torch.tensor(is_noisy), 0.0)
+    return here.clamp(measured - reach, measured + reach).where(counts > 0, here)
 
 
 def _latents(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
