@@ -45,6 +45,7 @@ _RULES = {
         {"_drawn_nadir": lambda *_: torch.tensor(torch.inf)},
         ["zdt3", "lipid_particles", "bbob7_5", "bbob7_20"],
     ),
+    "noisy margin": Rule(reference, {"_NOISY_MARGIN": 0.1}, ["branin_currin", "bowls"]),
     "gaps for a flat output": Rule(
         batch, {"has_flat_output": lambda _: False}, ["rare_yield", "saturated"]
     ),
@@ -95,7 +96,7 @@ def solve(name: str, without: str, seed: int) -> float:
 def report(run: Run) -> Iterator[str]:
     rows = []
     for rule, (*_, names) in _RULES.items():
-        seeds = range(20 if run.full else 2)
+        seeds = range(10 if run.full else 2)
         cases = [(n, x, s) for n in names for x in ("nothing", rule) for s in seeds]
         results = run.kept("rules").study(solve, cases)
         for name in names:

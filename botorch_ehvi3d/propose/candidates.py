@@ -58,10 +58,9 @@ def with_jumps(front: Tensor, space: SearchSpace, generator: Generator) -> Tenso
 
 
 def offspring(
-    parents: Tensor, count: int, space: SearchSpace, generator: Generator
+    parents: Tensor, size: int, space: SearchSpace, generator: Generator
 ) -> Tensor:
-    """About `count` points: near the `parents`, between them, and anywhere."""
-    size = count // 4
+    """`size` points each: near the `parents`, between them, a jump away, anywhere."""
     anywhere = space.sample(size, generator)
     if len(parents) == 0:
         return anywhere

@@ -16,9 +16,10 @@ _PROMISING_SHARE = 0.1
 def fill_gaps(options: Options, count: int, value: Value | None = None) -> Tensor:
     """Up to `count` points, each of which brings the rest of the space nearest to one.
 
-    The farthest point would always lie on a face of the box, and cover little of it.
-    A category that has not been tried goes before any gap. With a `value`, only the
-    part of the space in which that is highest is filled.
+    That alone would crowd the centre. So, as in a Latin hypercube, it comes after
+    reaching the bands of each input's range that have no point yet. A category that has
+    not been tried goes before all else. With a `value`, only the part of the space in
+    which that is highest is filled.
     """
     X = _spread_points(options, shortlist_size(count))
     if value is not None and len(X) >= options.num_left:
@@ -39,12 +40,14 @@ def fill_gaps(options: Options, count: int, value: Value | None = None) -> Tenso
     if len(known):
         bar = bar.maximum(-torch.cdist(known, probes).amin(0).square())
 
-    # More than all gaps together, whose columns rise from `bar` to at most 0.
-    worth_of_a_category = 1 - bar.sum()
-    untried = worth_of_a_category * _untried_categories(options, X)
-    table = torch.cat([table, untried], 1)
-    bar = torch.cat([bar, bar.new_zeros(untried.shape[1])])
-    return X[cover(table.float(), bar.float(), count, options.stock(X))]
+    # A band is worth more than all gaps, whose columns rise from `bar` to at most 0.
+    # And a category is worth more than all bands.
+    bands = _empty_bands(options, X, count)
+    categories = (1 + space.d) * _untried_categories(options, X)
+    firsts = (1 - bar.sum()) * torch.cat([bands, categories], 1)
+    table = torch.cat([table, firsts], 1)
+    bar = torch.cat([bar, bar.new_zeros(firsts.shape[1])])
+    return X[cover(table, bar, count, options.stock(X))]
 
 
 def _spread_points(options: Options, size: int) -> Tensor:
@@ -63,6 +66,23 @@ def _spread_points(options: Options, size: int) -> Tensor:
     if (thrifty := options.thrifty_space()) is not None:
         unit_X = torch.cat([unit_X, thrifty.sample(size + options.num_left, generator)])
     return options.new_points(unit_X)
+
+
+def _empty_bands(options: Options, X: Tensor, count: int) -> Tensor:
+    """A column for each band of an ordered input that has no known point, of its rows.
+
+    Each input has as many equal bands as there will be points, if there is room.
+    """
+    space = options.space
+    columns = space.movable(discrete=True)
+    most = max(_NUM_PROBES // space.d, 1)
+    num_bands = min(len(options.unit_known) + count, most)
+
+    def marks(unit_X: Tensor) -> Tensor:
+        bands = (num_bands * unit_X[:, columns]).long().clamp(0, num_bands - 1)
+        return (bands.unsqueeze(2) == torch.arange(num_bands)).flatten(1)
+
+    return marks(space.to_unit(X))[:, ~marks(options.unit_known).any(0)]
 
 
 def _untried_categories(options: Options, X: Tensor) -> Tensor:

@@ -8,12 +8,14 @@ from torch import Tensor
 from botorch_ehvi3d.criteria.cover import draw_outcomes
 from botorch_ehvi3d.criteria.criterion import Criterion
 from botorch_ehvi3d.geometry.fronts import is_nondominated
-from botorch_ehvi3d.geometry.ranges import past_the_worst, range_of
+from botorch_ehvi3d.geometry.ranges import MARGIN, past_the_worst, range_of
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.propose.candidates import expected_objectives
 
 _NUM_DRAWS = 15
+# In extents of the front. Noise hides its ends, so they need more room than usual.
+_NOISY_MARGIN = 0.3
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
 # Doubt moves the reference point by at most this multiple of the front's extent.
@@ -50,7 +52,8 @@ def find_window(model: Model, front: Tensor, near: Tensor, seed: int) -> Window:
         has_bad_tail = _objective_link(model).signs < 0
         farthest = farthest.where(~has_bad_tail, nadir)
         drawn = _drawn_nadir(model, near, seed)
-        found = past_the_worst(drawn.maximum(farthest).minimum(nadir), ideal)
+        margin = _NOISY_MARGIN if model.is_noisy else MARGIN
+        found = past_the_worst(drawn.maximum(farthest).minimum(nadir), ideal, margin)
         if model.objective_limits is not None:
             found = found.minimum(model.objective_limits[1] - _COLLAPSED * span)
         ref_point = found.where(ref_point.isnan(), ref_point)

@@ -101,12 +101,10 @@ class Search:
             X = options.offered
         else:
             scorer = self.scorers.by_directions(options.unit_pending[:0])
-            unit_X = self._candidates(scorer, space, self._front, size)
+            unit_X = self._candidates(scorer, space, self._front)
             if thrifty is not None:
                 front = self._predict_front(thrifty, None)
-                unit_X = torch.cat(
-                    [unit_X, self._candidates(scorer, thrifty, front, size)]
-                )
+                unit_X = torch.cat([unit_X, self._candidates(scorer, thrifty, front)])
             X = options.new_points(unit_X)
         if len(X) < options.num_left:
             return X
@@ -152,10 +150,11 @@ class Search:
         return X[bilevel_select(scorer, points, options.num_left, guarantee=False)]
 
     def _candidates(
-        self, scorer: DirectionScorer, space: SearchSpace, front: Tensor, size: int
+        self, scorer: DirectionScorer, space: SearchSpace, front: Tensor
     ) -> Tensor:
         parents = torch.cat([self._winners(scorer, space, front), front])
-        children = offspring(parents, 2 * size, space, self._options.generator)
+        options = self._options
+        children = offspring(parents, options.num_left, space, options.generator)
         return torch.cat([parents, children])
 
     def _winners(

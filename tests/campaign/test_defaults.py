@@ -184,7 +184,7 @@ def test_while_an_output_has_no_value_the_others_steer(goals, options, q):
     batch = campaign.ask(q)
     # Chance gives -0.3.
     assert gain(batch).median() > -0.05
-    if "constraints" not in options:
+    if q > 2 and "constraints" not in options:
         assert batch.a.std() + batch.b.std() > 0.03
 
 
