@@ -1,8 +1,10 @@
 """Writes a checkpoint without destroying what another writer has put there."""
 
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 
+from botorch_ehvi3d.problem.building import build
 from botorch_ehvi3d.trials import checkpoint
 from botorch_ehvi3d.trials.checkpoint import UNTOUCHED
 from botorch_ehvi3d.trials.files import locked
@@ -163,7 +165,11 @@ def _take_context(history: History, saved: History, last_seen: History | None) -
 
 def _join(history: History, saved: History) -> None:
     """Join the trials. Others may have seen the file's numbers, so ours give way."""
+    noisy = history.problem.definition.noisy
     history.trials = join_tables(saved.trials, history.trials)
+    # `_declared` lets None pass for False, and the running program's word counts.
+    if (definition := history.problem.definition).noisy is not noisy:
+        history.trials = history.trials.copy(build(replace(definition, noisy=noisy)))
     history.input_names = history.input_names or saved.input_names
     history.output_names = history.output_names or saved.output_names
     history.num_asks = max(history.num_asks, saved.num_asks)

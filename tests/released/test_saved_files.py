@@ -90,10 +90,12 @@ def test_an_optimiser_with_every_option_has_its_table_and_resumes(tmp_path):
     assert_frame_equal(as_saved(optimizer.to_dataframe().reset_index()), saved)
 
 
-def test_the_program_that_wrote_a_checkpoint_resumes_it(tmp_path):
+@pytest.mark.parametrize("noisy", [None, False])
+def test_the_program_that_wrote_a_checkpoint_resumes_it(noisy, tmp_path):
     path = shutil.copy(HERE / "checkpoint_80055ee.json", tmp_path)
-    optimizer = Optimizer(UNIT_SQUARE, 2, seed=0)
+    optimizer = Optimizer(UNIT_SQUARE, 2, seed=0, noisy=noisy)
     optimizer.run(two_hills, 12, 2, checkpoint=path, progress=False)
+    assert json.loads(Path(path).read_text())["state"]["definition"]["noisy"] is noisy
     assert (len(optimizer.X), len(optimizer.X_failed)) == (11, 1)
 
 
