@@ -81,12 +81,15 @@ class Options:
 
     @cached_property
     def offered(self) -> Tensor:
-        """The `open_rows` or, for a small pool that may be repeated, copies of it."""
-        if self.may_repeat and self.pool is not None and len(self.pool):
-            copies = min(self.num_left, shortlist_size(self.num_left) // len(self.pool))
-            if copies > 1:
-                return self.pool.repeat(copies, 1)
-        return self.open_rows
+        """The `open_rows` or, if they are few and may be repeated, copies of them."""
+        rows = self.open_rows
+        if not self.may_repeat or self.pool is None:
+            return rows
+        if self.totals is not None and len(rows) < len(self.pool):
+            # The only settings that keep to them may be under way.
+            rows = self.pool
+        copies = min(self.num_left, shortlist_size(self.num_left) // len(rows))
+        return rows.repeat(max(copies, 1), 1)
 
     @property
     def must_repeat(self) -> bool:

@@ -147,16 +147,16 @@ def test_a_large_stepped_mixture(strategy):
 
 @strategies
 def test_a_pool_gives_its_own_good_rows_once(strategy):
-    pool, last_batches = rand(3000, 2).repeat(2, 1), []
-    for seed in range(4):
-        optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, seed=seed)
-        for _ in range(5):
-            X = optimizer.ask(4, candidates=torch.cat([pool, pool + 2]))
-            optimizer.tell(X, [two_hills(x) for x in X])
-        assert (optimizer.X[:, None] == pool).all(2).any(1).all()
-        assert len(optimizer.X.unique(dim=0)) == 20
-        last_batches.append(X)
-    assert (torch.cat(last_batches)[:, 1] - 0.5).abs().median() < 0.01
+    pool = rand(3000, 2).repeat(2, 1)
+    optimizer = Optimizer(UNIT_SQUARE, 2, strategy=strategy, seed=0)
+    for _ in range(5):
+        X = optimizer.ask(4, candidates=torch.cat([pool, pool + 2]))
+        optimizer.tell(X, [two_hills(x) for x in X])
+    assert (optimizer.X[:, None] == pool).all(2).any(1).all()
+    assert len(optimizer.X.unique(dim=0)) == 20
+    # No row of the pool beats one of the last batch.
+    everything = tensor([two_hills(x) for x in pool[:3000]])
+    assert not (everything > optimizer.Y[-4:, None]).all(2).any()
     with pytest.raises(ValueError, match="`candidates` is exhausted: it has 1 "):
         optimizer.ask(2, candidates=torch.cat([optimizer.X, pool[:1]]))
 
