@@ -60,7 +60,7 @@ class Arm(NamedTuple):
 
 ARMS = [
     Arm("Optimizer", 1, 10, 4),
-    Arm("Optimizer", 4, 20, 20),
+    Arm("Optimizer", 4, 20, 12),
     Arm("GPSampler", 1, 10, 2),
     Arm("qLogNEHVI", 4, 5, 1),
     Arm("BayBE", 4, 5, 0),
