@@ -18,9 +18,15 @@ from botorch_ehvi3d.model import driver
 
 _DIM, _BUDGET = 9, 52
 # The objectives, and where in their range the inputs that set the distance are best.
-_CASES = [(3, 0.5), (3, 0.25), (6, 0.5), (6, 0.25), (8, 0.5), (8, 0.25), (3, 0.0)]
-_WAYS = ["Optimizer", "plain", "flat", "Sobol"]
-_TITLES = ["`Optimizer`", "the plain loop", "without the bowl", "Sobol"]
+_CASES = [(3, 0.5), (3, 0.25), (6, 0.5), (3, 0.0)]
+_WAYS = ["Optimizer", "told", "plain", "flat", "Sobol"]
+_TITLES = [
+    "`Optimizer`",
+    "with `ref_point`",
+    "the plain loop",
+    "without the bowl",
+    "Sobol",
+]
 
 
 def solve(m: int, best: float, way: str, seed: int) -> float:
@@ -30,8 +36,9 @@ def solve(m: int, best: float, way: str, seed: int) -> float:
     def f(X: Tensor) -> Tensor:
         return -problem(X + (0.5 - best) * (torch.arange(_DIM) >= m - 1))
 
-    if way == "Optimizer":
-        optimizer = Optimizer(problem.bounds, m, seed=seed)
+    if way in ("Optimizer", "told"):
+        given = -ref_point if way == "told" else None
+        optimizer = Optimizer(problem.bounds, m, ref_point=given, seed=seed)
         Y = optimizer.run(lambda x: f(x[None]), _BUDGET, 4, progress=False).Y
     else:
         method = way if way == "Sobol" else "LogEHVI" if m < 5 else "qLogPolarEHVI"

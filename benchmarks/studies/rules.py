@@ -12,8 +12,9 @@ from botorch.test_functions.multi_objective import SRN
 from torch import Tensor
 
 from benchmarks.runner import Run
+from benchmarks.studies import plates
 from benchmarks.studies.contenders import record
-from benchmarks.studies.messy_problems import make_messy_task
+from benchmarks.studies.messy_problems import PLATE_TABLES, make_messy_task
 from benchmarks.studies.suite import TITLES, Task, from_botorch, make_task
 from benchmarks.tables import paired_change, table
 from botorch_ehvi3d.model import driver, hyperparameters
@@ -33,17 +34,12 @@ _RULES = {
     "scouts": Rule(
         point_by_point,
         {"_SCOUT_PERIOD": 1},
-        ["zdt3", "constr+clipped", "bbob7_5", "bbob7_20"],
+        ["zdt3", "constr+clipped", "bbob7_20"],
     ),
     "corners": Rule(
         point_by_point,
         {"_CORNER_PENALTY": 0.0},
-        ["dtlz2", "saturated", "rare_yield", "bbob7_20"],
-    ),
-    "drawn fronts": Rule(
-        reference,
-        {"_drawn_nadir": lambda *_: torch.tensor(torch.inf)},
-        ["zdt3", "lipid_particles", "bbob7_5", "bbob7_20"],
+        ["dtlz2", "saturated", "bbob7_20"],
     ),
     "noisy margin": Rule(reference, {"_NOISY_MARGIN": 0.1}, ["branin_currin", "bowls"]),
     "gaps for a flat output": Rule(
@@ -58,7 +54,7 @@ _RULES = {
     "stepped": Rule(
         hyperparameters,
         {"_STEPPED_LENGTHSCALE": hyperparameters._LENGTHSCALE},
-        ["gear_train", "lipid_particles"],
+        ["gear_train", "translation"],
     ),
     "wider violations": Rule(
         driver, {"_WIDENING": 0.0}, ["constr+clipped", "disc_brake+clipped"]
@@ -86,9 +82,11 @@ def _make(name: str) -> Task:
 
 
 def solve(name: str, without: str, seed: int) -> float:
-    task = _make(name)
     rule = _RULES.get(without)
     with patch.multiple(rule.owner, **rule.replacements) if rule else nullcontext():
+        if name in PLATE_TABLES:
+            return plates.solve(name, "Optimizer", 24, seed)["volume"]
+        task = _make(name)
         recorder = record(task, "Optimizer", 4, seed, time_limit=600)
     return task.hypervolume(np.array(recorder.outputs))
 

@@ -46,7 +46,7 @@ class Cover(NamedTuple):
     bar: Tensor
 
 
-class Draws(NamedTuple):
+class _Draws(NamedTuple):
     """Of `n` points with `r` rows each, on the CPU.
 
     Attributes:
@@ -76,15 +76,14 @@ def shortlist(values: Tensor, size: int) -> Tensor:
     return order[(torch.arange(size) + skipped).to(order.device)]
 
 
-@torch.no_grad()
-def draw_outcomes(
+def _draw_outcomes(
     criterion: Criterion,
     belief: Belief,
     X: Tensor,
     count: int,
     m: int,
-    num_baseline: int = 0,
-) -> Draws:
+    num_baseline: int,
+) -> _Draws:
     """At `n x d` points. Soft constraints are hard for the first `num_baseline`."""
     outputs = draw_functions(belief, X, count, criterion.seed)
     objectives, slacks = outcomes_of(criterion.outcomes, outputs, X.unsqueeze(1), m)
@@ -92,7 +91,7 @@ def draw_outcomes(
     if criterion.bounds is not None:
         objectives = objectives.clamp(*criterion.bounds)
     if slacks is None:
-        return Draws(objectives, torch.zeros_like(objectives[..., 0]))
+        return _Draws(objectives, torch.zeros_like(objectives[..., 0]))
 
     slacks = slacks.cpu().double()
     generator = Generator().manual_seed(criterion.seed + 1)
@@ -104,7 +103,7 @@ def draw_outcomes(
     shortfalls = (-slacks).clamp_min(0.0).flatten(end_dim=-2)
     typical = shortfalls.where(shortfalls > 0, torch.nan).nanmedian(0).values
     violations = (shortfalls / typical).nansum(1)
-    return Draws(objectives, violations.view(slacks.shape[:-1]))
+    return _Draws(objectives, violations.view(slacks.shape[:-1]))
 
 
 @torch.no_grad()
@@ -128,7 +127,7 @@ def draw_cover(
     # Points are tied best to the first ones, so some pending ones go there too.
     groups = baseline, pending[:_FIRST_PENDING], X, pending[_FIRST_PENDING:]
     points = torch.cat([group.to(X) for group in groups])
-    draws = draw_outcomes(criterion, belief, points, max(count, 1), m, len(baseline))
+    draws = _draw_outcomes(criterion, belief, points, max(count, 1), m, len(baseline))
     offsets = draws.objectives - front.ref_point
     known = front.known[front_rows(front.known.numpy(), front.ref_point.numpy())]
     known = known - front.ref_point

@@ -18,6 +18,11 @@ def distinct_rows(pool: Tensor, taken: Tensor) -> Tensor:
     return torch.from_numpy(first[first >= 0]).to(pool.device)
 
 
+def followed_by(rows: Tensor, others: Tensor) -> Tensor:
+    """The row numbers `rows`, and then those of the `others` that they lack."""
+    return torch.cat([rows, others[~torch.isin(others, rows)]])
+
+
 def is_near(pool: Tensor, taken: Tensor, distance: float) -> Tensor:
     """Which rows are within `distance` of one of `taken` in every coordinate."""
     gaps, _ = KDTree(taken.numpy()).query(

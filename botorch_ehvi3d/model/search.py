@@ -9,7 +9,7 @@ from botorch_ehvi3d.model.evidence import Evidence, Family, Fit
 from botorch_ehvi3d.model.hyperparameters import Hyperparameters
 from botorch_ehvi3d.posterior.kernels import MATERN, RBF
 
-# In units of an input's range. The rough cold start has it.
+# In units of an input's range. The rough cold starts have it.
 SHORT_LENGTHSCALE = 0.13
 # A warm start can stay in a poor optimum, so cold starts are tried as well whenever the
 # number of rows passes a power of this.
@@ -42,9 +42,25 @@ def search(evidence: Evidence, start: Hyperparameters | None, restart: bool) -> 
     attempt(smooth, Family(RBF))
     short = np.full_like(centre.log_lengthscales, math.log(SHORT_LENGTHSCALE))
     attempt(centre._replace(log_lengthscales=short), Family(MATERN, has_trend=True))
+    rippled = _likeliest_ripple(evidence, smooth)
+    attempt(rippled.hyperparameters, rippled.family)
     best = best_of(fits)
     families.remove(best.family)
     attempt_two_likeliest(best.hyperparameters, families)
+    return best_of(fits)
+
+
+def _likeliest_ripple(evidence: Evidence, start: Hyperparameters) -> Fit:
+    """The best start in which one input has a short lengthscale, and the rest long.
+
+    A descent from equal lengthscales seldom gets there, and takes the ripple for noise.
+    """
+    long = evidence.prior_mean.log_lengthscales + 1
+    fits = []
+    for is_short in np.eye(len(long), dtype=bool):
+        logs = np.where(is_short, math.log(SHORT_LENGTHSCALE), long)
+        values = start._replace(log_lengthscales=logs)
+        fits.append(evidence.fit_at(values, Family(RBF, has_trend=True)))
     return best_of(fits)
 
 

@@ -101,6 +101,8 @@ def propose(
     trials = history.trials
     context = dict(request.space.pinned.items() - history.problem.space.pinned.items())
     options = _options(history, request, context)
+    if not request.shared:
+        options.check_room()
     num_missing = settings.num_initial - len(trials.succeeded) - len(trials.pending)
     results = results_of(trials).of_measured() if num_missing < request.q else None
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.cover import shortlist_size
+from botorch_ehvi3d.geometry.rows import followed_by
 from botorch_ehvi3d.propose.options import Options
 from botorch_ehvi3d.propose.scorers import Value
 from botorch_ehvi3d.search.greedy import cover
@@ -59,9 +60,7 @@ def _spread_points(options: Options, size: int) -> Tensor:
         # A rare category must not be missed.
         is_untried = _untried_categories(options, X)[order]
         firsts = order[is_untried.byte().argmax(0)].unique()
-        rows = order[:size]
-        rows = torch.cat([rows, firsts[~torch.isin(firsts, rows)]])
-        return X[options.completable(X, rows)]
+        return X[options.completable(X, followed_by(order[:size], firsts))]
     unit_X = options.space.sample(size, generator)
     if (thrifty := options.thrifty_space()) is not None:
         unit_X = torch.cat([unit_X, thrifty.sample(size + options.num_left, generator)])

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.criteria.cover import shortlist_size
+from botorch_ehvi3d.geometry.rows import followed_by
 from botorch_ehvi3d.problem.space import SMALL_SPACE, SearchSpace
 from botorch_ehvi3d.problem.totals import Totals
 from botorch_ehvi3d.search.stock import OutOfStockError, Stock
@@ -64,19 +65,22 @@ class Options:
     def unit_pending(self) -> Tensor:
         return self.space.to_unit(torch.cat([self.running, self.batch]))
 
+    @property
+    def must_repeat(self) -> bool:
+        """Whether too few settings are new, so that some will be tried again."""
+        return self.pool is not None and len(self._new_rows) < self.num_left
+
     @cached_property
     def open_rows(self) -> Tensor:
         """The rows of the `pool` that may be chosen, which are enough for the batch."""
+        self.check_room()
+        if not self.may_repeat:
+            return self._new_rows
         pool = self.pool
         assert pool is not None
-        barred = self.unit_pending if self.may_repeat else self.unit_known
-        rows = pool[~self.space.is_known(self.space.to_unit(pool), barred)]
-        if len(rows) >= self.num_left:
-            return rows
-        if not (self.may_repeat and len(pool)):
-            raise ExhaustedError(self.q, len(rows) + len(self.batch), self.where)
-        # Too few are idle, so any setting may come again, also within the batch.
-        copies = math.ceil((self.num_left - len(rows)) / len(pool))
+        rows = self._rows_apart_from(self.unit_pending)
+        # If too few are idle, any setting may come again, also within the batch.
+        copies = math.ceil(max(self.num_left - len(rows), 0) / len(pool))
         return torch.cat([rows, pool.repeat(copies, 1)])
 
     @cached_property
@@ -91,13 +95,13 @@ class Options:
         copies = min(self.num_left, shortlist_size(self.num_left) // len(rows))
         return rows.repeat(max(copies, 1), 1)
 
-    @property
-    def must_repeat(self) -> bool:
-        """Whether too few settings are new, so that some will be tried again."""
-        if self.pool is None or not self.may_repeat:
-            return False
-        is_known = self.space.is_known(self.space.to_unit(self.pool), self.unit_known)
-        return int((~is_known).sum()) < self.num_left
+    def check_room(self) -> None:
+        """Raise `ExhaustedError` if the `pool` cannot fill the batch."""
+        if self.pool is None or (self.may_repeat and len(self.pool)):
+            return
+        if self.must_repeat:
+            num_new = len(self._new_rows) + len(self.batch)
+            raise ExhaustedError(self.q, num_new, self.where)
 
     def adding(self, X: Tensor) -> Self:
         return replace(self, batch=torch.cat([self.batch, X])) if len(X) else self
@@ -150,9 +154,16 @@ class Options:
     def completable(self, X: Tensor, rows: Tensor) -> Tensor:
         """The `rows` of `X`, and any others that a batch needs for the totals."""
         stock = self.stock(X)
-        if stock is None:
-            return rows
-        return torch.cat([rows, stock.reserve[~torch.isin(stock.reserve, rows)]])
+        return rows if stock is None else followed_by(rows, stock.reserve)
 
     def draw_seed(self) -> int:
         return int(torch.randint(2**31, (), generator=self.generator))
+
+    @cached_property
+    def _new_rows(self) -> Tensor:
+        return self._rows_apart_from(self.unit_known)
+
+    def _rows_apart_from(self, unit_X: Tensor) -> Tensor:
+        pool = self.pool
+        assert pool is not None
+        return pool[~self.space.is_known(self.space.to_unit(pool), unit_X)]

@@ -5,20 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.criteria.cover import draw_outcomes
-from botorch_ehvi3d.criteria.criterion import Criterion
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import MARGIN, past_the_worst, range_of
 from botorch_ehvi3d.integrals.link import Link
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.propose.candidates import expected_objectives
 
-_NUM_DRAWS = 15
 # In extents of the front. Noise hides its ends, so they need more room than usual.
 _NOISY_MARGIN = 0.3
 # A front narrower than this share of the observed range has collapsed.
 _COLLAPSED = 0.01
-# Doubt moves the reference point by at most this multiple of the front's extent.
+# A scout moves the reference point by at most this multiple of the front's extent.
 _MAX_WIDENING = 3
 
 
@@ -29,34 +26,21 @@ class Window(NamedTuple):
     extent: Tensor
 
 
-def find_window(model: Model, front: Tensor, near: Tensor, seed: int) -> Window:
+def find_window(model: Model, front: Tensor) -> Window:
     """A little past the worst values on the front, where the user has given none.
-
-    That front is the predicted one or, if those reach farther, a typical one of the
-    posterior's draws. Otherwise a model that is wrong about an end would stay so.
 
     Args:
         front: Unit points on the predicted front.
-        near: Those, and others that may be on the true one.
     """
-    observed = model.observed_objectives
-    span = range_of(observed)
+    span = range_of(model.observed_objectives)
     objectives, risk = expected_objectives(model, front)
     likely = torch.cat([objectives[risk == 0], model.feasible_objectives])
     nadir, ideal = _nadir_and_ideal(model, likely)
-
-    ref_point = model.problem.ref_point()
-    if ref_point.isnan().any():
-        farthest = nadir - _MAX_WIDENING * (ideal - nadir)
-        # Along a long tail, that would leave only the front's ends worth anything.
-        has_bad_tail = _objective_link(model).signs < 0
-        farthest = farthest.where(~has_bad_tail, nadir)
-        drawn = _drawn_nadir(model, near, seed)
-        margin = _NOISY_MARGIN if model.is_noisy else MARGIN
-        found = past_the_worst(drawn.maximum(farthest).minimum(nadir), ideal, margin)
-        if model.objective_limits is not None:
-            found = found.minimum(model.objective_limits[1] - _COLLAPSED * span)
-        ref_point = found.where(ref_point.isnan(), ref_point)
+    found = past_the_worst(nadir, ideal, _NOISY_MARGIN if model.is_noisy else MARGIN)
+    if model.objective_limits is not None:
+        found = found.minimum(model.objective_limits[1] - _COLLAPSED * span)
+    given = model.problem.ref_point()
+    ref_point = found.where(given.isnan(), given)
     return Window(ref_point, (ideal - ref_point).where(ideal > ref_point, span))
 
 
@@ -67,26 +51,6 @@ def wider_window(model: Model, window: Window) -> Window:
     widening = widening.minimum(_MAX_WIDENING * window.extent)
     widening = widening.where(model.problem.ref_point().isnan(), 0.0)
     return Window(window.ref_point - widening, window.extent + widening)
-
-
-def _drawn_nadir(model: Model, unit_X: Tensor, seed: int) -> Tensor:
-    """The median nadir of the fronts that draws at `unit_X` and the results make."""
-    known = model.feasible_objectives
-    if model.is_noisy:
-        unit_X = torch.cat([unit_X, model.contenders])
-        known = known[:0]
-    belief = model.scored_belief
-    criterion = Criterion(
-        model.scored_outcomes, seed=seed, bounds=model.objective_limits
-    )
-    m = model.problem.num_objectives
-    draws = draw_outcomes(criterion, belief, model.encode(unit_X), _NUM_DRAWS, m)
-    nadirs = []
-    for objectives, violations in zip(*draws, strict=True):
-        Y = torch.cat([objectives[violations == 0], known])
-        Y = Y if len(Y) else model.observed_objectives
-        nadirs.append(Y[is_nondominated(Y)].amin(0))
-    return torch.stack(nadirs).median(0).values
 
 
 def _nadir_and_ideal(model: Model, Y: Tensor) -> tuple[Tensor, Tensor]:

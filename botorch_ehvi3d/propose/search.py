@@ -40,12 +40,8 @@ class Search:
         space = options.space
         pool = None if options.pool is None else space.to_unit(options.open_rows)
         self._front = self._predict_front(space, pool)
-        near = self._front
-        if pool is None:
-            near = with_jumps(near, space, options.generator)
-        seed = options.draw_seed()
-        window = find_window(model, self._front, near, seed)
-        self.scorers = Scorers(model, window, seed)
+        window = find_window(model, self._front)
+        self.scorers = Scorers(model, window, options.draw_seed())
 
     def batch(self) -> Tensor:
         """The points that are still lacking, or fewer if too few new ones are found."""

@@ -275,3 +275,16 @@ def test_fitting_draws_no_random_numbers():
 def test_bad_input_is_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         fit_gp(**{"X": rand(5, 3), "Y": rand(5, 2)} | options)
+
+
+@pytest.mark.parametrize("column", [0, 3, 7])
+def test_a_ripple_along_one_of_many_inputs_is_no_noise(column):
+    def f(X):
+        return X.sum(1) + 0.3 * (30 * X[:, column]).sin()
+
+    X = rand(50, 8)
+    gp = fit_in_unit_cube(X, Output(f(X), bad_side=1.0))
+    assert not gp.findings.is_noisy
+    new = rand(200, 8)
+    errors = as_belief([gp]).solver.means(new)[:, 0] - f(new)
+    assert errors.abs().median() < 0.02
