@@ -17,6 +17,7 @@ from botorch_ehvi3d.criteria.classes.monte_carlo import (
     qNEHVI,
     qNoisyExpectedHypervolumeImprovement,
 )
+from botorch_ehvi3d.criteria.classes.multi_fidelity import LogMultiFidelityEHVI
 from botorch_ehvi3d.criteria.classes.noisy_front import LogNEHVI
 from botorch_ehvi3d.criteria.classes.observed_front import (
     EHVI,
@@ -34,7 +35,7 @@ from botorch_ehvi3d.integrations.patching import patch_botorch
 from botorch_ehvi3d.loop.campaign import Campaign
 from botorch_ehvi3d.loop.optimizer import Optimizer
 from botorch_ehvi3d.model.fit_gp import fit_gp
-from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
+from botorch_ehvi3d.problem.parameters import Choice, Fidelity, Integer, Real
 
 __all__ = [
     "EHVI",
@@ -43,8 +44,10 @@ __all__ = [
     "Campaign",
     "Choice",
     "ExpectedHypervolumeImprovement",
+    "Fidelity",
     "Integer",
     "LogEHVI",
+    "LogMultiFidelityEHVI",
     "LogNEHVI",
     "LogPoI",
     "LogTEHVI",

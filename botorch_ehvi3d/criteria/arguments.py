@@ -79,15 +79,15 @@ def check_room(bounds: Tensor, ref_point: Tensor) -> None:
         )
 
 
-def as_indices(values: Any, num_outputs: int, name: str) -> list[int]:
+def as_indices(values: Any, count: int, name: str, kind: str = "outputs") -> list[int]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, Sequence) and all(
-        isinstance(i, Integral) and -num_outputs <= int(i) < num_outputs for i in values
+        isinstance(i, Integral) and -count <= int(i) < count for i in values
     ):
-        indices = [int(i) % num_outputs for i in values]
+        indices = [int(i) % count for i in values]
         if len(set(indices)) == len(indices):
             return indices
     raise ValueError(
-        f"`{name}` refers to outputs {values!r}, but there are {num_outputs}. Use "
-        f"distinct whole numbers from 0 to {num_outputs - 1}."
+        f"`{name}` refers to {kind} {values!r}, but there are {count}. Use "
+        f"distinct whole numbers from 0 to {count - 1}."
     )

@@ -7,6 +7,7 @@
 TEHVI is not sampled, since its bounds may hold none of the draws. It is refused.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +21,12 @@ from botorch_ehvi3d.criteria.cover import Cover, draw_cover
 from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front, Pending
 from botorch_ehvi3d.criteria.dead_ends import DeadEnds
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
-from botorch_ehvi3d.criteria.drawn_fronts import hopeful_rows
+from botorch_ehvi3d.criteria.drawn_fronts import count_fronts, hopeful_rows
+from botorch_ehvi3d.criteria.fidelity_scoring import (
+    CheapRunScorer,
+    Fidelities,
+    FidelityScorer,
+)
 from botorch_ehvi3d.criteria.lines import Lines, find_lines
 from botorch_ehvi3d.criteria.outcomes import ExactOutcomes, OutcomeMap
 from botorch_ehvi3d.criteria.ray_gains import ExactRayGains, RayGains, SampledRayGains
@@ -147,6 +153,34 @@ class ScorerBuilder:
                 "reads each point on its own. Use BoTorch's `optimize_acqf_discrete`."
             )
         return draw_cover(self._criterion, self.belief, front, X, pending, rays)
+
+    def by_fidelity(self, fidelities: Fidelities, pending: Tensor) -> FidelityScorer:
+        """The scorer of a run's worth for its cost, given `p x d` pending runs.
+
+        The front is that of real runs, and the outputs are independent Gaussians.
+        """
+        is_real = fidelities.realness(pending) == 1
+        points = fidelities.encode(pending)
+        criterion = self._criterion
+        baseline = self._front.baseline
+        uncertain = self._front.uncertain_points(points)
+        if criterion.num_samples is None and uncertain is not None:
+            assert self._exact is not None
+            count = count_fronts(
+                self._exact.hard,
+                self.belief,
+                self._front.ref_point,
+                uncertain,
+                0 if baseline is None else len(baseline),
+            )
+            criterion = replace(criterion, num_samples=count)
+        front = self._front._replace(
+            baseline=self._front.uncertain_points(points[is_real])
+        )
+        cheap = CheapRunScorer(
+            criterion, self.belief, front, points[~is_real], fidelities
+        )
+        return FidelityScorer(self.by_boxes(points[is_real]), cheap, fidelities)
 
     def expected(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The likely objectives at `n x d` points, and which of those are feasible."""

@@ -101,7 +101,7 @@ def _integrate(
                     if is_chance or not side.is_plain:
                         _tabulate(side, normal, row, is_chance, is_wide, table, start)
                     else:
-                        _tabulate_plain(normal, row, is_wide, with_slopes, table, start)
+                        _tabulate_plain(side, normal, row, is_wide, with_slopes, table)
                     size *= larger(1.0, table[VALUE, start])
                 total, exponent = sum_boxes(
                     table, lower, upper, f, e, is_wide, with_slopes, work
@@ -184,30 +184,31 @@ def whole_mass(side: Any, normal: Normal) -> Wide:
 
 @helper
 def _tabulate_plain(
+    side: Any,
     normal: Normal,
     edges: NDArray,
     is_wide: bool,
     with_slopes: bool,
     table: Table,
-    first: int,
 ) -> None:
-    """G = lead+ + std phi (1 - |z| R). Its slopes are P(Z > t) and phi."""
+    """G = lead+ + std phi (1 - |z| R). Its slopes are P(Z > t) and phi.
+
+    A gap lacks the lead, and its slope by the mean lacks the lead's.
+    """
+    leads_below = -math.inf if side.is_gap else 0.0
     for i in range(len(edges)):
-        column = first + i
+        column = side.objective * len(edges) + i
         if edges[i] == math.inf:
             _put(table, column, _zero())
             continue
         z, density, n, ratio, remainder, lead = make_end(normal, edges[i], False)
-        exponent = select(z < 0.0, 0.0, n) if is_wide else spread(0.0)
+        has_lead = z < leads_below
+        exponent = select(has_lead, 0.0, n) if is_wide else spread(0.0)
         density *= power_of_two(n - exponent)
-        value = larger(lead, 0.0) + normal[1] * density * remainder
+        value = select(has_lead, lead, 0.0) + normal[1] * density * remainder
         if is_wide or with_slopes:
-            entry = (
-                value,
-                select(z < 0.0, 1.0, 0.0) + density * ratio,
-                density,
-                exponent,
-            )
+            by_mean = select(has_lead, 1.0, 0.0) + density * ratio
+            entry = value, by_mean, density, exponent
             _put(table, column, normalize(entry) if is_wide else entry)
         else:
             table[VALUE, column] = value

@@ -45,6 +45,8 @@ class Side(NamedTuple):
         latent_top: The top before the warp; likewise the next two.
         plateau: The latent width from the top to the cap, and `whole` that from the
             lower end to the cap.
+        is_gap: Whether G is only what the deviation adds to it. Such a side is plain,
+            and that of the last objective.
     """
 
     objective: int
@@ -63,6 +65,7 @@ class Side(NamedTuple):
     is_plain: bool = True
     is_mirrored: bool = False
     is_truncated: bool = False
+    is_gap: bool = False
 
     def between(self, bottom: float, top: float, cap: float, lower: float) -> Self:
         """With these ends, which are values of the warped Gaussian."""
@@ -183,7 +186,8 @@ def _log_terms(
     side: Side, mean: Tensor, std: Tensor, t: Tensor, is_chance: bool
 ) -> list[Tensor]:
     if side.is_plain and not is_chance:
-        return [normal.log_expected_excess(std, t - mean)]
+        lag = (t - mean).abs() if side.is_gap else t - mean
+        return [normal.log_expected_excess(std, lag)]
 
     def stretch(a: Tensor | float, b: float, width: Tensor | float) -> normal.Interval:
         return normal.interval(std, a - mean, b - mean, mean.new_zeros(()) + width)

@@ -123,6 +123,13 @@ def log_survival(z: Tensor) -> Tensor:
     return torch.where(z < 0, torch.log1p(-log_beyond.exp()), log_beyond)
 
 
+def log_chance_above_zero(mean: Tensor, std: Tensor) -> Tensor:
+    """log P(mean + Z >= 0)."""
+    z, _, certain = _standardize(-mean, std)
+    logs = log_survival(z).masked_fill(certain, 0.0)
+    return logs.masked_fill(certain & (mean < 0), -math.inf)
+
+
 class Interval(NamedTuple):
     """A normal's integrals from `lower` to `upper`, relative to its peak there.
 

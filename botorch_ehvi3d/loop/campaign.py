@@ -1,6 +1,6 @@
 """The optimisation loop, by name and in tables."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +17,7 @@ from botorch_ehvi3d.loop.report import named_results, results, slips
 from botorch_ehvi3d.loop.report.choices import read_weights, recommend
 from botorch_ehvi3d.loop.report.diagnosis import Diagnosis
 from botorch_ehvi3d.loop.running.outputs import NamedCall
+from botorch_ehvi3d.model.context import moved
 from botorch_ehvi3d.problem.campaign_arguments import (
     from_names,
     read_ref_point,
@@ -29,8 +30,10 @@ from botorch_ehvi3d.problem.given import (
     read_context,
     read_points,
     read_values,
+    refuse_level,
 )
-from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
+from botorch_ehvi3d.problem.inputs import Values
+from botorch_ehvi3d.problem.parameters import Choice, Fidelity, Integer, Real
 from botorch_ehvi3d.problem.problem import Problem, sem_column
 from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.problem.totals import Totals
@@ -85,7 +88,8 @@ class Campaign:
     ) -> None:
         """
         Args:
-            inputs: A `Real`, an `Integer` or a `Choice` for each name.
+            inputs: A `Real`, an `Integer` or a `Choice` for each name, and at most one
+                `Fidelity`.
             objectives: For each name `"max"`, `"min"`, or a target: a number or
                 `(low, high)`. An input may be an objective too.
             constraints: Texts such as `"a + b <= 1"`, `"a * b <= 32"` or
@@ -169,6 +173,14 @@ class Campaign:
         values = point * self._history.problem.outcomes.signs
         return dict(zip(self._problem.objectives, values.tolist(), strict=True))
 
+    @property
+    def spent(self) -> float:
+        """What counts against a `budget`: the cost of all trials that have ended.
+
+        Without a `Fidelity`, each costs 1.
+        """
+        return float(self._history.cost_of(self._history.trials.ended))
+
     def ask(
         self,
         q: int = 1,
@@ -184,7 +196,8 @@ class Campaign:
             shared: Inputs that have one value in the whole batch. It is chosen for the
                 batch's expected gain.
             fixed: `{name: value}` for inputs that are given this time.
-            candidates: A table of settings to choose among.
+            candidates: A table of settings to choose among. If it has no column for a
+                `Fidelity`, each is offered at every level.
             totals: Texts such as `"dye <= 20"`, with the left side summed over the
                 batch.
         """
@@ -196,7 +209,8 @@ class Campaign:
         space = narrowed(self._problem, given, "fixed", chosen)
         pool = None
         if candidates is not None:
-            pool = self._read_points(candidates, "candidates", given).X
+            defaults = [level | given for level in space.ladder.names]
+            pool = self._read_points(candidates, "candidates", defaults).X
         texts = [totals] if isinstance(totals, str) else list(totals or ())
         limits = Totals(self._problem, texts) if texts else None
         trials = self._engine.ask(q, space, pool, columns, limits)
@@ -252,8 +266,11 @@ class Campaign:
             arguments = revised_arguments(old.problem.definition, changes)
             settings = old.settings
             start = None if settings.has_default_start else settings.num_initial
+            inputs = arguments["inputs"]
             context = {
-                k: x for k, x in old.observed.items() if k in arguments["inputs"]
+                name: value
+                for name, value in old.observed.items()
+                if name in inputs and not isinstance(inputs[name], Fidelity)
             }
             kept: dict[str, Any] = {
                 "seed": settings.seed,
@@ -267,7 +284,7 @@ class Campaign:
     def run(
         self,
         f: Callable[[dict[str, Any]], Mapping[str, Any]],
-        budget: int,
+        budget: float,
         q: int = 1,
         executor: Executor | None = None,
         checkpoint: PathLike | None = None,
@@ -279,11 +296,13 @@ class Campaign:
         """As `Optimizer.run`, with an `f` that takes and returns a dict by name.
 
         `f` may return `<output>_sem`, and `None` for a value that it did not measure.
+        With a `Fidelity`, `budget` is the total cost of all trials. It is never
+        exceeded, and the run ends when it would not pay for another real one.
         """
         check_functions(f, stop)
         self._engine.run(
             NamedCall(f, self._problem),
-            self.ask,
+            lambda count, fixed: self.ask(count, fixed=fixed),
             budget,
             q,
             executor,
@@ -333,9 +352,10 @@ class Campaign:
         n = as_count(n, "n")
         problem = self._problem
         factors = read_weights(weights, problem)
-        values = problem.by_column(read_values(problem, fixed, "fixed"))
+        values = read_values(problem, fixed, "fixed")
+        refuse_level(problem, values, "fixed")
         with self._engine.lock:
-            front = self._engine.choices(values).front(problem)
+            front = self._engine.choices(problem.by_column(values)).front(problem)
             if not front.firsts:
                 raise ValueError(
                     "No tried setting is in today's space and expected to meet every "
@@ -351,7 +371,10 @@ class Campaign:
         `<output>_low` and `<output>_high` are the 95% interval of the next measurement,
         and `extrapolated` says whether the setting lies far outside what was tried.
         """
-        X, labels = self._read_points(table, "table", self._history.observed)
+        space = self._problem.space
+        defaults = self._history.observed | space.ladder.names[-1]
+        X, labels = self._read_points(table, "table", [defaults])
+        X = moved(space, X, space.ladder.levels[-1])
         frame = named_results.predictions_table(
             self._history, X, self._engine.predict(X)
         )
@@ -462,10 +485,10 @@ class Campaign:
             )
 
     def _read_points(
-        self, table: Any, argument: str, given: Mapping[str, Any]
+        self, table: Any, argument: str, defaults: Sequence[Values]
     ) -> Points:
         return read_points(
-            self._problem, table, argument, given, self._history.trials.units
+            self._problem, table, argument, defaults, self._history.trials.units
         )
 
     def _with_errors(self, outputs: str | Iterable[str]) -> list[str]:

@@ -24,11 +24,12 @@ from botorch_ehvi3d.loop.report.gain import best_gain, volume_to_beat
 from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.loop.running.outputs import Caller
-from botorch_ehvi3d.loop.running.run_loop import RunLoop
+from botorch_ehvi3d.loop.running.run_loop import RunLoop, read_budget
 from botorch_ehvi3d.model.context import Context
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.model.fitting import ModelFactory
-from botorch_ehvi3d.model.results import results_of
+from botorch_ehvi3d.model.results import has_model
+from botorch_ehvi3d.problem.inputs import Values
 from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.problem.totals import Totals
 from botorch_ehvi3d.propose.batch import Proposal, Request, propose
@@ -129,8 +130,8 @@ class Engine:
     def run(
         self,
         call: Caller,
-        ask: Callable[[int], object],
-        budget: int,
+        ask: Callable[[int, Values], object],
+        budget: float,
         q: int,
         executor: Executor | None,
         path: PathLike | None,
@@ -138,7 +139,8 @@ class Engine:
         asynchronous: bool,
         stop: Callable[[], object],
     ) -> None:
-        budget, q = as_count(budget, "budget", minimum=0), as_count(q, "q")
+        total = read_budget(budget, self.history.problem.space.ladder)
+        q = as_count(q, "q")
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(
                 f"`executor` is a {type(executor).__name__}. Pass a "
@@ -151,8 +153,8 @@ class Engine:
         path = None if path is None else Path(path).expanduser()
         with self._ledger.running(path):
             evaluator = Evaluator(call, self._ledger, executor, path)
-            loop = RunLoop(self.history, evaluator, ask, q, asynchronous, stop)
-            loop.spend(budget, progress)
+            loop = RunLoop(self.history, evaluator, ask, total, q, asynchronous, stop)
+            loop.spend(progress)
 
     def save(self, path: PathLike, overwrite: bool) -> None:
         self._ledger.save(Path(path).expanduser(), overwrite)
@@ -200,8 +202,7 @@ class Engine:
         ref_point = results.fixed_reference_point(history)
         volume = self.hypervolume(None)
         is_starting = len(history.trials.succeeded) < history.settings.num_initial
-        has_model = results_of(history.trials).has_values.all()
-        if ref_point is None or is_starting or not has_model:
+        if ref_point is None or is_starting or not has_model(history.trials):
             return math.inf
         with self.lock, torch.inference_mode(False), one_thread():
             if not (volume or history.context):

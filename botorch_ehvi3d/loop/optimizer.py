@@ -372,7 +372,7 @@ class Optimizer:
         like, num_outputs = self._like, self._history.problem.num_outputs
         self._engine.run(
             TensorCall(f, like.dtype, like.device, num_outputs),
-            self.ask,
+            lambda count, _: self.ask(count),
             budget,
             q,
             executor,

@@ -54,14 +54,14 @@ Start = Sequence[float] | None
 
 
 def fit_outputs(
-    domain: Domain,
+    domains: Sequence[Domain],
     outputs: Sequence[Output],
     starts: Sequence[Start],
     restart: bool,
     most_rows: int,
     objectives: Callable[[Tensor], Tensor],
 ) -> list[OutputGP]:
-    """One GP for each output, by maximum a posteriori.
+    """One GP for each output, in its own domain, by maximum a posteriori.
 
     Args:
         restart: Whether to try cold starts as well.
@@ -70,7 +70,7 @@ def fit_outputs(
     """
     choices = [
         _choose(domain, output, start, restart)
-        for output, start in zip(outputs, starts, strict=True)
+        for domain, output, start in zip(domains, outputs, starts, strict=True)
     ]
     if all(len(readings.rows) <= most_rows for _, readings in choices):
         return [_condition(gp, readings) for gp, readings in choices]

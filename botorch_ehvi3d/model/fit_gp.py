@@ -127,7 +127,8 @@ def fit_gp(
     ]
     domain = Domain(X, box, Inputs(X.shape[1]), torch.finfo(like.dtype).eps)
     with one_thread():
-        gps = fit_outputs(domain, outputs, starts, restart, _MAX_MODELLED, signs.mul)
+        domains = [domain] * len(outputs)
+        gps = fit_outputs(domains, outputs, starts, restart, _MAX_MODELLED, signs.mul)
     with torch.inference_mode(False):
         model = FittedModelList(*(gp.as_model() for gp in gps)).eval().to(like)
     model.input_names = list(input_names)

@@ -30,8 +30,9 @@ class Model:
     expected to succeed and counts as a constraint.
 
     Attributes:
-        encode: Maps the unit cube to the inputs of `belief`.
-        Y: The quantities at `unit_X`, with NaN where they were not measured.
+        encode_run: Maps the unit cube to the inputs of `belief`. Only this heeds the
+            level of a fidelity: all else speaks of the real one.
+        Y: The quantities at `unit_X`, with NaN where no real run has measured them.
         is_noisy: Whether the front is in doubt, as some of `Y` has noise.
         formulas: What `belief` is made by, if the problem has any.
         gps: The built-in fit of each measured output; none for a user's own model.
@@ -43,7 +44,7 @@ class Model:
 
     problem: Problem
     belief: Belief
-    encode: Encoder
+    encode_run: Encoder
     outcomes: OutcomeMap
     unit_X: Tensor
     Y: Tensor
@@ -54,6 +55,9 @@ class Model:
     starts: list[list[float]] | None = None
     rows_to_repeat: Sequence[int] = ()
     must_be_beaten: Tensor | bool = True
+
+    def encode(self, unit_X: Tensor) -> Tensor:
+        return self.encode_run(self.problem.space.at_real_level(unit_X))
 
     def with_wider_deviations(self, factors: Sequence[float]) -> Self:
         """In which each built-in fit's deviations are larger by its factor."""

@@ -23,6 +23,7 @@ from botorch_ehvi3d.model.driver import Start, fit_output, fit_outputs
 from botorch_ehvi3d.model.fitted import MIN_RESULTS_TO_FIT, Model
 from botorch_ehvi3d.model.formulas import FormulaModel
 from botorch_ehvi3d.model.goals import describe_outputs
+from botorch_ehvi3d.model.levels import Layout, LevelGP, with_findings_of_sources
 from botorch_ehvi3d.model.outliers import LARGEST_VALUE
 from botorch_ehvi3d.model.output import Output
 from botorch_ehvi3d.model.output_gp import OutputGP, as_belief
@@ -83,39 +84,69 @@ def fit_model(
         if factory is not None and results.is_complete.sum() >= MIN_RESULTS_TO_FIT:
             return _around_factory(results, factory)
         check_model_size(len(results.X), results.X.shape[1], "This `Optimizer`")
-        if starts is not None and len(starts) == results.problem.num_outputs:
+        count = results.problem.num_outputs * len(results.problem.space.ladder)
+        if starts is not None and len(starts) == count:
             restart = is_restart_due(rows_before, len(results.X))
             # Old hyperparameters may not suit new results, which cold starts survive.
             with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError):
-                return _built_in(results, context or {}, starts, restart)
-        cold = [None] * results.problem.num_outputs
-        return _built_in(results, context or {}, cold, restart=True)
+                return _built_in(results, _Fitter(context or {}, starts, restart))
+        return _built_in(results, _Fitter(context or {}, [None] * count, restart=True))
 
 
-def _built_in(
-    results: Results, context: Context, starts: Sequence[Start], restart: bool
-) -> Model:
+class _Fitter:
+    """Fits one level's outputs at a time.
+
+    Attributes:
+        starts: One for each level and output. Each fit leaves its own in their place.
+    """
+
+    def __init__(
+        self, context: Context, starts: Sequence[Start], restart: bool
+    ) -> None:
+        self.starts = [list(start or ()) for start in starts]
+        self._context = context
+        self._restart = restart
+
+    def fit(
+        self, results: Results, domains: Sequence[Domain], slots: Sequence[int]
+    ) -> list[OutputGP]:
+        """`slots` are the places of the outputs among the `starts`."""
+        problem = results.problem
+        outputs = describe_outputs(results)
+
+        def objectives(Y: Tensor) -> Tensor:
+            return problem.outcomes.feasible_objectives(problem.compute(results.X, Y))
+
+        starts = [self.starts[slot] for slot in slots]
+        gps = fit_outputs(
+            domains, outputs, starts, self._restart, _MAX_MODELLED, objectives
+        )
+        for slot, gp in zip(slots, gps, strict=True):
+            self.starts[slot] = gp.fit.hyperparameters.as_start()
+        is_own = matches(problem.space, results.X, self._context).categories.numpy()
+        return [
+            _pooled_or_alone(gp, output, is_own)
+            for gp, output in zip(gps, outputs, strict=True)
+        ]
+
+
+def _built_in(results: Results, fitter: _Fitter) -> Model:
     problem = results.problem
     space = problem.space
     unit_X = space.to_unit(results.X)
     features = space.features(unit_X)
     domain = Domain(features, _box(space, unit_X, features), space.model_inputs)
-    outputs = describe_outputs(results)
+    if space.ladder.has_cheap_levels:
+        layout = Layout(domain, space.level_factor, space.ladder.places)
+        gps = _fit_levels(results, layout, fitter)
+    else:
+        count = problem.num_outputs
+        gps = fitter.fit(results, [domain] * count, range(count))
 
-    def objectives(Y: Tensor) -> Tensor:
-        return problem.outcomes.feasible_objectives(problem.compute(results.X, Y))
-
-    gps = fit_outputs(domain, outputs, starts, restart, _MAX_MODELLED, objectives)
-    next_starts = [gp.fit.hyperparameters.as_start() for gp in gps]
-    is_own = matches(space, results.X, context).categories.numpy()
-    gps = [
-        _pooled_or_alone(gp, output, is_own)
-        for gp, output in zip(gps, outputs, strict=True)
-    ]
-
-    believed, is_real = _believed(results, gps)
-    is_doubtful = torch.zeros_like(is_real)
-    for gp, output in zip(gps, outputs, strict=True):
+    believed, has_worked = _believed(results, gps)
+    is_doubtful = torch.zeros_like(has_worked)
+    for gp in gps:
+        output = gp.variant.readings.output
         rows = list(gp.findings.glitches)
         is_doubtful[rows] |= output.bad_side * (output.y[rows] - np.median(gp.y)) < 0
     success_gps = _fit_success(believed, space.features, domain.bounds, domain.inputs)
@@ -125,9 +156,30 @@ def _built_in(
         _as_model(believed, belief, space.features, is_noisy),
         gps=gps,
         success_gps=success_gps,
-        starts=next_starts,
-        rows_to_repeat=is_doubtful[is_real].nonzero().flatten().tolist(),
+        starts=fitter.starts,
+        rows_to_repeat=is_doubtful[has_worked].nonzero().flatten().tolist(),
     )
+
+
+def _fit_levels(results: Results, layout: Layout, fitter: _Fitter) -> list[OutputGP]:
+    """Each output's GP at the real level, which builds on those of the cheaper ones."""
+    problem = results.problem
+    names = list(problem.outputs)
+    stacks: dict[str, list[LevelGP]] = {name: [] for name in names}
+    for rung in range(len(problem.space.ladder)):
+        own = results.at_level(rung)
+        if not (own.problem.objectives and own.problem.outputs):
+            continue
+        measured = list(own.problem.outputs)
+        domains = [layout.domain_after(stacks[name]) for name in measured]
+        slots = [rung * len(names) + names.index(name) for name in measured]
+        for name, gp in zip(measured, fitter.fit(own, domains, slots), strict=True):
+            fields = gp.variant, gp.fit, gp.findings
+            sources = tuple(stacks[name])
+            stacks[name].append(
+                LevelGP(*fields, layout=layout, rung=rung, sources=sources)
+            )
+    return [with_findings_of_sources(stack[-1]) for stack in stacks.values()]
 
 
 def _box(space: SearchSpace, unit_X: Tensor, features: Tensor) -> Tensor:
@@ -157,23 +209,24 @@ def _pooled_or_alone(pooled: OutputGP, output: Output, is_own: NDArray) -> Outpu
 def _believed(results: Results, gps: Sequence[OutputGP]) -> tuple[Results, Tensor]:
     """The results without the readings that the fits discount, and which rows are left.
 
-    A penalty says that its evaluation failed.
+    A penalty says that its evaluation failed. A cheap run has measured nothing real.
     """
     bounds = results.problem.output_bounds().clamp(-LARGEST_VALUE, LARGEST_VALUE)
     Y = results.Y.clamp(*bounds)
-    is_real = torch.ones(len(Y), dtype=torch.bool)
+    Y[~results.is_real] = torch.nan
+    has_worked = torch.ones(len(Y), dtype=torch.bool)
     for j, gp in enumerate(gps):
         Y[list(gp.findings.discounted()), j] = torch.nan
-        is_real[list(gp.findings.penalties)] = False
-    if not is_real.any():
-        is_real.fill_(True)
+        has_worked[list(gp.findings.penalties)] = False
+    if not has_worked.any():
+        has_worked.fill_(True)
     believed = results._replace(
-        X=results.X[is_real],
-        Y=Y[is_real],
-        Y_var=results.Y_var[is_real],
-        failed=torch.cat([results.failed, results.X[~is_real]]),
+        X=results.X[has_worked],
+        Y=Y[has_worked],
+        Y_var=results.Y_var[has_worked],
+        failed=torch.cat([results.failed, results.X[~has_worked]]),
     )
-    return believed, is_real
+    return believed, has_worked
 
 
 def _around_factory(results: Results, factory: ModelFactory) -> Model:

@@ -56,6 +56,11 @@ class OutputGP:
         return self.variant.readings.rows
 
     @property
+    def points(self) -> Tensor:
+        """Those of its `rows`, as its `as_part` takes them."""
+        return self.variant.readings.X
+
+    @property
     def y(self) -> NDArray:
         return self.variant.readings.y
 
@@ -113,14 +118,14 @@ class OutputGP:
         else:
             # The constructor would round small variances up.
             likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
-        slopes = self._slopes()
+        slopes = self.slopes()
         model: Any = SingleTaskGP(
             readings.X.clone(),
             torch.from_numpy(self.y).unsqueeze(1),
             likelihood=likelihood,
             covar_module=ScaleKernel(kernel, **_parameter("outputscale", fit.variance)),
             mean_module=Trend(
-                fit.constant - 0.5 * slopes.sum(), slopes, self._curvatures()
+                fit.constant - 0.5 * slopes.sum(), slopes, self.curvatures()
             ),
             outcome_transform=transform,
             input_transform=Normalize(d, bounds=readings.domain.bounds.clone()),
@@ -169,10 +174,10 @@ class OutputGP:
 
         # The trend and the bowl are about the box's centre, and not about `shift`.
         centre = (shift - domain.bounds.mean(0)) * scale
-        slopes = lengthscales * self._slopes()
+        slopes = lengthscales * self.slopes()
         constant = fit.constant + centre @ slopes
         residuals = torch.from_numpy(self.targets) - constant - points @ slopes
-        bends = self._curvatures() * lengthscales**2
+        bends = self.curvatures() * lengthscales**2
         constant = constant + centre.square() @ bends
         slopes = slopes + 2 * centre * bends
         tensors = GPTensors(
@@ -187,12 +192,13 @@ class OutputGP:
         )
         return Part(kernel, GPTensors(*(x[None] for x in tensors)))
 
-    def _slopes(self) -> Tensor:
+    def slopes(self) -> Tensor:
         """Those of the targets' prior mean across the box, around its centre."""
         sample = evenly(np.arange(len(self.y)), SAMPLE_SIZE)
         return torch.from_numpy(self.variant.evidence(sample).slopes(self.fit))
 
-    def _curvatures(self) -> Tensor:
+    def curvatures(self) -> Tensor:
+        """The bowl's factors on the squares of the same coordinates."""
         weights = bowl_weights(self.variant.readings.domain.inputs)
         return torch.from_numpy(self.version.bowl * weights)
 
@@ -201,7 +207,7 @@ def as_belief(gps: Sequence[OutputGP]) -> Belief:
     """What `read_model` would make of their models, at a fraction of the cost."""
     link = Link(torch.cat([gp.link.fields for gp in gps], 1))
     solver = FastSolver([gp.as_part() for gp in gps])
-    return Belief(solver, link, False, 0, gps[0].variant.readings.X)
+    return Belief(solver, link, False, 0, gps[0].points)
 
 
 def read_hyperparameters(

@@ -27,8 +27,12 @@ class Results(NamedTuple):
 
     @property
     def has_values(self) -> Tensor:
-        """For each output, whether it has enough for a model."""
-        return (self.Y.abs() <= LARGEST_VALUE).sum(0) >= MIN_RESULTS_TO_FIT
+        """For each output, whether real runs have given enough for a model."""
+        return _are_enough(self.Y[self.is_real])
+
+    @property
+    def is_real(self) -> Tensor:
+        return self.problem.space.ladder.is_real(self.X)
 
     @property
     def is_complete(self) -> Tensor:
@@ -40,18 +44,37 @@ class Results(NamedTuple):
 
         `None` if that leaves no objective, or no output.
         """
-        has_values = self.has_values
+        part = self._with_only(self.has_values)
+        return part if part.problem.objectives and part.problem.outputs else None
+
+    def at_level(self, rung: int) -> "Results":
+        """As if no other had been measured, without the outputs that this one lacks."""
+        is_own = (self.problem.space.ladder.rungs(self.X) == rung).unsqueeze(1)
+        Y = self.Y.where(is_own, torch.nan)
+        own = self._replace(Y=Y, Y_var=self.Y_var.where(is_own, torch.nan))
+        return own._with_only(_are_enough(Y))
+
+    def _with_only(self, has_values: Tensor) -> "Results":
         if has_values.all():
             return self
         problem = self.problem
         is_lacking = problem.readers[~has_values].any(0)
         pairs = zip(problem.quantities.items(), is_lacking, strict=True)
         part = problem.with_quantities(dict(item for item, lacks in pairs if not lacks))
-        if not (part.objectives and part.outputs):
-            return None
         return self._replace(
             problem=part, Y=self.Y[:, has_values], Y_var=self.Y_var[:, has_values]
         )
+
+
+def has_model(table: TrialTable) -> bool:
+    """Whether the `results_of` it have values of all outputs."""
+    trials = table.succeeded
+    is_real = table.problem.space.ladder.is_real(table.inputs(trials))
+    return bool(_are_enough(table.outputs(trials)[is_real]).all())
+
+
+def _are_enough(Y: Tensor) -> Tensor:
+    return (Y.abs() <= LARGEST_VALUE).sum(0) >= MIN_RESULTS_TO_FIT
 
 
 def modelled_trials(table: TrialTable) -> list[Trial]:

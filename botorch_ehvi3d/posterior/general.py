@@ -93,6 +93,14 @@ class GeneralSolver:
         with _gpytorch_settings():
             return posterior.mean.mT, _covariances(posterior)
 
+    def noise(self, X: Tensor) -> Tensor:
+        """The variance that a reading adds to each output, on average at `n x d` X."""
+        batches = X.unsqueeze(1)
+        with _gpytorch_settings():
+            reading: Any = self._model.posterior(batches, observation_noise=True)
+            added = reading.variance - self.posterior(batches).variance
+        return added.flatten(end_dim=-2).mean(0).clamp_min(0.0)
+
     def against(self, anchors: Tensor) -> CrossMoments:
         return partial(self._cross_moments, anchors)
 

@@ -69,9 +69,28 @@ class Factor(NamedTuple):
         return CATEGORICAL if kernel is None else kernel.smoothness, weights
 
 
+class Linear(NamedTuple):
+    """The sum of the products of the points' columns, with `d` weights.
+
+    It is for columns that mark a category, along which no gradient is taken.
+    """
+
+    weights: Tensor
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a.detach() * self.weights) @ b.detach().mT
+
+    def as_weights(self, d: int) -> tuple[float, Tensor]:
+        return LINEAR, self.weights
+
+
 @dataclass(frozen=True, eq=False)
 class SumOfProducts:
-    """Terms with `o x 1 x 1` weights that sum to 1, and `Factor`s or other kernels."""
+    """Terms with `o x 1 x 1` weights, and `Factor`s or other kernels.
+
+    With only `Factor`s and `Linear`s, each point has the variance 1. What the terms
+    leave of that is white noise.
+    """
 
     terms: list[tuple[Tensor, list[Any]]]
 
@@ -85,7 +104,8 @@ class SumOfProducts:
     @property
     def is_correlation(self) -> bool:
         """If not, its variance differs from point to point, and it is not compiled."""
-        return all(isinstance(x, Factor) for _, factors in self.terms for x in factors)
+        kernels = [kernel for _, factors in self.terms for kernel in factors]
+        return all(isinstance(kernel, Factor | Linear) for kernel in kernels)
 
     def as_terms(self, d: int) -> Terms:
         return [

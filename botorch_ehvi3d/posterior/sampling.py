@@ -22,9 +22,17 @@ class Scenarios:
     """
 
     def __init__(
-        self, solver: Solver, points: Tensor, num_samples: int, seed: int
+        self,
+        solver: Solver,
+        points: Tensor,
+        num_samples: int,
+        seed: int,
+        noise: Tensor | None = None,
     ) -> None:
+        """With `o x p` variances of `noise`, the draws are of readings."""
         mean, covariance = solver.joint(points)
+        if noise is not None:
+            covariance = covariance + torch.diag_embed(noise)
         root, self._inverse_root = symmetric_roots(covariance)
         o, p = mean.shape[-2:]
         normals = _match_moments(sobol_normals(num_samples, p * o, seed, mean))

@@ -16,9 +16,12 @@ from botorch_ehvi3d.problem.definition import (
     keeps_outliers,
 )
 from botorch_ehvi3d.problem.formula_checks import check_in_space
-from botorch_ehvi3d.problem.parameters import Choice, Integer, Real
+from botorch_ehvi3d.problem.parameters import Choice, Fidelity, Integer, Real
 from botorch_ehvi3d.problem.problem import NO_LIMITS, Problem, Quantity
 from botorch_ehvi3d.tables.sheets import is_record
+
+# The worth of a cheap run is a sum over boxes, of which there would be too many.
+_MOST_OBJECTIVES_WITH_FIDELITY = 6
 
 
 def from_names(
@@ -94,13 +97,33 @@ def _outline(
     for name, one in inputs.items():
         if not isinstance(one, Real | Integer | Choice):
             raise TypeError(
-                f"`inputs[{name!r}]` is {one!r}. Pass a `Real`, an `Integer` or a "
-                "`Choice`."
+                f"`inputs[{name!r}]` is {one!r}. Pass a `Real`, an `Integer`, a "
+                "`Choice` or a `Fidelity`."
             )
+    _check_fidelity(inputs, objectives)
     goals = {name: _as_goal(goal, name) for name, goal in objectives.items()}
     return Definition(
         dict(inputs), goals, _as_texts(constraints), _as_formulas(formulas)
     )
+
+
+def _check_fidelity(inputs: Mapping[str, Any], objectives: Mapping[str, Any]) -> None:
+    names = [name for name, one in inputs.items() if isinstance(one, Fidelity)]
+    if len(names) > 1:
+        raise ValueError(
+            f"{names} are each a `Fidelity`, and a campaign takes one. Give that one a "
+            "level for each combination that you would run."
+        )
+    if names and names[0] in objectives:
+        raise ValueError(
+            f"The `Fidelity` {names[0]!r} is among the `objectives`, but all of the "
+            "front is at its real level. Leave it out."
+        )
+    if names and len(objectives) > _MOST_OBJECTIVES_WITH_FIDELITY:
+        raise ValueError(
+            f"There are {len(objectives)} `objectives`, and a `Fidelity` allows up to "
+            f"{_MOST_OBJECTIVES_WITH_FIDELITY}. Turn some into constraints."
+        )
 
 
 def read_ref_point(ref_point: Any, goals: Mapping[str, Goal]) -> dict[str, float]:

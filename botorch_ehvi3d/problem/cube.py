@@ -17,6 +17,7 @@ from botorch_ehvi3d.geometry.ranges import or_magnitude
 from botorch_ehvi3d.geometry.rows import distinct_rows, is_near, near_pairs
 from botorch_ehvi3d.problem.conditions import Conditions
 from botorch_ehvi3d.problem.inputs import Discrete, Input, Listed
+from botorch_ehvi3d.problem.ladder import Ladder
 
 # A point nearer than this to a known one, and on no other step, would be a repeat.
 MIN_CLEARANCE = 1e-5
@@ -65,6 +66,7 @@ class Cube:
         discrete: The inputs that have steps or categories, by their columns.
         factors: Those of them that have no order.
         pinned: The value of each column that the search must leave alone.
+        ladder: The levels of any `Fidelity`, which is one of the `factors`.
         model_inputs: What the columns of `features` are.
     """
 
@@ -84,7 +86,12 @@ class Cube:
         self.pinned = {j: x.low for j, x in enumerate(inputs) if x.low == x.high}
         # To the model, being idle is one more category.
         counts = {j: len(x.known) + bool(x.condition) for j, x in self.factors.items()}
-        self._wide = {j: count for j, count in counts.items() if count > 2}
+        self.ladder = Ladder(named)
+        self._wide = {
+            j: count
+            for j, count in counts.items()
+            if count > 2 or j == self.ladder.column
+        }
         self._embeddings = {
             j: _with_idle_row(self.factors[j].embedding)
             for j in self._wide
@@ -105,6 +112,28 @@ class Cube:
         self.gaps = self.box.new_tensor([x.least_gap for x in inputs])
         steps = self.gaps / self.scales(self.box[1:])[0]
         self._stretch = (4 * MIN_CLEARANCE / steps.where(steps > 0, 1.0)).clamp_min(1.0)
+
+    @property
+    def level_factor(self) -> int:
+        """The place of the `Fidelity` among the factors of the `model_inputs`."""
+        return list(self._wide).index(self.ladder.column)  # type: ignore[arg-type]
+
+    def by_level(self) -> dict[int, Self]:
+        """For each rung that may be proposed, the cube with that level fixed."""
+        ladder = self.ladder
+        parts = {rung: self.fixing(level) for rung, level in enumerate(ladder.levels)}
+        return {
+            rung: part
+            for rung, part in parts.items()
+            if ladder.costs[rung] and part.pinned.items() >= self.pinned.items()
+        }
+
+    def at_real_level(self, unit_X: Tensor) -> Tensor:
+        ladder = self.ladder
+        if ladder.column is None:
+            return unit_X
+        real = ladder.places[-1] / (len(ladder) - 1)
+        return unit_X.index_fill(1, torch.tensor([ladder.column]), real)
 
     def fixing(self, values: Mapping[int, float]) -> Self:
         twin = copy.copy(self)

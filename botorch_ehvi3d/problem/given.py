@@ -72,15 +72,20 @@ def read_points(
     problem: Problem,
     table: Any,
     argument: str,
-    context: Mapping[str, Value],
+    defaults: Sequence[Mapping[str, Value]],
     units: Mapping[str, str],
 ) -> Points:
-    """The settings in a table's rows, without its empty rows."""
+    """The settings in a table's rows, without its empty rows.
+
+    They come once for each of the `defaults`, which stand in for missing columns.
+    """
     columns = input_columns(problem)
     rows = read_table(table, argument, columns, problem.named, units).rows
     rows = [row for row in rows if set(row.values.values()) - {None}]
-    settings = complete_settings(problem, rows, [{}] * len(rows), context)
-    labels = [row.place.label for row in rows]
+    settings = []
+    for values in defaults:
+        settings += complete_settings(problem, rows, [{}] * len(rows), values)
+    labels = [row.place.label for row in rows] * len(defaults)
     return Points(torch.from_numpy(problem.encode(settings)), labels)
 
 
@@ -129,8 +134,17 @@ def missing_input_error(where: str, name: str) -> ValueError:
 def read_context(problem: Problem, given: Any, earlier: Values) -> dict[str, Value]:
     """The `earlier` context with the `given` values, if that leaves any point."""
     context = {**earlier, **read_values(problem, given, "context", between_steps=True)}
+    refuse_level(problem, context, "context")
     narrowed(problem, context, "context")
     return context
+
+
+def refuse_level(problem: Problem, values: Values, argument: str) -> None:
+    for name in problem.space.ladder.names[-1].keys() & values.keys():
+        raise ValueError(
+            f"`{argument}` names the `Fidelity` {name!r}, but results always speak of "
+            "its real level. Leave it out; `ask(fixed=...)` sets the level of a batch."
+        )
 
 
 def narrowed(

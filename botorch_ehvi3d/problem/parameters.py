@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
@@ -104,6 +104,46 @@ class Choice:
         table = None if properties is None else Properties.read(properties, plain)
         object.__setattr__(self, "properties", table)
         object.__setattr__(self, "only_if", only_if)
+
+
+@dataclass(frozen=True, init=False)
+class Fidelity(Choice):
+    """An input whose levels have costs. The dearest is the real thing.
+
+    Only real runs count for the front. Cheaper ones teach the model as far as they turn
+    out to agree with the real ones, and `ask` chooses the level by worth for cost.
+
+    Example:
+        >>> Fidelity({"coarse": 0.1, "fine": 1})
+    """
+
+    _costs: tuple[float, ...]
+
+    def __init__(self, costs: Mapping[Category, float]) -> None:
+        if not isinstance(costs, Mapping) or len(costs) < 2:
+            raise ValueError(
+                f"`costs` is {costs!r}. Pass {{level: cost}} for two levels or more."
+            )
+        super().__init__(list(costs))
+        for level, cost in costs.items():
+            if not (_is_number(cost) and cost > 0):
+                raise ValueError(
+                    f"The level {level!r} costs {cost!r}. Pass a positive number."
+                )
+        dearest = [level for level in costs if costs[level] == max(costs.values())]
+        if len(dearest) > 1:
+            raise ValueError(
+                f"The levels {dearest} tie for the highest cost, so it is unclear "
+                "which is the real one. Make that one dearer than all others."
+            )
+        object.__setattr__(self, "_costs", tuple(map(float, costs.values())))
+
+    def __repr__(self) -> str:
+        return f"Fidelity({self.costs})"
+
+    @property
+    def costs(self) -> dict[Category, float]:
+        return dict(zip(self.values, self._costs, strict=True))
 
 
 @dataclass(frozen=True)

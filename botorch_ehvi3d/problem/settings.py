@@ -40,8 +40,9 @@ class Settings:
         context: Collection[str] = (),
         **options: Any,
     ) -> Self:
+        given = {*context, *problem.space.ladder.names[-1]}
         d = sum(
-            x.low < x.high and name not in context for name, x in problem.inputs.items()
+            x.low < x.high and name not in given for name, x in problem.inputs.items()
         )
         default = 2 * (d + 1) if d < _MANY_INPUTS else _MANY_INPUTS
         settings = cls(

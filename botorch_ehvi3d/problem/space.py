@@ -179,6 +179,12 @@ class SearchSpace(Cube):
         unit_X, is_found = self.repair(unit_X)
         return unit_X[is_found]
 
+    def at_each_level(self, unit_X: Tensor) -> Tensor:
+        """Points of the space, with a copy for each level that may be proposed."""
+        if not self.ladder.has_cheap_levels:
+            return unit_X
+        return torch.cat([space.valid(unit_X) for space in self.by_level().values()])
+
     def sample(
         self, n: int, generator: Generator, order: Sequence[int] | None = None
     ) -> Tensor:

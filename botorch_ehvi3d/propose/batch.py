@@ -1,13 +1,13 @@
 """Proposes the next batch: a space-filling start, then what the model finds best."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from botorch_ehvi3d._inputs import MAX_BATCH_SIZE
 from botorch_ehvi3d._threads import one_thread
@@ -24,11 +24,11 @@ from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.problem.space import SMALL_SPACE, SearchSpace
 from botorch_ehvi3d.problem.totals import Totals
 from botorch_ehvi3d.propose.feasibility import least_violation
-from botorch_ehvi3d.propose.gaps import fill_gaps
-from botorch_ehvi3d.propose.options import Options
+from botorch_ehvi3d.propose.gaps import fill_gaps, in_gaps
+from botorch_ehvi3d.propose.options import Options, extended, seeded_generator
 from botorch_ehvi3d.propose.search import Search
 from botorch_ehvi3d.propose.shared import with_shared
-from botorch_ehvi3d.search.stock import OutOfStockError
+from botorch_ehvi3d.propose.start import lacking, with_start
 from botorch_ehvi3d.trials.history import History
 
 # An output that has not varied may really be constant, so one point in this many still
@@ -46,7 +46,8 @@ class Request:
     """What is asked for.
 
     Attributes:
-        space: The problem's, or a part of it. What that part fixes is the context.
+        space: The problem's, or a part of it. What that part fixes is the context,
+            but for the level of a fidelity.
         may_repeat: Whether a setting that was tried may come again.
         candidates: `n x d` points of the space, to choose from.
         shared: The columns that have one value in the whole batch.
@@ -100,10 +101,11 @@ def propose(
     settings = history.settings
     trials = history.trials
     context = dict(request.space.pinned.items() - history.problem.space.pinned.items())
+    context.pop(request.space.ladder.column, None)  # type: ignore[arg-type]
     options = _options(history, request, context)
     if not request.shared:
         options.check_room()
-    num_missing = settings.num_initial - len(trials.succeeded) - len(trials.pending)
+    num_missing = sum(share.count for share in lacking(history, options))
     results = results_of(trials).of_measured() if num_missing < request.q else None
 
     with one_thread(), _seeded(factory, options), numerical_errors_of_the_model():
@@ -121,16 +123,15 @@ def propose(
             search = None if model is None else Search(model, options, settings)
             options = with_shared(options, list(request.shared), search)
 
-        num_start = request.q if model is None else max(num_missing, 0)
-        design = _design(history, request, options)[:num_start]
-        options = _in_gaps(options.adding(options.new_points(design)), num_start)
+        options, num_designed = with_start(history, options, model is not None)
+        num_start = len(options.batch)
         forecasts: list[Forecast] = [{} for _ in range(num_start)]
         if model is not None and results is not None:
             if model.problem.num_objectives < history.problem.num_objectives:
                 options = _spread_where_promising(model, options, settings)
             options = _by_model(model, results, context, options, settings)
             forecasts += _forecasts(model, options.batch[num_start:])
-    return Proposal(options.batch, forecasts, len(design), fitted)
+    return Proposal(options.batch, forecasts, num_designed, fitted)
 
 
 def has_flat_output(model: Model) -> bool:
@@ -170,42 +171,9 @@ def _options(history: History, request: Request, context: Context) -> Options:
         running=pending_in_context(space, running, context),
         may_repeat=request.may_repeat,
         totals=request.totals,
-        generator=_generator(history.settings.seed, history.num_asks + 1),
-        where="the search space" if request.candidates is None else "`candidates`",
+        generator=seeded_generator(history.settings.seed, history.num_asks + 1),
+        has_candidates=request.candidates is not None,
     )
-
-
-def _design(history: History, request: Request, options: Options) -> Tensor:
-    """The unit points of the initial design that have not been handed out.
-
-    It is empty if a tried point is not of the design, or with `candidates` or `totals`.
-    """
-    settings = history.settings
-    space = options.space
-    is_used_up = history.num_designed >= settings.num_initial
-    if is_used_up or request.candidates is not None or request.totals is not None:
-        return options.unit_known[:0]
-    design = space.sample(settings.num_initial, _generator(settings.seed, 0))
-    if not space.is_known(options.unit_known, design).all():
-        return design[:0]
-    return design[history.num_designed :]
-
-
-def _extend(
-    options: Options, size: int, choose: Callable[[Options], Tensor]
-) -> Options:
-    """With a batch of `size`. If a search finds too few points, the space is listed."""
-    if len(options.batch) < size and options.pool is None:
-        with suppress(OutOfStockError):
-            options = options.adding(choose(options))
-    if len(options.batch) < size:
-        options = options.listed()
-        options = options.adding(choose(options))
-    return options
-
-
-def _in_gaps(options: Options, size: int) -> Options:
-    return _extend(options, size, lambda x: fill_gaps(x, size - len(x.batch)))
 
 
 def _by_model(
@@ -221,7 +189,7 @@ def _by_model(
         first = len(options.unit_known) + 1
         turns = range(first, first + options.num_left)
         count = sum(turn % _FLAT_OUTPUT_PERIOD != 0 for turn in turns)
-        options = _in_gaps(options, len(options.batch) + count)
+        options = in_gaps(options, len(options.batch) + count)
     elif (violations := least_violation(results, context)) is not None:
         X = _searched(model, options, settings).batch[len(options.batch) :]
         options = options.adding(X[model.expects_feasible(options.space.to_unit(X))])
@@ -243,11 +211,11 @@ def _spread_where_promising(
         value = Search(model, options, settings).scorers.own_value()
         return fill_gaps(options, size - len(options.batch), value)
 
-    return options if has_flat_output(model) else _extend(options, size, choose)
+    return options if has_flat_output(model) else extended(options, size, choose)
 
 
 def _searched(model: Model, options: Options, settings: Settings) -> Options:
-    return _extend(options, options.q, lambda x: Search(model, x, settings).batch())
+    return extended(options, options.q, lambda x: Search(model, x, settings).batch())
 
 
 def _doubtful_points(model: Model, options: Options) -> Tensor:
@@ -270,6 +238,7 @@ def _forecasts(model: Model, X: Tensor) -> list[Forecast]:
     # The model of an output that has never varied has no scale.
     stds[:, [j for j, gp in enumerate(model.gps) if not np.ptp(gp.y)]] = 0.0
     is_told = means.isfinite() & stds.isfinite() & (stds > 0)
+    is_told &= model.problem.space.ladder.is_real(X).unsqueeze(1)
     names = list(model.problem.outputs)
     forecasts: list[Forecast] = [{} for _ in range(len(X))]
     moments = torch.stack([means, stds], 2)[is_told].tolist()
@@ -285,8 +254,3 @@ def _seeded(factory: ModelFactory | None, options: Options) -> Iterator[None]:
         if factory is not None:
             torch.default_generator.manual_seed(options.generator.initial_seed())
         yield
-
-
-def _generator(seed: int, stream: int) -> Generator:
-    state = np.random.SeedSequence([seed, stream]).generate_state(1)
-    return Generator().manual_seed(int(state[0]))

@@ -27,7 +27,7 @@ def least_violation(results: Results, context: Context) -> Results | None:
     slacks = problem.outcomes.slacks(problem.compute(results.X, results.Y))
     violations = (-slacks).clamp_min(0.0)
     is_measured = violations.isfinite().all(1)
-    counts = is_measured & problem.space.reaches(results.X)
+    counts = is_measured & results.is_real & problem.space.reaches(results.X)
     counts &= matches(problem.space, results.X, context).categories
     if counts.sum() < MIN_RESULTS_TO_FIT or not violations[counts].any(1).all():
         return None

@@ -5,13 +5,18 @@ from torch import Tensor
 
 from botorch_ehvi3d.criteria.cover import shortlist_size
 from botorch_ehvi3d.geometry.rows import followed_by
-from botorch_ehvi3d.propose.options import Options
+from botorch_ehvi3d.propose.options import Options, extended
 from botorch_ehvi3d.propose.scorers import Value
 from botorch_ehvi3d.search.greedy import cover
 
 # The points at which the gaps are measured.
 _NUM_PROBES = 1024
 _PROMISING_SHARE = 0.1
+
+
+def in_gaps(options: Options, size: int) -> Options:
+    """With `fill_gaps` up to a batch of `size`."""
+    return extended(options, size, lambda x: fill_gaps(x, size - len(x.batch)))
 
 
 def fill_gaps(options: Options, count: int, value: Value | None = None) -> Tensor:

@@ -1,10 +1,13 @@
 """What the rest of a batch may be chosen from, given the part that it has so far."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -39,7 +42,8 @@ class Options:
         pool: All distinct points that are offered, if they are listed.
         tried: The points of all trials.
         running: Those whose results are still to come.
-        where: What an error calls the space or the pool.
+        has_candidates: Whether the `pool` is the user's.
+        has_shared: Whether the `space` has been narrowed to one value of `shared`.
     """
 
     q: int
@@ -51,7 +55,14 @@ class Options:
     may_repeat: bool
     totals: Totals | None
     generator: Generator
-    where: str = "the search space"
+    has_candidates: bool = False
+    has_shared: bool = False
+
+    @property
+    def where(self) -> str:
+        """What an error calls the options."""
+        source = "`candidates`" if self.has_candidates else "the search space"
+        return f"{source} with one value of `shared`" if self.has_shared else source
 
     @property
     def num_left(self) -> int:
@@ -65,17 +76,22 @@ class Options:
     def unit_pending(self) -> Tensor:
         return self.space.to_unit(torch.cat([self.running, self.batch]))
 
+    @cached_property
+    def new_rows(self) -> Tensor:
+        """Those of the `pool` that are neither tried nor in the batch."""
+        return self._rows_apart_from(self.unit_known)
+
     @property
     def must_repeat(self) -> bool:
         """Whether too few settings are new, so that some will be tried again."""
-        return self.pool is not None and len(self._new_rows) < self.num_left
+        return self.pool is not None and len(self.new_rows) < self.num_left
 
     @cached_property
     def open_rows(self) -> Tensor:
         """The rows of the `pool` that may be chosen, which are enough for the batch."""
         self.check_room()
         if not self.may_repeat:
-            return self._new_rows
+            return self.new_rows
         pool = self.pool
         assert pool is not None
         rows = self._rows_apart_from(self.unit_pending)
@@ -100,7 +116,7 @@ class Options:
         if self.pool is None or (self.may_repeat and len(self.pool)):
             return
         if self.must_repeat:
-            num_new = len(self._new_rows) + len(self.batch)
+            num_new = len(self.new_rows) + len(self.batch)
             raise ExhaustedError(self.q, num_new, self.where)
 
     def adding(self, X: Tensor) -> Self:
@@ -111,7 +127,9 @@ class Options:
         return self.space.from_unit(self.space.new_points(unit_X, self.unit_known))
 
     def within(self, space: SearchSpace) -> Self:
-        """Only the options in a part of the space."""
+        """Only the options in a `space` that fixes more inputs."""
+        if space.pinned == self.space.pinned:
+            return self
         if self.pool is None:
             return replace(self, space=space, pool=space.all_points(SMALL_SPACE))
         return replace(self, space=space, pool=self.pool[space.contains(self.pool)])
@@ -159,11 +177,25 @@ class Options:
     def draw_seed(self) -> int:
         return int(torch.randint(2**31, (), generator=self.generator))
 
-    @cached_property
-    def _new_rows(self) -> Tensor:
-        return self._rows_apart_from(self.unit_known)
-
     def _rows_apart_from(self, unit_X: Tensor) -> Tensor:
         pool = self.pool
         assert pool is not None
         return pool[~self.space.is_known(self.space.to_unit(pool), unit_X)]
+
+
+def extended(
+    options: Options, size: int, choose: Callable[[Options], Tensor]
+) -> Options:
+    """With a batch of `size`. If a search finds too few points, the space is listed."""
+    if len(options.batch) < size and options.pool is None:
+        with suppress(OutOfStockError):
+            options = options.adding(choose(options))
+    if len(options.batch) < size:
+        options = options.listed()
+        options = options.adding(choose(options))
+    return options
+
+
+def seeded_generator(seed: int, stream: int) -> Generator:
+    state = np.random.SeedSequence([seed, stream]).generate_state(1)
+    return Generator().manual_seed(int(state[0]))

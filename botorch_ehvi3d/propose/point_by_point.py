@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.cover import shortlist, shortlist_size
-from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.propose.candidates import POPULATION, with_jumps
 from botorch_ehvi3d.propose.options import Options
 from botorch_ehvi3d.propose.reference import wider_window
@@ -39,7 +38,7 @@ _PENALIZED_POINTS = 6
 def point_by_point(
     options: Options,
     scorers: Scorers,
-    form: Callable[[Scorers, Tensor], Scorer],
+    form: Callable[[Scorers, Tensor], Value],
     front: Tensor,
 ) -> Tensor:
     """The points that the batch lacks, or fewer if too few new ones are found.
@@ -55,8 +54,8 @@ def point_by_point(
     pool = None if options.pool is None else options.open_rows
     for _ in range(options.num_left):
         is_scout = len(options.unit_known) % _SCOUT_PERIOD == 1
-        scorer = form(wide if is_scout else scorers, options.unit_pending)
-        value = partial(_less_at_corners, scorers.value(scorer), weights)
+        criterion = form(wide if is_scout else scorers, options.unit_pending)
+        value = partial(_less_at_corners, criterion, weights)
         if pool is None:
             x = space.from_unit(PointSearch(options, value).best_point(front))
         else:

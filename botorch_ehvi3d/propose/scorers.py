@@ -12,10 +12,13 @@ from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.cover import Cover
 from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
+from botorch_ehvi3d.criteria.fidelity_scoring import Fidelities
 from botorch_ehvi3d.criteria.scorer import Scorer, score_batches
 from botorch_ehvi3d.geometry.directions import NUM_DIRECTIONS, uniform_directions
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
+from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.propose.reference import Window
 
 # With more objectives, boxes are too many for a large pool or for pending points.
@@ -38,12 +41,15 @@ class Scorers:
     seed: int
 
     @torch.no_grad()
-    def by_boxes(self, pending: Tensor) -> Scorer:
+    def by_boxes(self, pending: Tensor) -> Value:
         """`LogEHVI`, `LogTEHVI` or `LogNEHVI`, as the model calls for."""
-        return self._builder.by_boxes(self.model.encode(pending))
+        return self._by_boxes(self._builder, pending)
+
+    def by_directions(self, pending: Tensor) -> Value:
+        return _as_value(self.each_direction(pending), self.model.encode)
 
     @torch.no_grad()
-    def by_directions(self, pending: Tensor) -> DirectionScorer:
+    def each_direction(self, pending: Tensor) -> DirectionScorer:
         """`qLogPolarEHVI`, over the front of the means if the results are noisy."""
         extent = self.window.extent
         vectors = uniform_directions(len(extent), NUM_DIRECTIONS, self.seed)
@@ -60,18 +66,21 @@ class Scorers:
     @torch.no_grad()
     def own_value(self) -> Value:
         """The log EHVI of single points, without pending ones, in its cheapest form."""
-        if self.model.problem.num_objectives <= FEW_OBJECTIVES:
+        none = self.model.unit_X[:0]
+        if self.model.problem.num_objectives <= FEW_OBJECTIVES or self.needs_boxes:
             builder = self._build(self._criterion, self._known_front)
             with suppress(TooManyBoxesError):
-                return self.value(builder.by_boxes(None))
-        return self.value(self.by_directions(self.model.unit_X[:0]))
+                return self._by_boxes(builder, none)
+        return self.by_directions(none)
 
-    def value(self, scorer: Scorer) -> Value:
-        def of_points(unit_X: Tensor) -> Tensor:
-            X = self.model.encode(unit_X).unsqueeze(1)
-            return score_batches(scorer, X, log=True)
+    @property
+    def needs_boxes(self) -> bool:
+        """Whether the other forms leave something out."""
+        return self.model.problem.definition.is_truncated
 
-        return of_points
+    def _by_boxes(self, builder: ScorerBuilder, pending: Tensor) -> Value:
+        encode = self.model.encode
+        return _as_value(builder.by_boxes(encode(pending)), encode)
 
     @cached_property
     def _criterion(self) -> Criterion:
@@ -102,3 +111,54 @@ class Scorers:
     def _build(self, criterion: Criterion, front: Front) -> ScorerBuilder:
         examples = self.model.encode(self.model.unit_X)
         return ScorerBuilder(criterion, self.model.scored_belief, front, examples)
+
+
+class FidelityScorers(Scorers):
+    """By boxes, a run's value is its worth for its cost, in real runs.
+
+    The other forms take each run for a real one, and so judge only its setting.
+    """
+
+    @property
+    def needs_boxes(self) -> bool:
+        return True
+
+    @torch.no_grad()
+    def by_cover(self, unit_X: Tensor, pending: Tensor) -> Cover:
+        """Of the runs at one setting, only that with the most worth for cost counts."""
+        table, bar = super().by_cover(unit_X, pending)
+        order = self.own_value()(unit_X).argsort(descending=True, stable=True)
+        settings = self.model.problem.space.at_real_level(unit_X[order])
+        best = order[distinct_rows(settings, settings[:0])]
+        lowest = table.amin(0).expand_as(table)
+        return Cover(lowest.index_copy(0, best, table[best]), bar)
+
+    def _by_boxes(self, builder: ScorerBuilder, pending: Tensor) -> Value:
+        model = self.model
+        space = model.problem.space
+        ladder = space.ladder
+        log_costs = pending.new_tensor(
+            [x / ladder.costs[-1] for x in ladder.costs]
+        ).log()
+        fidelities = Fidelities(
+            to_real=space.at_real_level,
+            realness=lambda X: ladder.is_real(space.relaxed(X.detach())).double(),
+            log_cost=lambda X: log_costs[ladder.rungs(space.relaxed(X.detach()))],
+            encode=model.encode_run,
+            # The model's cheap levels include theirs.
+            noise=pending.new_zeros(1),
+            may_fail=bool(model.success_gps),
+        )
+        return _as_value(builder.by_fidelity(fidelities, pending), torch.clone)
+
+
+def make_scorers(model: Model, window: Window, seed: int) -> Scorers:
+    has_cheap_levels = model.problem.space.ladder.has_cheap_levels
+    return (FidelityScorers if has_cheap_levels else Scorers)(model, window, seed)
+
+
+def _as_value(scorer: Scorer, encode: Encoder) -> Value:
+    def of_points(unit_X: Tensor) -> Tensor:
+        return score_batches(scorer, encode(unit_X).unsqueeze(1), log=True)
+
+    return of_points

@@ -8,7 +8,6 @@ from torch import Tensor
 from botorch_ehvi3d.criteria.bilevel import bilevel_select
 from botorch_ehvi3d.criteria.cover import shortlist, shortlist_size
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
-from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.problem.settings import Settings
@@ -17,7 +16,7 @@ from botorch_ehvi3d.propose.candidates import offspring, predict_front, with_jum
 from botorch_ehvi3d.propose.options import Options
 from botorch_ehvi3d.propose.point_by_point import PointSearch, point_by_point
 from botorch_ehvi3d.propose.reference import find_window
-from botorch_ehvi3d.propose.scorers import FEW_OBJECTIVES, Scorers
+from botorch_ehvi3d.propose.scorers import FEW_OBJECTIVES, Scorers, make_scorers
 from botorch_ehvi3d.search.greedy import cover
 from botorch_ehvi3d.search.moead import moead
 
@@ -41,7 +40,7 @@ class Search:
         pool = None if options.pool is None else space.to_unit(options.open_rows)
         self._front = self._predict_front(space, pool)
         window = find_window(model, self._front)
-        self.scorers = Scorers(model, window, options.draw_seed())
+        self.scorers = make_scorers(model, window, options.draw_seed())
 
     def batch(self) -> Tensor:
         """The points that are still lacking, or fewer if too few new ones are found."""
@@ -73,11 +72,10 @@ class Search:
     def best_value(self) -> float:
         """The EHVI of the best single point, searched thoroughly."""
         options = self._options
-        scorer: Scorer = self.scorers.by_directions(options.unit_pending)
+        value = self.scorers.by_directions(options.unit_pending)
         if self._uses_boxes():
             with suppress(TooManyBoxesError):
-                scorer = self.scorers.by_boxes(options.unit_pending)
-        value = self.scorers.value(scorer)
+                value = self.scorers.by_boxes(options.unit_pending)
         if options.pool is not None:
             points = options.space.to_unit(options.open_rows)
         else:
@@ -96,7 +94,7 @@ class Search:
         if options.pool is not None:
             X = options.offered
         else:
-            scorer = self.scorers.by_directions(options.unit_pending[:0])
+            scorer = self.scorers.each_direction(options.unit_pending[:0])
             unit_X = self._candidates(scorer, space, self._front)
             if thrifty is not None:
                 front = self._predict_front(thrifty, None)
@@ -120,7 +118,7 @@ class Search:
         options = self._options
         is_alone = options.num_left + len(options.unit_pending) == 1
         most = _OBJECTIVES_FOR_ONE_POINT if is_alone else FEW_OBJECTIVES
-        return problem.num_objectives <= most or problem.definition.is_truncated
+        return problem.num_objectives <= most or self.scorers.needs_boxes
 
     def _by_cover(self) -> Tensor:
         options = self._options
@@ -137,7 +135,7 @@ class Search:
         """AEHVIEGO on `qLogPolarEHVI`: solve each direction, then pick the batch."""
         options = self._options
         space = options.space
-        scorer = self.scorers.by_directions(options.unit_pending)
+        scorer = self.scorers.each_direction(options.unit_pending)
         X = options.new_points(self._winners(scorer, space, self._front))
         if len(X) < options.num_left:
             # One point may win many directions, and leave too few for the batch.
@@ -151,7 +149,7 @@ class Search:
         parents = torch.cat([self._winners(scorer, space, front), front])
         options = self._options
         children = offspring(parents, options.num_left, space, options.generator)
-        return torch.cat([parents, children])
+        return space.at_each_level(torch.cat([parents, children]))
 
     def _winners(
         self, scorer: DirectionScorer, space: SearchSpace, front: Tensor
@@ -176,4 +174,5 @@ class Search:
 
     def _predict_front(self, space: SearchSpace, pool: Tensor | None) -> Tensor:
         method = self._settings.surrogate_search
-        return predict_front(self._model, space, pool, self._options.generator, method)
+        front = predict_front(self._model, space, pool, self._options.generator, method)
+        return space.at_each_level(front)

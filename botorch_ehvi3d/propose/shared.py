@@ -52,7 +52,7 @@ def with_shared(options: Options, columns: list[int], search: Search | None) -> 
     if search is not None and len(compared) > 1:
         chosen = _best_group(options, search, compared)
     narrowed = options.within(options.space.fixing(chosen.values))
-    return replace(narrowed, where=f"{options.where} with one value of `shared`")
+    return replace(narrowed, has_shared=True)
 
 
 def _listed_points(

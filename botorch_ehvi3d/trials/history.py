@@ -1,12 +1,15 @@
 """The trials, with all else from which the next proposal follows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from fractions import Fraction
 from pathlib import Path
 
 from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.trials.table import TrialTable
+from botorch_ehvi3d.trials.trial import Trial
 
 
 @dataclass
@@ -52,3 +55,12 @@ class History:
     def context(self) -> dict[int, float]:
         """`observed` as the search takes it: a number for each of some columns."""
         return self.problem.by_column(self.observed)
+
+    @property
+    def view(self) -> dict[int, float]:
+        """What results speak of: the `context`, at the real level of any fidelity."""
+        return self.context | self.problem.space.ladder.levels[-1]
+
+    def cost_of(self, trials: Iterable[Trial]) -> Fraction:
+        """Their total. Without a fidelity, that is their number."""
+        return self.problem.space.ladder.total_cost(self.trials.inputs(trials))

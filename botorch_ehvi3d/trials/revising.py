@@ -17,6 +17,7 @@ from botorch_ehvi3d.trials.trial import Trial
 
 def revised(old: TrialTable, problem: Problem) -> TrialTable:
     """Every value stays, and takes the type that its name now has."""
+    _check_levels(old, problem)
     table = old.copy(problem)
     retired: dict[str, list[Category]] = {}
     for trial in old.with_forgotten:
@@ -45,6 +46,20 @@ def check_inputs(table: TrialTable) -> None:
     if len(gaps):
         row, column = gaps[0]
         raise missing_input_error(f"trial {trials[row].number}", names[column])
+
+
+def _check_levels(old: TrialTable, problem: Problem) -> None:
+    """Without their level, cheap runs would pass for real ones."""
+    ladder = old.problem.space.ladder
+    trials = list(old)
+    is_real = ladder.is_real(old.inputs(trials)).tolist()
+    cheap = [x.number for x, flag in zip(trials, is_real, strict=True) if not flag]
+    for name in ladder.names[-1].keys() - problem.inputs.keys():
+        if cheap:
+            raise ValueError(
+                f"Without the `Fidelity` {name!r}, cheap trials such as {cheap[:5]} "
+                "would count as real. Keep it, or `forget` those trials first."
+            )
 
 
 def _retyped(problem: Problem, trial: Trial) -> dict[str, Value]:

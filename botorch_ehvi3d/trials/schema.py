@@ -13,7 +13,14 @@ from typing import Any
 
 from botorch_ehvi3d.problem.building import build
 from botorch_ehvi3d.problem.definition import Definition
-from botorch_ehvi3d.problem.parameters import Choice, Integer, Levels, Parameter, Real
+from botorch_ehvi3d.problem.parameters import (
+    Choice,
+    Fidelity,
+    Integer,
+    Levels,
+    Parameter,
+    Real,
+)
 from botorch_ehvi3d.problem.properties import Properties
 from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.trials.history import History
@@ -125,6 +132,8 @@ def _decode_definition(record: Record) -> Definition:
 
 def _encode_parameter(parameter: Parameter) -> Record:
     record: Record = {"kind": type(parameter).__name__, "only_if": parameter.only_if}
+    if isinstance(parameter, Fidelity):
+        return record | {"costs": _encode(list(parameter.costs.items()))}
     if isinstance(parameter, Choice | Levels):
         record["values"] = _encode(parameter.values)
         record["ordered"] = parameter.ordered
@@ -144,6 +153,8 @@ def _encode_parameter(parameter: Parameter) -> Record:
 def _decode_parameter(record: Record) -> Parameter:
     kind = record["kind"]
     only_if = record["only_if"]
+    if kind == "Fidelity":
+        return Fidelity(dict(_decode(record["costs"])))
     if kind == "Choice":
         table = record["properties"]
         properties = table and Properties(**{k: _decode(x) for k, x in table.items()})

@@ -192,7 +192,7 @@ def test_the_loop_samples_a_factorys_correlated_outputs(scorer):
     model = fit_model(Results(problem, X, Y, Y * torch.nan, X[:0]), opposed)
     window = Window(tensor([0.1, 0.1]), tensor([1.0, 1.0]))
     value = scorer(Scorers(model, window, 0), X[:0])
-    assert value(tensor([[[3.0, 3.0]]])).exp() < 1e-5
+    assert value(tensor([[3.0, 3.0]])).exp() < 1e-5
 
 
 @pytest.mark.parametrize("q", [2, 20])

@@ -178,7 +178,11 @@ def plot_effects(
         for x in problem.named
         if x in problem.objectives or not problem.quantities[x].is_known
     ]
-    columns = [j for j, one in enumerate(space.inputs) if one.low < one.high]
+    columns = [
+        j
+        for j, one in enumerate(space.inputs)
+        if one.low < one.high and j != space.ladder.column
+    ]
     size = max(2.0 * len(columns), 6.0) + 0.6, 1.7 * len(names) + 1.4
     figure, grid = grid_of_axes(
         ax, len(names), len(columns), size, sharex="col", sharey="row"

@@ -80,7 +80,7 @@ def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Ch
     space, model = history.problem.space, predictor.model(history)
     modelled = modelled_trials(history.trials)
     doubted = {modelled[i] for gp in model.gps for i in gp.findings.discounted()}
-    trials, context = history.trials.succeeded, {**history.context, **fixed}
+    trials, context = history.trials.succeeded, {**history.view, **fixed}
     given = history.trials.inputs(trials)
     X, is_here = moved(space, given, context), matches(space, given, context).values
     X = given.where(is_here.unsqueeze(1), X)

@@ -12,6 +12,7 @@ from torch import Generator
 from botorch_ehvi3d.loop.report.calibration import REACH, half_width
 from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.levels import LevelGP
 from botorch_ehvi3d.model.output import Findings
 from botorch_ehvi3d.model.output_gp import OutputGP
 from botorch_ehvi3d.model.results import modelled_trials
@@ -73,7 +74,9 @@ class Diagnosis:
             the trials that look like faulty readings, which the figures leave out.
             `discounted` has the trials that the model does not take as told, with what
             it takes each for. `floor` and `ceiling` are the ends that it has inferred,
-            and `noisy` says whether it takes the readings to have noise.
+            and `noisy` says whether it takes the readings to have noise. With a
+            `Fidelity`, all those are about real runs, and `agreement_<level>` is the
+            correlation of the real readings with what that level gives there.
     """
 
     table: "DataFrame"
@@ -128,17 +131,18 @@ def diagnose(history: History, model: Model) -> Diagnosis:
     trials, problem = modelled_trials(history.trials), history.problem
     numbers = np.array([t.number for t in trials])
     Y = history.trials.outputs(trials).numpy()
-    unit_X = problem.space.to_unit(history.trials.inputs(trials))
+    X = history.trials.inputs(trials)
+    unit_X = problem.space.to_unit(X)
+    is_real = problem.space.ladder.is_real(X)
     for j, (name, gp) in enumerate(zip(problem.outputs, model.gps, strict=True)):
         band, is_glitch = _as_band(gp, cross_validate(gp, refit=model.is_noisy))
         found = gp.findings
         is_glitch &= not problem.definition.keeps_outliers
-        rows = [*gp.rows, *found.glitches]
-        if found.glitches:
-            mean, std = (
-                x[:, j].numpy()
-                for x in model.predict_outputs(unit_X[list(found.glitches)], noise=True)
-            )
+        glitches = [row for row in found.glitches if is_real[row]]
+        rows = [*gp.rows, *glitches]
+        if glitches:
+            moments = model.predict_outputs(unit_X[glitches], noise=True)
+            mean, std = (x[:, j].numpy() for x in moments)
             band = np.hstack([band, mean + np.outer([-REACH, 0, REACH], std)])
             is_glitch = np.append(is_glitch, np.ones(len(mean), dtype=bool))
         shares = zip(problem.inputs, importances[:, j].tolist(), strict=True)
@@ -154,7 +158,20 @@ def diagnose(history: History, model: Model) -> Diagnosis:
             numbers[rows], measured[rows], band, is_glitch, ranked, found
         )
     table = pandas.DataFrame([one.summary() for one in checks.values()], list(checks))
+    for rung, named in enumerate(problem.space.ladder.names[:-1]):
+        [level] = named.values()
+        table[f"agreement_{level}"] = [_agreement(gp, rung) for gp in model.gps]
     return Diagnosis(table.rename_axis("output"), checks)
+
+
+def _agreement(gp: OutputGP, rung: int) -> float:
+    """The correlation of the real readings with a cheap level's, as predicted there."""
+    assert isinstance(gp, LevelGP)
+    for source, cheap in zip(gp.sources, gp.regressors.T, strict=True):
+        # Any two points lie on a line.
+        if source.rung == rung and len(cheap) > 2 and np.ptp(cheap) and np.ptp(gp.y):
+            return np.corrcoef(cheap, gp.latents)[0, 1]
+    return np.nan
 
 
 def _as_band(gp: OutputGP, left_out: LeftOut) -> tuple[NDArray, NDArray]:

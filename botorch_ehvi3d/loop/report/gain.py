@@ -28,7 +28,7 @@ def volume_to_beat(history: History, model: Model, ref_point: Tensor) -> float:
 def best_gain(history: History, model: Model, ref_point: Tensor) -> float:
     """With the deviations that `predict` gives, and as if no point were pending."""
     problem = history.problem
-    space = problem.space.fixing(history.context)
+    space = problem.space.fixing(history.view)
     tried = history.trials.inputs(history.trials.ended)
     options = Options(
         q=1,

@@ -38,9 +38,11 @@ def plot(
     is_completed = torch.tensor(
         [table.status(x) == "completed" for x in trials], dtype=torch.bool
     )
-    rows = (is_completed & results.is_in_view(history, trials)).nonzero().flatten()
+    is_shown = is_completed & results.is_in_view(history, trials, history.view)
+    rows = is_shown.nonzero().flatten()
     if len(rows) == 0:
-        where = " in today's context" * bool(history.context)
+        where = " at the real level" if problem.space.ladder.has_cheap_levels else ""
+        where += " in today's context" if history.context else ""
         raise ValueError(
             f"There is no complete result to plot{where}. `tell` or `run` first."
         )
@@ -69,7 +71,7 @@ def plot(
         ncols=4,
         frameon=False,
     )
-    _curve(figure.add_subplot(grid[1]), problem, Y, feasible, front, ref_point)
+    _curve(figure.add_subplot(grid[1]), history, Y, feasible, front, ref_point)
     return figure
 
 
@@ -125,12 +127,13 @@ def _parallel(axes: Any, groups: dict[str, Tensor], labels: list[str]) -> None:
 
 def _curve(
     axes: Any,
-    problem: Problem,
+    history: History,
     Y: Tensor,
     feasible: Tensor,
     front: Tensor,
     ref_point: Tensor | None,
 ) -> None:
+    problem = history.problem
     outcomes = problem.outcomes
     counts = np.unique(np.linspace(1, len(Y), _MAX_CURVE_POINTS).round())
     volumes = np.zeros(len(counts))
@@ -145,7 +148,11 @@ def _curve(
             )
         values = ", ".join(f"{x:.3g}" for x in (ref_point * outcomes.signs).tolist())
         axes.set_title(f"reference point ({values})", fontsize="small", wrap=True)
-    axes.step(counts, volumes, where="post", color="tab:red")
-    axes.set(xlabel="evaluations", ylabel="hypervolume")
+    ladder = problem.space.ladder
+    rungs = ladder.rungs(history.trials.inputs(history.trials.ended)).numpy()
+    spent = np.array(ladder.costs, dtype=float)[rungs].cumsum()
+    axes.step(spent[counts.astype(int) - 1], volumes, where="post", color="tab:red")
+    axes.set_xlabel("cost" if ladder.has_cheap_levels else "evaluations")
+    axes.set_ylabel("hypervolume")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)

@@ -92,7 +92,8 @@ class Predictor:
             results = results_of(history.trials)
             if not results.has_values.all():
                 raise ValueError(
-                    "There is no model yet. `tell` at least two values of each output."
+                    "There is no model yet. `tell` at least two values of each output, "
+                    "at the real level of any `Fidelity`."
                 )
             starts = history.hyperparameters
             model = fit_model(
@@ -108,7 +109,7 @@ class Predictor:
         model = self.model(history)
         trials = history.trials.succeeded
         given = history.trials.inputs(trials)
-        X = moved(space, given, history.context) if history.context else given
+        X = moved(space, given, history.view) if history.view else given
         mean = problem.compute(X, model.predict_outputs(space.to_unit(X))[0])
         if not problem.definition.keeps_outsiders:
             mean = mean.where(space.reaches(X).unsqueeze(1), torch.nan)
@@ -122,11 +123,13 @@ def plausible_readings(model: Model, given: Tensor, X: Tensor, Y: Tensor) -> Ten
     """The outputs `Y` of results at `given`, as near the predictions as noise allows.
 
     A model can smooth a bad reading away, so a setting must pass by these too. They
-    are the mean of its replicates, moved by what the model expects of a change to `X`.
+    are the mean of its real replicates, moved by what the model expects of a change to
+    `X`.
     """
     if len(X) == 0:
         return Y
     to_unit = model.problem.space.to_unit
+    Y = Y.where(model.problem.space.ladder.is_real(given).unsqueeze(1), torch.nan)
     there, here = (model.predict_outputs(to_unit(x))[0] for x in (given, X))
     places = given.unique(dim=0, return_inverse=True)[1]
     sums = torch.zeros_like(Y).index_add(0, places, Y.nan_to_num())[places]

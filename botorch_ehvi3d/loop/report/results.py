@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume, running_hypervolumes
-from botorch_ehvi3d.model.context import matches
+from botorch_ehvi3d.model.context import Context, matches
 from botorch_ehvi3d.model.outliers import LARGEST_VALUE, find_penalties
 from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.tables.headers import free_name
@@ -61,18 +61,18 @@ def reference_point(problem: Problem, Y: Tensor, later: Tensor | None = None) ->
 
 
 def is_in_view(
-    history: History, trials: Sequence[Trial], any_day: bool = False
+    history: History, trials: Sequence[Trial], view: Context, any_day: bool = False
 ) -> Tensor:
-    """Which trials lie in today's space and context, as far as the front asks that.
+    """Which trials lie in today's space and the `view`, as far as the front asks that.
 
-    On `any_day`, only the context's categories need be today's.
+    On `any_day`, only the view's categories need be theirs.
     """
     space = history.problem.space
     if history.problem.definition.keeps_outsiders:
         return torch.ones(len(trials), dtype=torch.bool)
     X = history.trials.inputs(trials)
-    has_categories, has_all = matches(space, X, history.context)
-    return space.reaches(X) & (has_categories if any_day else has_all)
+    matched = matches(space, X, view)
+    return space.reaches(X) & (matched.categories if any_day else matched.values)
 
 
 def counted(
@@ -80,7 +80,9 @@ def counted(
 ) -> tuple[Tensor, Tensor]:
     """The rows of `trials` that count for the front, and their quantities."""
     table = history.trials
-    counts = table.is_feasible(trials) & is_in_view(history, trials, any_day)
+    counts = table.is_feasible(trials) & is_in_view(
+        history, trials, history.view, any_day
+    )
     return counts.nonzero().flatten(), table.quantities(trials)[counts]
 
 

@@ -95,7 +95,7 @@ def warn_of_other_contexts(history: History) -> None:
     if not history.observed:
         return
     X = history.trials.inputs(history.trials.succeeded)
-    is_rival, is_here = matches(history.problem.space, X, history.context)
+    is_rival, is_here = matches(history.problem.space, X, history.view)
     if is_rival.any() and not is_here.any():
         warn(
             f"No trial was measured in today's context, {history.observed}, so its "

@@ -1,14 +1,21 @@
 """Spends a budget: keeps the evaluator supplied with points, and reports on it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from fractions import Fraction
 from itertools import compress
+from numbers import Real
+from typing import Any
 
 from tqdm.auto import tqdm
 
+from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.report.results import is_in_view, progress_figures
 from botorch_ehvi3d.loop.running.evaluation import Evaluator
+from botorch_ehvi3d.problem.inputs import Values, as_fraction
+from botorch_ehvi3d.problem.ladder import Ladder
 from botorch_ehvi3d.propose.options import ExhaustedError
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.trial import Trial
@@ -21,46 +28,66 @@ _MOST_ASKS = 16
 
 @dataclass
 class RunLoop:
-    """One call of `run`; `ask(n)` adds `n` pending trials to `history`."""
+    """One call of `run`. Its `budget` is a total cost, as `History.cost_of` counts it.
+
+    Attributes:
+        ask: Adds so many pending trials to `history`, with some values fixed.
+    """
 
     history: History
     evaluator: Evaluator
-    ask: Callable[[int], object]
+    ask: Callable[[int, Values], object]
+    budget: Fraction
     q: int
     asynchronous: bool
     stop: Callable[[], object]
     # Why each evaluation failed, with `None` for one that did not.
     _errors: list[str | None] = field(default_factory=list)
+    # The cost of the trials that have ended or are in flight.
+    _committed: Fraction = Fraction()
     _is_exhausted: bool = False
     _is_stopped: bool = False
 
-    def spend(self, budget: int, progress: bool) -> None:
-        history, evaluator = self.history, self.evaluator
+    def spend(self, progress: bool) -> None:
+        history = self.history
+        evaluator = self.evaluator
         self._warn_of_outsiders()
-        spent = len(history.trials) - len(history.trials.pending)
+        self._committed = history.cost_of(history.trials.ended)
+        unit = "cost" if history.problem.space.ladder.has_cheap_levels else "eval"
         bar = tqdm(
-            total=budget, initial=min(spent, budget), unit="eval", disable=not progress
+            total=_as_number(self.budget),
+            initial=self._shown_as_spent(),
+            unit=unit,
+            disable=not progress,
         )
         with bar, evaluator.keeping_late_results():
             while True:
                 if not (evaluator.executor_error or self._is_hopeless()):
-                    self._start(budget - spent - len(self._errors))
+                    self._start()
                 if not evaluator.in_flight:
                     break
                 for error in evaluator.collect():
                     self._errors.append(error)
-                    bar.update()
+                    if progress:
+                        bar.n = self._shown_as_spent()
+                        bar.refresh()
                 if progress:
                     bar.set_postfix(progress_figures(history))
         evaluator.raise_if_stopped()
-        self._report(budget)
+        self._report()
 
-    def _start(self, left: int) -> None:
-        """Start what may run now, of the `left` evaluations that have not ended."""
+    def _shown_as_spent(self) -> float:
+        spent = self._committed - self.history.cost_of(self.evaluator.in_flight)
+        return _as_number(min(spent, self.budget))
+
+    def _start(self) -> None:
+        """Start what may run now, as far as the budget would pay for real runs."""
         flying = self.evaluator.in_flight
         if (flying and not self.asynchronous) or any(t.is_suspect for t in flying):
             return
-        room = max(min(self.q, left) - len(flying), 0)
+        real_cost = self.history.problem.space.ladder.costs[-1]
+        affordable = max((self.budget - self._committed) // real_cost, 0)
+        room = max(min(self.q - len(flying), affordable), 0)
         self._is_stopped = self._is_stopped or bool(room and self.stop())
         if self._is_stopped:
             return
@@ -68,11 +95,12 @@ class RunLoop:
         if suspects := [trial for trial in waiting if trial.is_suspect]:
             waiting, room = suspects, min(room, int(not flying))
         elif waiting and not self.asynchronous:
-            room = max(left, 0)
+            room = affordable
         else:
             waiting = self._ask_until(room, waiting)
         for trial in waiting[:room]:
             self.evaluator.start(trial)
+            self._committed += self.history.cost_of([trial])
 
     def _ask_until(self, count: int, waiting: list[Trial]) -> list[Trial]:
         """Another writer of the checkpoint may take some of the new points."""
@@ -89,7 +117,7 @@ class RunLoop:
             table = history.trials
             taken = history.foreign | {trial.id for trial in self.evaluator.in_flight}
         trials = [trial for trial in table.pending if trial.id not in taken]
-        return list(compress(trials, is_in_view(history, trials)))
+        return list(compress(trials, is_in_view(history, trials, history.context)))
 
     def _warn_of_outsiders(self) -> None:
         self.history.foreign.clear()
@@ -104,12 +132,16 @@ class RunLoop:
             )
 
     def _ask(self, count: int) -> None:
+        ladder = self.history.problem.space.ladder
+        # A cheap run is of no use if it leaves too little for a real one.
+        is_last = self.budget - self._committed < sum(ladder.costs[-2:])
+        fixed = ladder.names[-1] if is_last else {}
         try:
-            self.ask(count)
+            self.ask(count, fixed)
         except ExhaustedError as error:
             self._is_exhausted = True
             if error.num_left:
-                self.ask(error.num_left)
+                self.ask(error.num_left, fixed)
 
     def _is_hopeless(self) -> bool:
         settings = self.history.settings
@@ -118,7 +150,7 @@ class RunLoop:
             patience = max(patience, 2 * (self.history.problem.space.d + 1))
         return len(self._errors) >= patience and all(self._errors)
 
-    def _report(self, budget: int) -> None:
+    def _report(self) -> None:
         count = len(self._errors)
         errors = [error for error in self._errors if error]
         if self._is_hopeless() or (errors and not self.history.trials.succeeded):
@@ -133,5 +165,23 @@ class RunLoop:
         if self._is_exhausted:
             warn(
                 "The search space is exhausted: every point has been evaluated, with "
-                f"{len(self.history.trials)} of the `budget` of {budget}."
+                f"{self._shown_as_spent()} of the `budget` of "
+                f"{_as_number(self.budget)}."
             )
+
+
+def read_budget(budget: Any, ladder: Ladder) -> Fraction:
+    if not ladder.has_cheap_levels:
+        return Fraction(as_count(budget, "budget", minimum=0))
+    real_cost = ladder.costs[-1]
+    is_number = isinstance(budget, Real) and not isinstance(budget, bool)
+    if not (is_number and math.isfinite(budget) and as_fraction(budget) >= real_cost):
+        raise ValueError(
+            f"`budget` is {budget!r}. With a `Fidelity` it is a total cost, so pass at "
+            f"least the {_as_number(real_cost)} of one real run."
+        )
+    return as_fraction(budget)
+
+
+def _as_number(amount: Fraction) -> float:
+    return int(amount) if amount.denominator == 1 else float(amount)
