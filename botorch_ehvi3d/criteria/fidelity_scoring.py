@@ -185,11 +185,16 @@ class FidelityScorer:
         fidelities = self._fidelities
         runs = X.reshape(-1, X.shape[-1])
         real_runs = fidelities.to_real(runs)
-        pairs = torch.stack([fidelities.encode(x) for x in (real_runs, runs)], 1)
+        points = fidelities.encode(real_runs)
         shape = [-1, 1] if self.belief.is_ensemble else [-1]
         realness = fidelities.realness(runs).view(shape)
-
-        real = self._real(pairs[:, :1]) - fidelities.log_cost(real_runs).view(shape)
-        cheap = self._cheap(pairs) - fidelities.log_cost(runs).view(shape)
-        logs = real.where(realness == 1, cheap.maximum(real + safe_log(realness)))
+        # A search often stays at one level, and then needs only one of the two.
+        logs = torch.full_like(realness, -torch.inf)
+        if not (X.is_cpu and len(runs) and (realness == 0).all()):
+            log_cost = fidelities.log_cost(real_runs).view(shape)
+            logs = self._real(points.unsqueeze(1)) - log_cost + safe_log(realness)
+        if not (X.is_cpu and (realness == 1).all()):
+            pairs = torch.stack([points, fidelities.encode(runs)], 1)
+            cheap = self._cheap(pairs) - fidelities.log_cost(runs).view(shape)
+            logs = logs.where(realness == 1, logs.maximum(cheap))
         return logs.view(X.shape[:-2] + logs.shape[1:])

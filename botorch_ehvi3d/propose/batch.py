@@ -28,7 +28,7 @@ from botorch_ehvi3d.propose.gaps import fill_gaps, in_gaps
 from botorch_ehvi3d.propose.options import Options, extended, seeded_generator
 from botorch_ehvi3d.propose.search import Search
 from botorch_ehvi3d.propose.shared import with_shared
-from botorch_ehvi3d.propose.start import lacking, with_start
+from botorch_ehvi3d.propose.start import needs_no_model, with_start
 from botorch_ehvi3d.trials.history import History
 
 # An output that has not varied may really be constant, so one point in this many still
@@ -99,14 +99,13 @@ def propose(
             "rounds."
         )
     settings = history.settings
-    trials = history.trials
     context = dict(request.space.pinned.items() - history.problem.space.pinned.items())
     context.pop(request.space.ladder.column, None)  # type: ignore[arg-type]
     options = _options(history, request, context)
     if not request.shared:
         options.check_room()
-    num_missing = sum(share.count for share in lacking(history, options))
-    results = results_of(trials).of_measured() if num_missing < request.q else None
+    is_start = needs_no_model(history, options)
+    results = None if is_start else results_of(history.trials).of_measured()
 
     with one_thread(), _seeded(factory, options), numerical_errors_of_the_model():
         fitted = model = None

@@ -19,14 +19,14 @@ from botorch_ehvi3d.trials.history import History
 _REAL_RUNS = 4
 
 
-class Share(NamedTuple):
+class _Share(NamedTuple):
     """The number of points that the start lacks in the `space` of one level."""
 
     space: SearchSpace
     count: int  # type: ignore[assignment]
 
 
-def lacking(history: History, options: Options) -> list[Share]:
+def _lacking(history: History, options: Options) -> list[_Share]:
     """For each level that is among the `options`, from the cheapest to the real one."""
     trials = history.trials
     ladder = options.space.ladder
@@ -39,8 +39,20 @@ def lacking(history: History, options: Options) -> list[Share]:
         count = max(wanted[rung] - int((rungs == rung).sum()), 0)
         if count and ladder.has_cheap_levels:
             count = _room(options.within(space), count)
-        shares.append(Share(space, count))
+        shares.append(_Share(space, count))
     return shares
+
+
+def needs_no_model(history: History, options: Options) -> bool:
+    """Whether the start fills the batch, or has yet to show how levels are related."""
+    shares = _lacking(history, options)
+    trials = history.trials
+    ladder = options.space.ladder
+    if ladder.has_cheap_levels and any(share.count for share in shares):
+        num_real = int(ladder.is_real(trials.inputs(trials.succeeded)).sum())
+        if num_real < _REAL_RUNS:
+            return True
+    return sum(share.count for share in shares) >= options.q
 
 
 def with_start(
@@ -50,7 +62,7 @@ def with_start(
 
     Without a model to choose the rest of the batch, the cheapest level gets more.
     """
-    shares = lacking(history, options)
+    shares = _lacking(history, options)
     if options.totals is not None:
         # The totals are kept for the batch as a whole, and not level by level.
         count = sum(share.count for share in shares) if has_model else options.q
@@ -58,7 +70,7 @@ def with_start(
     if not has_model:
         spare = max(options.q - sum(share.count for share in shares), 0)
         space, count = shares[0]
-        shares[0] = Share(space, _room(options.within(space), count + spare))
+        shares[0] = _Share(space, _room(options.within(space), count + spare))
 
     num_designed = 0
     for space, count in shares:
