@@ -34,6 +34,7 @@ from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.problem.totals import Totals
 from botorch_ehvi3d.propose.batch import Proposal, Request, propose
 from botorch_ehvi3d.propose.options import ExhaustedError
+from botorch_ehvi3d.propose.start import is_starting
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.ledger import Ledger
 from botorch_ehvi3d.trials.table import TrialTable
@@ -201,8 +202,7 @@ class Engine:
         history = self.history
         ref_point = results.fixed_reference_point(history)
         volume = self.hypervolume(None)
-        is_starting = len(history.trials.succeeded) < history.settings.num_initial
-        if ref_point is None or is_starting or not has_model(history.trials):
+        if ref_point is None or is_starting(history) or not has_model(history.trials):
             return math.inf
         with self.lock, torch.inference_mode(False), one_thread():
             if not (volume or history.context):

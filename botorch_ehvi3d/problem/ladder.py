@@ -9,6 +9,9 @@ from torch import Tensor
 from botorch_ehvi3d.problem.inputs import Input, Listed, Value, as_fraction
 from botorch_ehvi3d.problem.parameters import Fidelity
 
+# Fewer cannot show whether a cheap level agrees with the real one.
+_REAL_RUNS_AT_START = 4
+
 
 class Ladder:
     """A problem without a `Fidelity` has one level, which is real and costs 1.
@@ -46,6 +49,14 @@ class Ladder:
     @property
     def has_cheap_levels(self) -> bool:
         return self.column is not None
+
+    def start_sizes(self, num_initial: int) -> list[int]:
+        """The points of each level's start. With cheap levels, all cost about alike."""
+        if not self.has_cheap_levels:
+            return [num_initial]
+        most = max(num_initial, _REAL_RUNS_AT_START)
+        allowance = _REAL_RUNS_AT_START * self.costs[-1]
+        return [min(allowance // cost, most) if cost else 0 for cost in self.costs]
 
     def rungs(self, X: Tensor) -> Tensor:
         """That of each of `n x d` points."""

@@ -15,9 +15,6 @@ from botorch_ehvi3d.propose.gaps import in_gaps
 from botorch_ehvi3d.propose.options import Options, seeded_generator
 from botorch_ehvi3d.trials.history import History
 
-# The real runs of a start that has cheap ones.
-_REAL_RUNS = 4
-
 
 class _Share(NamedTuple):
     """The number of points that the start lacks in the `space` of one level."""
@@ -31,9 +28,7 @@ def _lacking(history: History, options: Options) -> list[_Share]:
     trials = history.trials
     ladder = options.space.ladder
     rungs = ladder.rungs(trials.inputs([*trials.succeeded, *trials.pending]))
-    wanted = [history.settings.num_initial] * len(ladder)
-    if ladder.has_cheap_levels:
-        wanted[-1] = _REAL_RUNS
+    wanted = ladder.start_sizes(history.settings.num_initial)
     shares = []
     for rung, space in options.space.by_level().items():
         count = max(wanted[rung] - int((rungs == rung).sum()), 0)
@@ -45,14 +40,18 @@ def _lacking(history: History, options: Options) -> list[_Share]:
 
 def needs_no_model(history: History, options: Options) -> bool:
     """Whether the start fills the batch, or has yet to show how levels are related."""
-    shares = _lacking(history, options)
+    count = sum(share.count for share in _lacking(history, options))
+    if count and options.space.ladder.has_cheap_levels and is_starting(history):
+        return True
+    return count >= options.q
+
+
+def is_starting(history: History) -> bool:
+    """Whether the real runs of the start have yet to give their results."""
     trials = history.trials
-    ladder = options.space.ladder
-    if ladder.has_cheap_levels and any(share.count for share in shares):
-        num_real = int(ladder.is_real(trials.inputs(trials.succeeded)).sum())
-        if num_real < _REAL_RUNS:
-            return True
-    return sum(share.count for share in shares) >= options.q
+    ladder = history.problem.space.ladder
+    count = int(ladder.is_real(trials.inputs(trials.succeeded)).sum())
+    return count < ladder.start_sizes(history.settings.num_initial)[-1]
 
 
 def with_start(
@@ -101,9 +100,10 @@ def _design(history: History, options: Options) -> Tensor:
     """
     settings = history.settings
     space = options.space
-    if history.num_designed >= settings.num_initial or options.has_candidates:
+    size = max(space.ladder.start_sizes(settings.num_initial))
+    if history.num_designed >= size or options.has_candidates:
         return options.unit_known[:0]
-    design = space.sample(settings.num_initial, seeded_generator(settings.seed, 0))
+    design = space.sample(size, seeded_generator(settings.seed, 0))
     if not space.is_known(options.unit_known, design).all():
         return design[:0]
     return design[history.num_designed :]
