@@ -10,7 +10,7 @@ import botorch_ehvi3d
 
 # A run whose key has one of these words does not use our search.
 _NOT_OURS = {"qLogEHVI", "qLogNEHVI", "qLogNParEGO", "GPSampler", "BayBE"}
-_NOT_OURS |= {"Thompson", "Sobol", "random", "best_hypervolume"}
+_NOT_OURS |= {"Thompson", "Sobol", "random", "best_hypervolume", "MOMF", "HVKG"}
 _LIBRARIES = ("baybe", "botorch", "coco-experiment", "optuna", "pymoo", "torch")
 
 

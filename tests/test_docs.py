@@ -11,7 +11,11 @@ import torch
 from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
-from botorch.models import SingleTaskGP
+from botorch.models import (
+    AffineFidelityCostModel,
+    SingleTaskGP,
+    SingleTaskMultiFidelityGP,
+)
 from botorch.optim import optimize_acqf
 from optuna_integration import BoTorchSampler
 
@@ -69,6 +73,8 @@ def example_names():
         "optimize_acqf": optimize_acqf,
         "qLogExpectedHypervolumeImprovement": qLogExpectedHypervolumeImprovement,
         "BoTorchSampler": BoTorchSampler,
+        "AffineFidelityCostModel": AffineFidelityCostModel,
+        "SingleTaskMultiFidelityGP": SingleTaskMultiFidelityGP,
         "optuna": optuna,
         "client": client,
         **{"model": model, "train_X": X, "train_Y": Y, "bounds": BOUNDS},

@@ -17,6 +17,7 @@ from tests.helpers import ROOT, rand
         ("solve.py zdt1 --initial 10 --budget 15", "IGD+ after 15", "zdt1.png"),
         ("solve.py dtlz7 --initial 10 --budget 12", "IGD+ after 12", "dtlz7.png"),
         ("plates.py --wells 12", "catalyst_loading", "plates.png"),
+        ("heat_spreader.py --budget 8", "agreement_coarse", "heat_spreader.png"),
         ("constrained.py --budget 12", "of 12 points are feasible", None),
         ("noisy.py --budget 8", "8 evaluations:", None),
         ("bounded.py --budget 11", "TEHVI:", None),

@@ -1,6 +1,6 @@
 """The model of an output that is measured at several levels of a fidelity.
 
-It is autoregressive (Kennedy and O'Hagan, 2000): with t the Gaussian behind a level,
+It is autoregressive co-kriging: with t the Gaussian behind a level,
 
     t_level(x) = sum over cheaper levels of rho t_cheaper(x) + own(x).
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from botorch_ehvi3d import Campaign, Choice, Optimizer, Real
+from botorch_ehvi3d import Campaign, Choice, Fidelity, Optimizer, Real
 from tests.helpers import seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model takes")
@@ -131,6 +131,35 @@ def test_outputs_in_rows_of_their_own_and_an_input_objective_follow_the_units(se
         return campaign.front()[["trial", "b", "u"]]
 
     assert_frame_equal(front(float(10 ** rng.uniform(-8, 8)), True), front(1.0, False))
+
+
+@seeded(4)
+@given(st.integers(0, 10**6))
+def test_neither_a_cheap_levels_units_nor_those_of_the_costs_matter(seed):
+    rng = np.random.default_rng(seed)
+    cheap = laboratory(seed, "smooth")[["a", "b", "u", "v"]]
+    real = cheap[:7].assign(u=cheap.u + 0.3 * cheap.a**2, v=cheap.v - 0.2 * cheap.b)
+
+    def answers(unit, zero, costs):
+        low, high = sorted(costs, key=costs.get)
+        readings = cheap.assign(u=unit * cheap.u + zero, v=unit * cheap.v - zero)
+        campaign = Campaign(
+            {"level": Fidelity(costs), "a": Real(0, 1), "b": Real(0, 1)},
+            {"u": "max", "v": "min"},
+            trials=pd.concat([readings.assign(level=low), real.assign(level=high)]),
+            num_initial=0,
+            seed=0,
+        )
+        batch = campaign.ask(1)
+        found = campaign.predict(cheap[["a", "b"]]).drop(columns="level")
+        agreement = campaign.diagnose().table[f"agreement_{low}"]
+        return found, [*agreement, batch.level[0] == high, campaign.spent / costs[high]]
+
+    unit = float(10 ** rng.uniform(-6, 6))
+    first = answers(1.0, 0.0, {"coarse": 0.1, "fine": 1})
+    second = answers(unit, 50 * unit, {64: 3000, 8: 300})
+    assert_frame_equal(second[0], first[0], rtol=1e-4, atol=1e-4)
+    assert second[1] == pytest.approx(first[1], abs=1e-4)
 
 
 @seeded(6)

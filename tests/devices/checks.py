@@ -108,6 +108,27 @@ def test_other_models_agree_with_the_cpu(name):
     assert_close(*values, check_device=False, rtol=1e-4, atol=1e-6)
 
 
+def test_the_worth_of_cheap_runs_agrees_with_the_cpu():
+    data = fitted(3, 14, 0.05)
+    x = rand(6, 1, 3)
+    x[:2, 0, 2] = 1.0
+    found = []
+    for model, X, _ in data, moved(*data):
+        acqf = ours.LogMultiFidelityEHVI(
+            model,
+            REF,
+            X_baseline=torch.cat([X[:, :2], (X[:, 2:] > 0.5).to(X)], 1),
+            target_fidelities={2: 1.0},
+            cost=lambda X: 0.1 + X[..., 2],
+            constraints=LIMITED,
+            X_pending=X[:2] / 2,
+            num_samples=16,
+        )
+        found.append(value_and_gradient(acqf, x.to(X)))
+    assert found[1][0].device == DEVICE
+    assert_close(*found, check_device=False, rtol=1e-4, atol=1e-6)
+
+
 @pytest.mark.parametrize("output", [0, 2])
 def test_soft_constraints_agree_with_the_cpu(output):
     data, x = fitted(3, 10, 0.05), rand(2, 2, 3)

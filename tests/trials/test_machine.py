@@ -24,7 +24,7 @@ from hypothesis.stateful import (
 )
 from pandas.testing import assert_frame_equal
 
-from botorch_ehvi3d import Campaign, Choice, Real
+from botorch_ehvi3d import Campaign, Choice, Fidelity, Real
 from tests.campaign.coating import INPUTS as PLAIN_INPUTS
 from tests.campaign.coating import OBJECTIVES, fresh
 from tests.helpers import seeded
@@ -34,6 +34,7 @@ INPUTS = PLAIN_INPUTS | {
     "lot": Choice([202401010000000001, 202401010000000002]),
     "dose": Choice(np.arange(0.1, 0.45, 0.1)),
     "ligand": Choice([f"ligand {i}" for i in range(1500)]),
+    "assay": Fidelity({"quick": 0.25, "full": 1}),
 }
 OUTPUTS = ["hardness", "cost", "odour"]
 COLUMNS = [*INPUTS, *OUTPUTS, *(f"{x}_sem" for x in OUTPUTS), "name"]
@@ -56,6 +57,7 @@ REVISIONS = [
         "constraints": ["odour <= 1", "worth >= -20 or coats > 2"],
     },
     {"context": {"coats": 2}},
+    {"inputs": INPUTS | {"assay": Fidelity({"quick": 1, "full": 2, "best": 9})}},
 ]
 values = st.integers(-40, 40).map(lambda x: x / 3)
 resins = st.integers(16, 48).map(lambda x: x / 64)
@@ -120,6 +122,12 @@ class Laboratory(RuleBasedStateMachine):
     def outputs(self):
         return [x for x in OUTPUTS if x in self.campaign._problem.outputs]
 
+    def costs(self):
+        return self.arguments["inputs"]["assay"].costs
+
+    def real_level(self):
+        return max(self.costs(), key=self.costs().get)
+
     def tell(self, number, row, by_key=False):
         known = self.truth[number]
         keys = [x.get("name") for x in self.truth.values()]
@@ -151,7 +159,8 @@ class Laboratory(RuleBasedStateMachine):
     @initialize()
     def plan_together(self):
         for _ in range(2):
-            self.ask(3)
+            self.ask(3, "full")
+            self.ask(1, "quick")
             self.turn_to_the_other_copy()
 
     @precondition(lambda self: self.truth and self.there.truth)
@@ -166,9 +175,10 @@ class Laboratory(RuleBasedStateMachine):
     def turn_to_the_other_copy(self):
         self.here, self.there = self.there, self.here
 
-    @rule(q=st.integers(1, 3))
-    def ask(self, q):
-        batch = self.campaign.ask(q).drop(columns="solids", errors="ignore")
+    @rule(q=st.integers(1, 3), level=st.sampled_from([None, "full", "full"]))
+    def ask(self, q, level):
+        batch = self.campaign.ask(q, fixed=level and {"assay": level})
+        batch = batch.drop(columns="solids", errors="ignore")
         self.here.sheets.append(batch.assign(**dict.fromkeys(self.outputs())))
         for row in batch.to_dict("records"):
             number = row.pop("trial")
@@ -252,6 +262,7 @@ class Laboratory(RuleBasedStateMachine):
     @rule(q=st.sampled_from([1, 2, 6]), has_stock=st.booleans())
     def choose_and_ask_the_model(self, q, has_stock):
         modelled = self.campaign.trials.query("status != 'failed'")
+        modelled = modelled[modelled.assay == self.real_level()]
         if modelled[self.outputs()].count().min() >= 2:
             assert set(self.campaign.front(predicted=True).trial) <= set(self.truth)
             totals = [f"resin <= {q / 2}"] if has_stock else None
@@ -319,6 +330,13 @@ class Laboratory(RuleBasedStateMachine):
         assert list(found) == list(self.truth)
         for number, row in found.items():
             assert as_pairs(row) == as_pairs(self.truth[number])
+
+    @invariant()
+    def counts_costs_and_only_real_runs(self):
+        trials = self.campaign.trials
+        ended = trials.assay[trials.status != "pending"]
+        assert self.campaign.spent == sum(self.costs().get(x, 0) for x in ended)
+        assert (trials.assay[trials.pareto] == self.real_level()).all()
 
     @invariant()
     def has_every_value_that_it_was_told(self):

@@ -56,8 +56,7 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
         ...     target_fidelities={2: 1.0},
         ...     cost=AffineFidelityCostModel({2: 1.0}, fixed_cost=0.1),
         ... )
-        >>> levels = [{2: 0.0}, {2: 1.0}]
-        >>> batch, _ = optimize_acqf_mixed(acqf, bounds, 4, 10, levels, 256)
+        >>> values = acqf(X)  # batch x 1 x d -> batch
     """
 
     X_baseline: Tensor
