@@ -76,9 +76,12 @@ def mean_gain(model, Y, run, read, count):
         torch.Size([count]), normals.view(count, *posterior.mean.shape)
     )
     noise = (posterior.variance - model.posterior(read).variance).expand_as(readings)
+    # BoTorch takes this noise in standardised units.
     gps = [
         gp.condition_on_observations(
-            read.expand(count, -1, -1), readings[..., [j]], noise=noise[..., [j]]
+            read.expand(count, -1, -1),
+            readings[..., [j]],
+            noise=noise[..., [j]] / gp.outcome_transform.stdvs**2,
         )
         for j, gp in enumerate(model.models)
     ]
