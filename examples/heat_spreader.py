@@ -50,7 +50,7 @@ def main() -> None:
     parser.add_argument("--budget", type=float, default=20, help="in fine runs")
     args = parser.parse_args()
 
-    inputs = {
+    inputs: dict[str, Real | Fidelity] = {
         "plate": Real(0.3, 2),
         "boss": Real(0, 5),
         "boss_r": Real(5, 40),

@@ -16,7 +16,7 @@ from benchmarks.studies.suite import TITLES, make_task
 from benchmarks.tables import duration, significant, table
 from benchmarks.timing import capped
 from botorch_ehvi3d import fit_gp, gen_candidates_trust_region
-from botorch_ehvi3d.search.ascent import Effort, ascend
+from botorch_ehvi3d.search.ascent import Effort, Function, ascend
 
 _PROBLEMS = ["zdt3", "dtlz2", "vehicle_safety", "penicillin", "disc_brake"]
 # The effort of `Optimizer`'s ascent.
@@ -53,7 +53,7 @@ def compare(name: str, q: int, num_seeds: int) -> list[list[float]]:
         movable = torch.ones(unit_X.shape[1], dtype=torch.bool)
         ends = (
             [
-                ascend(value, unit_X, one, movable)
+                ascend(Function(value), unit_X, one, movable)
                 for one in (_LOOP, Effort(200, 1e-4, 8))
             ]
             if q == 1

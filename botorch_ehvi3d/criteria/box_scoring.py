@@ -1,7 +1,9 @@
 """Joins a posterior to the exact integrals, over one front or many sampled ones."""
 
 import copy
-from typing import Self
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -17,8 +19,21 @@ from botorch_ehvi3d.geometry.boxes import BoxStack, decompose_all
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.geometry.sampled_fronts import decompose_draws
 from botorch_ehvi3d.integrals.box_sums import BoxSum
+from botorch_ehvi3d.integrals.gradients import (
+    Linearization,
+    Tensors,
+    WithSlopes,
+    by_autograd,
+    evaluate,
+)
 from botorch_ehvi3d.integrals.normal import safe_sqrt
-from botorch_ehvi3d.posterior.sampling import Companions, Scenarios, variances
+from botorch_ehvi3d.posterior.point_moments import PointMoments
+from botorch_ehvi3d.posterior.sampling import (
+    Companions,
+    Scenarios,
+    single_points,
+    variances,
+)
 from botorch_ehvi3d.posterior.tracking import Belief
 
 # A few pending points can join each batch, which spares sampling their fronts. That
@@ -102,6 +117,7 @@ class BoxScorer:
         if self._scenarios is None:
             return self
         twin = copy.copy(self)
+        vars(twin).pop("_single_points", None)
         twin._scenarios = self._scenarios.first(_ROUGH_FRONTS)
         twin.stacks = [boxes.fronts(0, _ROUGH_FRONTS) for boxes in self.stacks]
         return twin
@@ -130,6 +146,30 @@ class BoxScorer:
         ]
 
     def __call__(self, X: Tensor) -> Tensor:
+        points = self._single_points
+        if points is None or not points.moments.takes(X):
+            return self._in_layers(X)
+        return evaluate(points, X.flatten(end_dim=-2))[0].view(X.shape[:-2])
+
+    def array_form(self) -> WithSlopes | None:
+        points = self._single_points
+        return None if points is None else points.with_slopes
+
+    @cached_property
+    def _single_points(self) -> "_SinglePoints | None":
+        moments = single_points(self.belief.solver, self._scenarios)
+        if moments is None or self._pending is not None or self._outcomes.soft:
+            return None
+        criterion = self._criterion
+        integral = BoxSum(
+            self._factors,
+            self.stacks[0],
+            is_chance=criterion.is_chance,
+            log=criterion.log,
+        )
+        return _SinglePoints(moments, integral, self._in_layers)
+
+    def _in_layers(self, X: Tensor) -> Tensor:
         """Inside, `b` batches come first, and then an ensemble's members if need be."""
         log = self._criterion.log
         if X.shape[-2] == 1 and self._scenarios is None and self._pending is None:
@@ -195,3 +235,41 @@ class BoxScorer:
             inputs.append(torch.stack(logs).sum(0))
         is_chance = self._criterion.is_chance
         return BoxSum(self._factors, boxes, is_chance=is_chance, log=log)(*inputs)
+
+
+class _SinglePoints(NamedTuple):
+    """A `Differentiable` of `c x d` points, from the posterior to their values.
+
+    Attributes:
+        in_layers: The same in torch, for `c x 1 x d` points.
+    """
+
+    moments: PointMoments
+    integral: BoxSum
+    in_layers: Callable[[Tensor], Tensor]
+
+    def plain(self, X: Tensor) -> Tensors:
+        return (self._values(X),)
+
+    def compiled(self, with_slopes: bool, X: NDArray) -> Linearization:
+        moments, pull_moments = self.moments(with_slopes, X)
+        values, pull_values = self.integral.compiled(with_slopes, *moments)
+        if np.isnan(values[0]).any():
+            # The layers redo what the kernel has declined.
+            redone, slopes = by_autograd(self._values, X)
+            return [redone], lambda by_values: [slopes * by_values[:, None]]
+
+        def pull_back(by_values: NDArray) -> Sequence[NDArray]:
+            return pull_moments(*pull_values(by_values))
+
+        return values, pull_back
+
+    def with_slopes(self, X: NDArray) -> tuple[NDArray, NDArray]:
+        if X.shape[1] != self.moments.num_inputs:
+            # The kernels check no index, whereas the layers refuse such points.
+            return by_autograd(self._values, X)
+        [values], pull_back = self.compiled(True, X)
+        return values, pull_back(np.ones(len(X)))[0]
+
+    def _values(self, X: Tensor) -> Tensor:
+        return self.in_layers(X.unsqueeze(1))

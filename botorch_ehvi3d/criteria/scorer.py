@@ -5,6 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+from botorch_ehvi3d.compiling.kernels import is_compiling_on
+from botorch_ehvi3d.integrals.gradients import WithSlopes
 from botorch_ehvi3d.integrals.normal import safe_logsumexp
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 
@@ -37,6 +39,13 @@ def count_batches(belief: Belief, q: int, size: int, num_values: int) -> int:
 def rough_form(scorer: Scorer) -> Scorer:
     """A cheaper scorer that only ranks single points, if `scorer` has one."""
     return scorer.rough() if hasattr(scorer, "rough") else scorer
+
+
+def array_form(scorer: Scorer) -> WithSlopes | None:
+    """Its values and slopes at single points without autograd, if it has that form."""
+    if hasattr(scorer, "array_form") and is_compiling_on():
+        return scorer.array_form()
+    return None
 
 
 def score_batches(scorer: Scorer, X: Tensor, *, log: bool) -> Tensor:

@@ -9,7 +9,7 @@ in one term per box. `factors` has G.
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -36,8 +36,10 @@ class BoxSum:
     def __init__(
         self, factors: Factors, boxes: BoxStack, *, is_chance: bool, log: bool
     ) -> None:
-        self._factors, self._boxes = factors, boxes
-        self._is_chance, self._log = is_chance, log
+        self._factors = factors
+        self._boxes = boxes
+        self._is_chance = is_chance
+        self._log = log
         self._has_declined = False
 
     def __call__(self, *inputs: Tensor) -> Tensor:
@@ -75,17 +77,22 @@ class BoxSum:
     ) -> Linearization:
         values, slopes, self._has_declined = integrate_boxes(
             (mean, std, log_weight),
-            self._boxes.as_arrays(),
+            self._box_arrays,
             self._factors.records,
             (self._is_chance, self._log, with_slopes),
         )
 
         def pull_back(by_values: NDArray) -> Sequence[NDArray]:
-            scaled, o = slopes * by_values[:, None, None], std.shape[1]
-            parts = scaled[..., :o], scaled[..., o:-1].sum(1), scaled[..., -1]
-            return parts[: 2 if log_weight is _NO_WEIGHTS else 3]
+            o = std.shape[1]
+            scaled = slopes * by_values[:, None, None]
+            parts = [scaled[..., :o], scaled[..., o:-1].sum(1)]
+            return parts if log_weight is _NO_WEIGHTS else [*parts, scaled[..., -1]]
 
         return (values,), pull_back
+
+    @cached_property
+    def _box_arrays(self) -> tuple[NDArray, NDArray, NDArray]:
+        return self._boxes.as_arrays()
 
     def _log_sums(self, boxes: BoxStack, mean: Tensor, std: Tensor) -> Tensor:
         """Inside, candidates come last, so that a box's edge is a contiguous row."""

@@ -15,6 +15,8 @@ from botorch_ehvi3d.compiling.kernels import as_array, is_compiling_on
 Tensors = tuple[Tensor, ...]
 # A function's outputs, and what maps the slopes by those to the slopes by its inputs.
 Linearization = tuple[Sequence[NDArray], Callable[..., Sequence[NDArray]]]
+# Maps `k x d` points to their `k` values and `k x d` slopes.
+WithSlopes = Callable[[NDArray], tuple[NDArray, NDArray]]
 
 # Numbers per intermediate tensor of a plain form: a CPU's cache, or a GPU's worth.
 _TILE_SIZE, _DEVICE_TILE_SIZE, _MOST_TILES_KEPT = 2**17, 2**22, 2
@@ -37,6 +39,17 @@ def evaluate(function: Differentiable, *inputs: Tensor) -> Tensors:
     if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
         return _Node.apply(function, *inputs)
     return _as_tensors(function.compiled(False, *map(as_array, inputs))[0], inputs[0])
+
+
+def by_autograd(
+    value: Callable[[Tensor], Tensor], X: NDArray
+) -> tuple[NDArray, NDArray]:
+    """What a `WithSlopes` gives, for a function that has no form on arrays."""
+    with torch.inference_mode(False), torch.enable_grad():
+        points = torch.from_numpy(X).requires_grad_()
+        values = value(points)
+        (slopes,) = torch.autograd.grad(values.sum(), points)
+    return as_array(values), slopes.numpy()
 
 
 def can_compile(values: Tensor) -> bool:

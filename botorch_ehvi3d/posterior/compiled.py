@@ -16,7 +16,7 @@ for each anchor, and then for each point of the run.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,37 +48,39 @@ class CompiledGPs(NamedTuple):
             in the term's first factor), and its weights on the columns.
         columns: `o x 4 x d` shifts, scales, and the prior mean's factors on x and x^2.
         prior: `o x 2` means and variances.
+        points: `o x (n + p) x d`, the scaled data and then any anchors.
+        weights: `o x n`, those of the data in the mean.
+        factor: `o x n x n`, which is L.
+        whitened: `o x p x n`, the w of the anchors.
         eps: The least share of its prior variance that a point keeps.
     """
 
     kernel: NDArray
     columns: NDArray
     prior: NDArray
-    inputs: NDArray
+    points: NDArray
     weights: NDArray
     factor: NDArray
+    whitened: NDArray
     eps: float
 
+    def with_anchors(self, scaled: NDArray, whitened: NDArray) -> Self:
+        points = np.concatenate([self.points, scaled], 1)
+        return self._replace(points=points, whitened=whitened)
+
     def predict(
-        self,
-        X: NDArray,
-        q: int,
-        anchors: tuple | None,
-        with_slopes: bool,
-        moments: NDArray,
+        self, X: NDArray, q: int, with_slopes: bool, moments: NDArray
     ) -> Callable[[NDArray, NDArray], None]:
         """Fills the `o x c x (1 + q + p)` `moments`; `X` is `(1 or o) x c x d`.
 
         Returns what takes slopes by those, and adds the slopes by `X` to an array.
         """
-        (o, n, d), size = self.inputs.shape, max(q, 1)
-        points, whitened = self.inputs, np.empty((o, 0, n))
-        if anchors is not None:
-            points, whitened = np.concatenate([points, anchors[0]], 1), anchors[1]
+        o, count, d = self.points.shape
+        size = max(q, 1)
         tiles = o * math.ceil(X.shape[1] / (size * WIDTH)) if with_slopes else 1
         rows = tiles * size * (2 + self.kernel.shape[1])
-        room = room_for(rows + 2, max(d, points.shape[1] + q))
-        gps = *self[:3], points, self.weights, self.factor, whitened
+        room = room_for(rows + 2, max(d, count + q))
+        gps = self[:-1]
         _predict(gps, q, self.eps, room, X, with_slopes, moments)
         return partial(_pull_back, gps, q, self.eps, room)
 

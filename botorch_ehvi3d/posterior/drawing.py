@@ -1,10 +1,12 @@
 """Fixed draws of any model's outputs: at anchors, and at candidates given those."""
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import reduce
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
@@ -12,18 +14,22 @@ from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
 from botorch.posteriors.higher_order import HigherOrderGPPosterior
 from botorch.posteriors.torch import TorchPosterior
 from botorch.sampling import SobolQMCNormalSampler
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d._devices import constant, kept
-from botorch_ehvi3d.integrals.gradients import evaluate
+from botorch_ehvi3d.compiling.kernels import as_array
+from botorch_ehvi3d.integrals.gradients import Linearization, Tensors, evaluate
 from botorch_ehvi3d.posterior.general import (
     KRONECKER_POSTERIORS,
     full_covariance,
     seeded_draws,
 )
 from botorch_ehvi3d.posterior.joint_draws import JointDraws
+from botorch_ehvi3d.posterior.point_moments import PointMoments
 from botorch_ehvi3d.posterior.sampling import (
     Scenarios,
+    single_points,
     sobol_normals,
     symmetric_roots,
     variances,
@@ -167,9 +173,20 @@ class _FromMoments:
             rows = belief.expand(anchors)
             self._scenarios = Scenarios(belief.solver, rows, normals.s, normals.seed)
             self.at_anchors = belief.link(self._scenarios.outcomes.movedim(-3, 0))
+        self._single_points = single_points(belief.solver, self._scenarios)
 
     def __call__(self, X: Tensor) -> Tensor:
         rows = self._belief.expand(X)
+        moments = self._single_points
+        if moments is None or not moments.takes(rows):
+            return self._belief.link(self._in_layers(rows))
+        points = _SingleDraws(moments, self._normals, self._in_layers)
+        [draws] = evaluate(points, rows.flatten(end_dim=-2))
+        return self._belief.link(
+            draws.view(len(draws), *rows.shape[:-1], draws.shape[-1])
+        )
+
+    def _in_layers(self, rows: Tensor) -> Tensor:
         if self._scenarios is None:
             mean, covariance = self._belief.solver.joint(rows)
             mean = mean.unsqueeze(-3)
@@ -180,7 +197,36 @@ class _FromMoments:
         normals = normals.view(s, -1, q, o).permute(0, 3, 2, 1)
         moments = mean.reshape(-1, s, o, q), covariance.reshape(-1, o, q, q)
         draws = evaluate(JointDraws(normals), *moments)[0].permute(1, 4, 0, 3, 2)
-        return self._belief.link(draws.reshape(s * draws.shape[1], *batch, q, o))
+        return draws.reshape(s * draws.shape[1], *batch, q, o)
+
+
+class _SingleDraws(NamedTuple):
+    """A `Differentiable` that gives `sk x c x 1 x o` draws at `c x d` single points."""
+
+    moments: PointMoments
+    normals: _Normals
+    in_layers: Callable[[Tensor], Tensor]
+
+    def plain(self, X: Tensor) -> Tensors:
+        return (self.in_layers(X.unsqueeze(1)),)
+
+    def compiled(self, with_slopes: bool, X: NDArray) -> Linearization:
+        (mean, std), pull_moments = self.moments(with_slopes, X)
+        c, s, o = mean.shape
+        like = torch.empty(0, dtype=self.moments.dtype)
+        # With the points last, NumPy's inner loops are long.
+        normals = as_array(self.normals.for_candidates(0, o, like)).reshape(s, -1, o)
+        normals = np.tile(normals, c)
+        means = mean.transpose(1, 0, 2).reshape(s, 1, c * o)
+        draws = means + std.ravel() * normals
+
+        def pull_back(by_draws: NDArray) -> Sequence[NDArray]:
+            by_draws = by_draws.reshape(draws.shape)
+            by_mean = by_draws.sum(1).reshape(s, c, o).transpose(1, 0, 2)
+            by_std = np.einsum("ski,ski->i", by_draws, normals).reshape(c, o)
+            return pull_moments(by_mean, by_std)
+
+        return [draws.reshape(s * normals.shape[1], c, 1, o)], pull_back
 
 
 class _FromPosterior:

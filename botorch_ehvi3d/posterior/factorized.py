@@ -107,7 +107,8 @@ class FactorizedGPs:
 
     @cached_property
     def arrays(self) -> CompiledGPs:
-        gp, (o, _, d) = self.gp, self.gp.inputs.shape
+        gp = self.gp
+        o, n, d = gp.inputs.shape
         # Each factor's smoothness, its term's share if it is the first, and weights.
         factors = [
             (smoothness, share if i == 0 else math.nan, weights)
@@ -120,9 +121,16 @@ class FactorizedGPs:
             kernel[:, i, 2:] = as_array(weights)
         columns = torch.cat([gp.shift, gp.scale, gp.slopes.mT], 1)
         prior = torch.cat([gp.prior_mean, gp.prior_std.square()], 1)
-        fields = columns, prior, gp.inputs, self._weights[..., 0], self._factor
-        eps = torch.finfo(prior.dtype).eps
-        return CompiledGPs(kernel, *map(as_array, fields), eps)  # type: ignore[call-arg, arg-type]
+        return CompiledGPs(
+            kernel=kernel,
+            columns=as_array(columns),
+            prior=as_array(prior),
+            points=as_array(gp.inputs),
+            weights=as_array(self._weights[..., 0]),
+            factor=as_array(self._factor),
+            whitened=np.empty((o, 0, n)),
+            eps=torch.finfo(prior.dtype).eps,
+        )
 
     def _own(self, scaled: Tensor) -> Tensor | float:
         """The kernel between each point and itself."""

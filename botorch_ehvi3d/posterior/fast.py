@@ -1,8 +1,9 @@
 """The posterior of recognised exact GPs, without `model.posterior`."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from itertools import accumulate, cycle
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import accumulate, cycle, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from torch import Tensor
 
 from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.integrals.gradients import Linearization, Tensors, evaluate
+from botorch_ehvi3d.posterior.compiled import CompiledGPs
 from botorch_ehvi3d.posterior.factorized import FactorizedGPs, GPTensors, Projection
 from botorch_ehvi3d.posterior.kernels import Kernel
+from botorch_ehvi3d.posterior.point_moments import PointMoments
 from botorch_ehvi3d.posterior.solver import CrossMoments
 
 Encoder = Callable[[Tensor], Tensor]
@@ -33,6 +36,17 @@ class Part(NamedTuple):
     gp: GPTensors
     encoder: Encoder | None = None
     is_ensemble: bool = False
+
+
+@dataclass(frozen=True)
+class FastCrossMoments:
+    """`CrossMoments`, with their form on arrays if they have one."""
+
+    moments: CrossMoments
+    single_points: PointMoments | None
+
+    def __call__(self, X: Tensor) -> Tensors:
+        return self.moments(X)
 
 
 class FastSolver:
@@ -93,15 +107,27 @@ class FastSolver:
         mean, covariance = self._joint(None, X)
         return mean, covariance
 
-    def against(self, anchors: Tensor) -> CrossMoments:
-        points = self._encode(anchors)
-        return partial(
-            self._joint, list(map(FactorizedGPs.project, self._groups, cycle(points)))
+    def against(self, anchors: Tensor) -> "FastCrossMoments":
+        pairs = zip(self._groups, cycle(self._encode(anchors)))
+        projections = [group.project(points) for group, points in pairs]
+        return FastCrossMoments(
+            partial(self._joint, projections), self._on_arrays(projections)
         )
+
+    def single_points(self) -> PointMoments | None:
+        """`marginals` on arrays, if this model has that form."""
+        return self._on_arrays(None)
 
     def means(self, X: Tensor) -> Tensor:
         """Those of `marginals`, at a fraction of the cost if there are many data."""
         return self._arrange(self._evaluate(X, 0, None)[0], X.shape[:-1]).mT
+
+    def _on_arrays(self, anchors: list[Projection] | None) -> PointMoments | None:
+        is_simple = not (self._members or any(self._encoders))
+        if not (is_simple and self._has_compiled_form and self._like.is_cpu):
+            return None
+        moments = _Moments(self._groups, self._rows, 1, anchors)
+        return PointMoments(moments.table, self.num_inputs, self._like.dtype)
 
     def _per_output(self, parts: Iterable[Tensor]) -> Tensor:
         return self._arrange(_join(parts, self._rows), (1,)).mT
@@ -122,10 +148,8 @@ class FastSolver:
         return rows.movedim((0, 1), (end, end - 1))
 
     def _evaluate(self, X: Tensor, q: int, anchors: list[Projection] | None) -> Tensors:
-        moments, points = (
-            _Moments(self._groups, self._rows, q, anchors),
-            self._encode(X),
-        )
+        moments = _Moments(self._groups, self._rows, q, anchors)
+        points = self._encode(X)
         if q > _LONGEST_COMPILED_RUN or not self._has_compiled_form:
             return moments.plain(*points)
         return evaluate(moments, *points)
@@ -144,7 +168,8 @@ class FastSolver:
         return [X if encoder is None else encoder(X) for encoder in self._encoders]
 
 
-class _Moments(NamedTuple):
+@dataclass
+class _Moments:
     """`FactorizedGPs.moments` of all groups, as a `Differentiable` of their points."""
 
     groups: list[FactorizedGPs]
@@ -158,31 +183,55 @@ class _Moments(NamedTuple):
         return tuple(_join(parts, self.rows) for parts in zip(*results, strict=True))
 
     def compiled(self, with_slopes: bool, *points: NDArray) -> Linearization:
-        ends = [0, *accumulate(len(group.gp.inputs) for group in self.groups)]
-        q, p = self.q, self.anchors[0].scaled.shape[1] if self.anchors else 0
-        # The mean and all covariances side by side.
-        moments, pulls = np.empty((ends[-1], points[0].shape[-2], 1 + q + p)), []
-        for i, group in enumerate(self.groups):
-            anchors = tuple(map(as_array, self.anchors[i])) if self.anchors else None
-            X, results = points[i % len(points)], moments[ends[i] : ends[i + 1]]
-            X = X[None] if X.ndim == 2 else X
-            pulls.append(group.arrays.predict(X, q, anchors, with_slopes, results))
-        rows = None if self.rows is None else self.rows.numpy()
+        table, pull_table = self.table(with_slopes, *points)
 
-        def pull_back(by_mean: NDArray, *by_rest: NDArray) -> list[NDArray]:
-            seeds = as_array(np.concatenate([by_mean[..., None], *by_rest], 2))
-            if rows is not None:
-                seeds, given = np.zeros((ends[-1], *seeds.shape[1:])), seeds
-                np.add.at(seeds, rows, given)
-            slopes = [np.zeros_like(X) for X in points]
-            for i, pull in enumerate(pulls):
-                own = slopes[i % len(slopes)]
-                pull(seeds[ends[i] : ends[i + 1]], own[None] if own.ndim == 2 else own)
-            return slopes
+        def pull_back(by_mean: NDArray, *by_rest: NDArray) -> Sequence[NDArray]:
+            return pull_table(
+                as_array(np.concatenate([by_mean[..., None], *by_rest], 2))
+            )
 
-        moments = moments if rows is None else moments[rows]
-        parts = moments[..., 0], moments[..., 1 : 1 + q], moments[..., 1 + q :]
-        return parts[: 1 + bool(q) + bool(self.anchors)], pull_back
+        parts = [table[..., 0]]
+        if self.q:
+            parts.append(table[..., 1 : 1 + self.q])
+        if self.anchors:
+            parts.append(table[..., 1 + self.q :])
+        return parts, pull_back
+
+    def table(
+        self, with_slopes: bool, *points: NDArray
+    ) -> tuple[NDArray, Callable[[NDArray], Sequence[NDArray]]]:
+        """The mean and all covariances side by side, and the map of their slopes."""
+        p = self.anchors[0].scaled.shape[1] if self.anchors else 0
+        shape = self._arrays[-1][0].stop, points[0].shape[-2], 1 + self.q + p
+        table = np.empty(shape)
+        # A group has one set of points for all its rows, or one for each.
+        stacks = [X if X.ndim == 3 else X[None] for X in points]
+        pulls = [
+            gps.predict(X, self.q, with_slopes, table[own])
+            for (own, gps), X in zip(self._arrays, cycle(stacks))
+        ]
+
+        def pull_back(by_table: NDArray) -> Sequence[NDArray]:
+            by_stored = by_table
+            if self.rows is not None:
+                by_stored = np.zeros(shape)
+                np.add.at(by_stored, self.rows.numpy(), by_table)
+            slopes = [np.zeros(X.shape) for X in stacks]
+            for (own, _), pull, total in zip(self._arrays, pulls, cycle(slopes)):
+                pull(by_stored[own], total)
+            return [x.reshape(X.shape) for x, X in zip(slopes, points, strict=True)]
+
+        return (table if self.rows is None else table[self.rows.numpy()]), pull_back
+
+    @cached_property
+    def _arrays(self) -> list[tuple[slice, CompiledGPs]]:
+        """Each group's rows of the table, and its numbers."""
+        gps = [group.arrays for group in self.groups]
+        if self.anchors:
+            pairs = zip(gps, self.anchors, strict=True)
+            gps = [one.with_anchors(*map(as_array, fixed)) for one, fixed in pairs]
+        ends = pairwise([0, *accumulate(len(one.points) for one in gps)])
+        return [(slice(*own), one) for own, one in zip(ends, gps, strict=True)]
 
 
 def _join(parts: Iterable[Tensor], rows: Tensor | None) -> Tensor:

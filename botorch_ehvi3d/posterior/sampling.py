@@ -8,6 +8,9 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from botorch_ehvi3d.compiling.kernels import as_array
+from botorch_ehvi3d.posterior.fast import FastCrossMoments, FastSolver
+from botorch_ehvi3d.posterior.point_moments import PointMoments
 from botorch_ehvi3d.posterior.solver import Solver
 
 # Draws that are enough to be standardised, and dimensions that are cheap to whiten.
@@ -47,6 +50,15 @@ class Scenarios:
         twin.outcomes = self.outcomes[..., :count, :, :]
         return twin
 
+    def single_points(self) -> PointMoments | None:
+        """`conditional` for single points on arrays, if the solver has that form."""
+        moments = self._cross_moments
+        if not isinstance(moments, FastCrossMoments) or moments.single_points is None:
+            return None
+        root = self._inverse_root
+        gains = as_array(torch.cat([root, root @ self._normals], 2))
+        return moments.single_points._replace(gains=gains)
+
     def conditional(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each draw's mean (`... x s x o x q`), and their one covariance, at `X`."""
         mean, covariance, cross = self._cross_moments(X)
@@ -60,6 +72,13 @@ class Scenarios:
         left = covariance - gain @ gain.mT
         floored = left.diagonal(dim1=-2, dim2=-1).maximum(eps * variances(covariance))
         return mean.unsqueeze(-3) + shifts, left.diagonal_scatter(floored, 0, -2, -1)
+
+
+def single_points(solver: Solver, scenarios: Scenarios | None) -> PointMoments | None:
+    """Their moments on arrays, in any `scenarios`, if the `solver` has that form."""
+    if scenarios is not None:
+        return scenarios.single_points()
+    return solver.single_points() if isinstance(solver, FastSolver) else None
 
 
 def _per_output(rows: Tensor, matrices: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from botorch_ehvi3d.criteria.cover import shortlist_size
 from botorch_ehvi3d.geometry.rows import followed_by
 from botorch_ehvi3d.propose.options import Options, extended
-from botorch_ehvi3d.propose.scorers import Value
+from botorch_ehvi3d.search.ascent import Function
 from botorch_ehvi3d.search.greedy import cover
 
 # The points at which the gaps are measured.
@@ -19,7 +19,7 @@ def in_gaps(options: Options, size: int) -> Options:
     return extended(options, size, lambda x: fill_gaps(x, size - len(x.batch)))
 
 
-def fill_gaps(options: Options, count: int, value: Value | None = None) -> Tensor:
+def fill_gaps(options: Options, count: int, value: Function | None = None) -> Tensor:
     """Up to `count` points, each of which brings the rest of the space nearest to one.
 
     That alone would crowd the centre. So, as in a Latin hypercube, it comes after

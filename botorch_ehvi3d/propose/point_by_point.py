@@ -14,14 +14,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.cover import shortlist, shortlist_size
 from botorch_ehvi3d.propose.candidates import POPULATION, with_jumps
 from botorch_ehvi3d.propose.options import Options
 from botorch_ehvi3d.propose.reference import wider_window
-from botorch_ehvi3d.propose.scorers import Scorers, Value
-from botorch_ehvi3d.search.ascent import Effort, ascend
+from botorch_ehvi3d.propose.scorers import Scorers
+from botorch_ehvi3d.search.ascent import Effort, Function, ascend
 
 _EFFORT = Effort(steps=20, tolerance=0.02, optimism=4)
 _THOROUGH_EFFORT = Effort(steps=200, tolerance=1e-7, optimism=40)
@@ -38,7 +39,7 @@ _PENALIZED_POINTS = 6
 def point_by_point(
     options: Options,
     scorers: Scorers,
-    form: Callable[[Scorers, Tensor], Value],
+    form: Callable[[Scorers, Tensor], Function],
     front: Tensor,
 ) -> Tensor:
     """The points that the batch lacks, or fewer if too few new ones are found.
@@ -55,7 +56,7 @@ def point_by_point(
     for _ in range(options.num_left):
         is_scout = len(options.unit_known) % _SCOUT_PERIOD == 1
         criterion = form(wide if is_scout else scorers, options.unit_pending)
-        value = partial(_less_at_corners, criterion, weights)
+        value = _less_at_corners(criterion, weights)
         if pool is None:
             x = space.from_unit(PointSearch(options, value).best_point(front))
         else:
@@ -77,8 +78,17 @@ def _corner_weights(options: Options) -> Tensor:
     return _CORNER_PENALTY * max(1 - age, 0) * shares
 
 
-def _less_at_corners(value: Value, weights: Tensor, unit_X: Tensor) -> Tensor:
-    return value(unit_X) - (2 * unit_X - 1).square() @ weights
+def _less_at_corners(value: Function, weights: Tensor) -> Function:
+    if not weights.any():
+        return value
+    factors = weights.numpy()
+
+    def on_arrays(unit_X: NDArray) -> tuple[NDArray, NDArray]:
+        values, slopes = value.with_slopes(unit_X)
+        offsets = 2 * unit_X - 1
+        return values - offsets**2 @ factors, slopes - 4 * offsets * factors
+
+    return Function(lambda X: value(X) - (2 * X - 1).square() @ weights, on_arrays)
 
 
 @dataclass(frozen=True)
@@ -86,7 +96,7 @@ class PointSearch:
     """Searches a space that is not listed, in the unit cube."""
 
     options: Options
-    value: Value
+    value: Function
     is_thorough: bool = False
 
     def best_point(self, front: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """One round's criteria, at points of the unit cube."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,13 +12,13 @@ from botorch_ehvi3d.criteria.cover import Cover
 from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
 from botorch_ehvi3d.criteria.fidelity_scoring import Fidelities
-from botorch_ehvi3d.criteria.scorer import Scorer, score_batches
+from botorch_ehvi3d.criteria.scorer import Scorer, array_form, score_batches
 from botorch_ehvi3d.geometry.directions import NUM_DIRECTIONS, uniform_directions
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
 from botorch_ehvi3d.geometry.rows import distinct_rows
 from botorch_ehvi3d.model.fitted import Model
-from botorch_ehvi3d.posterior.fast import Encoder
 from botorch_ehvi3d.propose.reference import Window
+from botorch_ehvi3d.search.ascent import Function
 
 # With more objectives, boxes are too many for a large pool or for pending points.
 FEW_OBJECTIVES = 4
@@ -28,25 +27,25 @@ _FRONTS_IN_DOUBT = 64
 # Pending points need only steer the next one elsewhere, which few draws do.
 _FRONTS_WITH_PENDING = 16
 
-# The log value of each of `n x d` points.
-Value = Callable[[Tensor], Tensor]
-
 
 @dataclass(frozen=True, eq=False)
 class Scorers:
-    """The EHVI of a model from one reference point, in each of its three forms."""
+    """The EHVI of a model from one reference point, in each of its three forms.
+
+    Their functions give the log value of each of `n x d` points.
+    """
 
     model: Model
     window: Window
     seed: int
 
     @torch.no_grad()
-    def by_boxes(self, pending: Tensor) -> Value:
+    def by_boxes(self, pending: Tensor) -> Function:
         """`LogEHVI`, `LogTEHVI` or `LogNEHVI`, as the model calls for."""
         return self._by_boxes(self._builder, pending)
 
-    def by_directions(self, pending: Tensor) -> Value:
-        return _as_value(self.each_direction(pending), self.model.encode)
+    def by_directions(self, pending: Tensor) -> Function:
+        return _as_function(self.each_direction(pending), self.model)
 
     @torch.no_grad()
     def each_direction(self, pending: Tensor) -> DirectionScorer:
@@ -64,7 +63,7 @@ class Scorers:
         return self._builder.by_cover(encode(unit_X), encode(pending))
 
     @torch.no_grad()
-    def own_value(self) -> Value:
+    def own_value(self) -> Function:
         """The log EHVI of single points, without pending ones, in its cheapest form."""
         none = self.model.unit_X[:0]
         if self.model.problem.num_objectives <= FEW_OBJECTIVES or self.needs_boxes:
@@ -78,9 +77,8 @@ class Scorers:
         """Whether the other forms leave something out."""
         return self.model.problem.definition.is_truncated
 
-    def _by_boxes(self, builder: ScorerBuilder, pending: Tensor) -> Value:
-        encode = self.model.encode
-        return _as_value(builder.by_boxes(encode(pending)), encode)
+    def _by_boxes(self, builder: ScorerBuilder, pending: Tensor) -> Function:
+        return _as_function(builder.by_boxes(self.model.encode(pending)), self.model)
 
     @cached_property
     def _criterion(self) -> Criterion:
@@ -133,7 +131,7 @@ class FidelityScorers(Scorers):
         lowest = table.amin(0).expand_as(table)
         return Cover(lowest.index_copy(0, best, table[best]), bar)
 
-    def _by_boxes(self, builder: ScorerBuilder, pending: Tensor) -> Value:
+    def _by_boxes(self, builder: ScorerBuilder, pending: Tensor) -> Function:
         model = self.model
         space = model.problem.space
         ladder = space.ladder
@@ -149,7 +147,8 @@ class FidelityScorers(Scorers):
             noise=pending.new_zeros(1),
             may_fail=bool(model.success_gps),
         )
-        return _as_value(builder.by_fidelity(fidelities, pending), torch.clone)
+        scorer = builder.by_fidelity(fidelities, pending)
+        return Function(lambda X: score_batches(scorer, X.unsqueeze(1), log=True))
 
 
 def make_scorers(model: Model, window: Window, seed: int) -> Scorers:
@@ -157,8 +156,10 @@ def make_scorers(model: Model, window: Window, seed: int) -> Scorers:
     return (FidelityScorers if has_cheap_levels else Scorers)(model, window, seed)
 
 
-def _as_value(scorer: Scorer, encode: Encoder) -> Value:
+def _as_function(scorer: Scorer, model: Model) -> Function:
     def of_points(unit_X: Tensor) -> Tensor:
-        return score_batches(scorer, encode(unit_X).unsqueeze(1), log=True)
+        return score_batches(scorer, model.encode(unit_X).unsqueeze(1), log=True)
 
-    return of_points
+    # With categories or formulas, autograd has to follow the encoding.
+    is_unencoded = model.encode(model.unit_X) is model.unit_X
+    return Function(of_points, array_form(scorer) if is_unencoded else None)

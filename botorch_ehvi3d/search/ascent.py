@@ -7,6 +7,7 @@ holds up all the others; here a failed step only shrinks that start's trust regi
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,31 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-_FIRST_RADIUS, _PROBE = 0.1, 1e-4
+from botorch_ehvi3d.integrals.gradients import WithSlopes, by_autograd
+
+_FIRST_RADIUS = 0.1
+# The length of the step that shows what the constraints leave of a slope.
+_PROBE = 1e-4
 _LARGEST_SLOPE = 1e100
+
+
+@dataclass(frozen=True)
+class Function:
+    """What is maximised.
+
+    Attributes:
+        values: Maps `k x d` points to `k` values.
+        on_arrays: Gives those with their slopes, faster than autograd would.
+    """
+
+    values: Callable[[Tensor], Tensor]
+    on_arrays: WithSlopes | None = None
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.values(X)
+
+    def with_slopes(self, X: NDArray) -> tuple[NDArray, NDArray]:
+        return self.on_arrays(X) if self.on_arrays else by_autograd(self.values, X)
 
 
 class Effort(NamedTuple):
@@ -36,98 +60,128 @@ class Effort(NamedTuple):
     is_log: bool = True
 
 
+class _Climbers(NamedTuple):
+    """The state of the `k` starts that are still moving.
+
+    Attributes:
+        rows: Their places among all starts.
+        curvature: `k x d x d` estimates of minus the Hessian.
+        radius: The longest step that each may take in any coordinate.
+    """
+
+    rows: NDArray
+    X: NDArray
+    heights: NDArray
+    slopes: NDArray
+    curvature: NDArray
+    radius: NDArray
+
+
 def ascend(
-    value: Callable[[Tensor], Tensor],
+    function: Function,
     starts: Tensor,
     effort: Effort,
     movable: Tensor,
     project: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """Raise `value`, which maps `k x d` to `k`, from each of `k` starts.
+    """Raise a `function` from each of `k x d` starts.
 
     Args:
         movable: `d` flags for the coordinates that may change.
         project: Maps points to near ones that meet some constraints.
     """
+    is_movable = movable.numpy()
 
     def inside(X: NDArray) -> NDArray:
-        X = X.clip(0, 1)
+        X = _clip(X, 0.0, 1.0)
         return X if project is None else project(torch.from_numpy(X)).numpy()
 
     def evaluate(X: NDArray) -> tuple[NDArray, NDArray]:
-        heights, slopes = _evaluate(value, X)
-        slopes = slopes * movable.numpy()
+        heights, slopes = function.with_slopes(X)
+        slopes = _clip(slopes, -_LARGEST_SLOPE, _LARGEST_SLOPE)
+        slopes = np.where(is_movable & ~np.isnan(slopes), slopes, 0.0)
         if project is not None:
-            # The part of a small step that the constraints let through.
             size = _PROBE / (np.abs(slopes).max(1, keepdims=True) + 1e-100)
-            slopes = (inside(X + size * slopes) - X) / size * movable.numpy()
-        return heights, slopes
+            slopes = (inside(X + size * slopes) - X) / size * is_movable
+        return np.fmax(heights, -np.inf), slopes
 
-    X = starts.numpy().copy()
-    heights, slopes = evaluate(X)
-    lowest = heights[np.isfinite(heights)].min(initial=np.inf)
-    identity, radius = np.eye(X.shape[1]), np.full(len(X), _FIRST_RADIUS)
-    steepest = np.abs(slopes).max(1)
-    # Without a slope any curvature will do.
-    curvature = (
-        np.where(steepest > 1e-100, steepest / radius, 1.0)[:, None, None] * identity
-    )
-    rows = np.arange(len(X))
+    ends = starts.numpy().copy()
+    now = _at_start(ends.copy(), *evaluate(ends))
+    lowest = now.heights[np.isfinite(now.heights)].min(initial=np.inf)
+    best = now.heights.max()
     for _ in range(effort.steps):
-        step = _newton_steps(X[rows], slopes[rows], curvature[rows], radius[rows])
-        promise, best = effort.optimism * (slopes[rows] * step).sum(1), heights.max()
+        step = _newton_steps(now)
+        promise = effort.optimism * np.vecdot(now.slopes, step)
         tolerance = effort.tolerance * (1.0 if effort.is_log else best - lowest)
-        is_hopeful = heights[rows] + promise > best + tolerance
-        if not is_hopeful.any() or time.monotonic() > effort.deadline:
+        is_hopeful = (now.heights + promise).max() > best + tolerance
+        if not is_hopeful or time.monotonic() > effort.deadline:
             break
         is_moving = promise > tolerance / effort.optimism
-        rows, step = rows[is_moving], step[is_moving]
-        trial = inside(X[rows] + step)
-        new_heights, new_slopes = evaluate(trial)
-        rose, length = new_heights > heights[rows], np.abs(step).max(1)
-        wider = np.maximum(radius[rows], 2.5 * length)
-        radius[rows], up = np.where(rose, wider, length / 4 + 1e-12), rows[rose]
-        curvature[up] = _update(
-            curvature[up], trial[rose] - X[up], slopes[up] - new_slopes[rose]
-        )
-        X[up], heights[up], slopes[up] = (
-            trial[rose],
-            new_heights[rose],
-            new_slopes[rose],
-        )
-    return torch.from_numpy(X)
+        if not is_moving.all():
+            now = _Climbers(*(field[is_moving] for field in now))
+            step = step[is_moving]
+        trial = inside(now.X + step)
+        now = _after_step(now, np.abs(step).max(1), trial, *evaluate(trial))
+        ends[now.rows] = now.X
+        best = max(best, now.heights.max())
+    return torch.from_numpy(ends)
 
 
-def _newton_steps(
-    X: NDArray, slopes: NDArray, curvature: NDArray, radius: NDArray
-) -> NDArray:
-    """Within `radius`, in the coordinates that no face of the cube holds."""
-    is_free = np.where(slopes > 0, X < 1, (slopes < 0) & (X > 0))
-    system = np.where(is_free[:, :, None] & is_free[:, None], curvature, 0.0)
-    system += 1e-12 * curvature.max((1, 2), keepdims=True) * np.eye(X.shape[1])
-    step = np.linalg.solve(system, (slopes * is_free)[..., None])[..., 0]
-    return step * (radius / np.maximum(np.abs(step).max(1), radius))[:, None]
+def _at_start(X: NDArray, heights: NDArray, slopes: NDArray) -> _Climbers:
+    """With a curvature that makes the first step as long as the radius."""
+    k, d = X.shape
+    steepest = np.abs(slopes).max(1)
+    # Without a slope any curvature will do.
+    sizes = np.where(steepest > 1e-100, steepest / _FIRST_RADIUS, 1.0)
+    curvature = sizes[:, None, None] * np.eye(d)
+    radius = np.full(k, _FIRST_RADIUS)
+    return _Climbers(np.arange(k), X, heights, slopes, curvature, radius)
 
 
-def _evaluate(value: Callable[[Tensor], Tensor], X: NDArray) -> tuple[NDArray, NDArray]:
-    with torch.enable_grad():
-        points = torch.from_numpy(X).requires_grad_()
-        heights = value(points)
-        (slopes,) = torch.autograd.grad(heights.sum(), points)
-    slopes = slopes.nan_to_num().clamp_(-_LARGEST_SLOPE, _LARGEST_SLOPE)
-    return np.fmax(heights.detach().numpy(), -np.inf), slopes.numpy()
+def _newton_steps(now: _Climbers) -> NDArray:
+    """Within the radius, in the coordinates that no face of the cube holds."""
+    k, d = now.X.shape
+    is_free = np.where(now.slopes > 0, now.X < 1, (now.slopes < 0) & (now.X > 0))
+    system = now.curvature * (is_free[:, :, None] & is_free[:, None])
+    diagonals = system.reshape(k, -1)[:, :: d + 1]
+    diagonals += 1e-12 * now.curvature.reshape(k, -1).max(1, keepdims=True)
+    step = np.linalg.solve(system, (now.slopes * is_free)[..., None])[..., 0]
+    return step * (now.radius / np.maximum(np.abs(step).max(1), now.radius))[:, None]
 
 
-def _update(curvature: NDArray, step: NDArray, change: NDArray) -> NDArray:
+def _after_step(
+    now: _Climbers, length: NDArray, X: NDArray, heights: NDArray, slopes: NDArray
+) -> _Climbers:
+    """Those that rose move to `X`, and may go farther. The others must go less far."""
+    rose = heights > now.heights
+    radius = np.where(rose, np.maximum(now.radius, 2.5 * length), length / 4 + 1e-12)
+    X = np.where(rose[:, None], X, now.X)
+    slopes = np.where(rose[:, None], slopes, now.slopes)
+    curvature = np.where(
+        rose[:, None, None],
+        _updated(now.curvature, X - now.X, now.slopes - slopes),
+        now.curvature,
+    )
+    heights = np.maximum(heights, now.heights)
+    return _Climbers(now.rows, X, heights, slopes, curvature, radius)
+
+
+def _updated(curvature: NDArray, step: NDArray, change: NDArray) -> NDArray:
     """BFGS, with Powell's damping to keep the matrices positive definite."""
-    pushed = (curvature @ step[..., None])[..., 0]
-    expected = (step * pushed).sum(1, keepdims=True).clip(1e-100)
-    ratio = (step * change).sum(1, keepdims=True) / expected
-    share = 0.8 / (1 - ratio.clip(max=0.2))
-    change, ratio = pushed + share * (change - pushed), ratio.clip(0.2)
-    removed, added = pushed / np.sqrt(expected), change / np.sqrt(expected * ratio)
+    pushed = np.vecdot(curvature, step[:, None])
+    expected = np.maximum(np.vecdot(step, pushed), 1e-100)[:, None]
+    ratio = np.vecdot(step, change)[:, None] / expected
+    share = 0.8 / (1 - np.minimum(ratio, 0.2))
+    change = pushed + share * (change - pushed)
+    ratio = np.maximum(ratio, 0.2)
+    removed = pushed / np.sqrt(expected)
+    added = change / np.sqrt(expected * ratio)
     curvature = curvature - removed[:, :, None] * removed[:, None]
     # Less curvature than expected along one step suggests less along the others.
-    return (
-        ratio.clip(0.5, 1)[..., None] * curvature + added[:, :, None] * added[:, None]
-    )
+    curvature *= _clip(ratio, 0.5, 1.0)[..., None]
+    return curvature + added[:, :, None] * added[:, None]
+
+
+def _clip(values: NDArray, low: float, high: float) -> NDArray:
+    """`np.clip` takes three times as long on small arrays."""
+    return np.minimum(np.maximum(values, low), high)

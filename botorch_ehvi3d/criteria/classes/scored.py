@@ -1,5 +1,6 @@
 """What all the acquisition classes share: a scorer that follows the model."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -8,6 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.modules import module
 
@@ -16,11 +18,13 @@ from botorch_ehvi3d._inputs import ArrayLike, as_rows
 from botorch_ehvi3d._threads import one_torch_thread
 from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.criterion import Criterion, Front, Pending
-from botorch_ehvi3d.criteria.scorer import Scorer, rough_form, score_batches
+from botorch_ehvi3d.criteria.scorer import Scorer, array_form, rough_form, score_batches
 from botorch_ehvi3d.geometry.fronts import is_nondominated
+from botorch_ehvi3d.integrals.gradients import by_autograd
 from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.snapshot import are_equal
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
+from botorch_ehvi3d.search.ascent import Function
 
 ScorerT = TypeVar("ScorerT", bound=Scorer)
 _Result = TypeVar("_Result")
@@ -83,28 +87,31 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
             return X.new_zeros(X.shape[:-2])
         return self._score(self.current_scorer(X), X)
 
-    def as_function(self, rough: bool = False) -> Callable[[Tensor], Tensor]:
+    def as_function(self, rough: bool = False) -> Function:
         """For a search in which nothing changes: it skips that check. Internal.
 
-        A `rough` function is only good for ranking single points.
+        Its values take `batch x q x d` candidates, and its form on arrays `k x d`
+        single points. A `rough` function is only good for ranking single points.
         """
-        hooks = self._forward_hooks, self._forward_pre_hooks, self._backward_hooks
-        is_hooked = (
-            any(hooks)
-            or module._global_forward_hooks
-            or module._global_forward_pre_hooks
-        )
         if (
-            is_hooked
+            self._is_customised()
             or self._examples(self._belief(), self.X_pending) is None
-            or "forward" in vars(self)
-            or type(self).forward is not ScoredAcquisition.forward
         ):
-            return self
+            return Function(self)
         scorer = self.current_scorer()
-        return cpu_by_default(
-            partial(self._score, rough_form(scorer) if rough else scorer)
-        )
+        scorer_in_use = rough_form(scorer) if rough else scorer
+        values = cpu_by_default(partial(self._score, scorer_in_use))
+        on_arrays = array_form(scorer_in_use)
+        if on_arrays is None:
+            return Function(values)
+
+        def with_dead_ends(X: NDArray) -> tuple[NDArray, NDArray]:
+            found = on_arrays(X)
+            if found[0].min() > -math.inf:
+                return found
+            return by_autograd(lambda X: values(X.unsqueeze(1)), X)
+
+        return Function(values, with_dead_ends)
 
     def leading_points(self) -> Tensor:
         """The model's training points that lead by their posterior means. Internal."""
@@ -156,6 +163,18 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
 
     @abstractmethod
     def _make_scorer(self, builder: ScorerBuilder) -> ScorerT: ...
+
+    def _is_customised(self) -> bool:
+        """Whether a hook or another `forward` must see every call."""
+        hooks = [
+            self._forward_hooks,
+            self._forward_pre_hooks,
+            self._backward_hooks,
+            module._global_forward_hooks,
+            module._global_forward_pre_hooks,
+        ]
+        is_overridden = type(self).forward is not ScoredAcquisition.forward
+        return any(hooks) or is_overridden or "forward" in vars(self)
 
     def _pending_mode(self) -> Pending:
         return Pending.GAIN

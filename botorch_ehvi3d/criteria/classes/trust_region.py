@@ -6,18 +6,20 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import OptimizationGradientError
 from botorch.generation.gen import gen_candidates_scipy
 from botorch.optim.utils import columnwise_clamp
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d._devices import cpu_by_default, users_device
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.criteria.classes.scored import ScoredAcquisition
-from botorch_ehvi3d.search.ascent import Effort, ascend
+from botorch_ehvi3d.search.ascent import Effort, Function, ascend
 from botorch_ehvi3d.search.starts import improve_starts
 
 LinearConstraint = tuple[Tensor, Tensor, float]
@@ -171,22 +173,33 @@ class _Cube:
         q = shares.shape[1]
         return torch.lerp(self._lower[:q], self._upper[:q], shares).to(self.points)
 
-    def wrap(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """`function` of the points, as one of the cube's rows."""
+    def wrap(self, function: Function) -> Function:
+        """A `function` of the points, as one of the cube's rows."""
 
         def of_rows(unit: Tensor) -> Tensor:
             X = self.from_unit(unit)
             with users_device():
                 return function(X).reshape(-1).cpu().double()
 
-        return of_rows
+        if function.on_arrays is None or len(self._lower) > 1:
+            return Function(of_rows)
+        lower = self._lower.numpy()
+        width = self._upper.numpy() - lower
+
+        def on_arrays(unit: NDArray) -> tuple[NDArray, NDArray]:
+            values, slopes = function.with_slopes(lower + width * unit)
+            return values, width * slopes
+
+        return Function(of_rows, on_arrays)
 
 
 def _maximize(acqf: AcquisitionFunction, cube: _Cube, effort: Effort) -> Tensor:
-    starts, (q, d) = cube.to_unit(cube.points), cube.points.shape[1:]
-    value = rank = cube.wrap(acqf)
+    starts = cube.to_unit(cube.points)
+    q, d = cube.points.shape[1:]
+    value = rank = cube.wrap(Function(acqf))
     if isinstance(acqf, ScoredAcquisition):
-        value, rank = (cube.wrap(acqf.as_function(rough)) for rough in (False, True))
+        value = cube.wrap(acqf.as_function())
+        rank = cube.wrap(acqf.as_function(rough=True))
     # A wrapper has the same thin shell as the criterion inside it.
     parts = acqf.modules() if isinstance(acqf, torch.nn.Module) else ()
     ours = next((x for x in parts if isinstance(x, ScoredAcquisition)), None)
@@ -195,9 +208,6 @@ def _maximize(acqf: AcquisitionFunction, cube: _Cube, effort: Effort) -> Tensor:
         near = cube.to_unit(leaders.unsqueeze(1).expand(-1, q, -1))[:, :d]
         starts = improve_starts(value, rank, starts, near, cube.movable)
     ends = ascend(value, starts, effort, cube.movable)
-    if ours is not acqf:
-        with torch.enable_grad():
-            (slopes,) = torch.autograd.grad(value(ends.requires_grad_()).sum(), ends)
-        if slopes.isnan().any():
-            _warn_of_nan("gradient")
-    return cube.from_unit(ends.detach())
+    if ours is not acqf and np.isnan(value.with_slopes(ends.numpy())[1]).any():
+        _warn_of_nan("gradient")
+    return cube.from_unit(ends)
