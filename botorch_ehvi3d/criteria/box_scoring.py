@@ -75,9 +75,8 @@ class BoxScorer:
         known = known[front_rows(known, ref_point)]
         self.stacks = [decompose_all([known], ref_point, criterion.max_boxes)]
         if (points := front.uncertain_points(pending)) is not None:
-            num_baseline = 0 if front.baseline is None else len(front.baseline)
             count = criterion.num_samples or count_fronts(
-                outcomes.hard, belief, front.ref_point, points, num_baseline
+                outcomes.hard, belief, front, pending
             )
             is_plain_ehvi = not criterion.is_chance and self._of_latents.bounds is None
             may_join = is_plain_ehvi and front.baseline is None

@@ -24,8 +24,8 @@ from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
 from botorch_ehvi3d.criteria.drawn_fronts import count_fronts, hopeful_rows
 from botorch_ehvi3d.criteria.fidelity_scoring import (
     CheapRunScorer,
-    Fidelities,
-    FidelityScorer,
+    RunFacts,
+    WorthPerCost,
 )
 from botorch_ehvi3d.criteria.lines import Lines, find_lines
 from botorch_ehvi3d.criteria.outcomes import ExactOutcomes, OutcomeMap
@@ -154,33 +154,31 @@ class ScorerBuilder:
             )
         return draw_cover(self._criterion, self.belief, front, X, pending, rays)
 
-    def by_fidelity(self, fidelities: Fidelities, pending: Tensor) -> FidelityScorer:
+    def by_fidelity(self, facts: RunFacts, pending: Tensor) -> WorthPerCost:
         """The scorer of a run's worth for its cost, given `p x d` pending runs.
 
         The front is that of real runs, and the outputs are independent Gaussians.
         """
-        is_real = fidelities.realness(pending) == 1
-        points = fidelities.encode(pending)
+        is_real = facts.realness(pending) == 1
+        points = facts.encode(pending)
+        real_pending = points[is_real]
+        cheap_pending = points[~is_real]
+        # Readings that are still to come leave a real run's mean EHVI as it is.
+        real = self.by_boxes(real_pending)
+
         criterion = self._criterion
-        baseline = self._front.baseline
-        uncertain = self._front.uncertain_points(points)
-        if criterion.num_samples is None and uncertain is not None:
-            assert self._exact is not None
-            count = count_fronts(
-                self._exact.hard,
-                self.belief,
-                self._front.ref_point,
-                uncertain,
-                0 if baseline is None else len(baseline),
-            )
-            criterion = replace(criterion, num_samples=count)
-        front = self._front._replace(
-            baseline=self._front.uncertain_points(points[is_real])
-        )
+        front = self._given_front._replace(baseline=self._front.baseline)
+        limits = None
+        if self._exact is not None:
+            limits = self._exact.hard.after(self.belief.link).limits()
+            if criterion.num_samples is None:
+                count = count_fronts(self._exact.hard, self.belief, self._front, points)
+                criterion = replace(criterion, num_samples=count)
+        front = front._replace(baseline=front.uncertain_points(real_pending))
         cheap = CheapRunScorer(
-            criterion, self.belief, front, points[~is_real], fidelities
+            criterion, self.belief, front, cheap_pending, facts, limits
         )
-        return FidelityScorer(self.by_boxes(points[is_real]), cheap, fidelities)
+        return WorthPerCost(real, cheap, facts)
 
     def expected(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The likely objectives at `n x d` points, and which of those are feasible."""

@@ -4,6 +4,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d.criteria.criterion import Front
 from botorch_ehvi3d.criteria.extent import lead_and_spread
 from botorch_ehvi3d.criteria.outcomes import OutcomeMap
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
@@ -25,22 +26,21 @@ _SURE = 4.0
 
 
 def count_fronts(
-    outcomes: OutcomeMap,
-    belief: Belief,
-    ref_point: Tensor,
-    points: Tensor,
-    num_baseline: int,
+    outcomes: OutcomeMap, belief: Belief, front: Front, pending: Tensor | None
 ) -> int:
-    """How many to draw for `points`: the baseline, and then the pending ones."""
+    """How many to draw, for the front's baseline and the `pending` points."""
+    points = front.uncertain_points(pending)
+    if points is None:
+        return 1
+    num_baseline = 0 if front.baseline is None else len(front.baseline)
     mean, variance = belief.solver.marginals(points)
     deviations = []
     if num_baseline:
         means, variances = (x[..., :num_baseline, :] for x in (mean, variance))
         deviation = variances.mean(-2).sqrt() / means.std(-2, correction=0)
         deviations.append(outcomes.select(deviation))
-    if len(points) > num_baseline:
-        pending = points[num_baseline:]
-        lead, spread = lead_and_spread(belief, outcomes, ref_point, pending)
+    if pending is not None and len(pending):
+        lead, spread = lead_and_spread(belief, outcomes, front.ref_point, pending)
         deviations.append(spread.amax(0) / lead.amax(0).clamp_min(0.0))
     largest = max(float(x.nan_to_num().max()) for x in deviations)
     counts = (

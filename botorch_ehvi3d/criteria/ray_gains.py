@@ -105,7 +105,7 @@ class SampledRayGains:
         self, X: Tensor, rays: Rays, only_totals: bool, least: Tensor | None
     ) -> Tensor:
         drawn = self._draw_each(X)
-        mean, spread = drawn.mean, drawn.spread
+        mean, spread = self._sampler.normals_like(drawn)
         if self._is_polar:
             tails = _polar_logs(
                 self._tail_factors, mean, spread, rays, only_totals, None
@@ -120,8 +120,10 @@ class SampledRayGains:
 
     def merits(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
         drawn = self._draw_each(X)
-        mean = drawn.mean.squeeze(-2).movedim(0, -2)
-        return mean, drawn.log_chance.squeeze(-1).movedim(0, -1)
+        mean, _ = self._sampler.normals_like(drawn)
+        return mean.squeeze(-2).movedim(0, -2), drawn.log_chance.squeeze(-1).movedim(
+            0, -1
+        )
 
     def points_per_chunk(self, num_rays: int) -> int:
         most = CHUNK_SIZE // max(num_rays, FEW_RAYS)

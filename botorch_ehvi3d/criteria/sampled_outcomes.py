@@ -33,36 +33,32 @@ _SHARE_OF_NEAREST = 1 / 8
 _PENALTY = 1e6
 # The least spread of a quantity, for its size.
 _LEAST_SPREAD = 1e-4
-# The share of the value that comes from `Drawn`'s normals.
-_TAIL = 1e-6
+# The least value, as a share of that of normals like the draws.
+TAIL = 1e-6
 # The points that show the size of the objectives and the slacks.
 _NUM_PROBES = 8
 
 
 class Drawn(NamedTuple):
-    """`n` draws of batches of `q` points, and independent normals that resemble them.
+    """`n` draws of batches of `q` points.
 
     Attributes:
         objectives: `n x ... x q x m`.
         weights: `n x ... x q`, from 0 where a draw is infeasible to 1.
-        mean: `... x q x m`, of the normals.
-        spread: `... x q x m`, their deviations.
-        log_chance: `... x q`, their log probability of feasibility.
+        log_chance: `... x q`, that of feasibility under normals like the draws.
     """
 
     objectives: Tensor
     weights: Tensor
-    mean: Tensor
-    spread: Tensor
     log_chance: Tensor
 
 
 def with_tail(gains: Tensor, log_normal_gains: Tensor) -> Tensor:
-    """The log of the draws' mean `gains`, plus a millionth of the normals' value.
+    """The log of the draws' mean `gains`, or of a millionth of the normals' value.
 
     Where no draw improves, that tail keeps the log finite and shows the way.
     """
-    return torch.logaddexp(safe_log(gains), math.log(_TAIL) + log_normal_gains)
+    return safe_log(gains).maximum(math.log(TAIL) + log_normal_gains)
 
 
 class OutcomeSampler:
@@ -72,6 +68,7 @@ class OutcomeSampler:
         fronts: `s x n x m` objectives, with minus infinity for what is infeasible. With
             a batched model, each member has `s` of its own, one after the other.
         num_pending_rows: How many of the last of the `n` belong to pending points.
+        objective_sizes: A typical length for each objective, if one is known.
     """
 
     def __init__(
@@ -102,19 +99,21 @@ class OutcomeSampler:
             if pending is not None:
                 self.num_pending_rows = len(pending) * (drawn.shape[1] // len(anchors))
         probes = anchors if belief.train_X is None else belief.train_X
-        self._objective_sizes, self._slack_sizes = self._find_sizes(probes)
+        self.objective_sizes, self._slack_sizes = self._find_sizes(probes)
 
     def __call__(self, X: Tensor) -> Drawn:
         """At `... x q x d` points."""
         m = len(self.ref_point)
         objectives, slacks = outcomes_of(self.criterion.outcomes, self.drawer(X), X, m)
-        sizes = self._objective_sizes
-        mean, spread = _moments(self._raise_worst(objectives, sizes), sizes)
-        weights = torch.ones_like(objectives[..., 0])
-        log_chance = torch.zeros_like(mean[..., 0])
         if slacks is not None:
-            weights, log_chance = self._feasibility(slacks)
-        return Drawn(objectives, weights, mean, spread, log_chance)
+            return Drawn(objectives, *self._feasibility(slacks))
+        weights = objectives.new_ones(objectives.shape[:-1])
+        return Drawn(objectives, weights, weights.new_zeros(weights.shape[1:]))
+
+    def normals_like(self, drawn: Drawn) -> tuple[Tensor, Tensor]:
+        """The `... x q x m` means and deviations of normals that resemble the draws."""
+        sizes = self.objective_sizes
+        return _moments(self._raise_worst(drawn.objectives, sizes), sizes)
 
     def batches_per_chunk(self, q: int) -> int:
         per_point = len(self.ref_point) * self.belief.rows_per_point

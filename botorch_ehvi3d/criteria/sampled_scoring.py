@@ -1,9 +1,16 @@
 """Scores batches by the hypervolume that each of their draws adds to its front."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.criteria.sampled_outcomes import Drawn, OutcomeSampler, with_tail
+from botorch_ehvi3d.criteria.sampled_outcomes import (
+    TAIL,
+    Drawn,
+    OutcomeSampler,
+    with_tail,
+)
 from botorch_ehvi3d.geometry.boxes import decompose_all
 from botorch_ehvi3d.geometry.sampled_fronts import decompose_draws
 from botorch_ehvi3d.geometry.volume import hypervolume
@@ -31,8 +38,16 @@ class SampledScorer:
             sampler.fronts, sampler.ref_point.numpy(), sampler.criterion.max_boxes
         )
         self._gains = DrawnGains(self._boxes, sampler.examples)
-        self._tail_boxes = self._boxes.fronts(0, 1).to(sampler.examples)
-        self._tail_factors = Factors.plain(len(sampler.ref_point))
+        self._tail = BoxSum(
+            Factors.plain(len(sampler.ref_point)),
+            self._boxes.fronts(0, 1).to(sampler.examples),
+            is_chance=sampler.criterion.is_chance,
+            log=True,
+        )
+        sizes = sampler.objective_sizes
+        self._log_cap = math.inf if sizes is None else float(sizes.log().sum())
+        if sampler.criterion.is_chance:
+            self._log_cap = 0.0
 
     def batches_per_chunk(self, q: int) -> int:
         return self._sampler.batches_per_chunk(q)
@@ -61,16 +76,22 @@ class SampledScorer:
         most_rows = _MAX_ROWS if can_compile(drawn.objectives) else MAX_POINTS
         self._check_size(drawn.objectives.shape[-2], most_rows, "outcomes")
 
-        m = drawn.mean.shape[-1]
-        exact = BoxSum(
-            self._tail_factors, self._tail_boxes, is_chance=is_chance, log=True
-        )
-        tails = exact(drawn.mean.reshape(-1, 1, m), drawn.spread.reshape(-1, m))
-        tails = tails.view_as(drawn.log_chance) + drawn.log_chance
-        logs = with_tail(self._mean_gains(drawn), safe_logsumexp(tails, -1))
+        gains = self._mean_gains(drawn)
+        logs = gains.log()
+        # The tail takes longer than the gains, and counts only where they are tiny.
+        if not (can_compile(logs) and logs.min() > math.log(TAIL) + self._log_cap):
+            logs = with_tail(gains, self._log_normal_gains(drawn))
         if is_chance:
             logs = logs.clamp_max(0.0)
         return logs if self._criterion.log else logs.exp().clone()
+
+    def _log_normal_gains(self, drawn: Drawn) -> Tensor:
+        """The exact value of normals like the draws, on the first front, up to a cap."""
+        mean, spread = self._sampler.normals_like(drawn)
+        m = mean.shape[-1]
+        logs = self._tail(mean.reshape(-1, 1, m), spread.reshape(-1, m))
+        logs = safe_logsumexp(logs.view_as(drawn.log_chance) + drawn.log_chance, -1)
+        return logs.clamp_max(self._log_cap)
 
     def _mean_gains(self, drawn: Drawn) -> Tensor:
         """One for each batch. The last batch dimensions may have their own fronts."""
@@ -81,7 +102,8 @@ class SampledScorer:
         objectives = drawn.objectives.movedim(0, -3).reshape(-1, s, k, q, m)
         weights = drawn.weights.movedim(0, -2).reshape(-1, s, k, q)
         if self._criterion.is_chance:
-            return self._chances(objectives, weights, drawn.spread).view(batch)
+            _, spread = self._sampler.normals_like(drawn)
+            return self._chances(objectives, weights, spread).view(batch)
         return evaluate(self._gains, objectives, weights)[0].view(*batch, -1).mean(-1)
 
     def _chances(self, objectives: Tensor, weights: Tensor, spread: Tensor) -> Tensor:

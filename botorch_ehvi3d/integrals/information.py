@@ -5,9 +5,12 @@ So the deviations are switched on one objective at a time. Step k adds
 
     sum over boxes of D_k(lower_k) prod_{j != k} (G_j(lower_j) - G_j(upper_j))
 
-for boxes that have no upper end in objective k. G_j has its deviation for j < k and
-none for j > k, and D(t) = G(t) - (mean - t)+ is Jensen's gap. No term is negative, and
-D is the G of an edge that lies as far behind the mean, so nothing cancels.
+for boxes that have no upper end in objective k. G_j(t) = E[(objective_j - t)+] has its
+deviation for j < k and none for j > k. D is Jensen's gap,
+
+    D(t) = G(t) - (mean - t)+ = G(mean + |t - mean|).
+
+No term is negative, so nothing cancels.
 """
 
 import torch
@@ -21,10 +24,10 @@ from botorch_ehvi3d.integrals.normal import safe_logsumexp
 
 
 class InformationSum:
-    """The log of that difference, averaged over fronts, for independent Gaussians.
+    """log(EHVI(mean, std) - EHVI(mean, 0)) of independent Gaussians, over some fronts.
 
     Attributes:
-        size: The numbers that one candidate takes.
+        size: The elements of the largest tensor, for one candidate.
     """
 
     def __init__(self, fronts: NDArray, ref_point: NDArray, max_boxes: int) -> None:
@@ -44,7 +47,7 @@ class InformationSum:
         """From `c x s x m` means, `c x m` deviations and `c x s` weights of fronts."""
         places = torch.arange(std.shape[1], device=std.device)
         logs = [
-            step(mean, std * (places <= k), log_weight)
+            step(mean, std.where(places <= k, 0.0), log_weight)
             for k, step in enumerate(self._steps)
         ]
         return safe_logsumexp(torch.stack(logs), 0)

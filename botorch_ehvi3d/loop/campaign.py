@@ -209,7 +209,7 @@ class Campaign:
         space = narrowed(self._problem, given, "fixed", chosen)
         pool = None
         if candidates is not None:
-            defaults = [level | given for level in space.ladder.names]
+            defaults = [level.by_name | given for level in space.ladder]
             pool = self._read_points(candidates, "candidates", defaults).X
         texts = [totals] if isinstance(totals, str) else list(totals or ())
         limits = Totals(self._problem, texts) if texts else None
@@ -372,9 +372,9 @@ class Campaign:
         and `extrapolated` says whether the setting lies far outside what was tried.
         """
         space = self._problem.space
-        defaults = self._history.observed | space.ladder.names[-1]
+        defaults = self._history.observed | space.ladder.real.by_name
         X, labels = self._read_points(table, "table", [defaults])
-        X = moved(space, X, space.ladder.levels[-1])
+        X = moved(space, X, space.ladder.real.by_column)
         frame = named_results.predictions_table(
             self._history, X, self._engine.predict(X)
         )

@@ -97,7 +97,8 @@ class _Fitter:
     """Fits one level's outputs at a time.
 
     Attributes:
-        starts: One for each level and output. Each fit leaves its own in their place.
+        starts: One for each output, level after level. Each fit leaves its own in their
+            place.
     """
 
     def __init__(
@@ -108,21 +109,24 @@ class _Fitter:
         self._restart = restart
 
     def fit(
-        self, results: Results, domains: Sequence[Domain], slots: Sequence[int]
+        self, results: Results, domains: Sequence[Domain], rung: int
     ) -> list[OutputGP]:
-        """`slots` are the places of the outputs among the `starts`."""
+        """The GPs of the `measured_outputs` of one level's `results`."""
         problem = results.problem
+        measured = results.measured_outputs
         outputs = describe_outputs(results)
 
-        def objectives(Y: Tensor) -> Tensor:
+        def objectives(estimates: Tensor) -> Tensor:
+            Y = results.Y.index_copy(1, torch.tensor(measured), estimates)
             return problem.outcomes.feasible_objectives(problem.compute(results.X, Y))
 
-        starts = [self.starts[slot] for slot in slots]
+        places = [rung * problem.num_outputs + j for j in measured]
+        starts = [self.starts[place] for place in places]
         gps = fit_outputs(
             domains, outputs, starts, self._restart, _MAX_MODELLED, objectives
         )
-        for slot, gp in zip(slots, gps, strict=True):
-            self.starts[slot] = gp.fit.hyperparameters.as_start()
+        for place, gp in zip(places, gps, strict=True):
+            self.starts[place] = gp.fit.hyperparameters.as_start()
         is_own = matches(problem.space, results.X, self._context).categories.numpy()
         return [
             _pooled_or_alone(gp, output, is_own)
@@ -136,18 +140,18 @@ def _built_in(results: Results, fitter: _Fitter) -> Model:
     unit_X = space.to_unit(results.X)
     features = space.features(unit_X)
     domain = Domain(features, _box(space, unit_X, features), space.model_inputs)
-    if space.ladder.has_cheap_levels:
-        layout = Layout(domain, space.level_factor, space.ladder.places)
+    if space.ladder.cheap:
+        places = [level.place for level in space.ladder]
+        layout = Layout(domain, space.level_factor, places)
         gps = _fit_levels(results, layout, fitter)
     else:
-        count = problem.num_outputs
-        gps = fitter.fit(results, [domain] * count, range(count))
+        gps = fitter.fit(results, [domain] * problem.num_outputs, 0)
 
     believed, has_worked = _believed(results, gps)
     is_doubtful = torch.zeros_like(has_worked)
     for gp in gps:
         output = gp.variant.readings.output
-        rows = list(gp.findings.glitches)
+        rows = [row for row in gp.findings.glitches if results.is_real[row]]
         is_doubtful[rows] |= output.bad_side * (output.y[rows] - np.median(gp.y)) < 0
     success_gps = _fit_success(believed, space.features, domain.bounds, domain.inputs)
     is_noisy = any(gp.findings.is_noisy for gp in gps)
@@ -164,22 +168,17 @@ def _built_in(results: Results, fitter: _Fitter) -> Model:
 def _fit_levels(results: Results, layout: Layout, fitter: _Fitter) -> list[OutputGP]:
     """Each output's GP at the real level, which builds on those of the cheaper ones."""
     problem = results.problem
-    names = list(problem.outputs)
-    stacks: dict[str, list[LevelGP]] = {name: [] for name in names}
+    stacks: list[list[LevelGP]] = [[] for _ in problem.outputs]
     for rung in range(len(problem.space.ladder)):
         own = results.at_level(rung)
-        if not (own.problem.objectives and own.problem.outputs):
-            continue
-        measured = list(own.problem.outputs)
-        domains = [layout.domain_after(stacks[name]) for name in measured]
-        slots = [rung * len(names) + names.index(name) for name in measured]
-        for name, gp in zip(measured, fitter.fit(own, domains, slots), strict=True):
+        measured = [stacks[j] for j in own.measured_outputs]
+        domains = [layout.domain_after(stack) for stack in measured]
+        for stack, gp in zip(measured, fitter.fit(own, domains, rung), strict=True):
             fields = gp.variant, gp.fit, gp.findings
-            sources = tuple(stacks[name])
-            stacks[name].append(
-                LevelGP(*fields, layout=layout, rung=rung, sources=sources)
+            stack.append(
+                LevelGP(*fields, layout=layout, rung=rung, sources=tuple(stack))
             )
-    return [with_findings_of_sources(stack[-1]) for stack in stacks.values()]
+    return [with_findings_of_sources(stack[-1]) for stack in stacks]
 
 
 def _box(space: SearchSpace, unit_X: Tensor, features: Tensor) -> Tensor:

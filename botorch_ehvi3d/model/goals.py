@@ -12,6 +12,7 @@ from botorch_ehvi3d.problem.problem import Quantity
 
 
 def describe_outputs(results: Results) -> list[Output]:
+    """One for each of the `measured_outputs`."""
     problem = results.problem
     quantities = problem.compute(results.X, results.Y)
     lower, upper = quantities.new_tensor(
@@ -19,7 +20,7 @@ def describe_outputs(results: Results) -> list[Output]:
     ).T
     is_limited = torch.tensor([x.is_limited for x in problem.quantities.values()])
     is_broken = ((quantities < lower) | (quantities > upper)) & is_limited
-    return [_describe(results, j, is_broken) for j in range(problem.num_outputs)]
+    return [_describe(results, j, is_broken) for j in results.measured_outputs]
 
 
 def _describe(results: Results, j: int, is_broken: Tensor) -> Output:

@@ -52,8 +52,19 @@ class Layout(NamedTuple):
         columns = np.arange(self.domain.inputs.num_columns)
         return torch.from_numpy(np.delete(columns, self.level_columns))
 
+    def to_unit(self) -> tuple[Tensor, Tensor]:
+        """The shift and the scale that centre the ordered columns in a unit cube."""
+        lower, upper = self.domain.bounds
+        # The columns of categories stay 0 where a point has another category.
+        is_ordered = torch.arange(len(lower)) < self.domain.inputs.num_ordered
+        return (lower + upper) / 2 * is_ordered, 1 / (upper - lower)
+
     def domain_after(self, sources: Sequence["LevelGP"]) -> Domain:
-        """That of one level: the settings, and the prediction of each cheaper level."""
+        """That of one level: the settings, and the prediction of each cheaper level.
+
+        A prediction is fitted as a property is: by a linear term, whose weight has a
+        normal prior of learnt width. A box of 0 to 1 leaves its values as they are.
+        """
         domain = self.domain
         inputs = domain.inputs
         num_categories = list(inputs.num_categories)
@@ -96,7 +107,7 @@ class LevelGP(OutputGP):
 
     @cached_property
     def rho(self) -> NDArray:
-        """The posterior mean of the weight on each source."""
+        """Each source's posterior weight: its prior variance times m' K^-1 t."""
         fit = self.fit
         effects = np.exp(fit.hyperparameters.log_effects[self._num_own_effects :])
         weights = solve(self.covariance(), self.targets - fit.constant, assume_a="pos")
@@ -114,36 +125,36 @@ class LevelGP(OutputGP):
     def as_part(self) -> Part:
         """The joint GP of this level and its sources.
 
-        Only this level is ever predicted, so the others are shifted and scaled to have
-        its prior. They include their noise, as all that counts of them is a reading.
+        With A the weights of the L levels' own parts in each level, and k_c their
+        kernels, the covariance is
+
+            k((x, l), (x', l')) = sum over c of A[l, c] A[l', c] k_c(x, x').
+
+        The encoder puts row l of A in the place of the columns that mark level l, and a
+        `Linear` kernel on column c multiplies k_c. At this level, the GP predicts the
+        noise-free Gaussian. At a cheaper one it predicts the noisy reading, shifted and
+        scaled to have this level's prior, as only its correlations count.
         """
         levels = [*self.sources, self]
         mixing = _mixing(levels)
         own_std = np.sqrt([level._own_variance for level in levels])
-        noises = [level.noise * level.fit.variance for level in levels]
-        reading_noise = [*map(np.mean, noises[:-1]), 0.0]
-        std = np.sqrt(np.square(mixing * own_std).sum(1) + reading_noise)
-
-        own_means = torch.stack([level._own_mean() for level in levels])
-        means = torch.einsum("lk,kij->lij", torch.from_numpy(mixing), own_means)
+        white = [*(level._noise_variance.mean() for level in self.sources), 0.0]
+        std = np.sqrt(np.square(mixing * own_std).sum(1) + white)
         constants = mixing @ [level.fit.constant for level in levels]
-        targets = []
-        ratios = []
-        for i, level in enumerate(levels):
-            unit_X = torch.from_numpy(self.layout.domain.unit_X[level.rows])
-            trend = unit_X @ means[i, :, 0] + unit_X.square() @ means[i, :, 1]
-            targets.append((level.latents - constants[i] - trend.numpy()) / std[i])
-            ratio = (noises[i] - reading_noise[i]) / std[i] ** 2
-            least = level.variant.readings.least_noise
-            ratios.append(np.broadcast_to(ratio + least, len(level.rows)))
+        own_trends = np.stack([level._own_trend() for level in levels])
+        trends = np.tensordot(mixing, own_trends, 1)
 
-        loadings = mixing * own_std / std[:, None]
-        encoder = partial(torch.matmul, other=self._loading_matrix(levels, loadings))
-        lower, upper = self.layout.domain.bounds
-        # The columns of categories stay 0 where a point has another category.
-        is_ordered = torch.arange(len(lower)) < self.layout.domain.inputs.num_ordered
-        shift = (lower + upper) / 2 * is_ordered
-        scale = 1 / (upper - lower)
+        targets = []
+        noise = []
+        for i, level in enumerate(levels):
+            targets.append(level._residuals(constants[i], trends[i]) / std[i])
+            # The kernel's variance of 1 holds the level's mean noise already.
+            extra = (level._noise_variance - white[i]) / std[i] ** 2
+            noise.append(extra + level.variant.readings.least_noise)
+
+        loadings = self._loading_matrix(levels, mixing * own_std / std[:, None])
+        encoder = partial(torch.matmul, other=loadings)
+        shift, scale = self.layout.to_unit()
         X = encoder(torch.cat([level.points for level in levels]))
         version = self.version
         tensors = GPTensors(
@@ -151,16 +162,26 @@ class LevelGP(OutputGP):
             scale=scale[None],
             inputs=(X - shift) * scale,
             prior_mean=shift.new_tensor([version.mean + version.std * constants[-1]]),
-            slopes=version.std * means[-1],
+            slopes=torch.from_numpy(version.std * trends[-1]),
             prior_std=shift.new_tensor([version.std * std[-1]]),
             targets=torch.from_numpy(np.concatenate(targets)),
-            noise=torch.from_numpy(np.concatenate(ratios)),
+            noise=torch.from_numpy(np.concatenate(noise)),
         )
         kernel = SumOfProducts([term for x in levels for term in x._own_terms()])
         return Part(kernel, GPTensors(*(x[None] for x in tensors)), encoder)
 
+    def _residuals(self, constant: float, trend: NDArray) -> NDArray:
+        """Its readings' t, less a prior mean like that of `_own_trend`."""
+        unit_X = self.layout.domain.unit_X[self.rows]
+        return self.latents - constant - unit_X @ trend[:, 0] - unit_X**2 @ trend[:, 1]
+
+    @property
+    def _noise_variance(self) -> NDArray:
+        return np.broadcast_to(self.noise * self.fit.variance, len(self.rows))
+
     @property
     def _num_own_effects(self) -> int:
+        """The layout's effects but the level's. Those of the sources come after."""
         return len(self.layout.domain.inputs.effects) - 1
 
     @property
@@ -171,12 +192,12 @@ class LevelGP(OutputGP):
     def _own_variance(self) -> float:
         return self.fit.variance * (1 + self._own_effects.sum())
 
-    def _own_mean(self) -> Tensor:
+    def _own_trend(self) -> NDArray:
         """The prior mean's factors on each column of the unit cube, and its square."""
         columns = self.layout.setting_columns
         factors = torch.stack([self.slopes(), self.curvatures()], 1)[: len(columns)]
         table = factors.new_zeros(self.layout.domain.inputs.num_columns, 2)
-        return table.index_copy(0, columns, factors)
+        return table.index_copy(0, columns, factors).numpy()
 
     def _own_terms(self) -> list[tuple[Tensor, list]]:
         """The correlation of its own part, times the two points' loadings on that."""

@@ -1,5 +1,6 @@
 """A table of trials, as the tensors that a model is fitted to."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from botorch_ehvi3d.model.fitted import MIN_RESULTS_TO_FIT
 from botorch_ehvi3d.model.outliers import LARGEST_VALUE
-from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.problem.problem import UNDECLARED, Problem
 from botorch_ehvi3d.trials.table import TrialTable
 from botorch_ehvi3d.trials.trial import Trial
 
@@ -39,38 +40,51 @@ class Results(NamedTuple):
         """Which rows have every output's value. A user's own model gets no others."""
         return (self.Y.abs() <= LARGEST_VALUE).all(1)
 
+    @property
+    def measured_outputs(self) -> list[int]:
+        """Those with enough values for a model, at whatever levels."""
+        return _are_enough(self.Y).nonzero().flatten().tolist()
+
+    def at_level(self, rung: int) -> "Results":
+        """With NaN for the readings of all other levels.
+
+        A cheap level may be biased, so the outputs' declared ends are not its own.
+        """
+        problem = self.problem
+        ladder = problem.space.ladder
+        if rung < len(ladder.cheap):
+            pairs = problem.quantities.items()
+            unbounded = {name: replace(x, bounds=UNDECLARED) for name, x in pairs}
+            problem = problem.with_quantities(unbounded)
+        is_own = (ladder.rungs(self.X) == rung).unsqueeze(1)
+        return self._replace(
+            problem=problem,
+            Y=self.Y.where(is_own, torch.nan),
+            Y_var=self.Y_var.where(is_own, torch.nan),
+        )
+
     def of_measured(self) -> "Results | None":
         """Without the outputs that have no values yet, and all that reads those.
 
         `None` if that leaves no objective, or no output.
         """
-        part = self._with_only(self.has_values)
-        return part if part.problem.objectives and part.problem.outputs else None
-
-    def at_level(self, rung: int) -> "Results":
-        """As if no other had been measured, without the outputs that this one lacks."""
-        is_own = (self.problem.space.ladder.rungs(self.X) == rung).unsqueeze(1)
-        Y = self.Y.where(is_own, torch.nan)
-        own = self._replace(Y=Y, Y_var=self.Y_var.where(is_own, torch.nan))
-        return own._with_only(_are_enough(Y))
-
-    def _with_only(self, has_values: Tensor) -> "Results":
+        has_values = self.has_values
         if has_values.all():
             return self
         problem = self.problem
         is_lacking = problem.readers[~has_values].any(0)
         pairs = zip(problem.quantities.items(), is_lacking, strict=True)
         part = problem.with_quantities(dict(item for item, lacks in pairs if not lacks))
+        if not (part.objectives and part.outputs):
+            return None
         return self._replace(
             problem=part, Y=self.Y[:, has_values], Y_var=self.Y_var[:, has_values]
         )
 
 
 def has_model(table: TrialTable) -> bool:
-    """Whether the `results_of` it have values of all outputs."""
-    trials = table.succeeded
-    is_real = table.problem.space.ladder.is_real(table.inputs(trials))
-    return bool(_are_enough(table.outputs(trials)[is_real]).all())
+    """Whether real runs have given enough values of every output."""
+    return bool(_are_enough(table.outputs(table.real(table.succeeded))).all())
 
 
 def _are_enough(Y: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_ehvi3d.posterior.kernels import for_each_batch
 
 
-class Fidelity(NamedTuple):
+class FidelityFactor(NamedTuple):
     """A `formula` of the `columns` of two points, and of `o x 1 x 1` `parameters`."""
 
     formula: Callable[..., Tensor]
@@ -28,13 +28,13 @@ class Fidelity(NamedTuple):
         )
 
 
-def read_fidelity(module: Any, o: int) -> Fidelity:
+def read_fidelity(module: Any, o: int) -> FidelityFactor:
     formula, names = FORMULAS[type(module)]
     columns = getattr(module, "fidelity_dims", None) or module.active_dims.tolist()
     values = (
         getattr(module, x).detach().reshape(-1, 1, 1).expand(o, 1, 1) for x in names
     )
-    return Fidelity(formula, list(columns), list(values))
+    return FidelityFactor(formula, list(columns), list(values))
 
 
 def _bias(pairs: list[tuple[Tensor, Tensor]], power: Tensor) -> Tensor:

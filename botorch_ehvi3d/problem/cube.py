@@ -120,19 +120,18 @@ class Cube:
 
     def by_level(self) -> dict[int, Self]:
         """For each rung that may be proposed, the cube with that level fixed."""
-        ladder = self.ladder
-        parts = {rung: self.fixing(level) for rung, level in enumerate(ladder.levels)}
-        return {
-            rung: part
-            for rung, part in parts.items()
-            if ladder.costs[rung] and part.pinned.items() >= self.pinned.items()
-        }
+        parts = {}
+        for rung, level in enumerate(self.ladder):
+            part = self.fixing(level.by_column)
+            if level.cost and part.pinned.items() >= self.pinned.items():
+                parts[rung] = part
+        return parts
 
     def at_real_level(self, unit_X: Tensor) -> Tensor:
         ladder = self.ladder
         if ladder.column is None:
             return unit_X
-        real = ladder.places[-1] / (len(ladder) - 1)
+        real = ladder.real.place / (len(ladder) - 1)
         return unit_X.index_fill(1, torch.tensor([ladder.column]), real)
 
     def fixing(self, values: Mapping[int, float]) -> Self:

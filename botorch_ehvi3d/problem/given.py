@@ -140,7 +140,7 @@ def read_context(problem: Problem, given: Any, earlier: Values) -> dict[str, Val
 
 
 def refuse_level(problem: Problem, values: Values, argument: str) -> None:
-    for name in problem.space.ladder.names[-1].keys() & values.keys():
+    for name in problem.space.ladder.real.by_name.keys() & values.keys():
         raise ValueError(
             f"`{argument}` names the `Fidelity` {name!r}, but results always speak of "
             "its real level. Leave it out; `ask(fixed=...)` sets the level of a batch."

@@ -226,7 +226,8 @@ class Listed(Discrete):
         if category is None and not is_blank(cell):
             offered = list(self.categories[: self.count][:_MOST_LISTED])
             raise CellError(
-                f"is no category. Use one of {offered}, or add it to the `Choice`."
+                f"is no category. Use one of {offered}, or add it to the "
+                f"`{type(self.declared).__name__}`."
             )
         return category
 

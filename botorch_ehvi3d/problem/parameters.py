@@ -120,10 +120,12 @@ class Fidelity(Choice):
     _costs: tuple[float, ...]
 
     def __init__(self, costs: Mapping[Category, float]) -> None:
-        if not isinstance(costs, Mapping) or len(costs) < 2:
+        if not hasattr(costs, "items") or len(costs) < 2:
             raise ValueError(
-                f"`costs` is {costs!r}. Pass {{level: cost}} for two levels or more."
+                f"`costs` is {costs!r}. Pass {{level: cost}} for two levels or more. "
+                "To stop using a cheap level, rule it out by a constraint."
             )
+        costs = dict(costs)
         super().__init__(list(costs))
         for level, cost in costs.items():
             if not (_is_number(cost) and cost > 0):

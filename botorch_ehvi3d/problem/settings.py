@@ -11,8 +11,6 @@ from botorch_ehvi3d.problem.problem import Problem
 # From this number of inputs on, no affordable design covers the space, and it is better
 # to start modelling after as many points.
 _MANY_INPUTS = 10
-# A level's model must be good before the real runs can show what it is worth.
-_FACTOR_FOR_CHEAP_RUNS = 3
 
 
 @dataclass(frozen=True)
@@ -42,13 +40,11 @@ class Settings:
         context: Collection[str] = (),
         **options: Any,
     ) -> Self:
-        given = {*context, *problem.space.ladder.names[-1]}
+        given = {*context, *problem.space.ladder.real.by_name}
         d = sum(
             x.low < x.high and name not in given for name, x in problem.inputs.items()
         )
         default = 2 * (d + 1) if d < _MANY_INPUTS else _MANY_INPUTS
-        if problem.space.ladder.has_cheap_levels:
-            default *= _FACTOR_FOR_CHEAP_RUNS
         settings = cls(
             secrets.randbits(32) if seed is None else as_count(seed, "seed", 0),
             as_count(default if num_initial is None else num_initial, "num_initial", 0),

@@ -181,7 +181,7 @@ class SearchSpace(Cube):
 
     def at_each_level(self, unit_X: Tensor) -> Tensor:
         """Points of the space, with a copy for each level that may be proposed."""
-        if not self.ladder.has_cheap_levels:
+        if not self.ladder.cheap:
             return unit_X
         return torch.cat([space.valid(unit_X) for space in self.by_level().values()])
 

@@ -11,7 +11,7 @@ from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.cover import Cover
 from botorch_ehvi3d.criteria.criterion import Criterion, Directions, Front
 from botorch_ehvi3d.criteria.direction_scoring import DirectionScorer
-from botorch_ehvi3d.criteria.fidelity_scoring import Fidelities
+from botorch_ehvi3d.criteria.fidelity_scoring import RunFacts
 from botorch_ehvi3d.criteria.scorer import Scorer, array_form, score_batches
 from botorch_ehvi3d.geometry.directions import NUM_DIRECTIONS, uniform_directions
 from botorch_ehvi3d.geometry.local_bounds import TooManyBoxesError
@@ -128,6 +128,7 @@ class FidelityScorers(Scorers):
         order = self.own_value()(unit_X).argsort(descending=True, stable=True)
         settings = self.model.problem.space.at_real_level(unit_X[order])
         best = order[distinct_rows(settings, settings[:0])]
+        # The other runs get the lowest entries, and so add nothing.
         lowest = table.amin(0).expand_as(table)
         return Cover(lowest.index_copy(0, best, table[best]), bar)
 
@@ -135,25 +136,25 @@ class FidelityScorers(Scorers):
         model = self.model
         space = model.problem.space
         ladder = space.ladder
-        log_costs = pending.new_tensor(
-            [x / ladder.costs[-1] for x in ladder.costs]
-        ).log()
-        fidelities = Fidelities(
+
+        def log_cost(unit_X: Tensor) -> Tensor:
+            costs = ladder.costs(space.relaxed(unit_X.detach()))
+            return (costs / float(ladder.real.cost)).log()
+
+        facts = RunFacts(
             to_real=space.at_real_level,
             realness=lambda X: ladder.is_real(space.relaxed(X.detach())).double(),
-            log_cost=lambda X: log_costs[ladder.rungs(space.relaxed(X.detach()))],
+            log_cost=log_cost,
             encode=model.encode_run,
-            # The model's cheap levels include theirs.
-            noise=pending.new_zeros(1),
             may_fail=bool(model.success_gps),
         )
-        scorer = builder.by_fidelity(fidelities, pending)
+        scorer = builder.by_fidelity(facts, pending)
         return Function(lambda X: score_batches(scorer, X.unsqueeze(1), log=True))
 
 
 def make_scorers(model: Model, window: Window, seed: int) -> Scorers:
-    has_cheap_levels = model.problem.space.ladder.has_cheap_levels
-    return (FidelityScorers if has_cheap_levels else Scorers)(model, window, seed)
+    kind = FidelityScorers if model.problem.space.ladder.cheap else Scorers
+    return kind(model, window, seed)
 
 
 def _as_function(scorer: Scorer, model: Model) -> Function:

@@ -53,7 +53,10 @@ class Search:
             return self._by_cover()
         if strategy == "aehvi" and options.pool is None:
             return self._by_decomposition()
-        if strategy != "ehvi" and options.num_left > _SMALL_BATCH:
+        # The cover cannot weigh a cheap run at one setting against a real one
+        # elsewhere.
+        largest = _MANY_PENDING if options.space.ladder.cheap else _SMALL_BATCH
+        if strategy != "ehvi" and options.num_left > largest:
             return self._by_cover()
         if self._uses_boxes():
             try:

@@ -59,7 +59,7 @@ class History:
     @property
     def view(self) -> dict[int, float]:
         """What results speak of: the `context`, at the real level of any fidelity."""
-        return self.context | self.problem.space.ladder.levels[-1]
+        return self.context | self.problem.space.ladder.real.by_column
 
     def cost_of(self, trials: Iterable[Trial]) -> Fraction:
         """Their total. Without a fidelity, that is their number."""

@@ -49,16 +49,14 @@ def check_inputs(table: TrialTable) -> None:
 
 
 def _check_levels(old: TrialTable, problem: Problem) -> None:
-    """Without their level, cheap runs would pass for real ones."""
-    ladder = old.problem.space.ladder
-    trials = list(old)
-    is_real = ladder.is_real(old.inputs(trials)).tolist()
-    cheap = [x.number for x, flag in zip(trials, is_real, strict=True) if not flag]
-    for name in ladder.names[-1].keys() - problem.inputs.keys():
-        if cheap:
+    """Without their `Fidelity`, cheap runs would pass for real ones."""
+    for name, real in old.problem.space.ladder.real.by_name.items():
+        cheap = [trial.number for trial in old if trial.values[name] != real]
+        if cheap and name not in problem.space.ladder.real.by_name:
             raise ValueError(
                 f"Without the `Fidelity` {name!r}, cheap trials such as {cheap[:5]} "
-                "would count as real. Keep it, or `forget` those trials first."
+                "would count as real. Keep it; to stop using its cheap levels, add "
+                f'the constraint "{name} == {real!r}".'
             )
 
 

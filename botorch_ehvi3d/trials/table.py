@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -114,6 +115,11 @@ class TrialTable:
     @property
     def ended(self) -> list[Trial]:
         return [trial for trial in self if self.status(trial) != "pending"]
+
+    def real(self, trials: Sequence[Trial]) -> list[Trial]:
+        """Those of the `trials` that are at the real level of any fidelity."""
+        is_real = self.problem.space.ladder.is_real(self.inputs(trials))
+        return list(compress(trials, is_real.tolist()))
 
     def inputs(self, trials: Iterable[Trial]) -> Tensor:
         """`n x d`, encoded for the search and the model."""

@@ -1,6 +1,7 @@
 """A campaign with a `Fidelity`."""
 
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -61,8 +62,8 @@ def test_the_start_is_mostly_cheap_and_repeats_some_of_it_for_real():
 
 def test_each_levels_start_goes_by_its_cost():
     levels = Fidelity({"fine": 10, "medium": 5, "coarse": 0.01})
-    batch = Campaign(SETTINGS | {"mesh": levels}, GOALS, num_initial=12).ask(24)
-    assert batch.mesh.tolist() == ["coarse"] * 12 + ["medium"] * 8 + ["fine"] * 4
+    batch = Campaign(SETTINGS | {"mesh": levels}, GOALS, num_initial=4).ask(24)
+    assert batch.mesh.tolist() == ["fine"] * 4 + ["medium"] * 8 + ["coarse"] * 12
 
 
 @pytest.mark.parametrize(
@@ -89,9 +90,67 @@ def test_the_budget_is_a_cost_and_is_never_exceeded(
     assert campaign.spent == tenths / 10
 
 
-def test_the_last_of_a_budget_goes_to_a_real_run(short_searches):
-    campaign = Campaign(INPUTS, GOALS).run(flattering, 1.3, progress=False)
-    assert campaign.trials.mesh.tolist() == ["coarse"] * 3 + ["fine"]
+@pytest.mark.parametrize(("budget", "num_cheap"), [(2, 0), (5.3, 3), (6.9, 19)])
+def test_a_small_budget_goes_to_real_runs_first_and_last(
+    budget, num_cheap, short_searches
+):
+    inputs = INPUTS | {"c": Real(0, 1), "d": Real(0, 1)}
+    levels = Campaign(inputs, GOALS).run(flattering, budget, progress=False).trials.mesh
+    assert (levels == "coarse").sum() == num_cheap
+    assert levels.iloc[0] == levels.iloc[-1] == "fine"
+
+
+def test_cheap_runs_take_a_third_of_the_budget_while_real_ones_are_slow(short_searches):
+    enough = threading.Event()
+    levels = []
+
+    def f(x):
+        levels.append(x["mesh"])
+        if levels.count("fine") > 4:
+            enough.set()
+        assert x["mesh"] == "coarse" or enough.wait(60)
+        return flattering(x)
+
+    with ThreadPoolExecutor(5) as executor:
+        Campaign(INPUTS, GOALS).run(
+            f, 9, 5, executor, progress=False, asynchronous=True
+        )
+    assert (levels.count("coarse"), levels.count("fine")) == (30, 6)
+
+
+def test_a_cheap_level_that_always_fails_is_given_up(short_searches):
+    campaign = Campaign(INPUTS, GOALS, seed=0)
+    with pytest.warns(Warning, match="18 of 25 evaluations failed"):
+        campaign.run(
+            lambda x: real(x) if x["mesh"] == "fine" else 1 / 0, 9, 2, progress=False
+        )
+    assert campaign.hypervolume() > 0
+
+
+def test_a_real_level_that_always_fails_stops_the_run():
+    campaign = Campaign(INPUTS, GOALS, seed=0)
+    with pytest.raises(RuntimeError, match=r"evaluations of `f` at \{'mesh': 'fine'\}"):
+        campaign.run(
+            lambda x: 1 / 0 if x["mesh"] == "fine" else real(x), 99, 6, progress=False
+        )
+    assert campaign.spent < 14
+
+
+def test_the_outputs_bounds_are_not_those_of_a_biased_level():
+    bounded = informed(output_bounds={"u": (-1, 3)})
+    assert error_of(bounded) < 1.5 * error_of(informed())
+
+
+def test_a_level_that_measures_only_a_limited_output_teaches_that():
+    cheap = results(60, 0, "coarse").drop(columns="v")
+    campaign = informed(cheap, objectives={"v": "min"}, constraints=["u <= 1"])
+    assert error_of(campaign) < 1.5 * error_of(informed())
+
+
+def test_a_constraint_rules_a_level_out(short_searches):
+    campaign = informed(results(5, 0, "coarse")).revise(constraints=["mesh == 'fine'"])
+    assert set(campaign.ask(3).mesh) == {"fine"}
+    assert campaign.spent == 8.5
 
 
 def test_only_real_runs_count_for_the_front():
@@ -148,7 +207,7 @@ def test_a_level_may_measure_only_some_outputs(short_searches):
     assert len(campaign.ask(2)) == 2
 
 
-@pytest.mark.parametrize("q", [3, 8])
+@pytest.mark.parametrize("q", [5, 33])
 @pytest.mark.parametrize(("cost", "level"), [(1e-6, "coarse"), (0.99, "fine")])
 def test_the_level_is_chosen_by_its_cost(q, cost, level):
     inputs = SETTINGS | {"mesh": Fidelity({"coarse": cost, "fine": 1})}
@@ -157,7 +216,7 @@ def test_the_level_is_chosen_by_its_cost(q, cost, level):
     assert not batch.duplicated(["a", "b"]).any()
 
 
-@pytest.mark.parametrize("q", [2, 6])
+@pytest.mark.parametrize("q", [2, 33])
 @pytest.mark.parametrize("level", ["coarse", "fine"])
 def test_fixed_sets_the_level(q, level, short_searches):
     for campaign in informed(), Campaign(INPUTS, GOALS):
@@ -215,6 +274,7 @@ def test_it_can_be_added_midway(short_searches):
         plain.revise(inputs=INPUTS)
     campaign = plain.revise(inputs=INPUTS, trials=plain.trials.assign(**FINE))
     assert campaign.hypervolume() == plain.hypervolume()
+    assert campaign.ref_point == plain.ref_point
     batch = campaign.ask(10)
     assert (batch.mesh == "coarse").all()
     assert len(batch.merge(plain.trials, on=["a", "b"])) == 8
@@ -232,8 +292,9 @@ def test_a_dropped_level_still_teaches_and_is_never_real(short_searches):
     campaign = informed().revise(inputs=SETTINGS | {"mesh": levels})
     assert error_of(campaign) == pytest.approx(error_of(informed()), rel=0.01)
     assert "coarse" not in set(campaign.ask(12).mesh)
-    with pytest.raises(ValueError, match="would count as real"):
-        campaign.revise(inputs=SETTINGS)
+    for inputs in SETTINGS, SETTINGS | {"mesh": Choice(["coarse", "fine"])}:
+        with pytest.raises(ValueError, match="would count as real"):
+            campaign.revise(inputs=inputs)
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,13 @@ from functools import cache
 import pytest
 import torch
 from botorch.acquisition.cost_aware import InverseCostWeightedUtility
+from botorch.acquisition.objective import GenericMCObjective
 from botorch.exceptions import UnsupportedError
 from botorch.models import (
     AffineFidelityCostModel,
+    GenericDeterministicModel,
     KroneckerMultiTaskGP,
+    SingleTaskGP,
     SingleTaskMultiFidelityGP,
 )
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
@@ -160,6 +163,15 @@ def test_a_continuous_fidelity_is_chosen_by_its_cost(fixed_cost, is_real, ours):
     assert run[0, 2] == 1.0 if is_real else run[0, 2] < 0.5
 
 
+def test_a_level_close_to_the_target_is_still_cheap():
+    _, X, Y = data()
+    X[4:6] = X[:2] - tensor([0.0, 0.0, 0.01])
+    X[6:8, 2] = 0.99
+    model = SingleTaskGP(X, Y, torch.full_like(Y, 1e-6))
+    values = criterion(model, X)(torch.stack([X[6:7], to_real(X[6:7])]))
+    assert values[0] < values[1] - 3
+
+
 def test_a_batch_of_levels_is_chosen_in_turn():
     model, X, _ = data()
     acqf = criterion(model, X)
@@ -175,7 +187,13 @@ def test_a_batch_of_levels_is_chosen_in_turn():
 
 def test_all_forms_of_a_cost_agree():
     model, X, _ = data()
-    forms = [InverseCostWeightedUtility(COST), lambda X: 0.1 + X[..., 2]]
+    in_logs = GenericDeterministicModel(lambda X: COST(X).log())
+    from_logs = GenericMCObjective(lambda Y, X=None: Y.exp().squeeze(-1))
+    forms = [
+        InverseCostWeightedUtility(COST),
+        InverseCostWeightedUtility(in_logs, cost_objective=from_logs),
+        lambda X: 0.1 + X[..., 2],
+    ]
     for cost in forms:
         values = criterion(model, X, cost=cost)(RUNS[:, None])
         assert_close(values, criterion(model, X)(RUNS[:, None]))

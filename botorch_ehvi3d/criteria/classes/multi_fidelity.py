@@ -21,17 +21,18 @@ from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues, as_indi
 from botorch_ehvi3d.criteria.builder import ScorerBuilder
 from botorch_ehvi3d.criteria.classes.base import HypervolumeAcquisition
 from botorch_ehvi3d.criteria.criterion import Front
-from botorch_ehvi3d.criteria.fidelity_scoring import Fidelities
+from botorch_ehvi3d.criteria.fidelity_scoring import RunFacts
 from botorch_ehvi3d.criteria.scorer import Scorer
 from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 from botorch_ehvi3d.geometry.ranges import or_magnitude
 
 Cost = Model | InverseCostWeightedUtility | Callable[[Tensor], Tensor]
 
-# As shares of a fidelity's range: a run this near its target is real, and from this
-# near an ascent is led there.
+# A run within this share of a fidelity's range from its target is real.
 _ROUNDING = 1e-6
+# From within this share, an ascent is led to the target.
 _APPROACH = 0.05
+# The noise of a reading is averaged over so many points.
 _ROWS_FOR_NOISE = 64
 
 
@@ -45,7 +46,12 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
         EHVI(mean f, |cov(f, y)| / sd(y)) - EHVI(mean f, 0),
 
     which is what the improvement of f's posterior mean is expected to gain by y. The
-    front is that of the real runs, drawn from the posterior as in `LogNEHVI`.
+    front is that of the real runs, drawn from the posterior as in `LogNEHVI`. The
+    chance of feasibility is a factor on either worth, and to learn about it is worth
+    nothing.
+
+    So that an ascent along a continuous fidelity finds the target, a run within 5% of
+    the range from it has at least a share of the real run's value.
 
     Example:
         >>> model = SingleTaskMultiFidelityGP(train_X, train_Y, data_fidelities=[2])
@@ -109,8 +115,6 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
             targets,
             shape[-1] if shape else None,
         )
-        if isinstance(cost, InverseCostWeightedUtility):
-            cost = cost.cost_model
         if not callable(cost):
             raise TypeError(
                 f"`cost` is {cost!r}. Pass a cost model, such as "
@@ -133,17 +137,19 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
         return Front(ref_point, known, baseline[is_real])
 
     def _make_scorer(self, builder: ScorerBuilder) -> Scorer:
-        return self._given(builder, self._pending_points())
+        return self._scorer_with_pending(builder, self._pending_points())
 
-    def _given(self, builder: ScorerBuilder, pending: Tensor | None) -> Scorer:
+    def _scorer_with_pending(
+        self, builder: ScorerBuilder, pending: Tensor | None
+    ) -> Scorer:
         pending = builder.examples[:0] if pending is None else pending
         if not builder.is_exact or builder.belief.num_batch_dims or pending.ndim > 2:
             raise UnsupportedError(
                 "`LogMultiFidelityEHVI` needs independent Gaussian outputs, and no "
                 "batch of models or of `X_pending`. Give each output a GP of its own."
             )
-        fidelities = self._keep("fidelities", builder, [], lambda: self._read(builder))
-        return builder.by_fidelity(fidelities, pending)
+        facts = self._keep("facts", builder, [], lambda: self._run_facts(builder))
+        return builder.by_fidelity(facts, pending)
 
     def _score(self, scorer: Scorer, X: Tensor) -> Tensor:
         """A batch has the sum over its runs, each with the earlier ones pending."""
@@ -161,7 +167,7 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
         for i, run in enumerate(runs):
             with constant():
                 earlier = torch.cat([pending, runs[:i]])
-                scorer = self._given(self.current_builder(), earlier)
+                scorer = self._scorer_with_pending(self.current_builder(), earlier)
             logs.append(super()._score(scorer, run.view(1, 1, -1)))
         return torch.cat(logs).logsumexp(0).view(X.shape[:-2])
 
@@ -170,7 +176,7 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
         baseline = self.as_points(self.X_baseline, "X_baseline")
         return _Target(self.target_fidelities, baseline if known is None else known)
 
-    def _read(self, builder: ScorerBuilder) -> Fidelities:
+    def _run_facts(self, builder: ScorerBuilder) -> RunFacts:
         target = self._target()
         X = builder.examples
         for runs in X, target.to_real(X):
@@ -181,9 +187,7 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
         general = builder.belief.general
         assert general is not None
         noise = general.noise(X[-_ROWS_FOR_NOISE:])
-        return Fidelities(
-            target.to_real, target.realness, self._log_cost, torch.clone, noise
-        )
+        return RunFacts(target.to_real, target.realness, self._log_cost, noise=noise)
 
     def _log_cost(self, X: Tensor) -> Tensor:
         costs = self._costs(X)
@@ -194,11 +198,7 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
     def _costs(self, X: Tensor) -> Tensor:
         batches = X.unsqueeze(1)
         with users_device():
-            if isinstance(self.cost, Model):
-                posterior: Any = self.cost.posterior(batches)
-                costs = posterior.mean
-            else:
-                costs = torch.as_tensor(self.cost(batches))
+            costs = _ask_for_costs(self.cost, batches)
         if costs.numel() != len(X):
             raise ValueError(
                 f"`cost` gives the shape {tuple(costs.shape)} for points of shape "
@@ -228,15 +228,31 @@ class _Target:
         self._is_fidelity = torch.isin(torch.arange(d), torch.tensor(self._columns))
         self._point = self._values.new_zeros(d)
         self._point[self._columns] = self._values
+        # A fidelity that the data have twice is a level, and no step of an ascent.
+        distances, counts = self._distance(X).unique(return_counts=True)
+        levels = distances[(counts > 1) & (distances > _ROUNDING)]
+        self._approach = min([_APPROACH, *levels.tolist()])
 
     def to_real(self, X: Tensor) -> Tensor:
         return kept(self._point, X).where(kept(self._is_fidelity, X), X)
 
     def realness(self, X: Tensor) -> Tensor:
-        gaps = (columns_of(X, self._columns) - kept(self._values, X)).abs()
-        distance = (gaps / kept(self._ranges, X)).amax(1)
-        shares = (1 - distance / _APPROACH).clamp_min(0.0)
+        distance = self._distance(X)
+        shares = (1 - distance / self._approach).clamp_min(0.0)
         return shares.where(distance > _ROUNDING, 1.0)
+
+    def _distance(self, X: Tensor) -> Tensor:
+        gaps = (columns_of(X, self._columns) - kept(self._values, X)).abs()
+        return (gaps / kept(self._ranges, X)).amax(1)
+
+
+def _ask_for_costs(cost: Any, X: Tensor) -> Tensor:
+    if isinstance(cost, InverseCostWeightedUtility):
+        return cost.cost_objective(_ask_for_costs(cost.cost_model, X))
+    if isinstance(cost, Model):
+        posterior: Any = cost.posterior(X)
+        return posterior.mean
+    return torch.as_tensor(cost(X))
 
 
 def _check_costs(costs: Tensor) -> None:

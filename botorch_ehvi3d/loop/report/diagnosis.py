@@ -158,9 +158,9 @@ def diagnose(history: History, model: Model) -> Diagnosis:
             numbers[rows], measured[rows], band, is_glitch, ranked, found
         )
     table = pandas.DataFrame([one.summary() for one in checks.values()], list(checks))
-    for rung, named in enumerate(problem.space.ladder.names[:-1]):
-        [level] = named.values()
-        table[f"agreement_{level}"] = [_agreement(gp, rung) for gp in model.gps]
+    for rung, level in enumerate(problem.space.ladder.cheap):
+        [name] = map(str, level.by_name.values())
+        table[f"agreement_{name}"] = [_agreement(gp, rung) for gp in model.gps]
     return Diagnosis(table.rename_axis("output"), checks)
 
 

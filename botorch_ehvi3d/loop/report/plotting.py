@@ -41,7 +41,7 @@ def plot(
     is_shown = is_completed & results.is_in_view(history, trials, history.view)
     rows = is_shown.nonzero().flatten()
     if len(rows) == 0:
-        where = " at the real level" if problem.space.ladder.has_cheap_levels else ""
+        where = " at the real level" if problem.space.ladder.cheap else ""
         where += " in today's context" if history.context else ""
         raise ValueError(
             f"There is no complete result to plot{where}. `tell` or `run` first."
@@ -149,10 +149,9 @@ def _curve(
         values = ", ".join(f"{x:.3g}" for x in (ref_point * outcomes.signs).tolist())
         axes.set_title(f"reference point ({values})", fontsize="small", wrap=True)
     ladder = problem.space.ladder
-    rungs = ladder.rungs(history.trials.inputs(history.trials.ended)).numpy()
-    spent = np.array(ladder.costs, dtype=float)[rungs].cumsum()
+    spent = ladder.costs(history.trials.inputs(history.trials.ended)).numpy().cumsum()
     axes.step(spent[counts.astype(int) - 1], volumes, where="post", color="tab:red")
-    axes.set_xlabel("cost" if ladder.has_cheap_levels else "evaluations")
+    axes.set_xlabel("cost" if ladder.cheap else "evaluations")
     axes.set_ylabel("hypervolume")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)

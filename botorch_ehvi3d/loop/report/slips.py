@@ -65,7 +65,7 @@ def warn_of_rows(
         if not is_copy and (old is None or old.values != trial.values):
             changed.append(trial)
     _warn_of_settings(table, changed)
-    _warn_of_bounds(table, changed)
+    _warn_of_bounds(table, table.real(changed))
     _warn_of_unmeasured(table, changed)
     _warn_of_repeats(table, before, receipts)
     _warn_of_new_numbers(table, before)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
+from typing import NamedTuple
 
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
@@ -19,6 +20,13 @@ from botorch_ehvi3d.trials.tensors import Names, in_order
 from botorch_ehvi3d.trials.trial import FAILED, STATUS, Trial
 
 _SECONDS_BETWEEN_CHECKS = 0.5
+
+
+class Evaluated(NamedTuple):
+    """A trial as it was started, and why it failed, if it did."""
+
+    trial: Trial
+    error: str | None
 
 
 class Evaluator:
@@ -66,8 +74,8 @@ class Evaluator:
             self.in_flight[trial] = future
             future.add_done_callback(lambda _: self._ended.put(trial))
 
-    def collect(self) -> Iterator[str | None]:
-        """Wait for one evaluation to end; yields each one's error, once it is saved."""
+    def collect(self) -> Iterator[Evaluated]:
+        """Wait for one evaluation to end, and yield all that have, once saved."""
         trial = self._wait()
         while True:
             future = self.in_flight[trial]
@@ -81,7 +89,7 @@ class Evaluator:
                 error = self._record(trial, future.result if future else here)
                 del self.in_flight[trial]
                 self.save()
-                yield error
+                yield Evaluated(trial, error)
             self.in_flight.pop(trial, None)
             try:
                 trial = self._ended.get_nowait()

@@ -24,6 +24,8 @@ from botorch_ehvi3d.trials.trial import Trial
 # for `num_initial` or for 2 (d + 1), whichever is most.
 _PATIENCE = 10
 _MOST_ASKS = 16
+# Cheap runs make no front, and a criterion that looks one run ahead does not know it.
+_MOST_FOR_CHEAP_RUNS = Fraction(1, 3)
 
 
 @dataclass
@@ -41,10 +43,12 @@ class RunLoop:
     q: int
     asynchronous: bool
     stop: Callable[[], object]
-    # Why each evaluation failed, with `None` for one that did not.
+    # Why each evaluation failed, with `None` for one that did not; and the real ones'.
     _errors: list[str | None] = field(default_factory=list)
-    # The cost of the trials that have ended or are in flight.
+    _real_errors: list[str | None] = field(default_factory=list)
+    # The cost of the trials that have ended or are in flight; and the cheap ones'.
     _committed: Fraction = Fraction()
+    _committed_to_cheap: Fraction = Fraction()
     _is_exhausted: bool = False
     _is_stopped: bool = False
 
@@ -52,8 +56,8 @@ class RunLoop:
         history = self.history
         evaluator = self.evaluator
         self._warn_of_outsiders()
-        self._committed = history.cost_of(history.trials.ended)
-        unit = "cost" if history.problem.space.ladder.has_cheap_levels else "eval"
+        self._commit(history.trials.ended)
+        unit = "cost" if history.problem.space.ladder.cheap else "eval"
         bar = tqdm(
             total=_as_number(self.budget),
             initial=self._shown_as_spent(),
@@ -66,8 +70,10 @@ class RunLoop:
                     self._start()
                 if not evaluator.in_flight:
                     break
-                for error in evaluator.collect():
+                for trial, error in evaluator.collect():
                     self._errors.append(error)
+                    if history.trials.real([trial]):
+                        self._real_errors.append(error)
                     if progress:
                         bar.n = self._shown_as_spent()
                         bar.refresh()
@@ -75,6 +81,12 @@ class RunLoop:
                     bar.set_postfix(progress_figures(history))
         evaluator.raise_if_stopped()
         self._report()
+
+    def _commit(self, trials: list[Trial]) -> None:
+        history = self.history
+        cost = history.cost_of(trials)
+        self._committed += cost
+        self._committed_to_cheap += cost - history.cost_of(history.trials.real(trials))
 
     def _shown_as_spent(self) -> float:
         spent = self._committed - self.history.cost_of(self.evaluator.in_flight)
@@ -85,7 +97,7 @@ class RunLoop:
         flying = self.evaluator.in_flight
         if (flying and not self.asynchronous) or any(t.is_suspect for t in flying):
             return
-        real_cost = self.history.problem.space.ladder.costs[-1]
+        real_cost = self.history.problem.space.ladder.real.cost
         affordable = max((self.budget - self._committed) // real_cost, 0)
         room = max(min(self.q - len(flying), affordable), 0)
         self._is_stopped = self._is_stopped or bool(room and self.stop())
@@ -100,7 +112,7 @@ class RunLoop:
             waiting = self._ask_until(room, waiting)
         for trial in waiting[:room]:
             self.evaluator.start(trial)
-            self._committed += self.history.cost_of([trial])
+            self._commit([trial])
 
     def _ask_until(self, count: int, waiting: list[Trial]) -> list[Trial]:
         """Another writer of the checkpoint may take some of the new points."""
@@ -133,9 +145,7 @@ class RunLoop:
 
     def _ask(self, count: int) -> None:
         ladder = self.history.problem.space.ladder
-        # A cheap run is of no use if it leaves too little for a real one.
-        is_last = self.budget - self._committed < sum(ladder.costs[-2:])
-        fixed = ladder.names[-1] if is_last else {}
+        fixed = {} if self._allows_cheap_runs() else ladder.real.by_name
         try:
             self.ask(count, fixed)
         except ExhaustedError as error:
@@ -143,19 +153,33 @@ class RunLoop:
             if error.num_left:
                 self.ask(error.num_left, fixed)
 
+    def _allows_cheap_runs(self) -> bool:
+        """They have their share of the budget, and must leave enough for a real run."""
+        ladder = self.history.problem.space.ladder
+        dearest = max((level.cost for level in ladder.cheap), default=0)
+        leaves_enough = self._committed + dearest + ladder.real.cost <= self.budget
+        return leaves_enough and (
+            self._committed_to_cheap < _MOST_FOR_CHEAP_RUNS * self.budget
+        )
+
     def _is_hopeless(self) -> bool:
         settings = self.history.settings
         patience = max(_PATIENCE, settings.num_initial)
         if settings.has_default_start:
             patience = max(patience, 2 * (self.history.problem.space.d + 1))
-        return len(self._errors) >= patience and all(self._errors)
+        return len(self._real_errors) >= patience and all(self._real_errors)
 
     def _report(self) -> None:
         count = len(self._errors)
         errors = [error for error in self._errors if error]
-        if self._is_hopeless() or (errors and not self.history.trials.succeeded):
+        trials = self.history.trials
+        real = self._real_errors
+        if self._is_hopeless() or (any(real) and not trials.real(trials.succeeded)):
+            level = self.history.problem.space.ladder.real.by_name
+            where = f" at {level}" if level else ""
             raise RuntimeError(
-                f"All {count} evaluations of `f` failed. The first: {errors[0]}"
+                f"All {len(real)} evaluations of `f`{where} failed. "
+                f"The first: {real[0]}"
             ) from self.evaluator.first_error
         if errors:
             warn(
@@ -171,9 +195,9 @@ class RunLoop:
 
 
 def read_budget(budget: Any, ladder: Ladder) -> Fraction:
-    if not ladder.has_cheap_levels:
+    if not ladder.cheap:
         return Fraction(as_count(budget, "budget", minimum=0))
-    real_cost = ladder.costs[-1]
+    real_cost = ladder.real.cost
     is_number = isinstance(budget, Real) and not isinstance(budget, bool)
     if not (is_number and math.isfinite(budget) and as_fraction(budget) >= real_cost):
         raise ValueError(
