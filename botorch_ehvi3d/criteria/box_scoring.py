@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_ehvi3d._devices import constant
 from botorch_ehvi3d.criteria.batch_overlap import BatchOverlap
 from botorch_ehvi3d.criteria.criterion import Criterion, Front
 from botorch_ehvi3d.criteria.drawn_fronts import count_fronts
@@ -89,10 +90,12 @@ class BoxScorer:
             else:
                 self._sample_fronts(points, count, known, ref_point)
         self._num_pending = self._pending_logs.shape[-1]
-        self._overlaps = [
-            BatchOverlap(criterion, outcomes, belief, boxes, self._num_pending)
-            for boxes in self.stacks
-        ]
+
+    @cached_property
+    def _overlaps(self) -> list[BatchOverlap]:
+        given = self._criterion, self._outcomes, self.belief
+        with constant():
+            return [BatchOverlap(*given, x, self._num_pending) for x in self.stacks]
 
     def batches_per_chunk(self, q: int) -> int:
         count = q + self._num_pending
@@ -156,7 +159,8 @@ class BoxScorer:
 
     @cached_property
     def _single_points(self) -> "_SinglePoints | None":
-        moments = single_points(self.belief.solver, self._scenarios)
+        with constant():
+            moments = single_points(self.belief.solver, self._scenarios)
         if moments is None or self._pending is not None or self._outcomes.soft:
             return None
         criterion = self._criterion

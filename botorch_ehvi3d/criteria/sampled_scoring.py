@@ -86,7 +86,7 @@ class SampledScorer:
         return logs if self._criterion.log else logs.exp().clone()
 
     def _log_normal_gains(self, drawn: Drawn) -> Tensor:
-        """The exact value of normals like the draws, on the first front, up to a cap."""
+        """The capped exact value of normals like the draws, on the first front."""
         mean, spread = self._sampler.normals_like(drawn)
         m = mean.shape[-1]
         logs = self._tail(mean.reshape(-1, 1, m), spread.reshape(-1, m))

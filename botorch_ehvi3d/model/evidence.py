@@ -202,15 +202,19 @@ class Evidence:
     def _newton_step(
         self, vector: NDArray, gradient: NDArray, curvature: NDArray
     ) -> NDArray:
-        lower, upper = self._prior.lower, self._prior.upper
-        is_free = np.where(gradient > 0, vector > lower, vector < upper)
-        gradient = gradient * is_free
+        prior = self._prior
+        is_free = np.where(gradient > 0, vector > prior.lower, vector < prior.upper)
+        if not is_free.all():
+            gradient = gradient * is_free
+            curvature = np.where(
+                np.outer(is_free, is_free), curvature, np.diag(~is_free)
+            )
         # Where the slope is steep for the curvature, this damping shortens the step.
-        curvature = curvature * (is_free[:, None] & is_free)
-        curvature.flat[:: len(vector) + 1] += (
-            np.abs(gradient) / _LONGEST_STEP + ~is_free
-        )
-        step = -np.linalg.solve(curvature, gradient)
+        damped = curvature + np.diag(np.abs(gradient) / _LONGEST_STEP)
+        # NumPy's own solver spends most of its time on checks.
+        *_, step, is_singular = lapack.dgesv(damped, -gradient)
+        if is_singular:
+            raise NotDefiniteError
         return step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
 
     def _gram(

@@ -55,10 +55,17 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def from_vector(cls, vector: NDArray, inputs: Inputs) -> Self:
-        return cls(vector[: inputs.size], vector[inputs.size : -2], *vector[-2:])
+        size = inputs.size
+        return cls(vector[:size], vector[size:-2], vector[-2], vector[-1])
 
     def as_vector(self) -> NDArray:
-        return np.concatenate([*self[:2], self[2:]])
+        return np.concatenate(
+            [
+                self.log_lengthscales,
+                self.log_effects,
+                [self.log_noise, self.log_precision],
+            ]
+        )
 
     def as_start(self) -> list[float]:
         """What a later fit needs, as checkpoints hold it."""

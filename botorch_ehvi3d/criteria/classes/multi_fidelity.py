@@ -1,6 +1,7 @@
 """EHVI for its cost, where cheap runs can stand in for real ones."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ _ROUNDING = 1e-6
 # From within this share, an ascent is led to the target.
 _APPROACH = 0.05
 # The noise of a reading is averaged over so many points.
-_ROWS_FOR_NOISE = 64
+_ROWS_FOR_NOISE = 16
 
 
 @methods_on_cpu
@@ -120,14 +121,19 @@ class LogMultiFidelityEHVI(HypervolumeAcquisition[Scorer]):
                 f"`cost` is {cost!r}. Pass a cost model, such as "
                 "`AffineFidelityCostModel`, or a function of the points."
             )
+        if not isinstance(target_fidelities, Mapping) or not target_fidelities:
+            raise ValueError(
+                f"`target_fidelities` is {target_fidelities!r}. Pass {{column: value}}."
+            )
         self.cost = cost
-        self.target_fidelities = target_fidelities
+        self.target_fidelities = dict(target_fidelities)
         self._criterion = self._checked_criterion(num_samples, seed, max_boxes)
         self.register_buffer("X_baseline", self.as_points(X_baseline, "X_baseline"))
         self.set_X_pending(X_pending)
 
     def _watched(self) -> list[Any]:
-        return [*super()._watched(), repr(self.target_fidelities), id(self.cost)]
+        targets = chain.from_iterable(self.target_fidelities.items())
+        return [*super()._watched(), self.cost, *targets]
 
     def _current_front(self) -> Front:
         ref_point = self._maximized_ref_point()
@@ -211,10 +217,6 @@ class _Target:
     """The fidelities of a real run, in a model that has data at `n x d` points."""
 
     def __init__(self, fidelities: Mapping[int, float], X: Tensor) -> None:
-        if not isinstance(fidelities, Mapping) or not fidelities:
-            raise ValueError(
-                f"`target_fidelities` is {fidelities!r}. Pass {{column: value}}."
-            )
         d = X.shape[1]
         self._columns = as_indices(list(fidelities), d, "target_fidelities", "columns")
         values = as_float(list(fidelities.values()), "target_fidelities")

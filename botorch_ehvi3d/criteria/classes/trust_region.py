@@ -118,7 +118,8 @@ def _no_worse(
 ) -> tuple[Tensor, Tensor]:
     """The unit cube rounds a start, and a NaN would pass for the best value."""
     with torch.no_grad(), users_device():
-        before, after = acqf(starts), acqf(ends)
+        both = torch.cat([x.view(-1, *x.shape[-2:]) for x in (starts, ends)])
+        before, after = acqf(both).view(2, *(starts.shape[:-2] or [1]))
     is_better = after >= before.nan_to_num(-math.inf, math.inf, -math.inf)
     values = after.where(is_better, before)
     X = ends.where(is_better.view(*ends.shape[:-2], 1, 1), starts)
