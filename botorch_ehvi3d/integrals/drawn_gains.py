@@ -52,14 +52,16 @@ class DrawnGains:
     def compiled(
         self, with_slopes: bool, draws: NDArray, weights: NDArray
     ) -> Linearization:
-        (b, s, _, q, m), gains = draws.shape, np.zeros(draws.shape[:2])
-        slopes = tuple(np.zeros_like(x[: b * with_slopes]) for x in (draws, weights))
-        work = (
-            np.empty((q + 1, m + 1)),
-            np.empty((q + 1, m + 1), np.int64),
-            np.empty(q, np.int64),
-        )
-        _add_gains((draws, weights), self._arrays, work, gains, slopes)
+        b, s, _, q, m = draws.shape
+        gains = np.zeros((b, s))
+        count = b if with_slopes else 0
+        slopes = np.zeros_like(draws[:count]), np.zeros_like(weights[:count])
+        if q == 1:
+            _add_single_gains((draws, weights), self._arrays, gains, slopes)
+        else:
+            least = np.empty((q + 1, m + 1))
+            work = least, np.empty(least.shape, np.int64), np.empty(q, np.int64)
+            _add_gains((draws, weights), self._arrays, work, gains, slopes)
 
         def pull_back(by_gains: NDArray) -> Sequence[NDArray]:
             return [x * by_gains.reshape(b, s, *[1] * (x.ndim - 2)) for x in slopes]
@@ -69,6 +71,37 @@ class DrawnGains:
     @cached_property
     def _arrays(self) -> tuple[NDArray, NDArray]:
         return as_array(self._lower), as_array(self._upper)
+
+
+@kernel
+def _add_single_gains(
+    given: tuple, boxes: tuple, gains: NDArray, slopes: tuple
+) -> None:
+    """A box's volume up to a point has, by each value inside it, its other sides."""
+    draws, weights = given
+    lower, upper = boxes
+    by_draws, by_weights = slopes
+    count, s, k, _, m = draws.shape
+    for f in range(s):
+        for b in range(count):
+            for draw in range(k):
+                weight = weights[b, f, draw, 0]
+                for box in range(lower.shape[1] if weight > 0.0 else 0):
+                    volume = 1.0 / k
+                    for j in range(m):
+                        top = min(draws[b, f, draw, 0, j], upper[f, box, j])
+                        volume *= max(top - lower[f, box, j], 0.0)
+                    if not volume > 0.0:
+                        continue
+                    gains[b, f] += weight * volume
+                    if len(by_draws) == 0:
+                        continue
+                    by_weights[b, f, draw, 0] += volume
+                    for j in range(m):
+                        value = draws[b, f, draw, 0, j]
+                        if value < upper[f, box, j]:
+                            face = volume / (value - lower[f, box, j])
+                            by_draws[b, f, draw, 0, j] += weight * face
 
 
 @kernel

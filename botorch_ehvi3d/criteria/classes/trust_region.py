@@ -25,6 +25,8 @@ from botorch_ehvi3d.search.starts import improve_starts
 LinearConstraint = tuple[Tensor, Tensor, float]
 
 _EFFORT = Effort(steps=200, tolerance=1e-3, optimism=8)
+# Along a joint batch's ridges, a step promises far less than is still to be had.
+_JOINT_OPTIMISM = 500
 # Other criteria may have plateaus that only a long search leaves.
 _FOREIGN_TOLERANCE = 1e-6
 # The ascent solves a dense system per start, which is slow with more variables.
@@ -100,6 +102,8 @@ def gen_candidates_trust_region(
     is_ours = isinstance(acqf, ScoredAcquisition)
     if not is_ours:
         effort = effort._replace(tolerance=_FOREIGN_TOLERANCE)
+    elif X.shape[-2] > 1:
+        effort = effort._replace(optimism=_JOINT_OPTIMISM)
     if cube.differs_by_start:
         # The ascent drops starts as it goes, so each needs a search of its own.
         cubes = [
