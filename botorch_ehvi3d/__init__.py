@@ -5,6 +5,7 @@ public interface. All other modules are internal.
 """
 
 from botorch_ehvi3d import functional, hype, reference
+from botorch_ehvi3d.campaign import Campaign
 from botorch_ehvi3d.criteria.classes.batch_selection import select_batch
 from botorch_ehvi3d.criteria.classes.directional import qAEHVI, qLogAEHVI, qLogPolarEHVI
 from botorch_ehvi3d.criteria.classes.monte_carlo import (
@@ -32,9 +33,8 @@ from botorch_ehvi3d.criteria.classes.trust_region import gen_candidates_trust_re
 from botorch_ehvi3d.geometry.boxes import Boxes, decompose
 from botorch_ehvi3d.geometry.partitioning import SlicePartitioning
 from botorch_ehvi3d.integrations.patching import patch_botorch
-from botorch_ehvi3d.loop.campaign import Campaign
-from botorch_ehvi3d.loop.optimizer import Optimizer
 from botorch_ehvi3d.model.fit_gp import fit_gp
+from botorch_ehvi3d.optimizer import Optimizer
 from botorch_ehvi3d.problem.parameters import Choice, Fidelity, Integer, Real
 
 __all__ = [

@@ -22,9 +22,8 @@ LAYERS = [
     "trials",
     "model",
     "propose",
-    "loop/report",
-    "loop/running",
-    "loop",
+    "report",
+    "run",
     "integrations",
 ]
 SOURCES = sorted((ROOT / "botorch_ehvi3d").rglob("*.py"))

@@ -69,7 +69,7 @@ def test_a_setting_with_a_discounted_reading_says_so():
 @pytest.mark.parametrize("n", [1, 2, 3, 9])
 @pytest.mark.parametrize("most", [0, 5000])
 def test_the_recommendation_holds_the_most_volume(campaign, n, most, monkeypatch):
-    monkeypatch.setattr("botorch_ehvi3d.loop.report.choices._MOST_SUBSETS", most)
+    monkeypatch.setattr("botorch_ehvi3d.report.choices._MOST_SUBSETS", most)
     volume = moocore.Hypervolume(list(REF.values()), maximise=[True, False])
     front = campaign.front(predicted=True)[list(REF)].to_numpy()
     best = max(volume(np.array(x)) for x in combinations(front, min(n, len(front))))

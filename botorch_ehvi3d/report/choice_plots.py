@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ehvi3d.loop.report.choices import Choices, recommend
-from botorch_ehvi3d.loop.report.figures import grid_of_axes, label
-from botorch_ehvi3d.loop.report.prediction import Prediction
 from botorch_ehvi3d.problem.expressions import names_in
 from botorch_ehvi3d.problem.inputs import Discrete, Listed
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.report.choices import Choices, recommend
+from botorch_ehvi3d.report.figures import grid_of_axes, label
+from botorch_ehvi3d.report.prediction import Prediction
 from botorch_ehvi3d.trials.history import History
 
 if TYPE_CHECKING:

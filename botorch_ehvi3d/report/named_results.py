@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from botorch_ehvi3d.loop.report import results
-from botorch_ehvi3d.loop.report.choices import Choices
-from botorch_ehvi3d.loop.report.extrapolation import is_extrapolated
-from botorch_ehvi3d.loop.report.prediction import Prediction
 from botorch_ehvi3d.problem.inputs import Value
 from botorch_ehvi3d.problem.parameters import Integer
 from botorch_ehvi3d.problem.problem import Problem, sem_column
+from botorch_ehvi3d.report import results
+from botorch_ehvi3d.report.choices import Choices
+from botorch_ehvi3d.report.extrapolation import is_extrapolated
+from botorch_ehvi3d.report.prediction import Prediction
 from botorch_ehvi3d.tables.headers import free_name
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.rows import MEASURED

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from botorch_ehvi3d._threads import one_thread
 from botorch_ehvi3d.integrals.link import Link
-from botorch_ehvi3d.loop.report.calibration import REACH, widening
-from botorch_ehvi3d.loop.report.results import pareto_rows
 from botorch_ehvi3d.model.context import Context, matches, moved
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.model.fitting import ModelFactory, fit_model
 from botorch_ehvi3d.model.results import results_of
 from botorch_ehvi3d.posterior.sampling import sobol_normals
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.report.calibration import REACH, widening
+from botorch_ehvi3d.report.results import pareto_rows
 from botorch_ehvi3d.trials.history import History
 
 _NUM_DRAWS, _CHUNK = 2048, 128

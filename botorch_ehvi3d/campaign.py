@@ -12,11 +12,7 @@ import numpy as np
 from botorch_ehvi3d._devices import methods_on_cpu
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d._threads import no_garbage_collection
-from botorch_ehvi3d.loop.engine import Engine, PathLike, check_functions
-from botorch_ehvi3d.loop.report import named_results, results, slips
-from botorch_ehvi3d.loop.report.choices import read_weights, recommend
-from botorch_ehvi3d.loop.report.diagnosis import Diagnosis
-from botorch_ehvi3d.loop.running.outputs import NamedCall
+from botorch_ehvi3d.engine import Engine, PathLike, check_functions
 from botorch_ehvi3d.model.context import moved
 from botorch_ehvi3d.problem.campaign_arguments import (
     from_names,
@@ -37,6 +33,10 @@ from botorch_ehvi3d.problem.parameters import Choice, Fidelity, Integer, Real
 from botorch_ehvi3d.problem.problem import Problem, sem_column
 from botorch_ehvi3d.problem.settings import Settings
 from botorch_ehvi3d.problem.totals import Totals
+from botorch_ehvi3d.report import named_results, results, slips
+from botorch_ehvi3d.report.choices import read_weights, recommend
+from botorch_ehvi3d.report.diagnosis import Diagnosis
+from botorch_ehvi3d.run.outputs import NamedCall
 from botorch_ehvi3d.tables.sheets import is_pandas
 from botorch_ehvi3d.trials import checkpoint
 from botorch_ehvi3d.trials.formulas import check_formulas, keep_own_values

@@ -23,9 +23,7 @@ from botorch_ehvi3d._inputs import (
 )
 from botorch_ehvi3d._threads import no_garbage_collection
 from botorch_ehvi3d.criteria.arguments import Constraints, TargetValues
-from botorch_ehvi3d.loop.engine import Engine, check_functions
-from botorch_ehvi3d.loop.report import results, slips
-from botorch_ehvi3d.loop.running.outputs import Function, TensorCall
+from botorch_ehvi3d.engine import Engine, check_functions
 from botorch_ehvi3d.model.fitting import ModelFactory
 from botorch_ehvi3d.model.variances import as_variances
 from botorch_ehvi3d.problem.array_arguments import (
@@ -35,6 +33,8 @@ from botorch_ehvi3d.problem.array_arguments import (
 )
 from botorch_ehvi3d.problem.polytope import LinearConstraints
 from botorch_ehvi3d.problem.settings import Settings
+from botorch_ehvi3d.report import results, slips
+from botorch_ehvi3d.run.outputs import Function, TensorCall
 from botorch_ehvi3d.tables.arrays import Array, is_table_or_file
 from botorch_ehvi3d.trials import checkpoint as checkpoints
 from botorch_ehvi3d.trials import tensors

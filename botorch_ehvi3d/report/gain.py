@@ -6,13 +6,13 @@ from dataclasses import replace
 from torch import Generator, Tensor
 
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.report.calibration import widening
 from botorch_ehvi3d.model.context import in_context
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.problem.space import SMALL_SPACE
 from botorch_ehvi3d.propose.batch import has_flat_output
 from botorch_ehvi3d.propose.options import ExhaustedError, Options
 from botorch_ehvi3d.propose.search import Search
+from botorch_ehvi3d.report.calibration import widening
 from botorch_ehvi3d.trials.history import History
 
 

@@ -17,14 +17,6 @@ from torch import Tensor
 
 from botorch_ehvi3d._inputs import ArrayLike, as_count, as_ref_point
 from botorch_ehvi3d._threads import one_thread
-from botorch_ehvi3d.loop.report import choice_plots, plotting, results, slips
-from botorch_ehvi3d.loop.report.choices import Choices, tried_settings
-from botorch_ehvi3d.loop.report.diagnosis import Diagnosis, diagnose
-from botorch_ehvi3d.loop.report.gain import best_gain, volume_to_beat
-from botorch_ehvi3d.loop.report.prediction import Prediction, Predictor
-from botorch_ehvi3d.loop.running.evaluation import Evaluator
-from botorch_ehvi3d.loop.running.outputs import Caller
-from botorch_ehvi3d.loop.running.run_loop import RunLoop, read_budget
 from botorch_ehvi3d.model.context import Context
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.model.fitting import ModelFactory
@@ -35,6 +27,14 @@ from botorch_ehvi3d.problem.totals import Totals
 from botorch_ehvi3d.propose.batch import Proposal, Request, propose
 from botorch_ehvi3d.propose.options import ExhaustedError
 from botorch_ehvi3d.propose.start import is_starting
+from botorch_ehvi3d.report import choice_plots, plotting, results, slips
+from botorch_ehvi3d.report.choices import Choices, tried_settings
+from botorch_ehvi3d.report.diagnosis import Diagnosis, diagnose
+from botorch_ehvi3d.report.gain import best_gain, volume_to_beat
+from botorch_ehvi3d.report.prediction import Prediction, Predictor
+from botorch_ehvi3d.run.evaluation import Evaluator
+from botorch_ehvi3d.run.loop import RunLoop, read_budget
+from botorch_ehvi3d.run.outputs import Caller
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.ledger import Ledger
 from botorch_ehvi3d.trials.table import TrialTable

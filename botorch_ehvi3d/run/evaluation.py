@@ -10,9 +10,9 @@ from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.loop.running.dask_tasks import dask_tasks, is_killed_worker
-from botorch_ehvi3d.loop.running.outputs import PLACE, Caller, Outputs
 from botorch_ehvi3d.problem.inputs import Value
+from botorch_ehvi3d.run.dask_tasks import dask_tasks, is_killed_worker
+from botorch_ehvi3d.run.outputs import PLACE, Caller, Outputs
 from botorch_ehvi3d.trials.correcting import deliver
 from botorch_ehvi3d.trials.ledger import Ledger
 from botorch_ehvi3d.trials.rows import ToldRow

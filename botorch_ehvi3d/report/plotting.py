@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.report import results
-from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.report import results
+from botorch_ehvi3d.report.figures import label, new_figure
 from botorch_ehvi3d.trials.history import History
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator
 
-from botorch_ehvi3d.loop.report.calibration import REACH, half_width
-from botorch_ehvi3d.loop.report.figures import label, new_figure
 from botorch_ehvi3d.model.fitted import Model
 from botorch_ehvi3d.model.levels import LevelGP
 from botorch_ehvi3d.model.output import Findings
 from botorch_ehvi3d.model.output_gp import OutputGP
 from botorch_ehvi3d.model.results import modelled_trials
 from botorch_ehvi3d.model.validation import LeftOut, cross_validate
+from botorch_ehvi3d.report.calibration import REACH, half_width
+from botorch_ehvi3d.report.figures import label, new_figure
 from botorch_ehvi3d.trials.history import History
 
 if TYPE_CHECKING:

@@ -12,11 +12,11 @@ from tqdm.auto import tqdm
 
 from botorch_ehvi3d._inputs import as_count
 from botorch_ehvi3d._warnings import warn
-from botorch_ehvi3d.loop.report.results import is_in_view, progress_figures
-from botorch_ehvi3d.loop.running.evaluation import Evaluator
 from botorch_ehvi3d.problem.inputs import Values, as_fraction
 from botorch_ehvi3d.problem.ladder import Ladder
 from botorch_ehvi3d.propose.options import ExhaustedError
+from botorch_ehvi3d.report.results import is_in_view, progress_figures
+from botorch_ehvi3d.run.evaluation import Evaluator
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.trial import Trial
 

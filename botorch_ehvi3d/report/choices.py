@@ -13,15 +13,15 @@ from torch import Tensor
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.geometry.ranges import or_magnitude, past_the_worst
 from botorch_ehvi3d.geometry.volume import hypervolume
-from botorch_ehvi3d.loop.report import results
-from botorch_ehvi3d.loop.report.prediction import (
+from botorch_ehvi3d.model.context import Context, matches, moved
+from botorch_ehvi3d.model.results import modelled_trials
+from botorch_ehvi3d.problem.problem import Problem
+from botorch_ehvi3d.report import results
+from botorch_ehvi3d.report.prediction import (
     Prediction,
     Predictor,
     plausible_readings,
 )
-from botorch_ehvi3d.model.context import Context, matches, moved
-from botorch_ehvi3d.model.results import modelled_trials
-from botorch_ehvi3d.problem.problem import Problem
 from botorch_ehvi3d.trials.history import History
 from botorch_ehvi3d.trials.trial import Trial
 
