@@ -113,8 +113,10 @@ def run_loop(
     method = "LogNEHVI" if noisy and method == "LogEHVI" else method
     torch.manual_seed(seed)
     sobol = draw_sobol_samples(bounds, max(budget, num_initial), 1, seed=seed)[:, 0]
-    X, Y = sobol[:num_initial], f(sobol[:num_initial])
-    fitting, acquisition = 0.0, 0.0
+    X = sobol[:num_initial]
+    Y = f(sobol[:num_initial])
+    fitting = 0.0
+    acquisition = 0.0
     yield Round(X, Y, fitting, acquisition)
     while (size := min(q, budget - len(X))) > 0:
         if method == "Sobol":
@@ -144,5 +146,6 @@ def run_loop(
                 )
             fitting += fitted - start
             acquisition += time.perf_counter() - fitted
-        X, Y = torch.cat([X, batch]), torch.cat([Y, f(batch)])
+        X = torch.cat([X, batch])
+        Y = torch.cat([Y, f(batch)])
         yield Round(X, Y, fitting, acquisition)

@@ -25,7 +25,8 @@ from torch import Tensor
 from botorch_ehvi3d import fit_gp
 
 # Every model has three inputs, and four outputs between 1 and 3.
-_D, _O = 3, 4
+_D = 3
+_O = 4
 _NUM_PERTURBATIONS = 3
 
 

@@ -40,7 +40,8 @@ class Run:
         path = self.folder / f"{self.name}.jsonl"
         keys = {case: " ".join(map(str, (function.__name__, *case))) for case in cases}
         lines = path.read_text("utf-8").splitlines() if path.exists() else []
-        rows, wanted = list(map(json.loads, lines)), set(keys.values())
+        rows = list(map(json.loads, lines))
+        wanted = set(keys.values())
         results = {key: x for key, version, x in rows if version == version_of(key)}
         if stale := wanted & {key for key, *_ in rows} - results.keys():
             path.write_text(

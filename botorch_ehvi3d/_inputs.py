@@ -27,7 +27,9 @@ _ENDS = [
 ]
 
 # Past these, a job would exhaust memory or patience.
-MAX_OBSERVATIONS, MAX_INPUTS, MAX_BATCH_SIZE = 25_000, 4_000, 30_000
+MAX_OBSERVATIONS = 25_000
+MAX_INPUTS = 4_000
+MAX_BATCH_SIZE = 30_000
 
 
 def as_float(value: ArrayLike, name: str) -> Tensor:
@@ -258,12 +260,15 @@ def as_gaussian(
         mean = as_table(mean, "mean", names)
         std = as_table(std, "std", names or names_of(mean))
         std = paired(std, mean, "`mean` and `std`")
-    mean, std = as_float(mean, "mean"), as_float(std, "std")
+    mean = as_float(mean, "mean")
+    std = as_float(std, "std")
     if tensors[0] != tensors[1]:
         like = mean if tensors[0] else std
-        mean, std = mean.to(like), std.to(like)
+        mean = mean.to(like)
+        std = std.to(like)
     elif mean.dtype != std.dtype:
-        mean, std = mean.double(), std.double()
+        mean = mean.double()
+        std = std.double()
     if mean.shape[-1:] != (num_objectives,):
         raise ValueError(
             f"`mean` has shape {tuple(mean.shape)}. Its last dimension must hold the "

@@ -36,7 +36,9 @@ class SharedSetting:
 
     def __init__(self, make_context: Callable[[], AbstractContextManager]) -> None:
         self._make_context = make_context
-        self._lock, self._stack, self._users = threading.Lock(), ExitStack(), 0
+        self._lock = threading.Lock()
+        self._stack = ExitStack()
+        self._users = 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

@@ -369,7 +369,8 @@ class Optimizer:
             This optimiser.
         """
         check_functions(f, stop)
-        like, num_outputs = self._like, self._history.problem.num_outputs
+        like = self._like
+        num_outputs = self._history.problem.num_outputs
         self._engine.run(
             TensorCall(f, like.dtype, like.device, num_outputs),
             lambda count, _: self.ask(count),

@@ -49,7 +49,8 @@ def trace(
 def plot(traces: dict[str, NDArray], by_count: Axes, by_time: Axes) -> None:
     """Each method's traces are `seeds x rounds x 4`; bands span the seeds."""
     for method, runs in traces.items():
-        count, volume = runs[0, :, 0], runs[:, :, 1]
+        count = runs[0, :, 0]
+        volume = runs[:, :, 1]
         seconds = runs[:, :, 2:].sum(2).mean(0)
         for axes, x in ((by_count, count), (by_time, seconds)):
             colour = COLOURS[method]

@@ -30,7 +30,8 @@ def main() -> None:
         x, _ = optimize_acqf(
             acqf, problem.bounds, 1, 10, 256, gen_candidates=gen_candidates_trust_region
         )
-        X, Y = torch.cat([X, x]), torch.cat([Y, problem(x)])
+        X = torch.cat([X, x])
+        Y = torch.cat([Y, problem(x)])
         progress.set_postfix(hypervolume=f"{problem.hypervolume(Y):.1%}")
     share = problem.hypervolume(Y)
     print(f"{len(X)} evaluations reach {share:.1%} of the true hypervolume.")

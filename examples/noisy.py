@@ -24,7 +24,8 @@ while len(X) < budget:
     acqf = LogNEHVI(model, problem.ref_point, X_baseline=X, maximize=False)
     q = min(4, budget - len(X))
     batch, _ = optimize_acqf(acqf, problem.bounds, q, 10, 256, sequential=True)
-    X, Y = torch.cat([X, batch]), torch.cat([Y, problem(batch)])
+    X = torch.cat([X, batch])
+    Y = torch.cat([Y, problem(batch)])
     true_Y = problem.evaluate_true(X).numpy()
     share = hypervolume(true_Y, ref=problem.ref_point.numpy()) / problem.max_hv
     print(f"{len(X)} evaluations: {share:.1%} of the best noise-free hypervolume")

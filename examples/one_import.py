@@ -132,7 +132,8 @@ def optimise(setup: Setup, source: str, rounds: int, seed: int) -> tuple[Tensor,
     bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, setup.d)
     torch.manual_seed(seed)
     X = draw_sobol_samples(bounds, 2 * setup.d + 2, 1, seed=seed)[:, 0]
-    Y, seconds = setup.measure(X), 0.0
+    Y = setup.measure(X)
+    seconds = 0.0
     for _ in range(rounds):
         model = setup.model(X, Y)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -147,7 +148,8 @@ def optimise(setup: Setup, source: str, rounds: int, seed: int) -> tuple[Tensor,
             acqf, bounds, 2, 10, 512, fixed_features=setup.fixed, sequential=True
         )
         seconds += time.perf_counter() - start
-        X, Y = torch.cat([X, batch]), torch.cat([Y, setup.measure(batch)])
+        X = torch.cat([X, batch])
+        Y = torch.cat([Y, setup.measure(batch)])
     return X, seconds
 
 
@@ -167,7 +169,8 @@ def main() -> None:
             # Either side may compile something in its first round.
             optimise(setup, source, 1, args.seed)
             X, seconds = optimise(setup, source, args.rounds, args.seed)
-            Y, ref_point = setup.truth(X), X.new_tensor(setup.ref_point)
+            Y = setup.truth(X)
+            ref_point = X.new_tensor(setup.ref_point)
             front = Y[is_non_dominated(Y) & (ref_point < Y).all(1)]
             volume = DominatedPartitioning(ref_point, Y).compute_hypervolume()
             print(f"{name}, {source}: {seconds:.1f} s, hypervolume {volume:.4g}")

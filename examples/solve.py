@@ -28,7 +28,8 @@ def main() -> None:
     args = parser.parse_args()
 
     problem = make_problem(args.problem, args.objectives)
-    m, d = problem.num_objectives, problem.bounds.shape[1]
+    m = problem.num_objectives
+    d = problem.bounds.shape[1]
     optimizer = Optimizer(
         problem.bounds,
         m,

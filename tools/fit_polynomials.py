@@ -29,16 +29,19 @@ def rational(function: Function, points: list[Any], degree: int) -> list[list[An
 
     The error of P - f Q is linear. Weighting it by the last Q makes it that of P / Q.
     """
-    values, bottom = list(map(function, points)), [mp.one] * (degree + 2)
+    values = list(map(function, points))
+    bottom = [mp.one] * (degree + 2)
     for _ in range(6):
-        rows, targets = [], []
+        rows = []
+        targets = []
         for x, y in zip(points, values, strict=True):
             weight = 1 / (y * mp.polyval(bottom[::-1], x))
             powers = [weight * x**k for k in range(degree + 2)]
             rows.append(powers[:degree] + [-y * power for power in powers[:-1]])
             targets.append(y * powers[-1] - powers[degree])
         solution = list(mp.qr_solve(mp.matrix(rows), mp.matrix(targets))[0])
-        top, bottom = [*solution[:degree], mp.one], [*solution[degree:], mp.one]
+        top = [*solution[:degree], mp.one]
+        bottom = [*solution[degree:], mp.one]
     return [top, bottom]
 
 
@@ -47,7 +50,8 @@ def mean_excess(u: Any) -> Any:
 
 
 def main() -> None:
-    half, largest = mp.mpf(0.5), (3 - mp.sqrt(8)) ** 2
+    half = mp.mpf(0.5)
+    largest = (3 - mp.sqrt(8)) ** 2
     top, bottom = rational(mean_excess, [4 * s / (1 - s) for s in nodes(0, 1)], 9)
     tables = {
         "_EXP2": polynomial(lambda x: (2**x - 1) / x, nodes(-half, half), 10),

@@ -35,7 +35,9 @@ def simplex_points(rng: np.random.Generator) -> NDArray:
 
 
 def find_optimum(trials: int, seed: int) -> list[float]:
-    rng, origin, hits = np.random.default_rng(seed), np.zeros(3), np.zeros(4)
+    rng = np.random.default_rng(seed)
+    origin = np.zeros(3)
+    hits = np.zeros(4)
     volume = moocore.Hypervolume(ref=origin)
     for _ in range(trials):
         Y = simplex_points(rng)
@@ -50,7 +52,8 @@ def find_optimum(trials: int, seed: int) -> list[float]:
 
 
 def rank_pairs(num_samples: int, trials: int) -> list[float]:
-    rng, shares = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    shares = []
     i, j = torch.triu_indices(10, 10, 1)
     for seed in range(trials):
         Y = simplex_points(rng)
@@ -64,7 +67,8 @@ def rank_pairs(num_samples: int, trials: int) -> list[float]:
 
 def evolve(who: str, m: int, generations: int, seed: int) -> list[float]:
     """The share of the cube below 1.1 that is dominated, and the seconds."""
-    problem, start = make_problem("dtlz2", m, m + 9), time.perf_counter()
+    problem = make_problem("dtlz2", m, m + 9)
+    start = time.perf_counter()
     if who == "HypE":
         _, found = hype.optimize(
             problem, problem.bounds, generations=generations, maximize=False, seed=seed
@@ -103,7 +107,8 @@ def report(run: Run) -> Iterator[str]:
     yield by_columns(["pairs ranked right, by samples", "ours", "paper"], columns)
 
     seeds, generations = (range(3), 200) if run.full else (range(2), 20)
-    dimensions, algorithms = (3, 5, 10, 50), ("HypE", "NSGA-II")
+    dimensions = (3, 5, 10, 50)
+    algorithms = ("HypE", "NSGA-II")
     results = run.study(evolve, product(algorithms, dimensions, [generations], seeds))
     rows = []
     for who in algorithms:

@@ -36,7 +36,8 @@ from botorch_ehvi3d import (
     gen_candidates_trust_region,
 )
 
-RESTARTS, RAW_SAMPLES = 10, 512
+RESTARTS = 10
+RAW_SAMPLES = 512
 WITH_SCIPY = " with SciPy"
 
 
@@ -56,7 +57,8 @@ class Case:
         self.bounds = problem.bounds
         self.X = draw_sobol_samples(self.bounds, n, 1, seed=0)[:, 0]
         self.X[:, m - 1 :] = self.X[:, m - 1 :].lerp(self.X.new_tensor(0.5), 1 - spread)
-        generator, self.noise = torch.Generator().manual_seed(0), noise
+        generator = torch.Generator().manual_seed(0)
+        self.noise = noise
         self.Y = noise * torch.randn(n, m, generator=generator) - problem(self.X)
         self.ref_point = self.Y.new_full((m,), -1.1)
         with threadpool_limits(1, user_api="blas"):
@@ -70,7 +72,8 @@ class Case:
         return int(np.all(front > self.ref_point.numpy(), axis=1).sum())
 
     def criterion(self, method: str, model: SingleTaskGP) -> AcquisitionFunction:
-        ref_point, Y = self.ref_point, self.Y
+        ref_point = self.ref_point
+        Y = self.Y
         method = method.removesuffix(WITH_SCIPY)
         if method == "EHVI":
             return EHVI(model, ref_point, Y=Y)
@@ -108,7 +111,8 @@ class Case:
             return float(acqf(batch).exp())
         if len(batch) == 1:
             return float(EHVI(self.model(), self.ref_point, Y=self.Y)(batch))
-        posterior, count = self.model().posterior(batch), 8192
+        posterior = self.model().posterior(batch)
+        count = 8192
         shape = posterior.base_sample_shape
         normals = draw_sobol_normal_samples(
             shape.numel(), count, dtype=batch.dtype, seed=0
@@ -131,7 +135,8 @@ def time_proposal(case: Case, method: str, q: int, seed: int) -> Timing:
     optimize_acqf(
         EHVI(small, case.ref_point, Y=[]), case.bounds, 1, RESTARTS, RAW_SAMPLES
     )
-    model, runs = case.model(), list[float]()
+    model = case.model()
+    runs = list[float]()
     # Short runs are repeated, so that no first-call cost is in the median.
     while sum(runs) < 1.5:
         torch.manual_seed(seed)
@@ -145,7 +150,8 @@ def time_proposal(case: Case, method: str, q: int, seed: int) -> Timing:
 def time_boxes_in_qehvi(case: Case, method: str) -> Timing:
     """Construction, then value and gradient at ten points."""
     compile_botorchs_kernel()
-    model, X = case.model(), (0.3 + 0.4 * case.X[:10, None]).requires_grad_()
+    model = case.model()
+    X = (0.3 + 0.4 * case.X[:10, None]).requires_grad_()
 
     def call() -> list[float]:
         torch.manual_seed(0)
@@ -160,7 +166,8 @@ def report(run: Run) -> Iterator[str]:
     compile_botorchs_kernel()
     peers = ["analytic EHVI", "qLogEHVI", "qLogNEHVI"]
     sliced = "qLogEHVI on `SlicePartitioning`"
-    three, five = Case(3, 200), Case(5, 100) if run.full else None
+    three = Case(3, 200)
+    five = Case(5, 100) if run.full else None
     plans = [(three, 1, 1, ["LogEHVI", *peers[:2]])]
     if five is not None:
         plans = [
@@ -185,7 +192,8 @@ def report(run: Run) -> Iterator[str]:
         title = f"m = {len(case.ref_point)}, n = {len(case.X)}, q = {q}"
         title += ", noisy" if case.noise else ""
         for method, timings in runs.items():
-            timing, worth = median_timing(timings), "-"
+            timing = median_timing(timings)
+            worth = "-"
             if isinstance(timing, Timing):
                 worth = f"{statistics.mean(t.result for t in timings):.4f}"
             rows.append([title, method, show(timing), ratio(timing, first), worth])

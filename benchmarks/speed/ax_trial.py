@@ -26,7 +26,9 @@ def time_trials(is_ours: bool, count: int) -> Timing:
 
     logging.disable(logging.WARNING)
     torch.manual_seed(0)
-    problem, client, names = make_problem("dtlz2", 3, 6), Client(), list("uvwxyz")
+    problem = make_problem("dtlz2", 3, 6)
+    client = Client()
+    names = list("uvwxyz")
     client.configure_experiment(
         [RangeParameterConfig(name, (0, 1), "float") for name in names]
     )

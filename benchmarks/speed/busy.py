@@ -40,7 +40,8 @@ def report(run: Run) -> Iterator[str]:
         optimizer.tell(X[:60], Y[:60])
         optimizer.ask(4)
 
-    Y, demo = problem(X), [sys.executable, _DEMO, "--output", run.folder / "demo.png"]
+    Y = problem(X)
+    demo = [sys.executable, _DEMO, "--output", run.folder / "demo.png"]
     jobs: dict[str, Callable] = {
         "`fit_gp`, 200 points": partial(fit_gp, X, Y, problem.bounds, maximize=False),
         "`ask(4)`, 60 observations": ask,

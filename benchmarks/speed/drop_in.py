@@ -29,7 +29,9 @@ from benchmarks.tables import table
 from benchmarks.timing import Timing, capped, median_timing, ratio, show
 from botorch_ehvi3d import gen_candidates_trust_region, qLogNEHVI
 
-_THEIRS, _OURS, _OUR_MAXIMISER = "BoTorch", "ours", "ours, with our maximiser"
+_THEIRS = "BoTorch"
+_OURS = "ours"
+_OUR_MAXIMISER = "ours, with our maximiser"
 
 
 def _bent(Z: Tensor, X: Tensor | None = None) -> Tensor:
@@ -96,7 +98,8 @@ def _measure(case: Case, name: str, rounds: int) -> tuple[str, list[Timing]]:
 
 
 def report(run: Run) -> Iterator[str]:
-    case, rows = Case(3, 60), []
+    case = Case(3, 60)
+    rows = []
     for name in _setups(case.X, case.Y):
         found = capped(_measure, case, name, 5 if run.full else 1, seconds=900)
         if isinstance(found, Exception):

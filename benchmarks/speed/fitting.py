@@ -56,7 +56,9 @@ def report(run: Run) -> Iterator[str]:
         columns.append([TITLES[name], show(ours), ratio(theirs, ours)])
     yield by_columns(["200 points, 3 outputs", "`fit_gp`", "faster by"], columns)
 
-    names, sizes, seeds = list(TITLES)[: 10 if run.full else 1], (40, 200), range(2)
+    names = list(TITLES)[: 10 if run.full else 1]
+    sizes = (40, 200)
+    seeds = range(2)
     results = run.study(
         held_out_errors, [(name, n, s) for name in names for n in sizes for s in seeds]
     )

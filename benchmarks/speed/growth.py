@@ -31,7 +31,8 @@ def _define(kind: str, size: int) -> tuple[dict[str, Any], list[str]]:
 
 
 def _steps(kind: str, size: int) -> Iterator[Callable[[], object]]:
-    (inputs, limits), goals = _define(kind, size), {"u": "max", "v": "min"}
+    inputs, limits = _define(kind, size)
+    goals = {"u": "max", "v": "min"}
     count = size if kind == "rows" else 40
     campaign = Campaign(inputs, goals, limits, seed=0)
     rows = Campaign(inputs, goals, limits, seed=0, num_initial=count).ask(count)

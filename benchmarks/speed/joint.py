@@ -40,7 +40,8 @@ def time_search(case: Case, method: str, q: int, seed: int) -> Timing:
     if method in PEERS:
         compile_botorchs_kernel()
     optimize_acqf(case.criterion("LogEHVI", case.model()), case.bounds, 2, 2, 16)
-    model, limit = case.model(), 32 if method in PEERS else RAW_SAMPLES
+    model = case.model()
+    limit = 32 if method in PEERS else RAW_SAMPLES
     torch.manual_seed(seed)
     start = time.perf_counter()
     batch, _ = optimize_acqf(

@@ -29,7 +29,8 @@ def time_boxes(who: str, m: int, n: int, shape: str = "concave") -> Timing:
     origin = Y.new_zeros(m)
     if who == "ours":
         seconds, boxes = timed(partial(decompose, Y, origin), repeats=9)
-        lower, upper = boxes.lower, boxes.upper
+        lower = boxes.lower
+        upper = boxes.upper
     elif who == "BoTorch":
         seconds, boxes = timed(partial(FastNondominatedPartitioning, origin, Y))
         lower, upper = boxes.get_hypercell_bounds()
@@ -46,7 +47,8 @@ def time_boxes(who: str, m: int, n: int, shape: str = "concave") -> Timing:
 def time_integrals(who: str, n: int, count: int, gradient: bool) -> Timing:
     if who == "floor":
         return time_floor(n, count)
-    Y, (mean, std) = make_front(n), make_predictions(count)
+    Y = make_front(n)
+    mean, std = make_predictions(count)
     function: Callable[..., Tensor]
     if who == "BoTorch":
         function = botorch_ehvi(Y)
@@ -75,7 +77,8 @@ def time_floor(n: int, count: int) -> Timing:
 
 @kernel
 def _sum_of_exps(room: NDArray, length: int, repeats: int) -> float:
-    table, total = as_table(room), spread(0.0)
+    table = as_table(room)
+    total = spread(0.0)
     for repeat in range(repeats):
         for i in range(length):
             total += exp2(table[0, i] * (1 + 1e-3 * repeat))

@@ -25,14 +25,16 @@ _LOOP = Effort(steps=20, tolerance=0.02, optimism=4)
 
 def compare(name: str, q: int, num_seeds: int) -> list[list[float]]:
     """Per seed, both log values and times, and what the effort of the loop leaves."""
-    task, rows = make_task(name), []
+    task = make_task(name)
+    rows = []
     signs = torch.tensor([-1] * task.num_objectives + [1] * task.num_constraints)
     X = (
         make_optimizer(task, 0)
         .run(lambda x: task.evaluate(x[None]), 32, 8, progress=False)
         .X
     )
-    Y, (lower, upper) = signs * task.evaluate(X), task.bounds
+    Y = signs * task.evaluate(X)
+    lower, upper = task.bounds
     acqf = make_criterion("LogEHVI", fit_gp(X, Y, task.bounds), -task.ref_point, X, Y)
 
     def value(unit_X: Tensor) -> Tensor:

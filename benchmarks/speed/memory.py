@@ -38,7 +38,8 @@ def measure(prepare: Callable[..., Callable[[], object]], *args: object) -> list
     job = prepare(*args)
     start = time.perf_counter()
     job()
-    seconds, peak = time.perf_counter() - start, peak_megabytes()
+    seconds = time.perf_counter() - start
+    peak = peak_megabytes()
     return [duration(seconds), f"{peak - imported:,.0f} MB"]
 
 
@@ -71,7 +72,8 @@ def large_model(n: int) -> Callable[[], object]:
 
 
 def first_ask(n: int, d: int, q: int, pool_size: int = 0) -> Callable[[], object]:
-    problem, generator = make_problem("dtlz2", 3, d), torch.Generator().manual_seed(0)
+    problem = make_problem("dtlz2", 3, d)
+    generator = torch.Generator().manual_seed(0)
     points = torch.rand(n + pool_size, d, generator=generator, dtype=torch.float64)
     optimizer = Optimizer(problem.bounds, 3, maximize=False, seed=0, num_initial=n)
     optimizer.tell(points[:n], problem(points[:n]))

@@ -36,7 +36,8 @@ def time_targets(case: Case, has_target: bool) -> Timing:
 def time_correlated(case: Case, kind: str) -> list[Timing]:
     compile_botorchs_kernel()
     torch.manual_seed(0)
-    X, Y = case.X, case.Y
+    X = case.X
+    Y = case.Y
     model: Any = KroneckerMultiTaskGP(X, Y)
     if kind == "MultiTaskGP":
         tasks = torch.arange(3.0).repeat_interleave(len(X)).unsqueeze(1)
@@ -84,7 +85,8 @@ def time_reading(as_text: bool) -> Timing:
 
 
 def report(run: Run) -> Iterator[str]:
-    case, rounds = Case(3, 60), 3 if run.full else 1
+    case = Case(3, 60)
+    rounds = 3 if run.full else 1
     plain, aimed = in_turns(time_targets, [(case, False), (case, True)], rounds)
     rows = [
         ["`LogEHVI` with a target", show(aimed), f"{ratio(aimed, plain)} the plain one"]

@@ -59,7 +59,8 @@ def _proposals(case: Case) -> dict[str, Callable]:
         model.train().eval()
         return _maximise(LogNEHVI(model, case.ref_point, X), case)
 
-    X, model = case.X, case.model()
+    X = case.X
+    model = case.model()
     kernel = get_covar_module_with_dim_scaled_prior(6, torch.Size([3]), False)
     matern = SingleTaskGP(X, case.Y, covar_module=kernel)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(matern.likelihood, matern))
@@ -86,7 +87,8 @@ def _fully_bayesian(X: Tensor, y: Tensor) -> SaasFullyBayesianSingleTaskGP:
 
 
 def _models(X: Tensor, Y: Tensor) -> dict[str, Model]:
-    columns, every = Y.split(1, dim=1), list(range(X.shape[1]))
+    columns = Y.split(1, dim=1)
+    every = list(range(X.shape[1]))
     levels = torch.cat([X[:, :-1], (3 * X[:, -1:]).floor()], 1)
     return {
         "`SingleTaskGP`": SingleTaskGP(X, Y),
@@ -101,7 +103,9 @@ def _models(X: Tensor, Y: Tensor) -> dict[str, Model]:
 
 
 def report(run: Run) -> Iterator[str]:
-    case, rounds, rows = Case(3, 200, spread=0.6), 9 if run.full else 3, []
+    case = Case(3, 200, spread=0.6)
+    rounds = 9 if run.full else 3
+    rows = []
     for one in [Case(3, 200), case]:
         times = _take_turns(_proposals(one), rounds)
         plain = times.pop("plain")
@@ -109,7 +113,9 @@ def report(run: Run) -> Iterator[str]:
         rows.append([str(one.front_size()), duration(plain), *ratios])
     yield table(["front", "plain", *times], rows)
 
-    X, Y, columns = case.X[:60], case.Y[:60], []
+    X = case.X[:60]
+    Y = case.Y[:60]
+    columns = []
     points = case.X[60:70, None].clone().requires_grad_()
 
     def step(acqf: LogEHVI) -> None:

@@ -39,7 +39,8 @@ from botorch_ehvi3d import (
 
 BASELINE = "326366e"
 _ROOT = Path(__file__).parents[2]
-_NUM_SEEDS, _LEAST_SECONDS = 3, 0.1
+_NUM_SEEDS = 3
+_LEAST_SECONDS = 0.1
 
 Job = Callable[[int], object]
 
@@ -131,7 +132,8 @@ def _serve(name: str) -> None:
     job(_NUM_SEEDS)
     print(flush=True)
     for line in sys.stdin:
-        count, start = 0, time.perf_counter()
+        count = 0
+        start = time.perf_counter()
         while (seconds := time.perf_counter() - start) < _LEAST_SECONDS:
             job(int(line))
             count += 1
@@ -144,7 +146,8 @@ def compare(name: str, folders: list[Path], seconds: float) -> list[Timing]:
     The packages take turns until `seconds` are over, so that a machine's slow spells
     meet both.
     """
-    times, peaks = np.full((len(folders), _NUM_SEEDS), np.inf), np.zeros(len(folders))
+    times = np.full((len(folders), _NUM_SEEDS), np.inf)
+    peaks = np.zeros(len(folders))
     with ExitStack() as stack:
         workers: list[Any] = [stack.enter_context(_start(name, x)) for x in folders]
         for worker in workers:

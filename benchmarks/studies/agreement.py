@@ -24,9 +24,11 @@ from benchmarks.runner import Run
 from benchmarks.tables import table
 
 # Both sides repeat their draws until the means agree, up to this many times.
-_NUM_SAMPLES, _MAX_REPEATS = 2048, 12
+_NUM_SAMPLES = 2048
+_MAX_REPEATS = 12
 # Shares of a candidate's own value, and of the best candidate's.
-_RELATIVE, _OF_THE_BEST = 0.02, 0.005
+_RELATIVE = 0.02
+_OF_THE_BEST = 0.005
 # Gains are of the order of 0.1.
 _NO_GAIN = 1e-3
 # BoTorch's smoothing and its default `eta` are taken to their limit, which ours is.
@@ -38,7 +40,8 @@ def compare(seed: int) -> tuple[str, str]:
     warnings.simplefilter("ignore")
     setup = draw_setup(seed)
     words = ", ".join([setup.name, *setup.words])
-    their_runs, our_runs = [], []
+    their_runs = []
+    our_runs = []
     for repeat in range(1, _MAX_REPEATS + 1):
         try:
             their_runs.append(_botorchs_values(setup, repeat))
@@ -49,7 +52,8 @@ def compare(seed: int) -> tuple[str, str]:
             our_runs.append(_values(acqf, setup.candidates))
         except (UnsupportedError, ValueError) as error:
             return "refused", f"{words}: {error}"
-        theirs, ours = torch.stack(their_runs), torch.stack(our_runs)
+        theirs = torch.stack(their_runs)
+        ours = torch.stack(our_runs)
         if max(theirs.max(), ours.max()) < _NO_GAIN:
             return "both find no gain", words
         if _agree(ours, theirs):

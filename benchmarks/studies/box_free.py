@@ -15,13 +15,16 @@ from benchmarks.studies.suite import TITLES
 from benchmarks.tables import by_columns, duration, spread, table
 
 _ARMS = [Arm(method, 4) for method in ("LogEHVI", "qLogPolarEHVI", "qLogAEHVI")]
-_MANY, _DIM = 8, 9
-_BUDGET, _SEEDS = 60, range(10)
+_MANY = 8
+_DIM = 9
+_BUDGET = 60
+_SEEDS = range(10)
 
 
 def solve_many(method: str, seed: int) -> list[float]:
     """The dominated share of the cube below 1.1, and the seconds taken."""
-    problem, start = make_problem("dtlz2", _MANY, _DIM), time.process_time()
+    problem = make_problem("dtlz2", _MANY, _DIM)
+    start = time.process_time()
     ref_point = torch.full((_MANY,), 1.1, dtype=torch.float64)
     *_, last = run_loop(
         lambda X: -problem(X),
@@ -52,7 +55,8 @@ def report(run: Run) -> Iterator[str]:
         return
     methods = ["qLogPolarEHVI", "qLogNParEGO", "Sobol"]
     cases = [(method, seed) for seed in _SEEDS for method in methods]
-    many, row = run.kept("box_free").study(solve_many, cases), ["eight objectives"]
+    many = run.kept("box_free").study(solve_many, cases)
+    row = ["eight objectives"]
     for method in methods:
         volumes, seconds = np.array([many[method, seed] for seed in _SEEDS]).T
         row.append(

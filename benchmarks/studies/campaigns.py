@@ -15,14 +15,16 @@ from botorch_ehvi3d import Campaign, Real
 _PARTS = list("abcdefgh")
 _LIMITS = [" + ".join(_PARTS) + " == 1", f"count({', '.join(_PARTS)}) <= 3"]
 _WAYS = ["the limits as text", "a pool of 10,000"]
-_THRESHOLD, _LONGEST = 0.002, 80
+_THRESHOLD = 0.002
+_LONGEST = 80
 _STOPPED = ["zdt1", "dtlz2", "vehicle_safety", "bbob7_5", "bbob15_5"]
 
 
 def _blend(seed: int, X: np.ndarray) -> np.ndarray:
     """Two of Scheffé's quadratic mixture models, with random coefficients."""
     rng = np.random.default_rng(seed)
-    alone, together = rng.normal(size=(8, 2)), 2 * rng.normal(size=(8, 8, 2))
+    alone = rng.normal(size=(8, 2))
+    together = 2 * rng.normal(size=(8, 8, 2))
     return X @ alone + np.einsum("ni,nj,ijk->nk", X, X, np.triu(together.T, 1).T)
 
 
@@ -82,7 +84,8 @@ def stop(name: str, seed: int) -> list[float]:
 
 
 def report(run: Run) -> Iterator[str]:
-    kept, seeds = run.kept("campaigns"), range(20 if run.full else 2)
+    kept = run.kept("campaigns")
+    seeds = range(20 if run.full else 2)
     results = kept.study(mix, [(way, seed) for way in _WAYS for seed in seeds])
     shares = [[results[way, seed] for seed in seeds] for way in _WAYS]
     cells = [f"{spread(x)}, {min(x):.3f}" for x in shares]

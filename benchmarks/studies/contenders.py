@@ -34,7 +34,8 @@ class Recorder:
 
     def __init__(self, task: Task, seed: int, time_limit: float) -> None:
         self._time_limit = time_limit
-        self._task, self._noise = task, torch.Generator().manual_seed(seed)
+        self._task = task
+        self._noise = torch.Generator().manual_seed(seed)
         self._start = time.process_time()
         self.outputs: list[list[float]] = []
         self.seconds: list[float] = []
@@ -130,7 +131,8 @@ def run_plain_loop(method: str, task: Task, f: Function, q: int, seed: int) -> N
 def _run_optuna(task: Task, f: Function, q: int, seed: int) -> None:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-    m, ranges = task.num_objectives, task.bounds.T.tolist()
+    m = task.num_objectives
+    ranges = task.bounds.T.tolist()
 
     def suggest(trial: optuna.Trial, j: int) -> float:
         if j in task.categories:

@@ -16,7 +16,8 @@ from benchmarks.tables import spread, table
 from botorch_ehvi3d import Optimizer
 from botorch_ehvi3d.model import driver
 
-_DIM, _BUDGET = 9, 52
+_DIM = 9
+_BUDGET = 52
 # The objectives, and where in their range the inputs that set the distance are best.
 _CASES = [(3, 0.5), (3, 0.25), (6, 0.5), (3, 0.0)]
 _WAYS = ["Optimizer", "told", "plain", "flat", "Sobol"]
@@ -31,7 +32,8 @@ _TITLES = [
 
 def solve(m: int, best: float, way: str, seed: int) -> float:
     """The dominated share of the cube below 1.1, on DTLZ2."""
-    problem, ref_point = make_problem("dtlz2", m, _DIM), torch.full((m,), 1.1).double()
+    problem = make_problem("dtlz2", m, _DIM)
+    ref_point = torch.full((m,), 1.1).double()
 
     def f(X: Tensor) -> Tensor:
         return -problem(X + (0.5 - best) * (torch.arange(_DIM) >= m - 1))
@@ -53,7 +55,8 @@ def solve(m: int, best: float, way: str, seed: int) -> float:
 
 
 def report(run: Run) -> Iterator[str]:
-    seeds, rows = range(8 if run.full else 2), []
+    seeds = range(8 if run.full else 2)
+    rows = []
     for m, best in _CASES if run.full else _CASES[:1]:
         found = run.kept("faces").study(
             solve, [(m, best, x, s) for x in _WAYS for s in seeds]

@@ -19,7 +19,8 @@ from botorch_ehvi3d import Optimizer
 from botorch_ehvi3d.model import fitting
 from botorch_ehvi3d.model.classification import regress
 
-BUDGET, BATCH_SIZE = 48, 4
+BUDGET = 48
+BATCH_SIZE = 4
 # From the point in the unit cube, its constraints' slacks and a uniform number.
 _FAILS: dict[str, Callable[[NDArray, NDArray, float], bool]] = {
     "infeasible": lambda x, slack, chance: bool((slack < 0).any()),
@@ -49,7 +50,9 @@ _REPORTED = [
 def solve(name: str, failure: str, model: str, seed: int) -> list[float]:
     """The hypervolume, and the number of failures."""
     task = make_task(name) if name in TITLES else make_messy_task(name)
-    m, rng, outputs = task.num_objectives, np.random.default_rng(seed), []
+    m = task.num_objectives
+    rng = np.random.default_rng(seed)
+    outputs = []
 
     def f(x: Tensor) -> Tensor:
         y = task.evaluate(x[None])[0]
@@ -78,10 +81,12 @@ def solve(name: str, failure: str, model: str, seed: int) -> list[float]:
 
 
 def report(run: Run) -> Iterator[str]:
-    seeds, models = range(20 if run.full else 2), ("default", "regression")
+    seeds = range(20 if run.full else 2)
+    models = ("default", "regression")
     problems = _TUNED + _REPORTED
     cases = [(*p, model, s) for p in problems for model in models for s in seeds]
-    results, rows = run.kept("failures").study(solve, cases), []
+    results = run.kept("failures").study(solve, cases)
+    rows = []
     for name, failure in problems:
         (ours, our_failures), (plain, failures) = (
             np.array([results[name, failure, model, s] for s in seeds]).T

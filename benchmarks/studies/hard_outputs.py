@@ -13,7 +13,8 @@ from benchmarks.studies.suite import TITLES, Task, make_task, search_front
 from benchmarks.tables import table
 from botorch_ehvi3d import Optimizer
 
-BUDGET, BATCH_SIZE = 60, 2
+BUDGET = 60
+BATCH_SIZE = 2
 # Each form's sign, which is negative if it is maximised, and its description.
 FORMS = {
     "clean": (1, "clean"),
@@ -41,7 +42,8 @@ def _fails(task: Task, x: Tensor) -> bool:
 
 def solve(name: str, form: str, seed: int) -> list[float]:
     """The share of the best hypervolume in the distorted units, and in the clean."""
-    task, sign = make_task(name), FORMS[form][0]
+    task = make_task(name)
+    sign = FORMS[form][0]
     points = make_problem(name).front if name == "zdt1" else search_front(task, 4000)
     lower, upper = task.bounds.numpy()
     anywhere = np.random.default_rng(0).uniform(lower, upper, (10_000, len(lower)))
@@ -67,7 +69,8 @@ def _share(Y: Tensor, front: Tensor) -> float:
 
 
 def report(run: Run) -> Iterator[str]:
-    names, seeds = ["zdt1", "vehicle_safety"][: 2 if run.full else 1], range(3)
+    names = ["zdt1", "vehicle_safety"][: 2 if run.full else 1]
+    seeds = range(3)
     cases = [(name, form, seed) for name in names for form in FORMS for seed in seeds]
     results = run.study(solve, cases)
     rows = []

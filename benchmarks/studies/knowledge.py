@@ -20,11 +20,16 @@ from benchmarks.tables import table
 from botorch_ehvi3d import Campaign, Choice
 
 _DATA = Path(__file__).parents[1] / "data"
-_BUDGET, _LONGEST, _Q, _PEER_SECONDS = 40, 56, 4, 60
-_FACTORS, _SCREENED = ["base", "ligand", "solvent"], ["base", "ligand", "additive"]
+_BUDGET = 40
+_LONGEST = 56
+_Q = 4
+_PEER_SECONDS = 60
+_FACTORS = ["base", "ligand", "solvent"]
+_SCREENED = ["base", "ligand", "additive"]
 _COST = "base.price + ligand.price + solvent.price / concentration"
 # Each earlier campaign is this number of random rows, on one of so many substrates.
-_EARLIER_ROWS, _NUM_EARLIER = 40, 3
+_EARLIER_ROWS = 40
+_NUM_EARLIER = 3
 
 # Proposes a batch, given all results so far.
 Ask = Callable[[pd.DataFrame], pd.DataFrame]
@@ -48,7 +53,8 @@ def _prices(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def _properties(seed: int, is_shuffled: bool) -> dict[str, pd.DataFrame]:
-    rng, tables = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    tables = {}
     for name in _FACTORS:
         own = _read(f"arylation_{name}").set_index(name)
         tables[name] = own.set_axis(rng.permutation(own.index)) if is_shuffled else own
@@ -67,7 +73,9 @@ def _trace(
     ask: Ask, rows: pd.DataFrame, inputs: list[str], merit: Callable, limit: float
 ) -> list:
     """The merit after each batch, and the mean CPU seconds of the later batches."""
-    results, merits, seconds = rows[:0], list[float](), list[float]()
+    results = rows[:0]
+    merits = list[float]()
+    seconds = list[float]()
     while len(results) < _LONGEST and sum(seconds) < limit:
         start = time.process_time()
         batch = ask(results)
@@ -81,7 +89,8 @@ def arylation(way: str, seed: int) -> list:
     """The merit is the share of the whole table's hypervolume."""
     warnings.simplefilter("ignore")
     rows = _read("arylation")
-    names, tables = list(rows.columns[:5]), dict[str, Any]()
+    names = list(rows.columns[:5])
+    tables = dict[str, Any]()
     if way == "formula":
         tables = _prices(rows)
     elif way != "plain":
@@ -105,7 +114,8 @@ def arylation(way: str, seed: int) -> list:
 def halides(way: str, seed: int) -> list:
     """The seed picks the substrate. The merit is the share of its best yield."""
     warnings.simplefilter("ignore")
-    everything, rng = _read("aryl_halides"), np.random.default_rng(seed)
+    everything = _read("aryl_halides")
+    rng = np.random.default_rng(seed)
     substrates = sorted(everything.aryl_halide.unique())
     own = substrates[seed % len(substrates)]
     rows = everything[everything.aryl_halide == own]
@@ -221,7 +231,9 @@ _ROWS: dict[Callable, dict[str, str]] = {
 
 
 def report(run: Run) -> Iterator[str]:
-    kept, rows, last = run.kept("knowledge"), [], _BUDGET // _Q - 1
+    kept = run.kept("knowledge")
+    rows = []
+    last = _BUDGET // _Q - 1
     for function, titles in _ROWS.items():
         count = (20 if function is arylation else 30) if run.full else 2
         seeds = {way: range(count // (1 + (way == "BayBE"))) for way in titles}

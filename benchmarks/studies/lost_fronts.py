@@ -19,7 +19,8 @@ def solve(name: str, q: int, seed: int) -> dict[str, float]:
     problem = make_problem(name)
     m = problem.num_objectives
     optimizer = Optimizer(problem.bounds, m, maximize=False, seed=seed)
-    Y, front = optimizer.run(problem, BUDGET, q, progress=False).pareto_Y, problem.front
+    Y = optimizer.run(problem, BUDGET, q, progress=False).pareto_Y
+    front = problem.front
     is_near = np.linalg.norm(front[:, None] - Y.numpy(), axis=2).min(1) < _NEAR
     patches = np.unique(front[is_near, :2] > 0.5, axis=0)
     return {"igd_plus": problem.igd_plus(Y), "patches": len(patches)}
@@ -27,10 +28,8 @@ def solve(name: str, q: int, seed: int) -> dict[str, float]:
 
 def report(run: Run) -> Iterator[str]:
     names = ["zdt1", "zdt2", "zdt3", "dtlz7"] if run.full else ["zdt3"]
-    settings, seeds = (
-        list(itertools.product(names, (1, 5))),
-        range(20 if run.full else 2),
-    )
+    settings = list(itertools.product(names, (1, 5)))
+    seeds = range(20 if run.full else 2)
     results = run.study(solve, [(*one, seed) for seed in seeds for one in settings])
     columns = []
     for name in names:

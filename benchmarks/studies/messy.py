@@ -70,7 +70,8 @@ ARMS = [
 
 def solve(name: str, method: str, q: int, seed: int) -> dict:
     """The hypervolume after 50, 100 and 200 evaluations or, if fewer, the budget."""
-    task, extra = make_messy_task(name), {}
+    task = make_messy_task(name)
+    extra = {}
     if method == "Optimizer" and seed % 100 < _PREDICTING_SEEDS:
         recorder = Recorder(task, seed, _TIME_LIMIT)
         extra["covered"] = _run_and_predict(task, recorder, q, seed)
@@ -87,11 +88,13 @@ def solve(name: str, method: str, q: int, seed: int) -> dict:
 
 def _run_and_predict(task: Task, f: Recorder, q: int, seed: int) -> list[int]:
     """How many noise-free outputs lay in the 95% band, and how many were predicted."""
-    optimizer, inside = make_optimizer(task, seed), []
+    optimizer = make_optimizer(task, seed)
+    inside = []
     while (count := len(optimizer.X)) < task.budget:
         X = optimizer.ask(min(q, task.budget - count))
         if count >= 12:
-            start, Y = time.process_time(), task.evaluate(X)
+            start = time.process_time()
+            Y = task.evaluate(X)
             # Past the budget there is no glitch, and only clipping and walls remain.
             Y = Y if task.report is None else task.report(X, Y, task.budget)
             mean, std = optimizer.predict(X)
@@ -104,7 +107,8 @@ def _run_and_predict(task: Task, f: Recorder, q: int, seed: int) -> list[int]:
 
 def report(run: Run) -> Iterator[str]:
     families = FAMILIES if run.full else {"tables": list(TABLES)}
-    names, kept = [x for some in families.values() for x in some], run.kept("messy")
+    names = [x for some in families.values() for x in some]
+    kept = run.kept("messy")
     best = kept.study(best_hypervolume, [(name,) for name in names])
     cases = {
         (name, arm): [(name, arm.method, arm.q, seed) for seed in arm.seeds(name)]

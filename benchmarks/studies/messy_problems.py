@@ -96,14 +96,17 @@ def best_hypervolume(name: str) -> float:
 def _table(name: str) -> Task:
     # One of the Suzuki table's bases is called "None".
     path = Path(__file__).parents[1] / "data" / f"{name}.csv"
-    table, signs = pd.read_csv(path, keep_default_na=False), _SIGNS[name]
-    inputs, Y = table.iloc[:, : -len(signs)], table.iloc[:, -len(signs) :] * signs
+    table = pd.read_csv(path, keep_default_na=False)
+    signs = _SIGNS[name]
+    inputs = table.iloc[:, : -len(signs)]
+    Y = table.iloc[:, -len(signs) :] * signs
     is_text = [not pd.api.types.is_numeric_dtype(kind) for kind in inputs.dtypes]
     columns = [
         pd.factorize(values)[0] if flag else values
         for flag, (_, values) in zip(is_text, inputs.items(), strict=True)
     ]
-    X, outputs = _vector(np.column_stack(columns)), _vector(Y.to_numpy())
+    X = _vector(np.column_stack(columns))
+    outputs = _vector(Y.to_numpy())
     front = moocore.filter_dominated(outputs.numpy())
     levels = {j: x.unique().tolist() for j, x in enumerate(X.T)}
     return Task(
@@ -147,7 +150,8 @@ def _wide_centres() -> NDArray:
 
 def _wide_bowls() -> Task:
     """Each input matters a little less than the one before."""
-    centres, weights = _vector(_wide_centres()), _vector(0.85 ** np.arange(60))
+    centres = _vector(_wide_centres())
+    weights = _vector(0.85 ** np.arange(60))
 
     def evaluate(X: Tensor) -> Tensor:
         return (X.unsqueeze(1) - centres).square() @ weights
@@ -167,7 +171,8 @@ def _constr() -> Task:
 
 
 # A ball of this radius holds a millionth of the four-dimensional unit cube.
-_NEEDLE, _NEEDLE_RADIUS = _vector([0.7, 0.35, 0.6, 0.45]), (2e-6 / np.pi**2) ** 0.25
+_NEEDLE = _vector([0.7, 0.35, 0.6, 0.45])
+_NEEDLE_RADIUS = (2e-6 / np.pi**2) ** 0.25
 
 
 def _needle() -> Task:

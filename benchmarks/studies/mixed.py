@@ -17,7 +17,8 @@ from benchmarks.runner import Run
 from benchmarks.tables import duration, spread, table
 from botorch_ehvi3d.integrations.optuna import EHVISampler
 
-TRIALS, STARTUP = 40, 10
+TRIALS = 40
+STARTUP = 10
 SAMPLERS = {
     "EHVISampler": EHVISampler,
     "GPSampler": optuna.samplers.GPSampler,
@@ -36,10 +37,8 @@ def vessel(trial: Trial) -> list[float]:
     shell, head = (
         trial.suggest_float(x, 0.0625, 6.25, step=0.0625) for x in ("shell", "head")
     )
-    radius, length = (
-        trial.suggest_float("r", 10, 200),
-        trial.suggest_float("l", 10, 240),
-    )
+    radius = trial.suggest_float("r", 10, 200)
+    length = trial.suggest_float("l", 10, 240)
     trial.set_constraint("shell", 0.0193 * radius - shell)
     trial.set_constraint("head", 0.00954 * radius - head)
     cost = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
@@ -49,10 +48,8 @@ def vessel(trial: Trial) -> list[float]:
 
 def spring(trial: Trial) -> list[float]:
     """Volume and shear stress, with whole coils and a log-scaled wire."""
-    coils, diameter = (
-        trial.suggest_int("coils", 1, 70),
-        trial.suggest_float("D", 0.6, 3),
-    )
+    coils = trial.suggest_int("coils", 1, 70)
+    diameter = trial.suggest_float("D", 0.6, 3)
     wire = trial.suggest_float("wire", 0.09, 0.5, log=True)
     ratio = diameter / wire
     wahl = (4 * ratio - 1) / (4 * ratio - 4) + 0.615 / ratio

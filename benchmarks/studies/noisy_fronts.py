@@ -18,10 +18,12 @@ def sampling_errors(noise: float) -> list[float]:
     """Our RMS error and qNEHVI's near the front, over the mean of 4,096 fronts."""
     with torch.enable_grad():
         case = Case(3, 60, noise=noise)
-    model, X = case.model(), case.X[:24, None].clone()
+    model = case.model()
+    X = case.X[:24, None].clone()
     X[..., 2:] = 0.35 + 0.3 * X[..., 2:]
     args = model, case.ref_point, case.X
-    truth, errors = LogNEHVI(*args, num_samples=4096, seed=99)(X).exp(), []
+    truth = LogNEHVI(*args, num_samples=4096, seed=99)(X).exp()
+    errors = []
     for seed in range(8):
         torch.manual_seed(seed)
         with patch(THEIR_BOXES, SlicePartitioning):

@@ -16,7 +16,10 @@ from benchmarks.tables import table
 from botorch_ehvi3d import patch_botorch
 
 _PROBLEMS = ("zdt1", "dtlz2")
-_NUM_INPUTS, _NUM_INITIAL, _NUM_ROUNDS, _BATCH_SIZE = 4, 10, 5, 3
+_NUM_INPUTS = 4
+_NUM_INITIAL = 10
+_NUM_ROUNDS = 5
+_BATCH_SIZE = 3
 
 
 def solve(name: str, problem_name: str, is_patched: bool, seed: int) -> float:

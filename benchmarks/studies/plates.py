@@ -21,7 +21,8 @@ from benchmarks.studies.messy_problems import PLATE_TABLES, make_messy_task
 from benchmarks.studies.suite import SYNTHETIC, TITLES, Task, make_task
 from benchmarks.tables import table
 
-_ROUNDS, _SIZES = 3, (24, 96)
+_ROUNDS = 3
+_SIZES = (24, 96)
 # Past this many seconds a peer chooses no further point, and keeps what it has.
 _TIME_LIMIT = 90
 # Thompson sampling draws jointly at a random part of a larger table.

@@ -70,7 +70,8 @@ def _gear_train(X: Tensor) -> Tensor:
 def _make(name: str) -> Task:
     if name == "srn":
         source = SRN()
-        bounds, evaluate = source.get_buffer("bounds"), partial(from_botorch, source)
+        bounds = source.get_buffer("bounds")
+        evaluate = partial(from_botorch, source)
         return Task(bounds, bounds.new_tensor([250, 20]), evaluate, 2, budget=40)
     if name != "gear_train":
         return make_task(name) if name in TITLES else make_messy_task(name)

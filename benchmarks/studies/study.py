@@ -90,7 +90,8 @@ def lead(ours: NDArray, theirs: NDArray) -> float:
 
 
 def report(run: Run) -> Iterator[str]:
-    names, arms = list(TITLES) if run.full else ["zdt1", "dtlz2"], OURS + PEERS
+    names = list(TITLES) if run.full else ["zdt1", "dtlz2"]
+    arms = OURS + PEERS
     results = collect(run, names, arms, _seeds)
     timed = [x for x in arms if x.method not in ("qLogEHVI", "Sobol")]
     runs = run.kept("study").study(
@@ -148,7 +149,8 @@ def _plot(results: Results, seconds: dict[Arm, float], names: list[str]) -> Figu
             continue
         shares = np.mean([results[name, arm].shares.mean(0) for name in names], 0)
         style = {"color": colour, "lw": 2, "ls": "-" if arm in OURS else "--"}
-        label, ends = f"{'ours: ' * (arm in OURS)}{arm}", counts[counts % arm.q == 0]
+        label = f"{'ours: ' * (arm in OURS)}{arm}"
+        ends = counts[counts % arm.q == 0]
         by_count.plot(ends, shares[ends - 1], label=label, **style)
         if arm in seconds:
             bars = by_time.barh(label, seconds[arm], color=colour)

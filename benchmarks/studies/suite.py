@@ -141,7 +141,8 @@ def search_front(task: Task, size: int) -> NDArray:
         X = np.vstack([X, children[is_feasible]])
         Y = np.vstack([Y, outputs[is_feasible]])
         on_front = moocore.is_nondominated(Y[:, : task.num_objectives])
-        X, Y = X[on_front], Y[on_front]
+        X = X[on_front]
+        Y = Y[on_front]
         steps = rng.normal(size=children.shape) * (rng.random(children.shape) < 0.5)
         children = X[rng.integers(len(X), size=size)] + spread * (upper - lower) * steps
         children = children.clip(lower, upper)

@@ -62,4 +62,5 @@ def run_qlognehvi(task: Task, f: Function, q: int, seed: int) -> None:
         acqf = make_criterion("qLogNEHVI", model, -task.ref_point, seen, Y)
         batch, _ = optimize_acqf_discrete(acqf, q, features, 256, X_avoid=seen)
         new = torch.cdist(batch, features, p=1).argmin(1)
-        rows, Y = torch.cat([rows, new]), torch.cat([Y, -f(X[new])])
+        rows = torch.cat([rows, new])
+        Y = torch.cat([Y, -f(X[new])])

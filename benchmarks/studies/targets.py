@@ -19,7 +19,8 @@ from benchmarks.studies.suite import make_task
 from benchmarks.tables import duration, table
 from botorch_ehvi3d import Optimizer
 
-_NEW_POINTS, _Q = 24, 4
+_NEW_POINTS = 24
+_Q = 4
 _SEEDS = {"`targets`": 10, "a GP on the distance": 10, "qLogNEHVI": 2}
 
 

@@ -12,12 +12,16 @@ from benchmarks.runner import Run
 from benchmarks.tables import duration, spread, table
 from botorch_ehvi3d import Optimizer
 
-WORKERS, BUDGET, MEDIAN_SECONDS = 8, 96, 3.0
+WORKERS = 8
+BUDGET = 96
+MEDIAN_SECONDS = 3.0
 
 
 def solve(name: str, asynchronous: bool, seed: int) -> list[float]:
     """The busy share until the last evaluation starts, the hypervolume and the time."""
-    problem, rng, spans = make_problem(name), np.random.default_rng(seed), []
+    problem = make_problem(name)
+    rng = np.random.default_rng(seed)
+    spans = []
     waits = list(MEDIAN_SECONDS * rng.lognormal(0, 0.8, BUDGET))
 
     def f(x: Tensor) -> Tensor:
@@ -39,10 +43,8 @@ def solve(name: str, asynchronous: bool, seed: int) -> list[float]:
 
 
 def report(run: Run) -> Iterator[str]:
-    names, seeds = (
-        ["zdt1", "dtlz2"][: 2 if run.full else 1],
-        range(3 if run.full else 2),
-    )
+    names = ["zdt1", "dtlz2"][: 2 if run.full else 1]
+    seeds = range(3 if run.full else 2)
     settings = [(name, mode) for name in names for mode in (False, True)]
     results = run.study(solve, [(*one, seed) for seed in seeds for one in settings])
     rows = []

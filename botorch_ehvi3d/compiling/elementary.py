@@ -18,7 +18,8 @@ from botorch_ehvi3d.compiling.lanes import (
     smaller,
 )
 
-LN2, LOG2E = math.log(2), math.log2(math.e)
+LN2 = math.log(2)
+LOG2E = math.log2(math.e)
 # Deviations from the mean past which `mills` would overflow.
 FAR = 1e25
 
@@ -72,7 +73,8 @@ _EXCESS_BOTTOM = (
     26.834339692599,
     1.0,
 )
-_LOG2_PEAK_DENSITY, _SQRT2 = -0.5 * math.log2(2 * math.pi), math.sqrt(2)
+_LOG2_PEAK_DENSITY = -0.5 * math.log2(2 * math.pi)
+_SQRT2 = math.sqrt(2)
 
 
 @inlined
@@ -118,6 +120,7 @@ def mills(u: Lanes) -> tuple[Lanes, Lanes]:
     With the mean excess r = 1 / R - u = P / Q, they are Q / (u Q + P) and
     P / (u Q + P). All coefficients are positive, so nothing cancels.
     """
-    top, bottom = polynomial(abs(u), _EXCESS_TOP), polynomial(abs(u), _EXCESS_BOTTOM)
+    top = polynomial(abs(u), _EXCESS_TOP)
+    bottom = polynomial(abs(u), _EXCESS_BOTTOM)
     scale = 1.0 / fma(abs(u), bottom, top)
     return select(u < 0.0, -bottom, bottom) * scale, top * scale

@@ -18,7 +18,9 @@ _REALS, _FLAGS, _BITS = (
     for entry in (ir.DoubleType(), ir.IntType(1), ir.IntType(64))
 )
 # Adding this leaves a whole number in the lowest bits of a double.
-_ROUNDER, _BIAS, _MANTISSA_BITS = 2.0**52, 1023, 52
+_ROUNDER = 2.0**52
+_BIAS = 1023
+_MANTISSA_BITS = 52
 
 
 class _Lanes(types.Type):
@@ -33,7 +35,9 @@ class _Table(types.Type):
     pass
 
 
-LANES, MASK, TABLE = _Lanes("Lanes"), _Mask("Mask"), _Table("Table")
+LANES = _Lanes("Lanes")
+MASK = _Mask("Mask")
+TABLE = _Table("Table")
 _INDEX = types.UniTuple(types.intp, 2)
 _TABLE_FIELDS = [("start", types.CPointer(LANES)), ("row_length", types.intp)]
 register_model(_Table)(lambda dmm, kind: models.StructModel(dmm, kind, _TABLE_FIELDS))
@@ -124,7 +128,9 @@ def _choose(symbol: str) -> Callable[..., Any]:
 def _polynomial(builder: Any, x: Any, coefficients: Any) -> Any:
     """Even and odd terms apart, so that the CPU has two chains to overlap."""
     terms = [_spread(builder, c) for c in cgutils.unpack_tuple(builder, coefficients)]
-    square, fma, halves = builder.fmul(x, x), _intrinsic("fmuladd"), []
+    square = builder.fmul(x, x)
+    fma = _intrinsic("fmuladd")
+    halves = []
     for *rest, total in terms[1::2], terms[::2]:
         for term in reversed(rest):
             total = fma(builder, total, square, term)
@@ -161,7 +167,8 @@ def _add_up(builder: Any, values: Any) -> Any:
 def _places(builder: Any, vector: Any, start: Any) -> list[tuple[int, Any]]:
     """Each lane with its entry's address, which is the last one's past the end."""
     context, kind, array = vector
-    last, places = builder.sub(array.nitems, start.type(1)), []
+    last = builder.sub(array.nitems, start.type(1))
+    places = []
     for lane in range(WIDTH):
         i = builder.add(start, start.type(lane))
         i = builder.select(builder.icmp_signed("<", i, last), i, last)

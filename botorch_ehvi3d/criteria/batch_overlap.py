@@ -24,15 +24,18 @@ from botorch_ehvi3d.posterior.joint_draws import JointDraws
 from botorch_ehvi3d.posterior.sampling import sobol_normals
 from botorch_ehvi3d.posterior.tracking import Belief
 
-_NUM_DRAWS, _NUM_CONSTRAINED_DRAWS = 128, 1024
+_NUM_DRAWS = 128
+_NUM_CONSTRAINED_DRAWS = 1024
 # Past this many terms of inclusion and exclusion, rays are cheaper.
 _MAX_SUBSETS = 128
 _MAX_SUBSET_BOXES = 2**21
 # A share varies far less from front to front than a value does.
-_FRONTS_PER_ONE_KEPT, _LEAST_FRONTS = 4, 8
+_FRONTS_PER_ONE_KEPT = 4
+_LEAST_FRONTS = 8
 _MIN_DRAWS_ON_SAMPLED_FRONTS = 256
 # Feasibility's draws per one of the objectives, which keep at least the second number.
-_FEASIBILITY_DRAWS, _LEAST_DRAWS = 4, 16
+_FEASIBILITY_DRAWS = 4
+_LEAST_DRAWS = 16
 _NUM_RAYS = 2**14
 _SHARPER_ON_OBJECTIVES = 4
 
@@ -84,7 +87,9 @@ class BatchOverlap:
             std: `b x o x q`.
             covariance: `b x o x q x q`.
         """
-        outcomes, factors, q = self._outcomes, self._factors, mean.shape[-1]
+        outcomes = self._outcomes
+        factors = self._factors
+        q = mean.shape[-1]
         if mean.shape[1] > self._num_fronts:
             mean = mean[:, : self._num_fronts]
         slacks = feasible = None
@@ -128,7 +133,8 @@ class BatchOverlap:
     def _by_subsets(
         self, draws: Tensor, mean: Tensor, std: Tensor, slacks: Tensor | None
     ) -> Tensor:
-        outcomes, sums = self._outcomes, SubsetSums(self._boxes, self._first)
+        outcomes = self._outcomes
+        sums = SubsetSums(self._boxes, self._first)
         if slacks is None:
             return sums(self._objectives(draws, mean, std), None)
         if not outcomes.limited:
@@ -154,7 +160,8 @@ class BatchOverlap:
     def _by_rays(
         self, draws: Tensor, mean: Tensor, std: Tensor, feasible: Tensor | None
     ) -> Tensor:
-        objectives, (rays, volume) = self._objectives(draws, mean, std), self._rays
+        objectives = self._objectives(draws, mean, std)
+        rays, volume = self._rays
         objectives = objectives - kept(self._boxes.edges, mean)[:, :1, :1]
         feasible = torch.ones_like(draws[:, :, 0]) if feasible is None else feasible
         return evaluate(rays, objectives, feasible)[0] * volume
@@ -167,7 +174,8 @@ class BatchOverlap:
     def _base_normals(self, q: int) -> Tensor:
         """`s x o x q x n` fixed draws, where each soft limit adds one to the `o`."""
         if q not in self._normals:
-            s, n = self._num_fronts, self._num_draws
+            s = self._num_fronts
+            n = self._num_draws
             o = self._outcomes.num_outputs + len(self._exact.soft)
             with constant():
                 normals = sobol_normals(
@@ -190,8 +198,10 @@ class BatchOverlap:
         if self._outcomes.bounds is not None:
             columns = list(draws.unbind(2))
             for side in self._factors.sides:
-                j, turn = side.output, side.turn
-                centre, spread = mean[:, :, j, :, None], std[:, None, j, :, None]
+                j = side.output
+                turn = side.turn
+                centre = mean[:, :, j, :, None]
+                spread = std[:, None, j, :, None]
                 z = (columns[j] - centre) / spread.where(spread > 0, 1.0)
                 ends = kept_numbers([side.latent_lower, side.latent_cap], mean)
                 columns[j] = turn * truncated_quantile(
@@ -204,8 +214,10 @@ class BatchOverlap:
         self, draws: Tensor, _: Tensor, std: Tensor, feasible: Tensor | None
     ) -> Tensor:
         """The corners move to where the Gaussians are, so that no end blurs a step."""
-        sides, (edges, lower, _) = self._factors.sides, self._boxes.to(draws)
-        corners, outputs = edges.flatten()[lower], [side.output for side in sides]
+        sides = self._factors.sides
+        edges, lower, _ = self._boxes.to(draws)
+        corners = edges.flatten()[lower]
+        outputs = [side.output for side in sides]
         corners = torch.stack([x.thresholds(corners[x.objective]) for x in sides], 1)
         turns = kept_numbers([side.turn for side in sides], draws).view(-1, 1, 1)
         return by_dominance(
@@ -218,8 +230,11 @@ class BatchOverlap:
     @cached_property
     def _rays(self) -> tuple[RaySums, float]:
         """With the volume of their unit."""
-        s, n, edges = self._num_fronts, self._num_draws, self._boxes.edges
-        w, ref_point = max(_NUM_RAYS // (s * n), 1), edges[:, 0, 0]
+        s = self._num_fronts
+        n = self._num_draws
+        edges = self._boxes.edges
+        w = max(_NUM_RAYS // (s * n), 1)
+        ref_point = edges[:, 0, 0]
         with constant():
             corners = edges.flatten()[self._boxes.lower] - ref_point[:, None, None]
             front = corners.nan_to_num(posinf=0.0).amax((1, 2))

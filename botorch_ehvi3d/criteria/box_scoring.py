@@ -39,7 +39,8 @@ from botorch_ehvi3d.posterior.tracking import Belief
 
 # A few pending points can join each batch, which spares sampling their fronts. That
 # pays past this many sampled boxes: short of it, those are faster and smoother.
-_FEW_PENDING, _FEW_SAMPLED_BOXES = 4, 6000
+_FEW_PENDING = 4
+_FEW_SAMPLED_BOXES = 6000
 _ROUGH_FRONTS = 4
 
 
@@ -177,7 +178,8 @@ class BoxScorer:
         log = self._criterion.log
         if X.shape[-2] == 1 and self._scenarios is None and self._pending is None:
             mean, variance = self.belief.solver.marginals(X)
-            shape, o = mean.shape[:-2], mean.shape[-1]
+            shape = mean.shape[:-2]
+            o = mean.shape[-1]
             moments = mean.reshape(-1, 1, o), self._root(variance).reshape(-1, o)
             return self._integrate(*moments, self.stacks[0], log).view(shape)
 
@@ -186,7 +188,8 @@ class BoxScorer:
         else:
             mean, covariance = (self._pending or self.belief.solver).joint(X)
             mean = mean.unsqueeze(-3)
-        shape, count = mean.shape[:-3], len(self.stacks)
+        shape = mean.shape[:-3]
+        count = len(self.stacks)
         mean = mean.reshape(-1, *mean.shape[-3:])
         covariance = covariance.reshape(-1, *covariance.shape[-3:])
         if count == 1:

@@ -116,7 +116,8 @@ class ScorerBuilder:
 
     def by_boxes(self, pending: Tensor | None, mode: Pending = Pending.GAIN) -> Scorer:
         """The scorer of EHVI, PoI or TEHVI, for `... x p x d` pending points."""
-        front, log = self._front, self._criterion.log
+        front = self._front
+        log = self._criterion.log
         if pending is not None and pending.shape[-2] == 0:
             pending = None
         if front.known.ndim == 2 and (pending is None or pending.ndim == 2):
@@ -205,7 +206,8 @@ class ScorerBuilder:
         X = front.uncertain_points(None)
         if X is None or not (front.may_prune and self._is_pointwise):
             return front.baseline
-        criterion, belief = self._criterion, self.belief
+        criterion = self._criterion
+        belief = self.belief
         ref_point = front.ref_point.numpy()
         count = max(_PRUNING_DRAWS, criterion.num_samples or 0)
         if self._exact is None:

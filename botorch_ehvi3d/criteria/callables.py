@@ -15,7 +15,9 @@ from botorch_ehvi3d.posterior.sampling import random_outputs
 from botorch_ehvi3d.posterior.tracking import Belief
 
 # Functions are tried on this many batches, of this many points, with this many draws.
-_NUM_BATCHES, _BATCH_SIZE, _NUM_DRAWS = 2, 3, 4
+_NUM_BATCHES = 2
+_BATCH_SIZE = 3
+_NUM_DRAWS = 4
 # The draws are also moved outward by up to these multiples of their range.
 _STRETCHES = (1.0, 3.0, 10.0, 1e3, 1e6)
 

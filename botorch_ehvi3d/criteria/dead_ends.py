@@ -8,7 +8,8 @@ from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 from botorch_ehvi3d.posterior.tracking import Belief
 
 # Far below any log whose exponential is not 0, yet with digits left in float32.
-_CEILING, _SLOPE = -1e6, 100.0
+_CEILING = -1e6
+_SLOPE = 100.0
 
 
 class DeadEnds:
@@ -22,7 +23,9 @@ class DeadEnds:
         self, belief: Belief, outcomes: OutcomeMap, ref_point: Tensor, front: Tensor
     ) -> None:
         """`ref_point` (`m`) and `front` (`n x m`) are maximised."""
-        self._belief, self._outcomes, self._ref_point = belief, outcomes, ref_point
+        self._belief = belief
+        self._outcomes = outcomes
+        self._ref_point = ref_point
         self._front = front[front_rows(to_numpy(front), ref_point.numpy())]
         ends = torch.cat([front, ref_point.unsqueeze(0)])
         ends = ends.where(ends.isfinite(), ends.amax(0).nan_to_num(neginf=0.0))
@@ -30,10 +33,13 @@ class DeadEnds:
 
     def fill(self, logs: Tensor, X: Tensor) -> Tensor:
         """`logs` of the batches `X`, with a finite value for each minus infinity."""
-        outcomes, belief = self._outcomes, self._belief
+        outcomes = self._outcomes
+        belief = self._belief
         mean, variance = belief.solver.marginals(X)
-        outputs, sizes = belief.link(mean), self._sizes.to(mean)
-        objectives, units = outcomes.objectives(outputs), outcomes.select(sizes)
+        outputs = belief.link(mean)
+        sizes = self._sizes.to(mean)
+        objectives = outcomes.objectives(outputs)
+        units = outcomes.select(sizes)
         # An uncertain output is not what rules a candidate out.
         is_known = (variance == 0) | (variance > 0).all(-1, keepdim=True)
         short = (self._ref_point.to(mean) - objectives).clamp_min(0.0) / units

@@ -81,7 +81,8 @@ class DirectionScorer:
         return self.gains.log_gains(X, self._rays, self._only_totals, least)
 
     def __call__(self, X: Tensor) -> Tensor:
-        logs, pending = self.log_improvements(X), self.pending_logs
+        logs = self.log_improvements(X)
+        pending = self.pending_logs
         if pending is not None and not self._incremental:
             logs = torch.cat([logs, pending.expand_as(logs[..., :1, :])], -2)
         is_smooth = self._log and logs.shape[-2] > 1

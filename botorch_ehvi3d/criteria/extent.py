@@ -45,5 +45,6 @@ def lead_and_spread(
     # An output's ends would hide how uncertain it is.
     link = outcomes.after(belief.link).objective_link()
     lead = outcomes.objectives(belief.link.warp(mean)) - ref_point
-    mean, std = outcomes.oriented(mean), outcomes.select(std)
+    mean = outcomes.oriented(mean)
+    std = outcomes.select(std)
     return lead, (link.warp(mean + std) - link.warp(mean)).to(ref_point)

@@ -81,7 +81,8 @@ class OutcomeMap:
         )
 
     def after(self, link: Link, bounds: Tensor | None = None) -> Self:
-        twin, (lower, upper) = copy.copy(self), self._limits.T
+        twin = copy.copy(self)
+        lower, upper = self._limits.T
         twin._link = Link(link.fields.expand(-1, self.num_outputs))
         # Autograd cannot use what was made in inference mode, but it can use copies.
         twin.signs = self.signs.clone()
@@ -110,7 +111,8 @@ class OutcomeMap:
         """How far each constraint is from being broken, in the units of the draws."""
         largest = torch.finfo(draws.dtype).max ** 0.25
         limits = kept(self._latent_limits, draws).nan_to_num(0.0, largest, -largest)
-        values, (lower, upper) = columns_of(draws, self.constrained), limits.T
+        values = columns_of(draws, self.constrained)
+        lower, upper = limits.T
         return (values - lower).minimum(upper - values)
 
     def is_feasible(self, draws: Tensor) -> Tensor:
@@ -153,7 +155,8 @@ class OutcomeMap:
         if self.bounds is not None:
             lower, upper = self.bounds[:, j].tolist()
             return [side.truncated(lower, upper, floor, ceiling)]
-        lower, upper = -INF, INF
+        lower = -INF
+        upper = INF
         if j in self.limited:
             limits = self._limits[self.constrained.index(side.output)]
             lower, upper = sorted((side.turn * limits).tolist())
@@ -161,11 +164,10 @@ class OutcomeMap:
         # An end that rules out the target or the limits is ignored.
         floor = floor if floor <= min(high, upper) else -INF
         ceiling = ceiling if ceiling >= max(low, lower) else INF
-        bottom, top = max(floor, lower), min(ceiling, upper)
-        lower, upper = (
-            lower if lower > floor else -INF,
-            upper if upper < ceiling else INF,
-        )
+        bottom = max(floor, lower)
+        top = min(ceiling, upper)
+        lower = lower if lower > floor else -INF
+        upper = upper if upper < ceiling else INF
         if j not in self.intervals:
             return [side.between(bottom, top, upper, lower)]
         rising = side._replace(shift=low).between(

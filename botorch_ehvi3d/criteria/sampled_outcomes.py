@@ -19,7 +19,8 @@ from botorch_ehvi3d.posterior.tracking import Belief
 
 _NUM_FRONTS = 128
 # A candidate has at least this many draws on each front, and on all fronts together.
-_DRAWS_PER_FRONT, _LEAST_DRAWS = 4, 128
+_DRAWS_PER_FRONT = 4
+_LEAST_DRAWS = 128
 # Feasibility's step is softened over this share of the slack's spread, for a gradient.
 # More draws than usual get a sharper step.
 _SOFTNESS = 0.02
@@ -133,7 +134,8 @@ class OutcomeSampler:
     def _feasibility(self, slacks: Tensor) -> tuple[Tensor, Tensor]:
         """`Drawn`'s weights and log chance, from `n x ... x q x c` slacks."""
         soft_steps = self.criterion.soft_steps
-        weights, log_chance = slacks.new_ones(()), slacks.new_zeros(())
+        weights = slacks.new_ones(())
+        log_chance = slacks.new_zeros(())
         hard = [i for i in range(slacks.shape[-1]) if i not in soft_steps]
         if hard:
             moments = _moments(slacks, self._slack_sizes)

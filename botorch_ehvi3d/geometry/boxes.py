@@ -139,7 +139,8 @@ def decompose(
             ref_point, Y.shape[1] if Y.ndim == 2 and Y.shape[1] else None, finite=False
         )
         Y = as_rows(Y, "Y", len(ref_point))
-    ref, points = to_numpy(ref_point.to(Y.dtype)), to_numpy(Y)
+    ref = to_numpy(ref_point.to(Y.dtype))
+    points = to_numpy(Y)
     front, boxes = _filter_and_split(points, ref, as_count(max_boxes, "max_boxes"))
     return Boxes(Y.new_tensor(front), _stack([boxes]).to(Y), names)
 
@@ -148,7 +149,8 @@ def decompose_all(
     outcomes: Iterable[NDArray], ref_point: NDArray, max_boxes: int
 ) -> BoxStack:
     """Decompose several sets of outcomes, which share the limit `max_boxes`."""
-    parts, room = [], max_boxes
+    parts = []
+    room = max_boxes
     for Y in outcomes:
         try:
             parts.append(_filter_and_split(Y, ref_point, room)[1])
@@ -188,11 +190,9 @@ def _split(front: NDArray, ref_point: NDArray, max_boxes: int) -> _RankedBoxes:
     order = front.T.argsort(axis=1)
     objective = np.arange(m)[:, None]
     edges = np.empty((m, n + 2))
-    edges[:, 0], edges[:, 1:-1], edges[:, -1] = (
-        ref_point,
-        front[order, objective],
-        np.inf,
-    )
+    edges[:, 0] = ref_point
+    edges[:, 1:-1] = front[order, objective]
+    edges[:, -1] = np.inf
     ranks = np.empty_like(order)
     ranks[objective, order] = np.arange(1, n + 1)
 
@@ -208,12 +208,14 @@ def _split(front: NDArray, ref_point: NDArray, max_boxes: int) -> _RankedBoxes:
         has_volume = np.ones(lower.shape[1], dtype=bool)
         for j in range(m):
             has_volume &= edges[j, lower[j]] < edges[j, upper[j]]
-        lower, upper = lower[:, has_volume], upper[:, has_volume]
+        lower = lower[:, has_volume]
+        upper = upper[:, has_volume]
     return _RankedBoxes(edges, lower, upper)
 
 
 def _stack(parts: Sequence[_RankedBoxes]) -> BoxStack:
-    m, s = len(parts[0].edges), len(parts)
+    m = len(parts[0].edges)
+    s = len(parts)
     e = max(part.edges.shape[1] for part in parts)
     k = max(part.lower.shape[1] for part in parts)
     # Padding is empty boxes at infinity.

@@ -34,7 +34,8 @@ def uniform_directions(num_objectives: int, count: int, seed: int) -> Tensor:
     The squares of a uniform vector's components are Dirichlet(1/2). Drawn one by one,
     they take a Sobol sequence of one dimension less than normals do.
     """
-    squares, left = [], torch.ones(count, dtype=torch.float64)
+    squares = []
+    left = torch.ones(count, dtype=torch.float64)
     engine = SobolEngine(max(num_objectives - 1, 1), scramble=True, seed=seed)
     levels = engine.draw(count, dtype=torch.float64).T.numpy()
     for rest, level in zip(range(num_objectives - 1, 0, -1), levels, strict=False):

@@ -47,7 +47,9 @@ def _mark_fronts(
             for j in range(m):
                 is_open &= draws[draw, i, j] > ref_point[j]
             for _ in range(n * is_open):
-                k, is_level, is_ahead = rivals[i], True, rivals[i] < i
+                k = rivals[i]
+                is_level = True
+                is_ahead = rivals[i] < i
                 for j in range(m):
                     is_level &= draws[draw, k, j] >= draws[draw, i, j]
                     is_ahead |= draws[draw, k, j] > draws[draw, i, j]
@@ -76,7 +78,8 @@ def split_fronts(Y: Tensor, size: int) -> tuple[Tensor, Tensor]:
         on_front = is_nondominated(Y[rest])
         if len(earlier) + on_front.sum() >= size:
             return earlier, rest[on_front]
-        earlier, rest = torch.cat([earlier, rest[on_front]]), rest[~on_front]
+        earlier = torch.cat([earlier, rest[on_front]])
+        rest = rest[~on_front]
 
 
 def _undominated(Y: NDArray, keep_repeats: bool) -> NDArray[np.bool_]:

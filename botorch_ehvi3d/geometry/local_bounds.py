@@ -30,7 +30,8 @@ def local_bound_boxes(ranks: NDArray, max_boxes: int) -> tuple[NDArray, NDArray]
     on the floor are searched.
     """
     m, n = ranks.shape
-    last, top = m - 1, n + 1
+    last = m - 1
+    top = n + 1
     ranks = ranks.astype(np.min_scalar_type(top))
     # defining[k, :, r] is the point whose k-th rank is r. Its own k-th entry is set
     # to infinity, so that a minimum over all k leaves it out.

@@ -78,7 +78,8 @@ class SlicePartitioning(BoxDecomposition):
         return as_rows(Y.flatten(end_dim=-2), "Y", self.num_outcomes).view(Y.shape)
 
     def _decompose(self, Y: Tensor) -> None:
-        batch, ref_point = Y.shape[:-2], self.ref_point.to(Y)
+        batch = Y.shape[:-2]
+        ref_point = self.ref_point.to(Y)
         parts = [
             decompose(outcomes, ref_point, max_boxes=self._max_boxes)
             for outcomes in Y.reshape(batch.numel(), *Y.shape[-2:])
@@ -93,8 +94,10 @@ class SlicePartitioning(BoxDecomposition):
         upper = _stack(
             [boxes.upper for boxes in parts], [ref_point] * len(parts), batch
         )
-        self._neg_Y, self._neg_pareto_Y = -Y, -_stack(fronts, ends, batch)
-        self.batch_shape, self.hypercell_bounds = batch, torch.stack([lower, upper])
+        self._neg_Y = -Y
+        self._neg_pareto_Y = -_stack(fronts, ends, batch)
+        self.batch_shape = batch
+        self.hypercell_bounds = torch.stack([lower, upper])
 
     def _partition_space(self) -> None:
         self._decompose(self.Y)

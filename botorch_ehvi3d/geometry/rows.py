@@ -48,7 +48,8 @@ def nearest_rows(
 
 def near_pairs(a: Tensor, b: Tensor, distance: float) -> NDArray[np.intp]:
     """`k x 2` rows of `a` and `b` within `distance` in each column."""
-    first, second = a.numpy(), b.numpy()
+    first = a.numpy()
+    second = b.numpy()
     # A tree is no help in many dimensions. Rows that are near have near averages too.
     weights = np.random.default_rng(0).dirichlet(np.ones(a.shape[1]), _NUM_AVERAGES).T
     trees = (KDTree(x @ weights) for x in (first, second))

@@ -34,21 +34,25 @@ def slices(ranks: NDArray) -> tuple[NDArray, NDArray]:
     x_in_order = np.full(top, top)
     x_in_order[n - ranks[2]] = ranks[0]
     y_of, z_of = np.zeros((2, n + 2), dtype=np.intp)
-    y_of[ranks[0]], z_of[ranks[0]] = ranks[1], ranks[2]
+    y_of[ranks[0]] = ranks[1]
+    z_of[ranks[0]] = ranks[2]
     y_of[0] = y_of[top] = top
 
     # Compact arrays stay in the cache, and memoryviews index them at Python's speed.
     records = np.zeros((5, n + 2), dtype=np.int32)
-    records[0, :top], records[4] = y_of[:top], top
+    records[0, :top] = y_of[:top]
+    records[4] = top
     heights, left_of, first_left, first_right, covered_by = (
         row.data for row in records
     )
     staircase = _RankSet(top)
-    insert, discard = staircase.insert, staircase.discard
+    insert = staircase.insert
+    discard = staircase.discard
     for x in x_in_order[:n].data:
         first_right[x] = right = insert(x)
         first_left[x] = left = left_of[right]
-        left_of[right], y = x, heights[x]
+        left_of[right] = x
+        y = heights[x]
         if heights[right] > y:
             raise DominatedPointError
         while heights[left] < y:
@@ -98,7 +102,8 @@ class _RankSet:
         self._members[rank] = 0
 
     def _first_after_block(self, block: int, depth: int) -> int:
-        level, parents = self._levels[depth], self._levels[depth + 1]
+        level = self._levels[depth]
+        parents = self._levels[depth + 1]
         while True:
             start = block + 1
             block = parents.find(1, start, (start | _BLOCK_MASK) + 1)

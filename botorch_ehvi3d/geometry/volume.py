@@ -12,13 +12,16 @@ from botorch_ehvi3d.geometry.directions import orthant_volume, uniform_direction
 from botorch_ehvi3d.geometry.fronts import front_rows, to_numpy
 
 # With more objectives the exact value can take minutes, and moocore refuses it.
-_MAX_QUICK_OBJECTIVES, _MAX_OBJECTIVES = 6, 31
-_NUM_SAMPLES, _NUM_DIRECTIONS = 2**14, 2**10
+_MAX_QUICK_OBJECTIVES = 6
+_MAX_OBJECTIVES = 31
+_NUM_SAMPLES = 2**14
+_NUM_DIRECTIONS = 2**10
 
 
 def hypervolume(Y: Tensor, ref_point: Tensor, *, quick: bool = False) -> float:
     """The volume that `n x m` points dominate; if `quick`, an estimate for large m."""
-    points, ref = to_numpy(Y), to_numpy(ref_point)
+    points = to_numpy(Y)
+    ref = to_numpy(ref_point)
     # Halved first, as the difference of two floats may overflow.
     points = points[front_rows(points, ref)] / 2 - ref / 2
     if len(points) == 0:
@@ -34,18 +37,18 @@ def hypervolume(Y: Tensor, ref_point: Tensor, *, quick: bool = False) -> float:
 
 def running_hypervolumes(Y: Tensor, ref_point: Tensor) -> NDArray:
     """The quick `hypervolume` of the first row, of the first two, and so on."""
-    points, total = (
-        to_numpy(Y) / 2 - to_numpy(ref_point) / 2,
-        hypervolume(Y, ref_point, quick=True),
-    )
+    points = to_numpy(Y) / 2 - to_numpy(ref_point) / 2
+    total = hypervolume(Y, ref_point, quick=True)
     is_inside = (points > 0).all(1)
     if not 0 < total < math.inf:
         return np.where(np.maximum.accumulate(is_inside), total, 0.0)
     points, (n, m) = points / points[is_inside].max(0), points.shape
-    gains, front = np.zeros(n), points[:0]
+    gains = np.zeros(n)
+    front = points[:0]
     directions = None
     if m > _MAX_QUICK_OBJECTIVES:
-        directions, reach = uniform_directions(m, _NUM_DIRECTIONS, seed=0).numpy(), 0.0
+        directions = uniform_directions(m, _NUM_DIRECTIONS, seed=0).numpy()
+        reach = 0.0
     for i in np.flatnonzero(is_inside):
         y = points[i]
         if (y <= front).all(1).any():
@@ -58,7 +61,8 @@ def running_hypervolumes(Y: Tensor, ref_point: Tensor) -> NDArray:
                 y.prod() - (_from_the_origin(cut, True) if len(cut) else 0), 0
             )
         else:
-            last, reach = reach, np.maximum(reach, (y / directions).min(1))
+            last = reach
+            reach = np.maximum(reach, (y / directions).min(1))
             gains[i] = np.mean((reach / m**0.5) ** m - (last / m**0.5) ** m)
         front = np.vstack([front[(y < front).any(1)], y])
     sums = gains.cumsum()

@@ -51,7 +51,8 @@ def clark_minimum(
     spread = total.clamp_min(torch.finfo(total.dtype).tiny ** 0.5).sqrt()
     z = ((mean_b - mean_a) / spread).clamp(-_DECIDED, _DECIDED)
     x = math.sqrt(0.5) * z
-    a_wins, b_wins = 0.5 * torch.erfc(-x), 0.5 * torch.erfc(x)
+    a_wins = 0.5 * torch.erfc(-x)
+    b_wins = 0.5 * torch.erfc(x)
     square = z.square()
     density = torch.exp(-0.5 * square - LOG_SQRT_2PI)
     mean = (mean_a * a_wins).addcmul(mean_b, b_wins).addcmul(spread, density, value=-1)
@@ -100,7 +101,8 @@ def _straightened(
     The tangent is taken where an improvement would lie: on the front, or at the median
     if that is ahead. Matching moments would turn a long bad tail into promise.
     """
-    mean, variance = mean.unsqueeze(-2), variance.unsqueeze(-2)
+    mean = mean.unsqueeze(-2)
+    variance = variance.unsqueeze(-2)
     touch = mean.maximum(link.unwarp(rays.origin + rays.steps * rays.reach[:, None]))
     # The floor keeps a ray that the warp rules out from a variance of 0.
     least = math.log(torch.finfo(mean.dtype).tiny) / 8

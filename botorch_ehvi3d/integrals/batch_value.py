@@ -16,8 +16,10 @@ from botorch_ehvi3d.integrals.normal import product, safe_logsumexp
 # A point that gains in no draw keeps this share, and with it a gradient.
 _LEAST_SHARE = 1e-6
 # The most that `fat_tails` lets a point add, for the value of its batch.
-_TAIL, _WIDEST_GAP = 1e-3, 1e12
-_LEAST_EXACT, _EPS = sys.float_info.min**0.5, sys.float_info.epsilon
+_TAIL = 1e-3
+_WIDEST_GAP = 1e12
+_LEAST_EXACT = sys.float_info.min**0.5
+_EPS = sys.float_info.epsilon
 _LOWEST = -sys.float_info.max / 4
 
 
@@ -31,15 +33,19 @@ class LogBatchValue:
     """
 
     def plain(self, logs: Tensor, sampled: Tensor, correlation: Tensor) -> Tensors:
-        info, (gains, alone) = torch.finfo(logs.dtype), sampled.chunk(2, 1)
-        first, finite = logs.shape[1] - gains.shape[1], logs.clamp_min(info.min / 4)
+        info = torch.finfo(logs.dtype)
+        gains, alone = sampled.chunk(2, 1)
+        first = logs.shape[1] - gains.shape[1]
+        finite = logs.clamp_min(info.min / 4)
         # What no draw reaches is taken to overlap as far as the outputs are correlated.
         alike = product(correlation[:, :, first:].clamp(0, 1), 1).pow(4).tril(first - 1)
         leads = (finite.unsqueeze(1) - finite[:, first:, None]).clamp_max(0.0)
-        own, guess = logs[:, first:], product(1 - alike * leads.exp(), 2)
+        own = logs[:, first:]
+        guess = product(1 - alike * leads.exp(), 2)
 
         exact = own.exp().clamp_min(info.tiny**0.5)
-        new, seen = gains.clamp_min(0.0) / exact, alone / exact
+        new = gains.clamp_min(0.0) / exact
+        seen = alone / exact
         unseen = (1 - seen).clamp_min(0.0).pow(4)
         blend = (new + unseen * guess) / (seen + unseen)
         shares = torch.lerp(blend, guess, _LEAST_SHARE) + info.eps**2
@@ -49,7 +55,8 @@ class LogBatchValue:
         return (total + reached * (guess * fat_tails(total, own)).sum(1),)
 
     def compiled(self, _: bool, *inputs: NDArray) -> Linearization:
-        values, slopes = np.empty(len(inputs[0])), tuple(map(np.zeros_like, inputs))
+        values = np.empty(len(inputs[0]))
+        slopes = tuple(map(np.zeros_like, inputs))
         _log_values(inputs, np.empty((8, inputs[0].shape[1])), values, slopes)
 
         def pull_back(by_values: NDArray) -> Sequence[NDArray]:
@@ -80,31 +87,43 @@ def _log_values(inputs: tuple, work: NDArray, values: NDArray, slopes: tuple) ->
     seen + unseen, by new, guess and seen. With part = fat / (fat + exp(-gap)) and
     rate = 1 / (1 + gap), a tail's log has 1 - rate - part (1 - rate / 2) by the gap.
     """
-    (logs, sampled, correlation), (by_logs, by_sampled, by_correlation) = inputs, slopes
-    (count, o, q, _), r = correlation.shape, sampled.shape[1] // 2
+    logs, sampled, correlation = inputs
+    by_logs, by_sampled, by_correlation = slopes
+    count, o, q, _ = correlation.shape
+    r = sampled.shape[1] // 2
     guess, exact, blend, share, tail, by_gap, covered = (
         work[0], work[1], work[2], work[3], work[4], work[5], work[6]
     )  # fmt: skip
     for b in range(count):
-        peak, whole, alone, total, lift, by_total = _LOWEST, 0.0, 0.0, 0.0, 0.0, 1.0
+        peak = _LOWEST
+        whole = 0.0
+        alone = 0.0
+        total = 0.0
+        lift = 0.0
+        by_total = 1.0
         for step in range(2 * r):
             # Each point is visited twice: for the values, and then for the slopes.
-            i, t = step % r, q - r + step % r
+            i = step % r
+            t = q - r + step % r
             if step == r:
                 for k in range(r):
                     total += share[k] * math.exp(logs[b, q - r + k] - peak)
-                total, reached = math.log(total) + peak, min(alone / whole, 1.0)
+                total = math.log(total) + peak
+                reached = min(alone / whole, 1.0)
                 for k in range(r):
                     gap = total - max(logs[b, q - r + k], _LOWEST)
                     is_live = 0.0 < gap < _WIDEST_GAP
                     rate = 1 / (1 + min(max(gap, 0.0), _WIDEST_GAP))
                     fat = _TAIL * math.sqrt(rate) * (r > 1)
                     part = fat / (fat + math.exp(-max(gap, 0.0))) if r > 1 else 0.0
-                    tail[k], slope = fat * part, 1 - rate - part * (1 - rate / 2)
+                    tail[k] = fat * part
+                    slope = 1 - rate - part * (1 - rate / 2)
                     by_gap[k] = reached * guess[k] * tail[k] * slope * is_live
-                    lift, by_total = lift + guess[k] * tail[k], by_total + by_gap[k]
+                    lift = lift + guess[k] * tail[k]
+                    by_total = by_total + by_gap[k]
                 values[b] = total + reached * lift
-            own, guess[i] = max(logs[b, t], _LOWEST), 1.0
+            own = max(logs[b, t], _LOWEST)
+            guess[i] = 1.0
             for k in range(t):
                 alike = 1.0
                 for j in range(o):
@@ -113,20 +132,23 @@ def _log_values(inputs: tuple, work: NDArray, values: NDArray, slopes: tuple) ->
                 covered[k] = (alike * alike) * (alike * alike) * math.exp(lead)
                 guess[i] *= 1 - covered[k]
             exact[i] = max(math.exp(own), _LEAST_EXACT)
-            new, seen = max(sampled[b, i], 0.0) / exact[i], sampled[b, r + i] / exact[i]
+            new = max(sampled[b, i], 0.0) / exact[i]
+            seen = sampled[b, r + i] / exact[i]
             missed = max(1 - seen, 0.0)
             unseen = (missed * missed) * (missed * missed)
             blend[i] = (new + unseen * guess[i]) / (seen + unseen)
             share[i] = blend[i] + _LEAST_SHARE * (guess[i] - blend[i]) + _EPS * _EPS
             if step < r:
-                peak, whole = max(peak, own), whole + exact[i]
+                peak = max(peak, own)
+                whole = whole + exact[i]
                 alone += sampled[b, r + i]
                 continue
 
             by_share = by_total * math.exp(own - max(total, _LOWEST))
             by_new = by_share * (1 - _LEAST_SHARE) / (seen + unseen)
             by_seen = 4 * missed * missed * missed * (blend[i] - guess[i]) - blend[i]
-            by_seen, by_reached = by_new * by_seen, lift * (reached < 1) / whole
+            by_seen = by_new * by_seen
+            by_reached = lift * (reached < 1) / whole
             by_sampled[b, i] = by_new / exact[i] * (sampled[b, i] >= 0)
             by_sampled[b, r + i] = by_seen / exact[i] + by_reached
             by_exact = by_new * new + by_seen * seen + by_reached * reached * exact[i]

@@ -46,7 +46,8 @@ VALUE, BY_MEAN, BY_STD, EXPONENT, WEIGHT = range(5)
 _SAFE = 1e200
 # Left to the plain form: a log-normal whose mean overflows, and bounds whose tiny
 # probability, as a power of two, leaves too few digits in a ratio.
-_WIDEST_WARP, _REMOTEST_BOUNDS = 30.0, -1e7
+_WIDEST_WARP = 30.0
+_REMOTEST_BOUNDS = -1e7
 
 
 def integrate_boxes(
@@ -57,8 +58,10 @@ def integrate_boxes(
     The `c x s x (2o + 1)` slopes are by each front's means, deviations and log weight.
     The flags say whether it is PoI, whether in logs, and whether slopes are wanted.
     """
-    (c, s, o), (m, _, e) = inputs[0].shape, boxes[0].shape
-    values, slopes = np.empty(c), np.empty((c * flags[2], s, 2 * o + 1))
+    c, s, o = inputs[0].shape
+    m, _, e = boxes[0].shape
+    values = np.empty(c)
+    slopes = np.empty((c * flags[2], s, 2 * o + 1))
     rooms = room_for(5, m * e), room_for(3 + s, max(m, 2 * o + 2))
     has_declined = _integrate(inputs, boxes, factors, flags, rooms, values, slopes)
     return values, slopes, has_declined
@@ -74,30 +77,32 @@ def _integrate(
     values: NDArray,
     slopes: NDArray,
 ) -> bool:
-    (mean, std, log_weight), (edges, lower, upper), (sides, limits) = (
-        inputs,
-        boxes,
-        factors,
-    )
-    (c, s, o), e, (is_chance, in_logs, with_slopes) = mean.shape, edges.shape[2], flags
+    mean, std, log_weight = inputs
+    edges, lower, upper = boxes
+    sides, limits = factors
+    c, s, o = mean.shape
+    e = edges.shape[2]
+    is_chance, in_logs, with_slopes = flags
     # From its fourth row on, `work` holds each front's slopes, value and exponent.
-    table, work, last = as_table(rooms[0]), as_table(rooms[1]), 2 * o
+    table = as_table(rooms[0])
+    work = as_table(rooms[1])
+    last = 2 * o
     has_declined = False
     for first in range(0, c, WIDTH):
-        is_wide, peak, doubt, least_std = (
-            False,
-            spread(NOTHING),
-            spread(0.0),
-            spread(1.0),
-        )
+        is_wide = False
+        peak = spread(NOTHING)
+        doubt = spread(0.0)
+        least_std = spread(1.0)
         for f in range(s):
             while True:
                 size = spread(1.0)
                 for i in range(len(sides)):
-                    side, row = sides[i], edges[sides[i].objective, f]
+                    side = sides[i]
+                    row = edges[sides[i].objective, f]
                     normal = _read_normal(side, mean, std, f, first)
                     doubt += 0.0 * (normal[0] + normal[1])
-                    least_std, start = smaller(least_std, normal[1]), side.objective * e
+                    least_std = smaller(least_std, normal[1])
+                    start = side.objective * e
                     if is_chance or not side.is_plain:
                         _tabulate(side, normal, row, is_chance, is_wide, table, start)
                     else:
@@ -114,7 +119,9 @@ def _integrate(
             for j in range(last):
                 work[3 + f, j] = spread(0.0)
             for i in range(len(sides) * with_slopes):
-                side, by_mean, by_std = sides[i], spread(0.0), spread(0.0)
+                side = sides[i]
+                by_mean = spread(0.0)
+                by_std = spread(0.0)
                 for j in range(
                     side.objective * e, (side.objective + 1 - side.is_mirrored) * e
                 ):
@@ -126,18 +133,18 @@ def _integrate(
                 limit = limits[i]
                 normal = _read_normal(limit, mean, std, f, first)
                 doubt += 0.0 * (normal[0] + normal[1])
-                least_std, chance = (
-                    smaller(least_std, normal[1]),
-                    whole_mass(limit, normal),
-                )
+                least_std = smaller(least_std, normal[1])
+                chance = whole_mass(limit, normal)
                 for j in range(last):
                     work[3 + f, j] *= chance[0]
                 work[3 + f, limit.output] += value * chance[1]
                 work[3 + f, o + limit.output] += value * chance[2]
-                value, exponent = value * chance[0], exponent + chance[3]
+                value = value * chance[0]
+                exponent = exponent + chance[3]
             if len(log_weight):
                 exponent += larger(NOTHING, LOG2E * read(log_weight[:, f], first))
-            work[3 + f, last], work[3 + f, last + 1] = value, exponent
+            work[3 + f, last] = value
+            work[3 + f, last + 1] = exponent
             peak = larger(peak, rint(exponent))
 
         total = spread(0.0)
@@ -147,18 +154,18 @@ def _integrate(
                 work[f, j] *= share
                 doubt += 0.0 * work[f, j]
             total += work[f, last]
-        is_zero, scale = (peak < -0.5 * FAR * FAR) | (total == 0.0), exp2(peak)
+        is_zero = (peak < -0.5 * FAR * FAR) | (total == 0.0)
+        scale = exp2(peak)
         value = total * scale
         if in_logs:
             # A value too small even for this is 0 for sure only beside a known output.
-            scale, value = 1.0 / total, select(least_std > 0.0, math.nan, -math.inf)
+            scale = 1.0 / total
+            value = select(least_std > 0.0, math.nan, -math.inf)
             value = select(is_zero, value, log(total) + LN2 * peak)
         write(values, first, value + doubt)
         is_declined = value + doubt != value
-        is_flat, has_declined = (
-            is_zero | is_declined,
-            has_declined or any_of(is_declined),
-        )
+        is_flat = is_zero | is_declined
+        has_declined = has_declined or any_of(is_declined)
         for f in range(s * with_slopes):
             for j in range(last + 1):
                 write(
@@ -227,27 +234,32 @@ def _tabulate(
     """The terms in `factors`. A mirrored side adds to the one before it."""
     top = make_end(normal, side.latent_top, side.is_mirrored)
     cap = make_end(normal, side.latent_cap, side.is_mirrored)
-    plateau, whole = (
-        mass_between(normal, top, cap, side.plateau),
-        whole_mass(side, normal),
-    )
+    plateau = mass_between(normal, top, cap, side.plateau)
+    whole = whole_mass(side, normal)
     inverse = select(abs(side.sign) * normal[1] > _WIDEST_WARP, math.nan, 1.0)
     if side.is_truncated:
         inverse /= select(whole[3] < _REMOTEST_BOUNDS, math.nan, whole[0])
     for i in range(len(edges)):
-        column, t, entry = first + i, edges[i], _zero()
+        column = first + i
+        t = edges[i]
+        entry = _zero()
         if t < side.top - side.shift:
             room = min(side.top - side.shift - t, side.top - side.bottom)
-            a, width, reach = max(t + side.shift, side.bottom), room, 1.0
+            a = max(t + side.shift, side.bottom)
+            width = room
+            reach = 1.0
             if side.sign != 0.0:
                 reach = max(side.sign * (a - side.offset), LEAST_REACH)
                 a = side.sign * math.log(reach)
                 width = side.latent_top - a if a > -math.inf else math.inf
                 if room < 0.5 * reach:
                     width = side.sign * math.log1p(side.sign * room / reach)
-            head, b = side.bottom - side.shift - t, top
+            head = side.bottom - side.shift - t
+            b = top
             if is_chance:
-                b, width, reach = cap, width + side.plateau, 0.0
+                b = cap
+                width = width + side.plateau
+                reach = 0.0
                 a, width = (side.latent_lower, side.whole) if head > 0.0 else (a, width)
             start = make_end(normal, a, is_chance and head > 0.0)
             entry = integrate_stretch(normal, start, b, width, room, reach)
@@ -307,8 +319,11 @@ def sum_boxes(
     """
     m, s, count = lower.shape
     # A corner's position among all fronts' edges, less this, is its column.
-    shift, stride = front * e, (s - 1) * e
-    last, peak, total = m - 1, spread(0.0), spread(0.0)
+    shift = front * e
+    stride = (s - 1) * e
+    last = m - 1
+    peak = spread(0.0)
+    total = spread(0.0)
     while count > 1 and lower[last, front, count - 1] % e == e - 1:
         count -= 1
     for box in range(count * is_wide):
@@ -320,7 +335,8 @@ def sum_boxes(
         table[WEIGHT, i] = spread(0.0)
     for box in range(count):
         floor = lower[last, front, box] - shift - last * stride
-        product, orthant = spread(1.0), spread(0.0)
+        product = spread(1.0)
+        orthant = spread(0.0)
         for j in range(last):
             low = lower[j, front, box] - shift - j * stride
             high = upper[j, front, box] - shift - j * stride
@@ -329,26 +345,27 @@ def sum_boxes(
                 drop = power_of_two(
                     smaller(1.0, table[EXPONENT, high] - table[EXPONENT, low])
                 )
-                side, work[2, j] = (
-                    larger(0.0, table[VALUE, low] - drop * table[VALUE, high]),
-                    drop,
-                )
+                side = larger(0.0, table[VALUE, low] - drop * table[VALUE, high])
+                work[2, j] = drop
             else:
                 side = table[VALUE, low] - table[VALUE, high]
             if with_slopes:
-                work[0, j], work[1, j] = product, side
+                work[0, j] = product
+                work[1, j] = side
             product *= side
         rest = table[VALUE, floor]
         if is_wide:
             scale = power_of_two(orthant + table[EXPONENT, floor] - peak)
             total += product * scale * rest
-            product, rest = product * scale, rest * scale
+            product = product * scale
+            rest = rest * scale
         else:
             total += product * rest
         if with_slopes:
             table[WEIGHT, floor] += product
             for j in range(last - 1, -1, -1):
-                face, offset = work[0, j] * rest, shift + j * stride
+                face = work[0, j] * rest
+                offset = shift + j * stride
                 table[WEIGHT, lower[j, front, box] - offset] += face
                 face = face * work[2, j] if is_wide else face
                 table[WEIGHT, upper[j, front, box] - offset] -= face

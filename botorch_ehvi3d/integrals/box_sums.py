@@ -59,7 +59,8 @@ class BoxSum:
     def plain(
         self, mean: Tensor, std: Tensor, log_weight: Tensor | float = 0.0
     ) -> Tensors:
-        boxes, s = self._boxes.to(mean), mean.shape[1]
+        boxes = self._boxes.to(mean)
+        s = mean.shape[1]
         size = max(boxes.lower.numel(), boxes.edges.numel())
         logs = by_tiles(partial(self._log_sums, boxes), size, mean, std)
         feasibility = self._factors.log_feasibility(mean, std.unsqueeze(1))
@@ -96,7 +97,8 @@ class BoxSum:
 
     def _log_sums(self, boxes: BoxStack, mean: Tensor, std: Tensor) -> Tensor:
         """Inside, candidates come last, so that a box's edge is a contiguous row."""
-        mean, std = mean.permute(2, 1, 0).unsqueeze(2), std.T[:, None, None]
+        mean = mean.permute(2, 1, 0).unsqueeze(2)
+        std = std.T[:, None, None]
         edges = boxes.edges.unsqueeze(-1)
         table = self._factors.log_tables(mean, std, edges, self._is_chance)
         # A finite stand-in for log 0, so that differences and sums stay numbers.

@@ -31,16 +31,19 @@ class DrawnGains:
     def __init__(self, boxes: BoxStack, like: Tensor) -> None:
         edges = boxes.edges.flatten()
         lower, upper = (edges[x].permute(1, 2, 0) for x in (boxes.lower, boxes.upper))
-        self._lower, self._upper = lower.to(like), upper.to(like)
+        self._lower = lower.to(like)
+        self._upper = upper.to(like)
 
     def plain(self, draws: Tensor, weights: Tensor) -> Tensors:
         size = self._lower.numel() * draws.shape[2] * 2 ** draws.shape[3]
         return (by_tiles(self._sum, size // 16 + 1, draws, weights),)
 
     def _sum(self, draws: Tensor, weights: Tensor) -> Tensor:
-        least, signed = draws[..., :1, :], weights[..., :1]
+        least = draws[..., :1, :]
+        signed = weights[..., :1]
         for i in range(1, draws.shape[3]):
-            point, weight = draws[..., i : i + 1, :], weights[..., i : i + 1]
+            point = draws[..., i : i + 1, :]
+            weight = weights[..., i : i + 1]
             least = torch.cat([least, point, point.where(point < least, least)], 3)
             signed = torch.cat([signed, weight, -weight * signed], 3)
         lower, upper = (x[:, None, None].to(draws) for x in (self._lower, self._upper))
@@ -108,7 +111,9 @@ def _add_single_gains(
 def _add_gains(
     given: tuple, boxes: tuple, work: tuple, gains: NDArray, slopes: tuple
 ) -> None:
-    (draws, weights), (lower, upper), inside = given, boxes, work[2]
+    draws, weights = given
+    lower, upper = boxes
+    inside = work[2]
     count, s, k, q, m = draws.shape
     for f in range(s):
         for b in range(count):
@@ -140,18 +145,29 @@ def _cover(
     A term's slope by a least value is the term over that side's length, and by a weight
     the term over that weight.
     """
-    (least, owners, inside), (lower, upper), (b, f, draw) = work, ends, place
-    points, weights, m = given[0][b, f, draw], given[1][b, f, draw], len(lower)
+    least, owners, inside = work
+    lower, upper = ends
+    b, f, draw = place
+    points = given[0][b, f, draw]
+    weights = given[1][b, f, draw]
+    m = len(lower)
     for j in range(m):
-        least[0, j], owners[0, j] = upper[j], -1
-    least[0, m], depth, member, total = -1.0 / given[0].shape[2], 0, 0, 0.0
+        least[0, j] = upper[j]
+        owners[0, j] = -1
+    least[0, m] = -1.0 / given[0].shape[2]
+    depth = 0
+    member = 0
+    total = 0.0
     while depth or member < n:
         if member == n:
             depth, member = depth - 1, owners[depth, m] + 1
             continue
-        t, row = inside[member], depth + 1
-        least[row, m], owners[row, m] = -least[depth, m] * weights[t], member
-        term, member = least[row, m], member + 1
+        t = inside[member]
+        row = depth + 1
+        least[row, m] = -least[depth, m] * weights[t]
+        owners[row, m] = member
+        term = least[row, m]
+        member = member + 1
         for j in range(m):
             is_less = points[t, j] < least[depth, j]
             least[row, j] = points[t, j] if is_less else least[depth, j]
@@ -165,7 +181,8 @@ def _cover(
             is_covered |= covers
         if is_covered:
             continue
-        depth, total = row, total + term
+        depth = row
+        total = total + term
         if len(slopes[0]):
             for j in range(m):
                 if owners[row, j] >= 0:

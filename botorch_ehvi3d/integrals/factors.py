@@ -137,7 +137,8 @@ class Factors:
     """
 
     def __init__(self, sides: Sequence[Side], limits: Sequence[Side] = ()) -> None:
-        self.sides, self.limits = sides, limits
+        self.sides = sides
+        self.limits = limits
         self.outputs = sorted({side.output for side in (*sides, *limits)})
 
     @classmethod
@@ -170,7 +171,8 @@ class Factors:
         if not self.limits:
             return None
         columns = [limit.output for limit in self.limits]
-        mean, std = columns_of(mean, columns), columns_of(std, columns)
+        mean = columns_of(mean, columns)
+        std = columns_of(std, columns)
         rows = [(x.latent_lower, x.latent_cap, x.whole) for x in self.limits]
         lower, upper, width = kept_numbers(rows, mean).T
         if mean.is_cpu and all((x[0] == -INF) != (x[1] == INF) for x in rows):
@@ -210,7 +212,8 @@ def _log_terms(
         share = room / side.reach(start)
         width = (side.sign * (side.sign * share).log1p()).where(share < 0.5, width)
     if is_chance:
-        a, is_sure = side.thresholds(t), side.is_sure(t)
+        a = side.thresholds(t)
+        is_sure = side.is_sure(t)
         width = (width + side.plateau).masked_fill(is_sure, side.whole)
         passing = stretch(a, side.latent_cap, width)
         logs = log_mass(passing, a.masked_fill(is_sure, -INF), side.latent_cap)

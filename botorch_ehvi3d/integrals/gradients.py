@@ -19,7 +19,9 @@ Linearization = tuple[Sequence[NDArray], Callable[..., Sequence[NDArray]]]
 WithSlopes = Callable[[NDArray], tuple[NDArray, NDArray]]
 
 # Numbers per intermediate tensor of a plain form: a CPU's cache, or a GPU's worth.
-_TILE_SIZE, _DEVICE_TILE_SIZE, _MOST_TILES_KEPT = 2**17, 2**22, 2
+_TILE_SIZE = 2**17
+_DEVICE_TILE_SIZE = 2**22
+_MOST_TILES_KEPT = 2
 
 
 class Differentiable(Protocol):
@@ -72,7 +74,8 @@ def by_tiles(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Ten
     Autograd would keep every tile's work, so with many tiles it is done again instead.
     """
     room = _TILE_SIZE if inputs[0].is_cpu else _DEVICE_TILE_SIZE
-    count, total = max(room // size, 1), len(inputs[0])
+    count = max(room // size, 1)
+    total = len(inputs[0])
     if total <= count:
         return function(*inputs)
     if (

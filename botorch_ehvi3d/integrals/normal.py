@@ -25,7 +25,8 @@ _NEGLIGIBLE_FROM = 40.0
 # Six Gauss-Legendre nodes are exact to rounding where the exponent varies this little.
 _NARROW = 0.5
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NODES = (_NODES + 1) / 2
+_WEIGHTS = _WEIGHTS / 2
 
 
 def _standardize(distance: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -154,7 +155,8 @@ class Interval(NamedTuple):
 
 def interval(std: Tensor, lower: Tensor, upper: Tensor, width: Tensor) -> Interval:
     """The `width` is given too, as a narrow one would be lost between its ends."""
-    is_below, is_above = lower > 0, upper < 0
+    is_below = lower > 0
+    is_above = upper < 0
     peak = torch.where(is_below, lower, torch.where(is_above, upper, 0.0))
     rise = torch.where(is_above, width, torch.where(is_below, 0.0, -lower))
     rest = torch.where(is_below | is_above | (width < std), width - rise, upper)
@@ -166,7 +168,8 @@ def interval(std: Tensor, lower: Tensor, upper: Tensor, width: Tensor) -> Interv
         torch.where(is_above, -distance, distance),
         widths.masked_fill(is_endless, _NEGLIGIBLE_FROM),
     )
-    mass, rise = masses.sum(0), rise.nan_to_num(posinf=0.0)
+    mass = masses.sum(0)
+    rise = rise.nan_to_num(posinf=0.0)
     mass = mass.masked_fill(certain | (mass <= 0), 1.0)
     excess = rise + (std * (moments[1] - moments[0]) / mass).masked_fill(certain, 0.0)
     return Interval(peak, distance, rise, mass, excess, std, certain)

@@ -47,7 +47,8 @@ def make_normal(mean: Lanes, std: Lanes, sign: float) -> Normal:
 
 @inlined
 def make_end(normal: Normal, point: float, is_passed_if_met: bool) -> End:
-    lead, rate = normal[0] - point, normal[2]
+    lead = normal[0] - point
+    rate = normal[2]
     is_passed = lead >= 0.0 if is_passed_if_met else lead > 0.0
     z = smaller(FAR, larger(-FAR, -lead * rate))
     z = select(rate == 0.0, select(is_passed, -FAR, FAR), z)
@@ -73,24 +74,28 @@ def integrate_stretch(
         d ramp / d std = sign std D + y'(a) phi(u) - y'(b) phi(v) - room v phi(v) / std.
     """
     _, std, rate, sign, forward = normal
-    u, v, is_inside = a[0], b[0], (a[0] < 0.0) & (b[0] >= 0.0)
+    u = a[0]
+    v = b[0]
+    is_inside = (a[0] < 0.0) & (b[0] >= 0.0)
     exponent = select(is_inside, 0.0, larger(a[2], b[2]))
-    at_a, at_b = (
-        a[1] * power_of_two(a[2] - exponent),
-        b[1] * power_of_two(b[2] - exponent),
-    )
+    at_a = a[1] * power_of_two(a[2] - exponent)
+    at_b = b[1] * power_of_two(b[2] - exponent)
     mass = select(is_inside, 1.0, 0.0) + (at_a * a[3] - at_b * b[3])
     span, room = (width, room) if room < math.inf else (0.0, 0.0)
     if reach == 0.0:
-        value, by_mean = mass, (at_a - at_b) * rate
+        value = mass
+        by_mean = (at_a - at_b) * rate
         by_std = (at_a * u - at_b * v) * rate
     else:
         value = std * (at_a * a[4] - at_b * b[4]) - span * at_b * b[3]
         value += select(is_inside, a[5], 0.0)
-        by_mean, by_std, drop = mass, at_a - at_b, room * at_b * rate
+        by_mean = mass
+        by_std = at_a - at_b
+        drop = room * at_b * rate
         if sign != 0.0:
             # D is the mass under a mean moved by sign std^2, which shares the density.
-            tilt, at_a = sign * std, reach * at_a
+            tilt = sign * std
+            at_a = reach * at_a
             at_b *= max(reach + sign * room, 0.0)
             scale = power_of_two(smaller(1023.0, -exponent))
             peak = select((u - tilt < 0.0) & (v - tilt >= 0.0), forward * scale, 0.0)
@@ -105,7 +110,8 @@ def integrate_stretch(
             is_slight = value < _SLIGHT * mass
             value = select(is_slight, slight, sign * (by_mean - reach * mass))
             by_std = tilt * by_mean + (at_a - at_b)
-        by_mean, by_std = by_mean - drop, by_std - drop * v
+        by_mean = by_mean - drop
+        by_std = by_std - drop * v
     result = value, by_mean, by_std, exponent
     if width < math.inf and any_of(width * rate < _NARROW):
         return _refine(result, normal, a, width, reach)
@@ -119,13 +125,15 @@ def _refine(result: Wide, normal: Normal, a: End, width: float, reach: float) ->
     The density's log has the slopes z / std and (z^2 - 1) / std.
     """
     _, std, rate, sign, _ = normal
-    u, span = a[0], width * rate
+    u = a[0]
+    span = width * rate
     is_narrow = (span * (1.0 + abs(u) + abs(sign) * std) < _NARROW) & (rate > 0.0)
     if not any_of(is_narrow):
         return result
     value = by_mean = by_std = spread(0.0)
     for i in range(len(_NODES)):
-        share, height = 0.5 + _NODES[i], 1.0
+        share = 0.5 + _NODES[i]
+        height = 1.0
         if reach != 0.0:
             height = share * width
             height = reach * sign * math.expm1(sign * height) if sign else height
@@ -152,13 +160,15 @@ def mass_between(normal: Normal, a: End, b: End, width: float) -> Wide:
 def add(x: Wide, y: Wide, weight: float) -> Wide:
     """x + weight y."""
     exponent = larger(x[3], y[3])
-    p, q = power_of_two(x[3] - exponent), weight * power_of_two(y[3] - exponent)
+    p = power_of_two(x[3] - exponent)
+    q = weight * power_of_two(y[3] - exponent)
     return p * x[0] + q * y[0], p * x[1] + q * y[1], p * x[2] + q * y[2], exponent
 
 
 @inlined
 def normalize(x: Wide) -> Wide:
     """The same number, with a value from 1 to 2 unless it is 0."""
-    n, is_zero = exponent_of(x[0]), x[0] <= 0.0
+    n = exponent_of(x[0])
+    is_zero = x[0] <= 0.0
     scale = select(is_zero, 0.0, power_of_two(-n))
     return scale * x[0], scale * x[1], scale * x[2], select(is_zero, NOTHING, x[3] + n)

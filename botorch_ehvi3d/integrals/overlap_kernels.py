@@ -41,23 +41,34 @@ def sum_subsets(
     That least draw raises G by 1 / n at each edge below it, so a sum's slope by it,
     which `by_bins` gets, is a running sum of the table's weights.
     """
-    (edges, lower, upper), (batches, s, m, q, n) = boxes, draws.shape
-    e, count, size = edges.shape[2], sums.shape[2], tallies.shape[2]
-    table, work, with_slopes = as_table(rooms[0]), as_table(rooms[1]), len(by_bins) > 0
-    heights, numbers = tallies[0], tallies[1]
+    edges, lower, upper = boxes
+    batches, s, m, q, n = draws.shape
+    e = edges.shape[2]
+    count = sums.shape[2]
+    size = tallies.shape[2]
+    table = as_table(rooms[0])
+    work = as_table(rooms[1])
+    with_slopes = len(by_bins) > 0
+    heights = tallies[0]
+    numbers = tallies[1]
     for pair in range(batches * s):
-        b, f = pair // s, pair % s
+        b = pair // s
+        f = pair % s
         for i in range(m * e):
             for k in range(size):
                 heights[i, k] = numbers[i, k] = 0.0
         for j in range(m):
             for t in range(q):
-                x, row = draws[b, f, j], edges[j, f]
-                bins, masks = places[0, b, f, j, t], places[1, b, f, j, t]
+                x = draws[b, f, j]
+                row = edges[j, f]
+                bins = places[0, b, f, j, t]
+                masks = places[1, b, f, j, t]
                 _place(x, t, row, bins, masks)
                 for i in range(n):
                     bins[i] += j * e
-                    column, mask, height = bins[i], masks[i], x[t, i] - row[0]
+                    column = bins[i]
+                    mask = masks[i]
+                    height = x[t, i] - row[0]
                     if height > 0.0:
                         heights[column, mask | 1 << t] += height
                         heights[column, mask] -= height
@@ -87,7 +98,8 @@ def _place(x: NDArray, t: int, edges: NDArray, bins: NDArray, masks: NDArray) ->
         bins[i] = masks[i] = 0
     size = len(edges)
     while size > 1:
-        half, size = size >> 1, size - (size >> 1)
+        half = size >> 1
+        size = size - (size >> 1)
         rest = edges[half - 1 :]
         for i in range(len(bins)):
             bins[i] += half * (rest[bins[i]] < x[t, i])
@@ -104,7 +116,8 @@ def _accumulate(rows: NDArray, is_downward: bool) -> None:
     while bit < rows.shape[1]:
         for mask in range(rows.shape[1]):
             if (mask & bit == 0) == is_downward:
-                target, source = rows[:, mask], rows[:, mask ^ bit]
+                target = rows[:, mask]
+                source = rows[:, mask ^ bit]
                 for i in range(len(rows)):
                     target[i] += source[i]
         bit *= 2
@@ -115,9 +128,11 @@ def share_out(
     places: NDArray, by_bins: NDArray, by_sums: NDArray, work: NDArray, slopes: NDArray
 ) -> None:
     """The transpose of the tallies: a draw gets the slopes of the subsets it limits."""
-    (batches, s, m, q, n), skipped = slopes.shape, work.shape[1] - by_sums.shape[2]
+    batches, s, m, q, n = slopes.shape
+    skipped = work.shape[1] - by_sums.shape[2]
     for pair in range(batches * s):
-        b, f = pair // s, pair % s
+        b = pair // s
+        f = pair % s
         for i in range(len(work)):
             for k in range(-skipped, by_sums.shape[2]):
                 work[i, skipped + k] = (
@@ -126,7 +141,8 @@ def share_out(
         _accumulate(work, False)
         for j in range(m):
             for t in range(q):
-                bins, masks = places[0, b, f, j, t], places[1, b, f, j, t]
+                bins = places[0, b, f, j, t]
+                masks = places[1, b, f, j, t]
                 for i in range(n):
                     slope = work[bins[i], masks[i] | 1 << t] - work[bins[i], masks[i]]
                     slopes[b, f, j, t, i] = slope
@@ -149,20 +165,23 @@ def sum_rays(
     the objective where that is least. A point that leads gains over the last leader,
     and what the next leader gains is less by as much.
     """
-    (batches, s, m, q, n), table, is_back = (
-        draws.shape,
-        as_table(room),
-        len(by_draws) > 0,
-    )
+    batches, s, m, q, n = draws.shape
+    table = as_table(room)
+    is_back = len(by_draws) > 0
     # Per point: totals in the first m + 1 rows, its length and its gain; and the rates.
-    lengths, gains, steep = m + 1, m + 2, m + 3
+    lengths = m + 1
+    gains = m + 2
+    steep = m + 3
     for index in range(batches * s * n):
-        b, f, i = index // (s * n), index // n % s, index % n
+        b = index // (s * n)
+        f = index // n % s
+        i = index % n
         for j in range(m + 1):
             for t in range(q):
                 table[j, t] = spread(0.0)
         for first in range(0, reach.shape[2], WIDTH):
-            end, best = read(reach[f, i], first), spread(0.0)
+            end = read(reach[f, i], first)
+            best = spread(0.0)
             covered = _power(end, m)
             for j in range(m):
                 table[steep, j] = read(rates[f, i, j], first)
@@ -181,14 +200,13 @@ def sum_rays(
                         table[1, t] += volume
             later = spread(0.0)
             for t in range(q * is_back - 1, -1, -1):
-                length, leads = table[lengths, t], table[gains, t] > 0.0
+                length = table[lengths, t]
+                leads = table[gains, t] > 0.0
                 if any_of(length > end):
                     seed = sums[b, 1, t] + select(leads, sums[b, 0, t] - later, 0.0)
                     seed = select(length > end, seed, 0.0)
-                    later, face = (
-                        select(leads, sums[b, 0, t], later),
-                        _power(length, m - 1),
-                    )
+                    later = select(leads, sums[b, 0, t], later)
+                    face = _power(length, m - 1)
                     table[m, t] += seed * (face * length - covered)
                     seed *= m * feasible[b, f, t, i] * face
                     for j in range(m):
@@ -219,13 +237,12 @@ def find_deepest(
     """For each draw, the corner that it passes furthest."""
     batches, s, m, q, n = draws.shape
     for index in range(batches * s * q * n):
-        b, f, t, i = (
-            index // (s * q * n),
-            index // (q * n) % s,
-            index // n % q,
-            index % n,
-        )
-        best, choice = -math.inf, 0
+        b = index // (s * q * n)
+        f = index // (q * n) % s
+        t = index // n % q
+        i = index % n
+        best = -math.inf
+        choice = 0
         for k in range(corners.shape[2]):
             lead = math.inf
             for j in range(m):
@@ -233,5 +250,6 @@ def find_deepest(
                     lead, (draws[b, f, j, t, i] - corners[f, j, k]) * rates[b, j, t]
                 )
             if lead > best:
-                best, choice = lead, k
+                best = lead
+                choice = k
         deepest[b, f, t, i] = choice

@@ -40,7 +40,8 @@ class SubsetSums:
     """
 
     def __init__(self, boxes: BoxStack, first: int) -> None:
-        self._boxes, self._first = boxes, first
+        self._boxes = boxes
+        self._first = first
 
     def __call__(self, draws: Tensor, feasible: Tensor | None) -> Tensor:
         """`feasible` may have more draws."""
@@ -71,9 +72,12 @@ class SubsetSums:
         return (product(sides, 0).sum(1).view(s, b, -1).transpose(0, 1),)
 
     def compiled(self, with_slopes: bool, draws: NDArray) -> Linearization:
-        (b, s, m, q, _), boxes = draws.shape, self._boxes.as_arrays()
-        e, count = boxes[0].shape[2], 2**q - 2**self._first
-        places, sums = np.empty((2, *draws.shape), np.uint32), np.empty((b, s, count))
+        b, s, m, q, _ = draws.shape
+        boxes = self._boxes.as_arrays()
+        e = boxes[0].shape[2]
+        count = 2**q - 2**self._first
+        places = np.empty((2, *draws.shape), np.uint32)
+        sums = np.empty((b, s, count))
         tallies = np.empty((2, m * e, 2**q))
         by_bins = np.empty((b * with_slopes, s, m * e, count))
         rooms = room_for(5, m * e), room_for(3, m)
@@ -97,7 +101,8 @@ class SubsetSums:
 @cache
 def _coefficients(q: int, first: int, num_fronts: int) -> Tensor:
     """Each subset's weight in each point's gain, and then in its value alone."""
-    masks, points = np.arange(2**first, 2**q)[:, None], np.arange(first, q)
+    masks = np.arange(2**first, 2**q)[:, None]
+    points = np.arange(first, q)
     gains = -((-1.0) ** np.bitwise_count(masks)) * (masks >> points == 1)
     weights = np.tile(np.hstack([gains, masks == 1 << points]), (num_fronts, 1))
     with constant():
@@ -117,14 +122,14 @@ class RaySums:
             steps: `s x n x m x w` directions, uniform but for a scale per objective.
             reach: `s x n x w` multiples of the steps at which they leave the front.
         """
-        self._steps, self._reach, self._first = steps, reach, first
+        self._steps = steps
+        self._reach = reach
+        self._first = first
 
     def plain(self, draws: Tensor, feasible: Tensor) -> Tensors:
-        steps, reach, m = (
-            kept(self._steps, draws),
-            kept(self._reach, draws),
-            draws.shape[2],
-        )
+        steps = kept(self._steps, draws)
+        reach = kept(self._reach, draws)
+        m = draws.shape[2]
         lengths = draws[:, :, 0, ..., None] / steps[:, None, :, 0]
         for j in range(1, m):
             lengths = lengths.minimum(draws[:, :, j, ..., None] / steps[:, None, :, j])
@@ -133,14 +138,17 @@ class RaySums:
         return (_gains_and_values(volumes.flatten(3))[..., self._first :].flatten(1),)
 
     def compiled(self, _: bool, draws: NDArray, feasible: NDArray) -> Linearization:
-        (b, _, m, q, _), first = draws.shape, self._first
-        scale, room = 1 / self._reach.numel(), room_for(m + 4, max(q, m))
+        b, _, m, q, _ = draws.shape
+        first = self._first
+        scale = 1 / self._reach.numel()
+        room = room_for(m + 4, max(q, m))
         rays = *self._arrays, room, draws, feasible
         sums = np.zeros((b, 2, q))
         overlap_kernels.sum_rays(*rays, sums, draws[:0], feasible[:0])
 
         def pull_back(by_sums: NDArray) -> Sequence[NDArray]:
-            slopes, seeds = (np.zeros_like(draws), np.zeros_like(feasible)), 0 * sums
+            slopes = (np.zeros_like(draws), np.zeros_like(feasible))
+            seeds = 0 * sums
             seeds[..., first:] = scale * by_sums.reshape(b, 2, -1)
             overlap_kernels.sum_rays(*rays, seeds, *slopes)
             return slopes

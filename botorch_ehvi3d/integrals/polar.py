@@ -68,15 +68,19 @@ class PolarSums(NamedTuple):
         return (by_tiles(self._log_integrals, size, mean, std),)
 
     def _log_integrals(self, mean: Tensor, std: Tensor) -> Tensor:
-        rays, sides = self.rays.to(mean), self.factors.sides
+        rays = self.rays.to(mean)
+        sides = self.factors.sides
         places = [side.objective for side in sides]
-        origin, steps = columns_of(rays.origin, places), columns_of(rays.steps, places)
+        origin = columns_of(rays.origin, places)
+        steps = columns_of(rays.steps, places)
         ends = kept_numbers(
             [(x.bottom - x.shift, x.top - x.shift) for x in sides], mean
         )
         floors, tops = (ends.T - origin)[:, None] / steps
         # Below its floor an objective cannot fall short, so a floor starts a stretch.
-        start, last, logs = rays.reach, tops.amin(1), list[Tensor]()
+        start = rays.reach
+        last = tops.amin(1)
+        logs = list[Tensor]()
         is_done = torch.zeros_like(start, dtype=torch.bool)
         for _ in range(1 + sum(side.bottom > -math.inf for side in sides)):
             if logs and mean.is_cpu and is_done.all():
@@ -93,13 +97,12 @@ class PolarSums(NamedTuple):
         return safe_logsumexp(torch.stack(logs), 0)
 
     def compiled(self, with_slopes: bool, mean: NDArray, std: NDArray) -> Linearization:
-        (c, o), (origin, steps, reach) = mean.shape, self.rays
+        c, o = mean.shape
+        origin, steps, reach = self.rays
         logs = np.full((c, len(reach)), -math.inf)
         slopes = np.zeros((c * with_slopes, len(reach), 2 * o))
-        sides, rays = (
-            self.factors.records[0],
-            tuple(map(as_array, (origin, steps.T, reach))),
-        )
+        sides = self.factors.records[0]
+        rays = tuple(map(as_array, (origin, steps.T, reach)))
         room = room_for(polar_kernels.NUM_ROWS, len(sides) + 1)
         given = (mean, std), sides, rays, room
         integrate = partial(
@@ -128,8 +131,11 @@ class PolarSums(NamedTuple):
         self, mean: Tensor, std: Tensor, rays: Rays, stop: Tensor, is_sure: Tensor
     ) -> Tensor:
         """From the rays' reach to `stop`, without the `w x sides` that are sure."""
-        m, info, sides = len(rays.origin), torch.finfo(mean.dtype), self.factors.sides
-        is_known, far = std == 0, info.max**0.125
+        m = len(rays.origin)
+        info = torch.finfo(mean.dtype)
+        sides = self.factors.sides
+        is_known = std == 0
+        far = info.max**0.125
         # Less than rounding error, so that a known output needs no branch of its own.
         std = std.maximum(info.eps * mean.detach().abs() + info.tiny**0.125)
         means = [side.turn * mean[:, side.output, None] for side in sides]
@@ -153,7 +159,8 @@ class PolarSums(NamedTuple):
         zs = [deviations(i, start) for i in range(len(sides))]
         end = first_to_reach([(z.relu() ** 2 + (2 * FALL + m)).sqrt() for z in zs])
         width = (end - start).maximum(info.eps * start.detach() + info.tiny**0.25)
-        end, s = start + width, start + width * kept_numbers(NODES, mean).view(-1, 1, 1)
+        end = start + width
+        s = start + width * kept_numbers(NODES, mean).view(-1, 1, 1)
 
         weights = kept_numbers(WEIGHTS, mean).view(-1, 1, 1)
         terms = (m * weights * (width / end) * (s / end) ** (m - 1)).log()

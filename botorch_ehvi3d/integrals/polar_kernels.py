@@ -33,7 +33,8 @@ from botorch_ehvi3d.integrals.factors import LEAST_REACH
 from botorch_ehvi3d.integrals.normal_kernels import make_normal
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-NODES, WEIGHTS = tuple((_NODES + 1) / 2), tuple(_WEIGHTS / 2)
+NODES = tuple((_NODES + 1) / 2)
+WEIGHTS = tuple(_WEIGHTS / 2)
 # An objective is sure to reach this many deviations short of its mean.
 SURE = 3.2
 # The integral ends where the log of one survival function has fallen by this much.
@@ -41,7 +42,8 @@ FALL = 6.5
 # A known output this many roundings short does not pass, and a stretch that is no
 # longer, as where the front lies on a ceiling, is empty.
 ROUNDINGS = 10.0
-_EPS, _TINY = sys.float_info.epsilon, sys.float_info.min
+_EPS = sys.float_info.epsilon
+_TINY = sys.float_info.min
 
 # The rows. `_RATE` is the inverse deviation, but 0 where the side is sure.
 _STEP, _BASE, _MEAN, _STD, _GIVEN_STD, _RATE, _Z, _NOW = range(8)
@@ -61,32 +63,40 @@ def bound_rays(
     warp lies below its tangent, and a convex one is left out. The log of the integrand
     is then below a concave function, and so below any tangent to that.
     """
-    (mean, std), (origin, steps, reach), table = moments, rays, as_table(room)
-    k, m = len(sides), len(origin)
+    mean, std = moments
+    origin, steps, reach = rays
+    table = as_table(room)
+    k = len(sides)
+    m = len(origin)
     for c in range(len(mean)):
         for i in range(k):
-            side, base = sides[i], sides[i].shift + origin[sides[i].objective]
-            centre, own = side.turn * mean[c, side.output], std[c, side.output]
+            side = sides[i]
+            base = sides[i].shift + origin[sides[i].objective]
+            centre = side.turn * mean[c, side.output]
+            own = std[c, side.output]
             own = max(own, _EPS * abs(centre) + _TINY**0.125)
             if side.sign < 0.0:
                 slope = math.exp(min(-centre - own, 300.0))
-                centre, own = (
-                    side.offset - slope * (1 + own),
-                    max(slope * own, _TINY**0.125),
-                )
+                centre = side.offset - slope * (1 + own)
+                own = max(slope * own, _TINY**0.125)
             onset = max(centre - 1.3 * own, side.bottom)
             onset += 8 * _EPS * (abs(onset) + abs(base))
             table[_MEAN, i] = spread(onset - base if side.sign <= 0.0 else math.inf)
-            table[_RATE, i], table[_BASE, i] = spread(1 / own), spread(side.top - base)
+            table[_RATE, i] = spread(1 / own)
+            table[_BASE, i] = spread(side.top - base)
         for first in range(0, len(reach), WIDTH):
-            start, s, last = read(reach, first), spread(math.inf), spread(math.inf)
+            start = read(reach, first)
+            s = spread(math.inf)
+            last = spread(math.inf)
             for i in range(k):
                 step = table[_STEP, i] = read(steps[sides[i].objective], first)
                 s = smaller(s, (table[_MEAN, i] + 1.0 / table[_RATE, i]) / step)
                 last = smaller(last, table[_BASE, i] / step)
             s = larger(larger(smaller(s, last), start), _TINY**0.25)
             for is_final in (False, True):
-                fall, hazard, bend = spread(0.0), (1 - m) / s, (m - 1) / (s * s)
+                fall = spread(0.0)
+                hazard = (1 - m) / s
+                bend = (m - 1) / (s * s)
                 for i in range(k):
                     rate = table[_STEP, i] * table[_RATE, i]
                     y = larger(
@@ -118,14 +128,20 @@ def integrate_rays(
     slopes: NDArray,
 ) -> None:
     """At the flat indices `pairs` of `logs`. `flat` is `room` as a matrix."""
-    (mean, std), (origin, steps, reach), table = moments, rays, as_table(room)
-    k, o, w, with_slopes = len(sides), mean.shape[1], len(reach), len(slopes) > 0
+    mean, std = moments
+    origin, steps, reach = rays
+    table = as_table(room)
+    k = len(sides)
+    o = mean.shape[1]
+    w = len(reach)
+    with_slopes = len(slopes) > 0
     for first in range(0, len(pairs), WIDTH):
         for lane in range(WIDTH):
             c, ray = divmod(pairs[min(first + lane, len(pairs) - 1)], w)
             flat[_STEP, k * WIDTH + lane] = reach[ray]
             for i in range(k):
-                side, place = sides[i], i * WIDTH + lane
+                side = sides[i]
+                place = i * WIDTH + lane
                 flat[_STEP, place] = steps[side.objective, ray]
                 flat[_MEAN, place] = side.turn * mean[c, side.output]
                 flat[_GIVEN_STD, place] = std[c, side.output]
@@ -140,7 +156,8 @@ def integrate_rays(
             c, ray = divmod(pairs[first + lane], w)
             logs[c, ray] = flat[_BASE, k * WIDTH + lane]
             for i in range(k * with_slopes):
-                j, place = sides[i].output, i * WIDTH + lane
+                j = sides[i].output
+                place = i * WIDTH + lane
                 slopes[c, ray, j] += sides[i].turn * flat[_BY_MEAN, place]
                 slopes[c, ray, o + j] += flat[_BY_STD, place] * (std[c, j] > 0)
 
@@ -148,11 +165,14 @@ def integrate_rays(
 @helper
 def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes:
     """The rays' logs, with their slopes in the two `_BY` rows."""
-    k, reach, last = len(sides), table[_STEP, len(sides)], spread(math.inf)
+    k = len(sides)
+    reach = table[_STEP, len(sides)]
+    last = spread(math.inf)
     for i in range(k):
         last = smaller(last, (sides[i].top - table[_BASE, i]) / table[_STEP, i])
         table[_BY_MEAN, i] = table[_BY_STD, i] = spread(0.0)
-    total, is_done = spread(-math.inf), reach != reach
+    total = spread(-math.inf)
+    is_done = reach != reach
     while any_of(~is_done):
         stop = last
         for i in range(k):
@@ -179,11 +199,13 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
                 table[_OWN_MEAN, i] += select(is_short, by_mean / mass, 0.0)
                 table[_OWN_STD, i] += select(is_short, by_std / mass, 0.0)
         logs = select(is_empty, -math.inf, logs)
-        earlier, later = larger(-FAR * FAR * FAR, total), larger(total, logs)
+        earlier = larger(-FAR * FAR * FAR, total)
+        later = larger(total, logs)
         if any_of(total > -math.inf):
             gap = larger(smaller(total, logs) - later, -800.0)
             later += log(1.0 + exp2(LOG2E * gap))
-        total, share = later, exp2(LOG2E * (earlier - larger(earlier, later)))
+        total = later
+        share = exp2(LOG2E * (earlier - larger(earlier, later)))
         for i in range(k * with_slopes):
             own = select(logs > -math.inf, table[_OWN_MEAN, i], 0.0)
             table[_BY_MEAN, i] = share * table[_BY_MEAN, i] + (1.0 - share) * own
@@ -197,19 +219,21 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
 @helper
 def _first_to_reach(table: Table, sides: NDArray, stop: Lanes, row: int) -> Lanes:
     """Where a side is first `_NOW` deviations short; `row` gets slopes by the means."""
-    length, owner = stop, spread(-1.0)
+    length = stop
+    owner = spread(-1.0)
     for i in range(len(sides)):
-        value, sign = (
-            fma(table[_STD, i], table[_NOW, i], table[_MEAN, i]),
-            sides[i].sign,
-        )
+        value = fma(table[_STD, i], table[_NOW, i], table[_MEAN, i])
+        sign = sides[i].sign
         slope = rate = 1.0 / table[_STEP, i]
         if sign != 0.0:
             reach = exp2(sign * LOG2E * value)
-            value, slope = sides[i].offset + sign * reach, reach * rate
-        own, table[row, i] = (value - table[_BASE, i]) * rate, slope
+            value = sides[i].offset + sign * reach
+            slope = reach * rate
+        own = (value - table[_BASE, i]) * rate
+        table[row, i] = slope
         is_first = (own < length) & (table[_RATE, i] > 0.0)
-        length, owner = select(is_first, own, length), select(is_first, i, owner)
+        length = select(is_first, own, length)
+        owner = select(is_first, i, owner)
     for i in range(len(sides)):
         table[row, i] = select(owner == i, table[row, i], 0.0)
     return length
@@ -218,11 +242,14 @@ def _first_to_reach(table: Table, sides: NDArray, stop: Lanes, row: int) -> Lane
 @inlined
 def _deviations(table: Table, sides: NDArray, i: int, s: Lanes) -> tuple[Lanes, Lanes]:
     """How far a side is short at `s`, and the slope of that by `s`."""
-    sign, rate = sides[i].sign, table[_RATE, i]
-    point, steep = fma(s, table[_STEP, i], table[_BASE, i]), table[_STEP, i] * rate
+    sign = sides[i].sign
+    rate = table[_RATE, i]
+    point = fma(s, table[_STEP, i], table[_BASE, i])
+    steep = table[_STEP, i] * rate
     if sign != 0.0:
         reach = larger(LEAST_REACH, sign * (point - sides[i].offset))
-        point, steep = sign * log(reach), select(reach > LEAST_REACH, steep / reach, 0)
+        point = sign * log(reach)
+        steep = select(reach > LEAST_REACH, steep / reach, 0)
     z = smaller(FAR, larger(-FAR, (point - table[_MEAN, i]) * rate))
     return select(rate > 0.0, z, -FAR), steep
 
@@ -238,11 +265,14 @@ def _log_stretch(
     (m - 1) / s - sum(h dz/ds). The nodes move with the start and the end, which are
     where one side is -SURE and sqrt(z^2 + constant) deviations short, z at the start.
     """
-    (reach, start, width, end), k = lengths, len(sides)
+    reach, start, width, end = lengths
+    k = len(sides)
     unit = 1.0 / (start + width)
-    face, covered = unit, reach * unit
+    face = unit
+    covered = reach * unit
     for _ in range(m - 1):
-        face, covered = face * (start * unit), covered * (reach * unit)
+        face = face * (start * unit)
+        covered = covered * (reach * unit)
     head = select(start > reach, larger(0.0, face * start - covered), 0.0)
     total = exponent = by_start = by_width = spread(0.0)
     for node in range(len(NODES)):
@@ -254,7 +284,8 @@ def _log_stretch(
     for i in range(k):
         for node in range(len(NODES)):
             z, steep = _deviations(table, sides, i, table[_PLACE + node, k])
-            table[_PLACE + node, i], table[_STEEP + node, i] = z, steep
+            table[_PLACE + node, i] = z
+            table[_STEEP + node, i] = steep
         if i + 1 < k and sides[i + 1].is_mirrored:
             continue
         # The first node has the best chance, which is the scale of all.
@@ -267,7 +298,8 @@ def _log_stretch(
                 density, n = elementary.split_density(table[_PLACE + node, j])
                 table[_TERM + node, j] = density * power_of_two(smaller(0.0, n - shift))
         for node in range(len(NODES)):
-            z, far_z = table[_PLACE + node, i], table[_PLACE + node, other]
+            z = table[_PLACE + node, i]
+            far_z = table[_PLACE + node, other]
             chance = select((z < 0.0) & (far_z < 0.0), 1.0, 0.0)
             chance = fma(table[_TERM + node, i], elementary.mills(z)[0], chance)
             if other < i:
@@ -280,7 +312,8 @@ def _log_stretch(
         table[_OWN_MEAN, i] = table[_OWN_STD, i] = spread(0.0)
     for node in range(len(NODES)):
         term = table[_TERM + node, k]
-        total, by_place = total + term, term * (m - 1) / table[_PLACE + node, k]
+        total = total + term
+        by_place = term * (m - 1) / table[_PLACE + node, k]
         for i in range(k * with_slopes):
             weight = term * table[_TERM + node, i]
             by_place -= weight * table[_STEEP + node, i]
@@ -293,7 +326,8 @@ def _log_stretch(
     by_end = select(end - start < width, 0.0, by_width)
     by_start += m * face - by_end
     for i in range(k * with_slopes):
-        z, by_mean = table[_Z, i], by_end * table[_LAST, i]
+        z = table[_Z, i]
+        by_mean = by_end * table[_LAST, i]
         far = sqrt(z * z + (2 * FALL + m))
         steep = _deviations(table, sides, i, start)[1]
         by_start += by_mean * (z / far) * table[_STD, i] * steep

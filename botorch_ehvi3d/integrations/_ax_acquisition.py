@@ -45,7 +45,8 @@ class BoxesOrDirections(Acquisition):
         botorch_acqf_options: dict[str, Any],
         model: Model,
     ) -> AcquisitionFunction:
-        build, options = super()._construct_botorch_acquisition, botorch_acqf_options
+        build = super()._construct_botorch_acquisition
+        options = botorch_acqf_options
         m = len(self._objective_weights)
         if m <= _FEW_OBJECTIVES or "max_boxes" in options:
             return build(botorch_acqf_class, options, model)

@@ -170,7 +170,8 @@ def _read_ref_point(
     is_from_ax: bool,
 ) -> Tensor:
     """From Ax's weighted and maximised terms to the model's units and signs."""
-    m, is_feasible = len(outcomes.indices), outcomes.is_feasible(Y)
+    m = len(outcomes.indices)
+    is_feasible = outcomes.is_feasible(Y)
     # Ax infers its thresholds once a trial is feasible. A weighted sum of metrics
     # arrives looking like several objectives, but short of thresholds.
     if is_feasible.any() if ref_point is None else len(ref_point) != m:
@@ -179,7 +180,8 @@ def _read_ref_point(
             'Ax, use a multi-objective config such as "a, -b", with no weighted sum.'
         )
     objectives = outcomes.objectives(Y[is_feasible] if is_feasible.any() else Y)
-    front, sizes = objectives[is_nondominated(objectives)], Y.new_ones(m)
+    front = objectives[is_nondominated(objectives)]
+    sizes = Y.new_ones(m)
     if weights is not None:
         sizes = weights.abs().to(Y)
     inferred = infer_reference_point(front * sizes)

@@ -40,7 +40,8 @@ def _is_default(model: Any) -> bool:
     kind = type(model)
     if kind is not SingleTaskGP or model.batch_shape:
         return False
-    kernel, likelihood = model.covar_module, model.likelihood
+    kernel = model.covar_module
+    likelihood = model.likelihood
     has_own_noise = type(likelihood) is GaussianLikelihood
     return (
         type(kernel) is RBFKernel
@@ -58,8 +59,10 @@ def _is_default(model: Any) -> bool:
 def _fit(mll: NewtonMLL, **_: Any) -> NewtonMLL:
     model: Any = mll.train().model
     del model.custom_fit
-    o, (n, d) = model.num_outputs, model.train_inputs[0].shape[-2:]
-    kernel, noise = model.covar_module, model.likelihood.noise_covar
+    o = model.num_outputs
+    n, d = model.train_inputs[0].shape[-2:]
+    kernel = model.covar_module
+    noise = model.likelihood.noise_covar
     X = model.transform_inputs(model.train_inputs[0]).expand(o, n, d)
     is_known = type(model.likelihood) is FixedNoiseGaussianLikelihood
     rows = [_in_logs(kernel.lengthscale_prior, kernel.raw_lengthscale_constraint)] * d

@@ -37,7 +37,8 @@ from botorch_ehvi3d.trials.table import TrialTable
 
 # How often a trial looks for a setting that no other has, and the seconds that it may
 # wait so that two workers fall out of step.
-_ATTEMPTS, _LONGEST_PAUSE = 30, 0.05
+_ATTEMPTS = 30
+_LONGEST_PAUSE = 0.05
 
 
 @methods_on_cpu

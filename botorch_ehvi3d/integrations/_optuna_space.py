@@ -48,7 +48,8 @@ def _current(seen: list[Any]) -> BaseDistribution:
         for one in seen
         if type(one) is type(last) and (one.step, one.log) == (last.step, last.log)
     ]
-    low, high = min(one.low for one in alike), max(one.high for one in alike)
+    low = min(one.low for one in alike)
+    high = max(one.high for one in alike)
     return type(last)(low, high, last.log, last.step)
 
 

@@ -60,7 +60,8 @@ def as_values(
     """As our table of trials holds it, unless it has no place in the space."""
     # An enqueued trial shows a parameter only once it asks for it.
     waiting = {} if trial.state == TrialState.COMPLETE else fixed_params(trial)
-    claims, row = _claims(trial), columns.to_row(waiting | trial.params)
+    claims = _claims(trial)
+    row = columns.to_row(waiting | trial.params)
     if trial.state != TrialState.COMPLETE:
         names = zip(columns.distributions, row, strict=True)
         row = [claims.get(name) if value is None else value for name, value in names]

@@ -85,23 +85,25 @@ def fit_to_bounds(
 
 def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
     """The sites for `residuals` from the prior mean, of which some are only bounds."""
-    hidden, seen = np.flatnonzero(sides), np.flatnonzero(sides == 0)
-    mean, spread = np.zeros(len(hidden)), covariance[np.ix_(hidden, hidden)]
+    hidden = np.flatnonzero(sides)
+    seen = np.flatnonzero(sides == 0)
+    mean = np.zeros(len(hidden))
+    spread = covariance[np.ix_(hidden, hidden)]
     if len(seen):
         cross = covariance[np.ix_(seen, hidden)]
         gain = cho_solve(cho_factor(covariance[np.ix_(seen, seen)]), cross)
-        mean, spread = residuals[seen] @ gain, spread - cross.T @ gain
-    bounds, signs = residuals[hidden] - mean, sides[hidden]
+        mean = residuals[seen] @ gain
+        spread = spread - cross.T @ gain
+    bounds = residuals[hidden] - mean
+    signs = sides[hidden]
     # A site is the Gaussian observation that stands in for a bound. `pulls` holds
     # each site's precision times its value. Each starts as if it were the only one.
     values, noise = _match_truncation(0.0, spread.diagonal(), bounds, signs)
     precisions = 1 / noise
     pulls = values / noise
     if len(hidden) <= MAX_ROWS and is_compiling_on():
-        work, room = (
-            np.empty((4, len(hidden))),
-            room_for(len(hidden), 2 * blocks(len(hidden))),
-        )
+        work = np.empty((4, len(hidden)))
+        room = room_for(len(hidden), 2 * blocks(len(hidden)))
         given = as_array(spread), as_array(bounds), as_array(signs)
         _sweep_compiled(
             given, precisions, pulls, room, room.reshape(len(room), -1), work
@@ -116,10 +118,8 @@ def propagate(covariance: NDArray, residuals: NDArray, sides: NDArray) -> Sites:
     sites = Sites(
         residuals.copy(), np.zeros(len(sides)), residuals.copy(), loss, surprise
     )
-    sites.values[hidden], sites.variances[hidden] = (
-        mean + pulls / precisions,
-        1 / precisions,
-    )
+    sites.values[hidden] = mean + pulls / precisions
+    sites.variances[hidden] = 1 / precisions
     sites.expected[hidden] = mean + signs * np.maximum(
         signs * (spread @ weights), signs * bounds
     )
@@ -136,17 +136,16 @@ def surprise_of_bounds(
     """
     gain = cho_solve(cho_factor(covariance[:n, :n]), covariance[:n, n:])
     lead = side * (residuals[:n] @ gain - residuals[n:])
-    spread, total = covariance[n:, n:] - covariance[n:, :n] @ gain, 0.0
+    spread = covariance[n:, n:] - covariance[n:, :n] @ gain
+    total = 0.0
     least = np.finfo(float).eps * covariance.max()
     for i in np.argsort(lead / np.sqrt(spread.diagonal().clip(least))):
         variance = max(spread[i, i], least)
         total -= log_ndtr(lead[i] / math.sqrt(variance))
         value, noise = _match_truncation(lead[i], variance, 0.0, 1.0)
         weights = spread[i] / (variance + noise)
-        lead, spread = (
-            lead + weights * (value - lead[i]),
-            spread - np.outer(weights, spread[i]),
-        )
+        lead = lead + weights * (value - lead[i])
+        spread = spread - np.outer(weights, spread[i])
     return total
 
 
@@ -182,12 +181,15 @@ def _sweep_compiled(
     work: NDArray,
 ) -> None:
     """`_sweep`, with its results in the rows of `work`."""
-    (spread, bounds, signs), n, table = given, len(pulls), as_table(room)
+    spread, bounds, signs = given
+    n = len(pulls)
+    table = as_table(room)
     right = flat.shape[1] // 2
     for sweep in range(_SWEEPS + 1):
         for i in range(n):
             for k in range(right):
-                flat[i, k], flat[i, right + k] = spread[i, k] if k < n else 0.0, k == i
+                flat[i, k] = spread[i, k] if k < n else 0.0
+                flat[i, right + k] = k == i
             flat[i, i] += 1 / precisions[i]
             work[0, i] = work[1, i] = 0.0
         # The right half becomes the inverse factor, whose square is the inverse.
@@ -204,7 +206,9 @@ def _sweep_compiled(
             work[2, i] = pulls[i] / precisions[i] - work[0, i] * left_out
             work[3, i] = max(left_out - 1 / precisions[i], 1e-9 * left_out)
         for i in range(0, n * (sweep < _SWEEPS), WIDTH):
-            centre, variance, sign = read(work[2], i), read(work[3], i), read(signs, i)
+            centre = read(work[2], i)
+            variance = read(work[3], i)
+            sign = read(signs, i)
             z = sign * (centre - read(bounds, i)) / sqrt(variance)
             ratio = mills(smaller(20.0, z))[0]
             hazard = exp2(-LOG2E * (0.5 * smaller(400.0, z * z) + LOG_SQRT_2PI))
@@ -214,7 +218,8 @@ def _sweep_compiled(
             )
             value = centre + sign * sqrt(variance) * hazard / shrinkage
             noise = variance * (1.0 / shrinkage - 1.0)
-            precision, pull = read(precisions, i), read(pulls, i)
+            precision = read(precisions, i)
+            pull = read(pulls, i)
             write(precisions, i, precision + _DAMPING * (1.0 / noise - precision))
             write(pulls, i, pull + _DAMPING * (value / noise - pull))
 

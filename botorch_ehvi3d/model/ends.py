@@ -36,7 +36,8 @@ class End(NamedTuple):
 
 def known_ends(y: NDArray, output: Output) -> list[End]:
     """Those that are declared, and the limit at which a violation is clipped."""
-    ends, rounding = [], rounding_of(y)
+    ends = []
+    rounding = rounding_of(y)
     for side in (-1.0, 1.0):
         is_declared = not math.isnan(bound := output.bound(side))
         value = bound if is_declared else side * (side * y).max()
@@ -100,7 +101,8 @@ def tie_cost(y: NDArray) -> float:
 
     That is the least gap between two, or as much as the ties between the ends need.
     """
-    levels, span = np.unique(y), np.ptp(y)
+    levels = np.unique(y)
+    span = np.ptp(y)
     gaps = np.diff(levels)
     width = max(gaps[gaps > rounding_of(y)].min(), _repeats(y) * span / len(gaps))
     return -math.log(min(width, span / len(y)))

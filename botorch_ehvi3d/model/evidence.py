@@ -108,8 +108,12 @@ class Evidence:
         marks = [X[:, columns] + 0.5 for columns in inputs.effects]
         self._effects = np.reshape([x @ x.T for x in marks], (-1, len(X), len(X)))
         X = X[:, : len(inputs.owners)]
-        self._X, self._inputs, self._costs, self._noise = X, inputs, costs, noise
-        self._owners, self._prior = inputs.owners, prior
+        self._X = X
+        self._inputs = inputs
+        self._costs = costs
+        self._noise = noise
+        self._owners = inputs.owners
+        self._prior = prior
         self._first_columns = np.unique(self._owners, return_index=True)[1]
         ordered = X[:, : inputs.num_ordered]
         self._trend_gram = SLOPE_VARIANCE * ordered @ ordered.T.copy()
@@ -119,10 +123,8 @@ class Evidence:
         self._compiled = None
         if len(X) <= MAX_ROWS and is_compiling_on():
             rows = np.empty((2, len(X)))
-            rows[0], rows[1] = (
-                noise.is_inferred,
-                0.0 if noise.known is None else noise.known,
-            )
+            rows[0] = noise.is_inferred
+            rows[1] = 0.0 if noise.known is None else noise.known
             arrays = X, targets, costs, rows, self._effects, np.array(prior[:4])
             self._compiled = CompiledEvidence(
                 tuple(map(as_array, arrays)),
@@ -154,7 +156,8 @@ class Evidence:
 
     def slopes(self, fit: Fit) -> NDArray:
         """The posterior mean of the trend's slope along each column."""
-        slopes, d = np.zeros(self._inputs.num_columns), self._inputs.num_ordered
+        slopes = np.zeros(self._inputs.num_columns)
+        d = self._inputs.num_ordered
         if fit.family.has_trend:
             parts = self._factorize_plainly(
                 fit.hyperparameters.as_vector(), fit.family
@@ -190,7 +193,9 @@ class Evidence:
                 step /= 3
             else:
                 break
-            gain, fit, parts = fit.loss - trial.loss, trial, trial_parts
+            gain = fit.loss - trial.loss
+            fit = trial
+            parts = trial_parts
             if fit.loss - _PATIENCE * gain > to_beat:
                 break
         return fit
@@ -240,7 +245,8 @@ class Evidence:
     def _factorize_plainly(
         self, vector: NDArray, family: Family
     ) -> tuple[Fit, _Factorization]:
-        n, prior = len(self._X), self._prior
+        n = len(self._X)
+        prior = self._prior
         vector = np.minimum(np.maximum(vector, prior.lower), prior.upper)
         if self._noise.known is None:
             vector[-1] = prior.mean[-1]
@@ -250,7 +256,8 @@ class Evidence:
         if failed:
             raise NotDefiniteError
         whitened = lapack.dtrtrs(factor, self._columns, lower=True)[0]
-        ones, whitened = whitened[:, :1], whitened[:, 1:]
+        ones = whitened[:, :1]
+        whitened = whitened[:, 1:]
         constants = (ones.T @ whitened)[0] / (ones.T @ ones)[0]
         whitened -= ones * constants
         # One pseudo-observation of unit variance keeps a constant output proper.
@@ -272,16 +279,19 @@ class Evidence:
         if self._compiled is not None:
             return self._compiled.derivatives(parts, fit.variance)
         scaled, decay, factor, whitened = parts
-        values, (n, d) = fit.hyperparameters, scaled.shape
+        values = fit.hyperparameters
+        n, d = scaled.shape
         whitened = whitened / math.sqrt(fit.variance)
         alpha = lapack.dtrtrs(factor, whitened, lower=True, trans=1)[0]
         # `dpotri` fills one triangle, which counts twice, but for the diagonal.
         inverse = lapack.dpotri(factor, lower=True)[0].T
-        diagonal, squares = inverse.diagonal().copy(), scaled**2
+        diagonal = inverse.diagonal().copy()
+        squares = scaled**2
 
         # Per hyperparameter, with G the slope of the Gram matrix by it, `pushed` gets
         # G alpha and `traces` half the trace of G times the inverse.
-        pushed, traces = [], []
+        pushed = []
+        traces = []
         for log_effect, alike in zip(values.log_effects, self._effects, strict=True):
             effect = math.exp(log_effect)
             pushed.append(effect * (alike @ alpha))
@@ -303,7 +313,8 @@ class Evidence:
         solved = lapack.dtrtrs(
             factor, np.column_stack([by_input, *pushed]), lower=True
         )[0]
-        along, information = whitened @ solved, solved.T @ solved
+        along = whitened @ solved
+        information = solved.T @ solved
         if self._solves_variance:
             information -= along[:, None] * along / n
         gradient = np.append(np.add.reduceat(own, self._first_columns), traces)

@@ -59,13 +59,15 @@ class CompiledEvidence(NamedTuple):
         self, vector: NDArray, smoothness: float, has_trend: bool
     ) -> tuple[tuple[float, int, float, float], tuple]:
         """The loss, version, constant and variance; and the work, led by the vector."""
-        (n, d), versions = self.arrays[0].shape, self.arrays[1].shape[1]
+        n, d = self.arrays[0].shape
+        versions = self.arrays[1].shape[1]
         # The Gram matrix, the decay, the inverse, and then rows of one value per point.
         rows = 3 * n + 2 * d + 2 * len(vector) + 3
         room = room_for(rows, blocks(n) + blocks(max(n, 1 + versions)))
         parts = vector.copy(), room, room.reshape(rows, -1)
         trend = self.slope_variance * has_trend, self.num_ordered
-        is_rbf, noise = smoothness == math.inf, self[4:]
+        is_rbf = smoothness == math.inf
+        noise = self[4:]
         result = _factorize(self.arrays, self.owners, noise, is_rbf, trend, *parts)
         if math.isnan(result[0]):
             raise NotDefiniteError
@@ -73,7 +75,8 @@ class CompiledEvidence(NamedTuple):
 
     def derivatives(self, parts: tuple, variance: float) -> tuple[NDArray, NDArray]:
         size = len(parts[0])
-        gradient, curvature = np.zeros(size), np.empty((size, size))
+        gradient = np.zeros(size)
+        curvature = np.empty((size, size))
         _derivatives(
             self.arrays, self.owners, self[4:], variance, parts, gradient, curvature
         )
@@ -90,11 +93,14 @@ def eliminate(table: Table, flat: NDArray, first: int, n: int, length: int) -> N
         start = max(first, i // WIDTH)
         for block in range(start, length, 2):
             other = min(block + 1, length - 1)
-            a, b = table[i, block], table[i, other]
+            a = table[i, block]
+            b = table[i, other]
             for k in range(i):
                 weight = -flat[k, i]
-                a, b = fma(weight, table[k, block], a), fma(weight, table[k, other], b)
-            table[i, block], table[i, other] = a, b
+                a = fma(weight, table[k, block], a)
+                b = fma(weight, table[k, other], b)
+            table[i, block] = a
+            table[i, other] = b
         scale = 1 / (flat[i, i] if first else math.sqrt(flat[i, i]))
         for block in range(start, length):
             table[i, block] *= scale
@@ -112,11 +118,16 @@ def _factorize(
     flat: NDArray,
 ) -> tuple[float, int, float, float]:
     """Leaves the whitened residuals in the last row, and scaled points in row 3n on."""
-    (X, targets, costs, marks, effects, prior), table = arrays, as_table(room)
+    X, targets, costs, marks, effects, prior = arrays
+    table = as_table(room)
     least_noise, has_known_noise, solves_variance = noise_rules
-    (n, d), size, length = X.shape, len(vector), blocks(len(X))
-    right, loss = length * WIDTH, 0.0
-    num_inputs, scaled = size - 2 - len(effects), 3 * n
+    n, d = X.shape
+    size = len(vector)
+    length = blocks(len(X))
+    right = length * WIDTH
+    loss = 0.0
+    num_inputs = size - 2 - len(effects)
+    scaled = 3 * n
     for j in range(size):
         vector[j] = min(max(vector[j], prior[2, j]), prior[3, j])
         if j == size - 1 and not has_known_noise:
@@ -129,7 +140,8 @@ def _factorize(
             x = X[i, j] if i < n else 0.0
             flat[scaled + j, i] = x * scale
             flat[scaled + d + j, i] = x * (j < trend[1])
-    noise, precision = math.exp(vector[-2]), math.exp(vector[-1])
+    noise = math.exp(vector[-2])
+    precision = math.exp(vector[-1])
     for i in range(n):
         for block in range(length):
             square = linear = spread(0.0)
@@ -143,8 +155,10 @@ def _factorize(
                 square = smaller(3600.0, 5.0 * square)
                 fall = exp2(-LOG2E * sqrt(square))
                 rough = fall * (1.0 + sqrt(square))
-                gram, decay = rough + fall * square * (1 / 3), rough * (5 / 3)
-            table[i, block], table[n + i, block] = gram + trend[0] * linear, decay
+                gram = rough + fall * square * (1 / 3)
+                decay = rough * (5 / 3)
+            table[i, block] = gram + trend[0] * linear
+            table[n + i, block] = decay
         flat[i, i] += precision * marks[1, i] + max(noise * marks[0, i], least_noise)
         for j in range(len(effects)):
             effect = math.exp(vector[num_inputs + j])
@@ -156,7 +170,10 @@ def _factorize(
 
     best = math.nan, 0, 0.0, 0.0
     for version in range(len(costs)):
-        along, ones, squares, column = 0.0, 0.0, 1.0, right + 1 + version
+        along = 0.0
+        ones = 0.0
+        squares = 1.0
+        column = right + 1 + version
         for i in range(n):
             along += flat[i, right] * flat[i, column]
             ones += flat[i, right] * flat[i, right]
@@ -189,12 +206,21 @@ def _derivatives(
     (trace(G Gram^-1) - alpha' G alpha) / 2, and the information is half the products of
     the L^-1 G alpha. A log lengthscale's G is the decay times the squared gap.
     """
-    (vector, room, flat), (_, has_known_noise, solves_variance) = parts, noise_rules
-    (X, _, _, marks, effects, prior), table = arrays, as_table(room)
-    (n, d), size, length = X.shape, len(vector), blocks(len(X))
-    right, num_inputs, scaled = length * WIDTH, size - 2 - len(effects), 3 * n
-    pushed, solved = scaled + 2 * d, scaled + 2 * d + size
-    alpha, whitened, scale = solved + size, len(flat) - 1, 1 / math.sqrt(variance)
+    vector, room, flat = parts
+    _, has_known_noise, solves_variance = noise_rules
+    X, _, _, marks, effects, prior = arrays
+    table = as_table(room)
+    n, d = X.shape
+    size = len(vector)
+    length = blocks(len(X))
+    right = length * WIDTH
+    num_inputs = size - 2 - len(effects)
+    scaled = 3 * n
+    pushed = scaled + 2 * d
+    solved = scaled + 2 * d + size
+    alpha = solved + size
+    whitened = len(flat) - 1
+    scale = 1 / math.sqrt(variance)
     for i in range(n):
         for k in range(right):
             flat[i, right + k] = k == i
@@ -210,7 +236,8 @@ def _derivatives(
             table[pushed + j, block] = spread(0.0)
     for block in range(length):
         for j in range(d):
-            push, trace = table[pushed + owners[j], block], spread(0.0)
+            push = table[pushed + owners[j], block]
+            trace = spread(0.0)
             for i in range(n):
                 gap = table[scaled + j, block] - flat[scaled + j, i]
                 slope = gap * gap * table[n + i, block]
@@ -219,10 +246,8 @@ def _derivatives(
             table[pushed + owners[j], block] = push
             gradient[owners[j]] += 0.5 * add_up(trace)
     for j in range(num_inputs, size):
-        factor, row = (
-            math.exp(vector[j]),
-            (j - size + 2) if j >= size - 2 else 2 + j - num_inputs,
-        )
+        factor = math.exp(vector[j])
+        row = (j - size + 2) if j >= size - 2 else 2 + j - num_inputs
         for i in range(n):
             for k in range(n * (row > 1)):
                 slope_of_pair = factor * effects[row - 2, i, k]
@@ -241,8 +266,10 @@ def _derivatives(
                 total = fma(table[i, length + block], table[pushed + j, block], total)
             residual = scale * flat[whitened, i]
             value = add_up(total) - residual * (has_known_noise and j == size - 1)
-            flat[solved + j, i], along = value, along + value * residual
-        flat[pushed + j, 0], precision = along, 1 / (prior[1, j] * prior[1, j])
+            flat[solved + j, i] = value
+            along = along + value * residual
+        flat[pushed + j, 0] = along
+        precision = 1 / (prior[1, j] * prior[1, j])
         gradient[j] += precision * (vector[j] - prior[0, j]) - 0.5 * along
         for k in range(j + 1):
             total = spread(0.0)

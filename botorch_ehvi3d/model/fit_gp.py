@@ -98,7 +98,8 @@ def fit_gp(
     check_model_size(len(X), X.shape[1], "`X`")
     Y = _as_outputs(Y_table, len(X))
     like = X.new_empty(0, dtype=torch.promote_types(X.dtype, Y.dtype))
-    X, Y = X.cpu().double(), Y.cpu().double()
+    X = X.cpu().double()
+    Y = Y.cpu().double()
     box = _span(X)
     if bounds is not None:
         box = as_bounds(bounds, "bounds", X.shape[1], names=input_names)

@@ -36,8 +36,11 @@ class FormulaModel:
         self, problem: Problem, measured: Belief, X: Tensor, Y: Tensor
     ) -> None:
         """`X` and `Y` are the results in the user's units, which give the scales."""
-        self._problem, self._measured, space = problem, measured, problem.space
-        self._o, self._d = problem.num_outputs, space.d
+        self._problem = problem
+        self._measured = measured
+        space = problem.space
+        self._o = problem.num_outputs
+        self._d = space.d
         extra = range(measured.link.fields.shape[1] - self._o)
         self._size = len(problem.quantities) + len(extra)
         self._columns = torch.tensor(

@@ -67,7 +67,8 @@ def find_penalties(y: NDArray, bad_side: float) -> NDArray:
         bad_side: 1 if large values are bad, -1 if small ones are.
     """
     badness = (bad_side * y).clip(min=-LARGEST_VALUE)
-    levels, limit = np.unique(badness[badness <= LARGEST_VALUE]), LARGEST_VALUE
+    levels = np.unique(badness[badness <= LARGEST_VALUE])
+    limit = LARGEST_VALUE
     while len(levels) > 2:
         distances = levels - levels[0]
         near = distances[-1] / _FARTHEST
@@ -96,7 +97,8 @@ def _find_fillers(y: NDArray, is_broken: NDArray | bool) -> NDArray:
     """Where one value, such as 0, stands in just the rows that break another limit."""
     is_measured = ~np.isnan(y)
     is_filler = is_measured & is_broken
-    suspects, rest = y[is_filler], y[is_measured & ~is_filler]
+    suspects = y[is_filler]
+    rest = y[is_measured & ~is_filler]
     if len(suspects) < 2 or len(rest) < 2 or np.ptp(suspects) or suspects[0] in rest:
         return np.zeros(len(y), dtype=bool)
     return is_filler & (not is_stepped(np.append(rest, [-np.inf, np.inf])))
@@ -149,7 +151,8 @@ def suspect_glitch(gp: OutputGP) -> Suspect | None:
 
 def _surprises(left_out: LeftOut, residuals: NDArray) -> NDArray:
     """The log likelihood that each value costs, partly by inflating the variance."""
-    n, (errors, variances) = len(residuals), left_out
+    n = len(residuals)
+    errors, variances = left_out
     shares = errors**2 / variances / max(residuals @ (errors / variances), 1e-300)
     rest = (1 - shares).clip(1e-12)
     return 0.5 * (np.log(2 * math.pi * variances * rest) - (n - 1) * np.log(rest))
@@ -161,8 +164,10 @@ def _is_alone(X: NDArray) -> NDArray:
     In some input, they are farther from all others than those are from each other.
     """
     ordered = np.sort(X, axis=0)
-    (least, low), (high, most) = ordered[:2], ordered[-2:]
-    is_low, is_high = low - least > most - low, most - high > high - least
+    least, low = ordered[:2]
+    high, most = ordered[-2:]
+    is_low = low - least > most - low
+    is_high = most - high > high - least
     return ((is_low & (least == X)) | (is_high & (most == X))).any(1)
 
 

@@ -74,7 +74,8 @@ def list_versions(
         reachable: Values that no warp may rule out.
         eps: The precision in which the model will be kept.
     """
-    versions, bad_side = [plain_version(y)], output.bad_side
+    versions = [plain_version(y)]
+    bad_side = output.bad_side
     for sign, hurdle in ((bad_side, _HURDLE), (-bad_side, HIGH_HURDLE)):
         turned = sign * y
         end = turned.min()
@@ -128,7 +129,8 @@ def _warped(
     y: NDArray, sign: float, floor: float, hurdle: float, eps: float
 ) -> Version:
     turned = sign * y
-    logs, is_apart = np.log(turned - floor), turned - turned.min() > rounding_of(y, eps)
+    logs = np.log(turned - floor)
+    is_apart = turned - turned.min() > rounding_of(y, eps)
     # Values that tie at the end would all gain from a floor close by, whatever the fit.
     # They count as an average value does.
     return _version(
@@ -156,7 +158,8 @@ def _has_tail(values: NDArray, end: float) -> bool:
 
 
 def _version(latent: NDArray, sign: float, offset: float, cost: float) -> Version:
-    mean, std = latent.mean(), latent.std(ddof=1) if len(latent) > 1 else 0.0
+    mean = latent.mean()
+    std = latent.std(ddof=1) if len(latent) > 1 else 0.0
     if std < max(_LEAST_STD, rounding_of(latent)):
         # Standardising would blow the rounding errors of a constant up into data.
         latent = np.full_like(latent, mean)

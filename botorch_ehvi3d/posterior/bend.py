@@ -30,7 +30,8 @@ class BentPosterior(TransformedPosterior):
     @classmethod
     def of_list(cls, posteriors: Sequence[Any]) -> Self:
         """From those of single outputs, which are bent or Gaussian."""
-        normals, fields = [], []
+        normals = []
+        fields = []
         for posterior in posteriors:
             is_bent = isinstance(posterior, cls)
             normals.append((posterior.latent if is_bent else posterior).distribution)

@@ -96,8 +96,12 @@ def _predict(
     moments: NDArray,
 ) -> None:
     kernels, columns, prior, points, weights, factor, whitened = gps
-    table, size, depth = as_table(room), max(q, 1), 2 + kernels.shape[1]
-    (o, count, d), n, base = points.shape, weights.shape[1], 2
+    table = as_table(room)
+    size = max(q, 1)
+    depth = 2 + kernels.shape[1]
+    o, count, d = points.shape
+    n = weights.shape[1]
+    base = 2
     for r in range(o):
         for first in range(0, X.shape[1] // size, WIDTH):
             for t in range(size):
@@ -105,7 +109,8 @@ def _predict(
                     x = read(X[r % len(X), t::size, k], first) - columns[r, 0, k]
                     table[base + t * depth, k] = x * columns[r, 1, k]
             for t in range(size):
-                row, mean = base + t * depth, spread(prior[r, 0])
+                row = base + t * depth
+                mean = spread(prior[r, 0])
                 _correlate(kernels[r], points[r], q * (q > 1), table, base, row)
                 for k in range(d):
                     x = table[row, k]
@@ -135,13 +140,18 @@ def _pull_back(
     gps: tuple, q: int, eps: float, room: NDArray, seeds: NDArray, slopes: NDArray
 ) -> None:
     kernels, columns, prior, points, weights, factor, whitened = gps
-    table, size, depth = as_table(room), max(q, 1), 2 + kernels.shape[1]
-    (o, count, d), n, base = points.shape, weights.shape[1], 2
+    table = as_table(room)
+    size = max(q, 1)
+    depth = 2 + kernels.shape[1]
+    o, count, d = points.shape
+    n = weights.shape[1]
+    base = 2
     # The first two rows hold the slopes by the correlations and by the coordinates.
     for r in range(o):
         for first in range(0, slopes.shape[1] // size, WIDTH):
             for t in range(size):
-                row, by_mean = base + t * depth, read(seeds[r, t::size, 0], first)
+                row = base + t * depth
+                by_mean = read(seeds[r, t::size, 0], first)
                 for i in range(count):
                     table[0, i] = spread(0.0)
                 for other in range(q):
@@ -193,15 +203,19 @@ def _correlate(
     factors: NDArray, points: NDArray, q: int, table: Table, base: int, row: int
 ) -> None:
     """Row 0 holds the product of a term's factors so far."""
-    count, depth, start = len(points) + q, 2 + len(factors), 0
+    count = len(points) + q
+    depth = 2 + len(factors)
+    start = 0
     for i in range(count):
         table[row + 1, i] = spread(0.0)
     for f in range(len(factors)):
-        smoothness, share = factors[f, 0], factors[f, 1]
+        smoothness = factors[f, 0]
+        share = factors[f, 1]
         for i in range(count):
             total = spread(0.0)
             for k in range(points.shape[1]):
-                x, y = table[row, k], _coordinate(points, table, base, depth, i, k)
+                x = table[row, k]
+                y = _coordinate(points, table, base, depth, i, k)
                 if smoothness > 0.0:
                     total = fma((x - y) * (x - y), factors[f, 2 + k], total)
                 elif smoothness == CATEGORICAL:
@@ -229,9 +243,13 @@ def _shape(smoothness: float, total: Lanes) -> tuple[Lanes, Lanes]:
         return exp2(total * (-0.5 * LOG2E if smoothness else -LOG2E)), spread(1.0)
     r = sqrt(2 * smoothness * total)
     if smoothness == 0.5:
-        rise, top, bottom = spread(1.0), select(r > 0.0, 1.0, 0.0), larger(r, 1e-300)
+        rise = spread(1.0)
+        top = select(r > 0.0, 1.0, 0.0)
+        bottom = larger(r, 1e-300)
     elif smoothness == 1.5:
-        rise, top, bottom = 1.0 + r, spread(3.0), 1.0 + r
+        rise = 1.0 + r
+        top = spread(3.0)
+        bottom = 1.0 + r
     else:
         rise = bottom = 1.0 + r + r * r * (1 / 3)
         top = (5 / 3) * (1.0 + r)
@@ -256,14 +274,21 @@ def _eliminate(matrix: NDArray, table: Table, row: int, offset: int) -> None:
     for i in range(0, count, 4):
         a = b = c = d = spread(0.0)
         end = min(i + 3, count - 1)
-        first, second = matrix[i], matrix[min(i + 1, end)]
-        third, fourth = matrix[min(i + 2, end)], matrix[end]
+        first = matrix[i]
+        second = matrix[min(i + 1, end)]
+        third = matrix[min(i + 2, end)]
+        fourth = matrix[end]
         for j in range(n if offset else i):
             w = table[row, j]
-            a, b = fma(first[j], w, a), fma(second[j], w, b)
-            c, d = fma(third[j], w, c), fma(fourth[j], w, d)
+            a = fma(first[j], w, a)
+            b = fma(second[j], w, b)
+            c = fma(third[j], w, c)
+            d = fma(fourth[j], w, d)
         for k in range(i, end + 1):
-            value, a, b, c = table[row, offset + k] - a, b, c, d
+            value = table[row, offset + k] - a
+            a = b
+            b = c
+            c = d
             if offset == 0:
                 for j in range(i, k):
                     value -= matrix[k, j] * table[row, j]
@@ -285,8 +310,10 @@ def _eliminate_back(matrix: NDArray, table: Table, offset: int) -> None:
                     value -= matrix[j, k] * table[0, j]
                 value = table[0, k] = value * (1.0 / matrix[k, k])
             a, b, c, d = -value, a, b, c
-        first, second = matrix[i], matrix[min(i + 1, end)]
-        third, fourth = matrix[min(i + 2, end)], matrix[end]
+        first = matrix[i]
+        second = matrix[min(i + 1, end)]
+        third = matrix[min(i + 2, end)]
+        fourth = matrix[end]
         for j in range(n if offset else i):
             rest = fma(third[j], c, fma(fourth[j], d, table[0, j]))
             table[0, j] = fma(first[j], a, fma(second[j], b, rest))

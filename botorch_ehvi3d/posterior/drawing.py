@@ -38,7 +38,8 @@ from botorch_ehvi3d.posterior.tracking import Belief
 
 # Ensembles with up to this many combinations of members are not sampled. If the members
 # have unequal weights, they share out the second number of draws.
-_MAX_COMBINATIONS, _WEIGHTED_DRAWS = 512, 2048
+_MAX_COMBINATIONS = 512
+_WEIGHTED_DRAWS = 2048
 
 
 class Drawer(Protocol):

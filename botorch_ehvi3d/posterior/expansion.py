@@ -39,7 +39,8 @@ def split_expansion(model: Any) -> tuple[Encoder, Model] | None:
     ]
     if not places or "posterior" in vars(model):
         return None
-    head, tail = copy.deepcopy(steps[: places[-1] + 1]), steps[places[-1] + 1 :]
+    head = copy.deepcopy(steps[: places[-1] + 1])
+    tail = steps[places[-1] + 1 :]
     return _chained(head), with_child(
         model, "input_transform", _chained(tail) if tail else None
     )

@@ -52,7 +52,8 @@ class FactorizedGPs:
     """Outputs with the same kernel and data size, in one batched product."""
 
     def __init__(self, kernel: Kernel, gp: GPTensors) -> None:
-        self._kernel, self.gp = kernel, gp
+        self._kernel = kernel
+        self.gp = gp
         gram = kernel(gp.inputs, gp.inputs)
         self.is_correlation = getattr(kernel, "is_correlation", True)
         gram.diagonal(dim1=1, dim2=2).copy_(self._own(gp.inputs) + gp.noise)
@@ -79,7 +80,8 @@ class FactorizedGPs:
         Those are `o x c x q` within each run of `q` points, unless `q` is 0, and
         `o x c x p` with any `anchors`.
         """
-        gp, prior_variance = self.gp, self.gp.prior_std.square().unsqueeze(2)
+        gp = self.gp
+        prior_variance = self.gp.prior_std.square().unsqueeze(2)
         scaled = (X - gp.shift) * gp.scale
         to_data = self._kernel(scaled, gp.inputs)
         mean = torch.bmm(to_data, self._weights)
@@ -117,7 +119,8 @@ class FactorizedGPs:
         ]
         kernel = np.empty((o, len(factors), 2 + d))
         for i, (smoothness, share, weights) in enumerate(factors):
-            kernel[:, i, 0], kernel[:, i, 1] = smoothness, as_array(share)
+            kernel[:, i, 0] = smoothness
+            kernel[:, i, 1] = as_array(share)
             kernel[:, i, 2:] = as_array(weights)
         columns = torch.cat([gp.shift, gp.scale, gp.slopes.mT], 1)
         prior = torch.cat([gp.prior_mean, gp.prior_std.square()], 1)

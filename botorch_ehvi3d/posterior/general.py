@@ -54,7 +54,8 @@ class GeneralSolver:
     """A `Solver` that asks the model every time."""
 
     def __init__(self, model: Model, transform: PosteriorTransform | None) -> None:
-        self._model, self._transform = model, transform
+        self._model = model
+        self._transform = transform
 
     # BoTorch's `Posterior` declares no mean or variance, though its subclasses do.
     def any_posterior(self, X: Tensor) -> Any:
@@ -107,7 +108,8 @@ class GeneralSolver:
     def _cross_moments(
         self, anchors: Tensor, X: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        q, anchors = X.shape[-2], anchors.to(X).expand(*X.shape[:-2], *anchors.shape)
+        q = X.shape[-2]
+        anchors = anchors.to(X).expand(*X.shape[:-2], *anchors.shape)
         mean, covariance = self.joint(torch.cat([X, anchors], dim=-2))
         return mean[..., :q], covariance[..., :q, :q], covariance[..., :q, q:]
 

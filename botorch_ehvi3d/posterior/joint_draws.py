@@ -17,7 +17,8 @@ from botorch_ehvi3d.posterior.sampling import variances
 
 # A correlation matrix without a Cholesky factor, as that of repeated points may be, is
 # mixed with the identity: first by a trace, and then by this many times more.
-_TRACE_POWER, _GROWTH = 0.75, 8.0
+_TRACE_POWER = 0.75
+_GROWTH = 8.0
 
 
 class JointDraws(NamedTuple):
@@ -49,9 +50,12 @@ class JointDraws(NamedTuple):
         return draws, correlation + is_known
 
     def compiled(self, _: bool, mean: NDArray, covariance: NDArray) -> Linearization:
-        normals, q = as_array(self.normals), covariance.shape[3]
+        normals = as_array(self.normals)
+        q = covariance.shape[3]
         flat = covariance.reshape(-1, q, q)
-        root, correlation, mixes = np.zeros_like(flat), flat.copy(), np.empty(len(flat))
+        root = np.zeros_like(flat)
+        correlation = flat.copy()
+        mixes = np.empty(len(flat))
         std = np.sqrt(np.abs(flat.diagonal(0, 1, 2))).copy()
         _factorize(std, self._trace, correlation, root, mixes)
         draws = (std[..., None] * root).reshape(covariance.shape)[:, None] @ normals
@@ -76,7 +80,9 @@ def _factorize(
 ) -> None:
     """Turns each covariance `matrix` into correlations, and finds their root."""
     for b in range(len(std)):
-        i, mix, q = 0, trace, std.shape[1]
+        i = 0
+        mix = trace
+        q = std.shape[1]
         for j in range(q):
             for k in range(q):
                 scale = std[b, j] * std[b, k]
@@ -90,9 +96,11 @@ def _factorize(
                 root[b, i, j] = value / root[b, j, j]
                 rest -= root[b, i, j] * root[b, i, j]
             if rest > 0.0 or mix == 1.0:
-                root[b, i, i], i = math.sqrt(rest), i + 1
+                root[b, i, i] = math.sqrt(rest)
+                i = i + 1
             else:
-                i, mix = 0, min(_GROWTH * mix, 1.0)
+                i = 0
+                mix = min(_GROWTH * mix, 1.0)
         mixes[b] = mix
 
 

@@ -10,7 +10,10 @@ from torch import Tensor
 
 # A kernel is known by its Matern smoothness, of which the RBF is the limit. The last
 # two are no Matern kernels, and have no slope.
-RBF, MATERN, CATEGORICAL, LINEAR = math.inf, 2.5, 0.0, -1.0
+RBF = math.inf
+MATERN = 2.5
+CATEGORICAL = 0.0
+LINEAR = -1.0
 
 # Each term's share of the variance, with the smoothness of each of its factors and the
 # factor's weights on the `d` columns. All broadcast over the outputs.
@@ -56,14 +59,16 @@ class Factor(NamedTuple):
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         scale = for_each_batch(self.scale, a)
-        a, b = a.index_select(2, self.columns), b.index_select(2, self.columns)
+        a = a.index_select(2, self.columns)
+        b = b.index_select(2, self.columns)
         if self.kernel is None:
             differs = a.unsqueeze(2) != b.unsqueeze(1)
             return (differs * scale.unsqueeze(1)).mean(3).neg_().exp_()
         return self.kernel(a * scale, b * scale)
 
     def as_weights(self, d: int) -> tuple[float, Tensor]:
-        scale, kernel = self.scale[:, 0], self.kernel
+        scale = self.scale[:, 0]
+        kernel = self.kernel
         weights = scale / len(self.columns) if kernel is None else scale.square()
         weights = scale.new_zeros(len(scale), d).index_add_(1, self.columns, weights)
         return CATEGORICAL if kernel is None else kernel.smoothness, weights
@@ -128,7 +133,8 @@ class WithMainEffects:
     weights: Tensor
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        values, marks = Stationary(self.smoothness)(a, b), a.detach() * self.weights
+        values = Stationary(self.smoothness)(a, b)
+        marks = a.detach() * self.weights
         return torch.baddbmm(values, marks, b.detach().mT, beta=self.share)
 
     def as_terms(self, d: int) -> Terms:

@@ -120,10 +120,12 @@ class FittedModelList(ModelListGP):
                 f"`X` has {len(inputs)} entries and `Y` has {Y.shape[-1]} columns. "
                 f"Pass one of each for the model's {self.num_outputs} outputs."
             )
-        noise, members = kwargs.pop("noise", None), []
+        noise = kwargs.pop("noise", None)
+        members = []
         model: Any
         for j, (model, points) in enumerate(zip(self.models, inputs, strict=True)):
-            y, variance = Y[..., j : j + 1], None
+            y = Y[..., j : j + 1]
+            variance = None
             if noise is not None:
                 variance = noise[..., j : j + 1].expand_as(y)
                 variance = model.outcome_transform(y, variance, X=points)[1]

@@ -55,7 +55,8 @@ def _design(model: Model) -> tuple | None:
     """
     facts: list[object] = []
     for path, module in model.named_modules():
-        kind, own = type(module), vars(module)
+        kind = type(module)
+        own = vars(module)
         if module._forward_hooks or module._forward_pre_hooks:
             return None
         facts += path, kind, *(getattr(kind, name, None) for name in _METHODS)
@@ -84,7 +85,8 @@ def _agrees(solver: FastSolver, model: Model) -> bool:
     if true_mean.shape != mean.shape:
         return False
     # Both sides lose digits to the Gram matrix's condition number.
-    eps, scale = torch.finfo(X.dtype).eps, solver.prior_std
+    eps = torch.finfo(X.dtype).eps
+    scale = solver.prior_std
     tolerance = eps**0.4 + (100 * eps * solver.sensitivity).clamp_max(0.01)
     return bool(
         ((mean - true_mean).abs() <= tolerance * scale + 8 * eps * mean.abs()).all()

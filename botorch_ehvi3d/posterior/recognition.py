@@ -91,7 +91,8 @@ def _read(model: Any) -> Part:
     is_ensemble = type(model) in _ENSEMBLES
     if not is_ensemble and (type(model) not in _SINGLE or model.batch_shape):
         raise UnknownPartError
-    mean, likelihood = model.mean_module, model.likelihood
+    mean = model.mean_module
+    likelihood = model.likelihood
     outcome = getattr(model, "outcome_transform", None)
     if (
         model.train_targets.numel() == 0
@@ -116,7 +117,8 @@ def _read(model: Any) -> Part:
     centre = inputs.mean(1, keepdim=True)
     if not getattr(kernel, "is_correlation", True):
         centre = torch.zeros_like(centre)
-    prior_mean, prior_std = mean(centre).expand(o, 1), variance.sqrt()
+    prior_mean = mean(centre).expand(o, 1)
+    prior_std = variance.sqrt()
     # `o x d x 2`: the prior mean's coefficients of the inputs, and of their squares.
     slopes = torch.zeros_like(lengthscale).expand(o, 2, d).mT
     if type(mean) is Trend:
@@ -126,8 +128,10 @@ def _read(model: Any) -> Part:
         ).mT
     targets = (model.train_targets.expand(o, n) - mean(inputs)) / prior_std
     if outcome is not None:
-        location, unit = outcome.means.reshape(-1, 1), outcome.stdvs.reshape(-1, 1)
-        prior_mean, prior_std = location + unit * prior_mean, unit * prior_std
+        location = outcome.means.reshape(-1, 1)
+        unit = outcome.stdvs.reshape(-1, 1)
+        prior_mean = location + unit * prior_mean
+        prior_std = unit * prior_std
         slopes = unit.unsqueeze(-1) * slopes
     gp = GPTensors(
         shift=offset + width * centre,
@@ -168,7 +172,9 @@ def _read_on_columns(module: Any, inputs: Tensor, columns: Tensor) -> _Terms:
 
 
 def _read_terms(module: Any, inputs: Tensor) -> _Terms:
-    (o, _, d), kind, columns = inputs.shape, type(module), module.active_dims
+    o, _, d = inputs.shape
+    kind = type(module)
+    columns = module.active_dims
     if kind in (RBFKernel, MaternKernel, CategoricalKernel):
         columns = torch.arange(d) if columns is None else columns % d
         scale = module.lengthscale.reciprocal().expand(o, 1, len(columns))

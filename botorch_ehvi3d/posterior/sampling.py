@@ -14,7 +14,8 @@ from botorch_ehvi3d.posterior.point_moments import PointMoments
 from botorch_ehvi3d.posterior.solver import Solver
 
 # Draws that are enough to be standardised, and dimensions that are cheap to whiten.
-_LEAST_TO_MATCH, _MOST_TO_WHITEN = 8, 64
+_LEAST_TO_MATCH = 8
+_MOST_TO_WHITEN = 64
 
 
 class Scenarios:
@@ -93,7 +94,8 @@ def _per_output(rows: Tensor, matrices: Tensor) -> Tensor:
 def random_outputs(solver: Solver, points: Tensor, count: int, seed: int) -> Tensor:
     """Draws like `Scenarios.outcomes`, without the time that spreading them takes."""
     mean, covariance = solver.joint(points)
-    shape, generator = (*mean.shape[-2:], count), torch.Generator().manual_seed(seed)
+    shape = (*mean.shape[-2:], count)
+    generator = torch.Generator().manual_seed(seed)
     normals = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
     shifts = symmetric_roots(covariance)[0] @ normals.to(mean)
     return (mean.unsqueeze(-1) + shifts).transpose(-1, -3)

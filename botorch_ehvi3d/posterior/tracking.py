@@ -128,7 +128,8 @@ def read_model(
             # A list's `eval` does not reach a member that alone is in training.
             if member.training and isinstance(member, Model):
                 member.eval()
-        known, rows = training_inputs(model, width), 1
+        known = training_inputs(model, width)
+        rows = 1
         expansion, inner = (may_expand and split_expansion(model)) or (None, model)
         if expansion is not None or (may_expand and _has_several_rows(model)):
             # Without points to ask with, any number but 1 will do.
@@ -168,7 +169,8 @@ class ModelTracker:
     def __init__(
         self, allow_fast: bool, may_expand: bool = False, width: int | None = None
     ) -> None:
-        self._allow_fast, self._options = allow_fast, (may_expand, width)
+        self._allow_fast = allow_fast
+        self._options = (may_expand, width)
         self._last: tuple[tuple, Snapshot, Belief] | None = None
 
     def follow(self, model: Model, transform: PosteriorTransform | None) -> Belief:

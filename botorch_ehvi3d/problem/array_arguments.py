@@ -58,7 +58,8 @@ def from_arrays(bounds: Tensor, num_objectives: int, **options: Any) -> Problem:
         ref_point = as_ref_point(ref_point, m).cpu()
         aims.check_distances(ref_point)
     ends = _read_ends(options.get("objective_bounds"), ref_point, signs, aims)
-    inequalities, equalities = "inequality_constraints", "equality_constraints"
+    inequalities = "inequality_constraints"
+    equalities = "equality_constraints"
     definition = Definition(
         by_position("x", _read_inputs(box, options)),
         by_position("y", goals),
@@ -125,7 +126,8 @@ def _parse_levels(
     for key, values in dims.items():
         j = _as_column(key, name, box.shape[1])
         values = sorted(values) if isinstance(values, set) else values
-        levels, ends = as_float(values, name).detach().cpu().flatten(), box[:, j]
+        levels = as_float(values, name).detach().cpu().flatten()
+        ends = box[:, j]
         # Either of the two may have been through float32.
         slack = ROUNDING * ends.abs()
         if (
@@ -160,10 +162,12 @@ def with_fixed_features(
 ) -> SearchSpace:
     if not fixed_features:
         return space
-    name, values = "fixed_features", {}
+    name = "fixed_features"
+    values = {}
     _check_mapping(fixed_features, name, "{column: value}")
     for key, value in fixed_features.items():
-        j, number = _as_column(key, name, space.d), as_float(value, name).double()
+        j = _as_column(key, name, space.d)
+        number = as_float(value, name).double()
         allowed = space.allowed_value(j, float(number)) if number.numel() == 1 else None
         if allowed is None:
             raise ValueError(

@@ -16,7 +16,8 @@ class Conditions:
     """
 
     def __init__(self, inputs: Mapping[str, Input]) -> None:
-        self._inputs, kinds = inputs, list(inputs.values())
+        self._inputs = inputs
+        kinds = list(inputs.values())
         self._tests = {j: x.condition for j, x in enumerate(kinds) if x.condition}
         self._resting = np.array([x.resting_value for x in kinds])
 

@@ -38,7 +38,8 @@ class Constraints:
     """
 
     def __init__(self, names: Names) -> None:
-        self._names, self._inputs = names, names.inputs
+        self._names = names
+        self._inputs = names.inputs
         self.inequalities: list[list[float]] = []
         self.equalities: list[list[float]] = []
         self.rules: list[Rule] = []
@@ -130,7 +131,8 @@ class Constraints:
 
     def _next_sum(self, terms: dict[str, float], value: float) -> float | None:
         """The least sum above `value` that steps allow, if they are not too fine."""
-        base, gap = Fraction(0), Fraction(0)
+        base = Fraction(0)
+        gap = Fraction(0)
         for name, factor in terms.items():
             if not isinstance(one := self._inputs[name], Stepped):
                 return None

@@ -77,7 +77,8 @@ class Counts:
 
         It works in place, holds what it has changed, and says whether it has.
         """
-        before, least = X.copy(), self._least.numpy()
+        before = X.copy()
+        least = self._least.numpy()
         is_free = (scales > 0) & self._may_go.numpy()
         amounts = np.where((X < 0) | (self._box[1] <= 0).numpy(), -least, least)
         is_trace = is_free & (abs(X) < least)
@@ -89,13 +90,15 @@ class Counts:
         for columns in merit.argsort(1, kind="stable").T[: int(self._may_go.sum())]:
             if not len(rows := np.flatnonzero(missing > 0)):
                 break
-            trial, cells = X[rows], (rows, columns[rows])
+            trial = X[rows]
+            cells = (rows, columns[rows])
             trial[np.arange(len(rows)), cells[1]] = np.where(
                 X[cells] == 0, amounts[cells], 0.0
             )
             after = shortfall(trial)
             helps = (after < missing[rows]) & is_free[cells]
-            X[rows[helps]], missing[rows[helps]] = trial[helps], after[helps]
+            X[rows[helps]] = trial[helps]
+            missing[rows[helps]] = after[helps]
         scales[before != X] = 0.0
         return bool((before != X).any())
 
@@ -103,11 +106,13 @@ class Counts:
         """Per rule, up to `most` points with an unused ingredient for a used one."""
         parts = [X[:0]]
         for columns in self._groups:
-            is_used, among = X[:, columns] != 0, torch.tensor(columns)
+            is_used = X[:, columns] != 0
+            among = torch.tensor(columns)
             pairs = (is_used.unsqueeze(2) & ~is_used.unsqueeze(1)).nonzero()
             if len(pairs) > most:
                 pairs = pairs[torch.randperm(len(pairs), generator=generator)[:most]]
-            swapped, i = X[pairs[:, 0]], torch.arange(len(pairs))
+            swapped = X[pairs[:, 0]]
+            i = torch.arange(len(pairs))
             old, new = among[pairs[:, 1:].T]
             swapped[i, new] = swapped[i, old] * self._sizes[new] / self._sizes[old]
             swapped[i, old] = 0.0

@@ -71,8 +71,10 @@ class Cube:
     """
 
     def __init__(self, named: Mapping[str, Input]) -> None:
-        inputs, self.conditions = list(named.values()), Conditions(named)
-        self.inputs, self.d = inputs, len(inputs)
+        inputs = list(named.values())
+        self.conditions = Conditions(named)
+        self.inputs = inputs
+        self.d = len(inputs)
         self.box = torch.tensor(
             [[x.low, x.high] for x in inputs], dtype=torch.float64
         ).T

@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-OF_ONE, OF_MANY = ("abs", "sqrt", "exp", "log", "log10"), ("min", "max", "count")
+OF_ONE = ("abs", "sqrt", "exp", "log", "log10")
+OF_MANY = ("min", "max", "count")
 _PAIRWISE: dict[str, Callable] = {
     "+": operator.add,
     "*": operator.mul,
@@ -165,7 +166,8 @@ def _evaluate(node: Any, values: Mapping[str, Any], library: Any) -> Any:
     if isinstance(node, Name):
         return values[node.name]
     if isinstance(node, Lookup):
-        x, cuts = values[node.name], np.convolve(node.numbers, [0.5, 0.5])[1:-1]
+        x = values[node.name]
+        cuts = np.convolve(node.numbers, [0.5, 0.5])[1:-1]
         places = cuts.searchsorted(x.detach().numpy() if library is torch else x)
         return library.asarray(np.take(node.values, places))
     if isinstance(node, float | int):

@@ -19,28 +19,36 @@ def find_point(
 
     Each variable counts its input's steps, or else is a share of its range.
     """
-    d, lists = len(inputs), {}
+    d = len(inputs)
+    lists = {}
     base, unit, most = np.array([[x.low, x.high - x.low, 1.0] for x in inputs]).T
     is_whole = np.zeros(d, dtype=bool)
     for j, one in enumerate(inputs):
         if j in pinned:
-            base[j], unit[j] = pinned[j], 0.0
+            base[j] = pinned[j]
+            unit[j] = 0.0
         elif isinstance(one, Listed) and not _is_even(one):
             lists[j] = (one.offered - base[j]) / unit[j]
         elif isinstance(one, Discrete):
-            base[j], unit[j] = one.value(np.zeros(1))[0], one.least_gap
-            most[j], is_whole[j] = one.count - 1, True
-    matrix, rhs = polytope.matrix.numpy(), polytope.rhs.numpy()
+            base[j] = one.value(np.zeros(1))[0]
+            unit[j] = one.least_gap
+            most[j] = one.count - 1
+            is_whole[j] = True
+    matrix = polytope.matrix.numpy()
+    rhs = polytope.rhs.numpy()
     # The solver's tolerances are absolute.
     sizes = np.abs(matrix * unit).max(1) + ROUNDING * np.abs(rhs)
     sizes[sizes == 0] = 1.0
-    own, rhs = matrix * unit / sizes[:, None], (rhs - matrix @ base) / sizes
+    own = matrix * unit / sizes[:, None]
+    rhs = (rhs - matrix @ base) / sizes
     # An uneven list has a binary variable per value. One is set, and gives the input.
-    count, start = sum(map(len, lists.values())), d
+    count = sum(map(len, lists.values()))
+    start = d
     links: Any = sparse.lil_array((2 * len(lists), d + count))
     for i, (j, shares) in enumerate(lists.items()):
         span = slice(start, start := start + len(shares))
-        links[2 * i, span], links[2 * i + 1, span] = 1.0, shares.clip(0, 1)
+        links[2 * i, span] = 1.0
+        links[2 * i + 1, span] = shares.clip(0, 1)
         links[2 * i + 1, j] = -1.0
     sums = np.tile([1.0, 0.0], len(lists))
     result = optimize.milp(

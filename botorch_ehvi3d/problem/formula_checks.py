@@ -13,7 +13,8 @@ def check_in_space(problem: Problem) -> None:
     """At random points and corners, where a division by 0 is likeliest."""
     if not problem.definition.formulas:
         return
-    space, generator = problem.space, Generator().manual_seed(0)
+    space = problem.space
+    generator = Generator().manual_seed(0)
     inner = space.sample(_NUM_PROBES, generator)
     corners = torch.cat([inner.round(), inner[:1] * 0, inner[:1] * 0 + 1])
     X = space.from_unit(torch.cat([inner, space.valid(corners)]))
@@ -30,7 +31,8 @@ def first_fault(problem: Problem, X: Tensor, Y: Tensor) -> tuple[int, str] | Non
     """The first row at which a formula has all that it reads, but no finite value."""
     if not problem.has_formulas:
         return None
-    values, is_fault = problem.compute(X, Y), ~problem.lacks_outputs(Y)
+    values = problem.compute(X, Y)
+    is_fault = ~problem.lacks_outputs(Y)
     is_margin = [name not in problem.named for name in problem.quantities]
     is_fault &= values.isnan() | (values.isinf() & ~torch.tensor(is_margin))
     is_fault[:, problem.output_columns] = False

@@ -175,7 +175,8 @@ class Stepped(Discrete):
     @cached_property
     def _in_whole_numbers(self) -> tuple[float, float, float]:
         """So that three steps of 0.1 are 0.3, as far as floats hold such numbers."""
-        low, step = as_fraction(self.low), as_fraction(self.step)
+        low = as_fraction(self.low)
+        step = as_fraction(self.step)
         unit = math.lcm(low.denominator, step.denominator)
         if unit * Fraction(max(-self.low, self.high, 1.0)) > 2**53:
             return self.low, self.step, 1.0

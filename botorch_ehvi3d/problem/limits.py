@@ -23,7 +23,8 @@ from botorch_ehvi3d.problem.expressions import (
 from botorch_ehvi3d.problem.inputs import Input
 from botorch_ehvi3d.problem.polytope import MEASURING, TOLERANCE
 
-_NEWTON_STEPS, _PROBE = 8, 1e-7
+_NEWTON_STEPS = 8
+_PROBE = 1e-7
 
 # Moves points onto the linear constraints; a scale of 0 holds an entry still.
 Projection = Callable[[Tensor, Tensor], Tensor]
@@ -37,7 +38,8 @@ class Limits:
     """
 
     def __init__(self, rules: Sequence[Rule], inputs: Mapping[str, Input]) -> None:
-        self._rules, self._columns = rules, {name: j for j, name in enumerate(inputs)}
+        self._rules = rules
+        self._columns = {name: j for j, name in enumerate(inputs)}
         self._ends = np.array([[x.low, x.high] for x in inputs.values()]).T
         self._gaps: NDArray | None = None
         self._counted = [x for x in rules if counted_in(x)]
@@ -81,7 +83,8 @@ class Limits:
             X, scales = self.counts.capped(X, scales)
         X = onto_linear(X, scales)
         for _ in range(_NEWTON_STEPS):
-            points, has_moved = X.numpy().copy(), False
+            points = X.numpy().copy()
+            has_moved = False
             if self.counts and is_final:
                 scales = scales.clone()
                 has_moved = self.counts.settle(points, scales.numpy(), self._shortfall)
@@ -142,12 +145,14 @@ class Limits:
         if one.relation == "==":
             is_broken = abs(excess) > size * TOLERANCE / 10
         else:
-            is_broken, excess = excess > 0, excess + size * TOLERANCE * 10
+            is_broken = excess > 0
+            excess = excess + size * TOLERANCE * 10
         if one.relation == "!=" or not len(
             rows := np.flatnonzero(is_broken & np.isfinite(excess))
         ):
             return False
-        points, (lower, upper) = X[rows], self._ends
+        points = X[rows]
+        lower, upper = self._ends
         own = [self._columns[x] for x in names_in(one) if x not in counted_in(one)]
         slopes = self._slopes(one, points, scales[rows], own)
         # An entry on a face of the box cannot help by leaving it.
@@ -164,7 +169,9 @@ class Limits:
 
     def _take_nearest_branch(self, one: Either, X: NDArray, scales: NDArray) -> bool:
         rows = np.flatnonzero(~self._hold([one], X))
-        start, scales, least = X[rows], scales[rows], np.full(len(rows), np.inf)
+        start = X[rows]
+        scales = scales[rows]
+        least = np.full(len(rows), np.inf)
         for rules in one.branches if len(rows) else ():
             points = start.copy()
             for _ in range(_NEWTON_STEPS):
@@ -174,14 +181,17 @@ class Limits:
                 (points - start) / np.where(scales > 0, scales, 1.0)
             ).sum(1)
             is_best = (distance < least) & self._hold(rules, points)
-            X[rows[is_best]], least[is_best] = points[is_best], distance[is_best]
+            X[rows[is_best]] = points[is_best]
+            least[is_best] = distance[is_best]
         return bool(np.isfinite(least).any())
 
     def _slopes(
         self, one: Comparison, X: NDArray, scales: NDArray, columns: list[int]
     ) -> NDArray:
         """Those of the excess, by some columns in units of their `scales`."""
-        slopes, base, moved = np.zeros(X.shape), self._excess(one, X)[0], X.copy()
+        slopes = np.zeros(X.shape)
+        base = self._excess(one, X)[0]
+        moved = X.copy()
         for j in columns:
             moved[:, j] += _PROBE * scales[:, j]
             slopes[:, j] = (
@@ -193,7 +203,8 @@ class Limits:
 
     def _excess(self, one: Comparison, X: NDArray) -> tuple[NDArray, NDArray]:
         """The left side less the right, and their size."""
-        left, right = self._evaluate(one.left, X), self._evaluate(one.right, X)
+        left = self._evaluate(one.left, X)
+        right = self._evaluate(one.right, X)
         size = np.nan_to_num(abs(left) + abs(right), posinf=0.0)
         return left - right + np.zeros(len(X)), size + np.zeros(len(X))
 

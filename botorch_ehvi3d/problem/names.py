@@ -40,7 +40,8 @@ from botorch_ehvi3d.tables.cells import CellError, plain_text
 # A name this like a known one is taken for a misspelling of it.
 _ALIKE = 0.75
 # The limits on a text with its formulas written out.
-_MAX_PARTS, _MAX_CHAIN = 20_000, 30
+_MAX_PARTS = 20_000
+_MAX_CHAIN = 30
 
 
 @contextmanager
@@ -59,7 +60,9 @@ class Names:
         declared: Collection[str],
     ) -> None:
         """`declared` names are outputs for sure, however much they look like others."""
-        self.inputs, self._formulas, self._declared = inputs, formulas, declared
+        self.inputs = inputs
+        self._formulas = formulas
+        self._declared = declared
         self._bound: dict[str, Any] = {}
         self._open: list[str] = []
 

@@ -17,7 +17,8 @@ from botorch_ehvi3d.problem.expressions import (
     Rule,
 )
 
-MAX_LENGTH, MAX_DEPTH = 4000, 150
+MAX_LENGTH = 4000
+MAX_DEPTH = 150
 _TOKEN = re.compile(
     r"`(?P<quoted>[^`]+)`|(?P<text>'[^']*'|\"[^\"]*\")"
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
@@ -75,7 +76,8 @@ class _Reader:
         if other := token["other"]:
             hint = _HINTS.get(other, _BACKTICKS)
             raise TextError(f"holds {other!r}, which is not arithmetic. {hint}")
-        name, rest = token["name"], token.string[token.end() :].lstrip()
+        name = token["name"]
+        rest = token.string[token.end() :].lstrip()
         if self._follows_a_value:
             is_keyword = name in ("and", "or", "in", "not")
         else:
@@ -119,16 +121,16 @@ class _Reader:
     def _link(
         self, left: ast.expr, right: ast.expr, kind: Any, is_negated: bool, depth: int
     ) -> list[Rule]:
-        first, others = self.expression(left, depth), [right]
+        first = self.expression(left, depth)
+        others = [right]
         if isinstance(kind, ast.In | ast.NotIn):
             is_list = isinstance(right, ast.Tuple | ast.List)
-            others, is_negated = (
-                getattr(right, "elts", []) if is_list else others,
-                is_negated != isinstance(kind, ast.NotIn),
-            )
+            others = getattr(right, "elts", []) if is_list else others
+            is_negated = is_negated != isinstance(kind, ast.NotIn)
             if not others:
                 raise TextError("has an empty list. Put at least one value in it.")
-        relation, parts = _RELATIONS.get(type(kind), "=="), list[list[Rule]]()
+        relation = _RELATIONS.get(type(kind), "==")
+        parts = list[list[Rule]]()
         for other in (self.expression(x, depth) for x in others):
             one = Comparison(first, relation, other)
             if ">" in relation:
@@ -147,20 +149,21 @@ class _Reader:
         ):
             return Holds(tuple(self.rules(node, False, depth + 1)))
         if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
-            owner, attribute = self._leaf(node.value.id), self._leaf(node.attr)
+            owner = self._leaf(node.value.id)
+            attribute = self._leaf(node.attr)
             if isinstance(owner, Name) and isinstance(attribute, Name):
                 return Name(owner.name, attribute.name)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             return self._sum(node, depth)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
-            function, parts = (
-                "-" if isinstance(node.op, ast.USub) else "+",
-                [node.operand],
-            )
+            function = "-" if isinstance(node.op, ast.USub) else "+"
+            parts = [node.operand]
         elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-            function, parts = _OPERATORS[type(node.op)], [node.left, node.right]
+            function = _OPERATORS[type(node.op)]
+            parts = [node.left, node.right]
         elif isinstance(node, ast.Call) and node.args and not node.keywords:
-            function, parts = getattr(node.func, "id", ""), node.args
+            function = getattr(node.func, "id", "")
+            parts = node.args
             if function not in (OF_MANY if len(parts) > 1 else OF_ONE + OF_MANY):
                 _refuse_as_no_arithmetic()
         else:

@@ -67,7 +67,9 @@ class Polytope:
         rows = box.new_tensor([*inequalities, *equalities])
         sizes = rows[:, :-1].abs() @ box.abs().amax(0)
         rows = rows / sizes.where(sizes > 0, 1.0).unsqueeze(1)
-        self._box, self.matrix, self.rhs = box, rows[:, :-1], rows[:, -1]
+        self._box = box
+        self.matrix = rows[:, :-1]
+        self.rhs = rows[:, -1]
         self.is_equality = torch.arange(len(rows)) >= len(inequalities)
         self.involves = self.matrix.any(0)
         self._rounding = torch.zeros_like(self.rhs)
@@ -77,7 +79,8 @@ class Polytope:
 
     def loosened(self, gaps: Tensor) -> Self:
         """In which an equation holds to half the least step of its inputs."""
-        twin, steps = copy.copy(self), self.matrix.abs() * gaps
+        twin = copy.copy(self)
+        steps = self.matrix.abs() * gaps
         least = steps.where(self.matrix != 0, torch.inf).amin(1).nan_to_num(posinf=0.0)
         twin._rounding = least / 2 * self.is_equality
         return twin
@@ -125,11 +128,13 @@ class Polytope:
                 # Rows of equal length, or the inverse would drop the short ones.
                 lengths = (rows.square() * weights.unsqueeze(1)).sum(2).sqrt()
                 lengths = lengths.where(lengths > 0, 1.0)
-                rows, missing = rows / lengths.unsqueeze(2), missing / lengths
+                rows = rows / lengths.unsqueeze(2)
+                missing = missing / lengths
                 pulls = rows * weights.unsqueeze(1)
                 inverse = torch.linalg.pinv(pulls @ rows.mT, rtol=1e-13, hermitian=True)
                 moved = X + ((missing * is_active).unsqueeze(1) @ inverse @ pulls)[:, 0]
-                last, X = X, moved.clamp(*self._box).where(scales > 0, X)
+                last = X
+                X = moved.clamp(*self._box).where(scales > 0, X)
                 weights = weights * (moved == X)
                 if (scales * TOLERANCE >= (X - last).abs()).all():
                     break
@@ -141,13 +146,16 @@ class Polytope:
         That is a Gibbs sampler, which takes points from the faces to all of the inside.
         """
         lower, upper = self._box.numpy()
-        widths, points = (upper - lower) * is_free.any(0).numpy(), X.numpy().copy()
-        is_equality, matrix = self.is_equality.numpy(), self.matrix.numpy()
+        widths = (upper - lower) * is_free.any(0).numpy()
+        points = X.numpy().copy()
+        is_equality = self.is_equality.numpy()
+        matrix = self.matrix.numpy()
         equations = matrix[is_equality] * widths
         moves = (np.eye(len(widths)) - np.linalg.pinv(equations) @ equations).round(
             12
         ) * widths
-        walls, rhs = matrix[~is_equality], self.rhs.numpy()[~is_equality]
+        walls = matrix[~is_equality]
+        rhs = self.rhs.numpy()[~is_equality]
         is_free = is_free.all(1, keepdim=True) | is_free & (len(equations) == 0)
         for j in np.flatnonzero(walls.any(0) & moves.any(1)).tolist() * 2:
             own = np.flatnonzero(move := moves[j])

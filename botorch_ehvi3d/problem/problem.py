@@ -24,7 +24,8 @@ from botorch_ehvi3d.problem.inputs import Input, Listed, Value, Values
 from botorch_ehvi3d.problem.space import SearchSpace
 from botorch_ehvi3d.tables.categories import Category
 
-NO_LIMITS, UNDECLARED = (-math.inf, math.inf), (math.nan, math.nan)
+NO_LIMITS = (-math.inf, math.inf)
+UNDECLARED = (math.nan, math.nan)
 
 
 def sem_column(output: str) -> str:
@@ -139,7 +140,8 @@ class Problem:
 
     def outcomes_with(self, *further: Quantity) -> OutcomeMap:
         """With `further` constrained outputs after the user's."""
-        outputs, goals = [*self.quantities.values(), *further], self.objectives.values()
+        outputs = [*self.quantities.values(), *further]
+        goals = self.objectives.values()
         return OutcomeMap(
             len(outputs),
             range(len(goals)),

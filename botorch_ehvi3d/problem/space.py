@@ -18,7 +18,8 @@ from botorch_ehvi3d.problem.polytope import MEASURING, Polytope
 from botorch_ehvi3d.search.variation import latin_hypercube, uniform
 
 # Random points for each that is wanted, and the most that one search for points wants.
-_OVERSAMPLING, _MANY = 8, 512
+_OVERSAMPLING = 8
+_MANY = 512
 # In a discrete space of up to this size, every point is scored.
 SMALL_SPACE = _OVERSAMPLING * _MANY
 
@@ -59,7 +60,8 @@ class SearchSpace(Cube):
         There an equation holds only as nearly as the inputs' steps allow or, failing
         that, a counted ingredient may have any amount.
         """
-        polytope, limits = self._polytope, self._limits
+        polytope = self._polytope
+        limits = self._limits
         has_equations = bool(polytope and polytope.is_equality.any()) or bool(
             limits and limits.has_equations
         )
@@ -73,10 +75,8 @@ class SearchSpace(Cube):
             (points := self.all_points(SMALL_SPACE)) is not None and len(points)
         ):
             return self
-        twin, gaps = (
-            copy.copy(self),
-            self.gaps.where(self.movable(discrete=True), torch.inf),
-        )
+        twin = copy.copy(self)
+        gaps = self.gaps.where(self.movable(discrete=True), torch.inf)
         twin._polytope = polytope and polytope.loosened(gaps)
         twin._limits = limits and limits.loosened(gaps)
         if len(twin._draw(_MANY, Generator().manual_seed(0))) > found:
@@ -94,7 +94,8 @@ class SearchSpace(Cube):
         return points is None or len(points) == 0
 
     def from_unit(self, unit_X: Tensor) -> Tensor:
-        X, counts = super().from_unit(unit_X), self._limits and self._limits.counts
+        X = super().from_unit(unit_X)
+        counts = self._limits and self._limits.counts
         return (
             counts.without_traces(X).where(self.movable(discrete=False), X)
             if counts
@@ -108,7 +109,8 @@ class SearchSpace(Cube):
         if not self.is_limited:
             return unit_X
         unit_X, is_idle = self.at_rest(unit_X)
-        X, movable = self.relaxed(unit_X), movable & ~is_idle
+        X = self.relaxed(unit_X)
+        movable = movable & ~is_idle
         if self.has_counts:
             X = X.masked_fill(self.from_unit(unit_X).eq(0) & ~movable, 0.0)
         scales = self.scales(X) * movable
@@ -150,7 +152,8 @@ class SearchSpace(Cube):
             turns = (
                 self._coarseness().where(is_stepped, torch.inf) - is_at_rest.double()
             )
-            turns, left = turns.argsort(dim=1, stable=True).argsort(1), count
+            turns = turns.argsort(dim=1, stable=True).argsort(1)
+            left = count
             while left:
                 is_due = turns < count - (left := left // 2)
                 unit_X = self._rounded(unit_X).where(is_due, unit_X)
@@ -201,7 +204,8 @@ class SearchSpace(Cube):
 
     def neighbours(self, unit_X: Tensor, generator: Generator) -> Tensor:
         """Points that differ in one category, step or ingredient: all, or enough."""
-        X, moves = self.from_unit(unit_X), [np.empty((0, 3))]
+        X = self.from_unit(unit_X)
+        moves = [np.empty((0, 3))]
         for j in sorted(self.discrete.keys() - self.pinned.keys()):
             one = self.discrete[j]
             ranks = one.rank(X[:, j].numpy())[:, None] + [-1, 1]
@@ -230,9 +234,9 @@ class SearchSpace(Cube):
         """Every point in the user's units; `None` for a continuum or past `limit`."""
         if len({*self.discrete, *self.pinned}) < self.d:
             return None
-        X, ends = (
-            self.box.new_empty(1, 0),
-            self.from_unit(torch.tensor([[0.0], [1.0]]).to(self.box).expand(2, self.d)),
+        X = self.box.new_empty(1, 0)
+        ends = self.from_unit(
+            torch.tensor([[0.0], [1.0]]).to(self.box).expand(2, self.d)
         )
         for j in range(self.d):
             count = 1 if j in self.pinned else self.discrete[j].count
@@ -258,10 +262,8 @@ class SearchSpace(Cube):
 
     def contains(self, X: Tensor) -> Tensor:
         """Which rows, in the user's units, lie in the space to within rounding."""
-        nearest, is_inside = (
-            super().from_unit(self.to_unit(X).clamp(0, 1)).numpy(),
-            self.meets_limits(X, ROUNDING),
-        )
+        nearest = super().from_unit(self.to_unit(X).clamp(0, 1)).numpy()
+        is_inside = self.meets_limits(X, ROUNDING)
         for one, x, value in zip(self.inputs, X.numpy().T, nearest.T, strict=True):
             is_inside &= torch.from_numpy(abs(x - value) <= one.slack(value))
         return is_inside
@@ -272,7 +274,8 @@ class SearchSpace(Cube):
         A value between two steps does, as the search can come close to it.
         """
         lower, upper = self.to_unit(self.box)
-        unit_X, slack = self.to_unit(X), MEASURING * (upper - lower) + ROUNDING
+        unit_X = self.to_unit(X)
+        slack = MEASURING * (upper - lower) + ROUNDING
         is_inside = ((lower - slack <= unit_X) & (unit_X <= upper + slack)).all(1)
         is_inside &= self.is_offered(X)
         if limits := self._limits:
@@ -301,7 +304,8 @@ class SearchSpace(Cube):
         unit_X, is_found = self.repair(raw)
         is_drawn = self.movable(discrete=True)
         is_inside = is_found & ((unit_X - raw).abs() < ROUNDING**2)[:, is_drawn].all(1)
-        pool, moved = unit_X[is_inside], unit_X[is_found & ~is_inside]
+        pool = unit_X[is_inside]
+        moved = unit_X[is_found & ~is_inside]
         if len(moved) and len(distinct_rows(pool, pool[:0])) < n:
             # Projected points pile up on the faces, so they are drawn toward the
             # middle.

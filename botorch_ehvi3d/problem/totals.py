@@ -73,9 +73,11 @@ class Totals:
             )
         if bool(names_in(rule.left)) == bool(names_in(rule.right)):
             raise TextError(f"does not compare a sum with a number. {_EXAMPLE}")
-        term, bound = rule.left, rule.right
+        term = rule.left
+        bound = rule.right
         if names_in(bound):
-            term, bound = Apply("-", (rule.right,)), Apply("-", (rule.left,))
+            term = Apply("-", (rule.right,))
+            bound = Apply("-", (rule.left,))
         limit = float(evaluate(bound, {}))
         if not np.isfinite(limit):
             raise TextError("has a number that is not finite.")

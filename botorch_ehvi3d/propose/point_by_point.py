@@ -64,7 +64,8 @@ def point_by_point(
                 values = value(space.to_unit(pool))
             # A large pool is scored in full only once.
             pool = pool[shortlist(values, shortlist_size(options.num_left))]
-            x, pool = pool[:1], pool[1:]
+            x = pool[:1]
+            pool = pool[1:]
         options = options.adding(x)
     return options.batch[first:]
 

@@ -75,12 +75,14 @@ def center_of_mass(
     Each cell gives its probability times the improvement at its centre of mass.
     """
     problem = Problem(mean, std, Y, ref_point)
-    m, cells = len(problem.edges), math.prod(map(len, problem.edges))
+    m = len(problem.edges)
+    cells = math.prod(map(len, problem.edges))
     problem.refuse_beyond(2 * cells, _PASS * cells * m * len(problem.mean))
     free = _free_cells(problem).double().unsqueeze(-1)
     values = []
     for mu, sigma in problem.chunks(cells):
-        improvement, weight = free, free.new_ones(())
+        improvement = free
+        weight = free.new_ones(())
         for j, (probability, moment) in enumerate(_cell_moments(problem, mu, sigma)):
             shape = [len(probability) if i == j else 1 for i in range(m)]
             offset = (

@@ -10,7 +10,8 @@ from botorch_ehvi3d._inputs import ArrayLike
 from botorch_ehvi3d.reference.problem import Problem, prune, tails
 
 # The cost of a recursive call, and of an entry for one candidate, in operations.
-_CALL, _ENTRY = 5e5, 10
+_CALL = 5e5
+_ENTRY = 10
 
 
 def delta_hso(
@@ -28,7 +29,8 @@ def delta_hso(
     """
     problem = Problem(mean, std, Y, ref_point)
     n, m = problem.front.shape
-    calls, leaves = math.comb(n + max(m - 2, 0), n), math.comb(n + m - 1, n)
+    calls = math.comb(n + max(m - 2, 0), n)
+    leaves = math.comb(n + m - 1, n)
     problem.refuse_beyond(
         leaves if cached else 0,
         _CALL * min(calls, 1e30) + _ENTRY * min(leaves, 1e30) * len(problem.mean),
@@ -71,7 +73,8 @@ def _recurse(front: Tensor, mean: Tensor, std: Tensor) -> Tensor:
 
 def _from_cache(problem: Problem) -> list[Tensor]:
     # The recursion tree, level by level: each slice's edges and the front it cuts.
-    fronts, levels = [problem.front], []
+    fronts = [problem.front]
+    levels = []
     for j, known in enumerate(problem.edges[:-1]):
         edges = [_lower_edges(front) for front in fronts]
         lower = torch.searchsorted(known, torch.cat(edges))

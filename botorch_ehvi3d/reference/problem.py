@@ -16,7 +16,8 @@ from botorch_ehvi3d._inputs import (
 )
 
 # Numbers held at once, and arithmetic operations in all (some minutes' worth).
-_MAX_NUMBERS, _MAX_OPERATIONS = 2**26, 2e12
+_MAX_NUMBERS = 2**26
+_MAX_OPERATIONS = 2e12
 _NUMBERS_PER_CHUNK = 2**22
 
 

@@ -31,7 +31,8 @@ def monte_carlo(
     each = _CALL + 10 * 2 ** min(n, m / 2 * math.log2(n + 1), 100)
     problem.refuse_beyond(count * m, each * count * len(problem.mean))
     rng = np.random.default_rng(as_count(seed, "seed", minimum=0))
-    normals, front = rng.standard_normal((count, m)), problem.front.numpy()
+    normals = rng.standard_normal((count, m))
+    front = problem.front.numpy()
     estimates = np.zeros((2, len(problem.mean)))
     for i, (mu, sigma) in enumerate(zip(problem.mean, problem.std, strict=True)):
         gains = _improvements(mu.numpy() + sigma.numpy() * normals, front)

@@ -21,8 +21,12 @@ from botorch_ehvi3d.trials.history import History
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NUM_LEVELS, _MOST_NAMES, _MOST_CATEGORIES = 33, 25, 40
-_FRONT, _PICK, _BAND = "tab:blue", "tab:red", "lightsteelblue"
+_NUM_LEVELS = 33
+_MOST_NAMES = 25
+_MOST_CATEGORIES = 40
+_FRONT = "tab:blue"
+_PICK = "tab:red"
+_BAND = "lightsteelblue"
 
 
 def plot_front(history: History, tried: Choices, x: Any, y: Any, ax: Any) -> "Figure":
@@ -34,7 +38,8 @@ def plot_front(history: History, tried: Choices, x: Any, y: Any, ax: Any) -> "Fi
     front = tried.front(problem)
     pick = front.take(recommend(history, front, 1, None))
     for row, column in product(range(k), repeat=2):
-        axes, pair = grid[row, column], (names[column], names[row + 1])
+        axes = grid[row, column]
+        pair = (names[column], names[row + 1])
         if column > row:
             axes.set_axis_off()
             continue
@@ -74,7 +79,8 @@ def plot_front(history: History, tried: Choices, x: Any, y: Any, ax: Any) -> "Fi
 
 
 def _choose_names(problem: Problem, x: Any, y: Any) -> list[str]:
-    known, objectives = list(problem.named), list(problem.objectives)
+    known = list(problem.named)
+    objectives = list(problem.objectives)
     for argument, name in {"x": x, "y": y}.items():
         if name is not None and name not in known:
             raise ValueError(f"`{argument}` is {name!r}. Pass one of {known}.")
@@ -103,7 +109,8 @@ def _draw_pair(
     def points(table: Tensor) -> np.ndarray:
         return table[:, pair].T.numpy()
 
-    mean, size = tried.predicted.mean, 6 if has_room else 3.5
+    mean = tried.predicted.mean
+    size = 6 if has_room else 3.5
     is_feasible = problem.outcomes.is_feasible(mean)
     axes.plot(
         *points(mean[is_feasible]),
@@ -172,7 +179,8 @@ def plot_effects(
     history: History, tried: Choices, predict: Callable[[Tensor], Prediction], ax: Any
 ) -> "Figure":
     """Each input is swept alone, from the recommended setting."""
-    problem, space = history.problem, history.problem.space
+    problem = history.problem
+    space = history.problem.space
     names = [
         x
         for x in problem.named
@@ -196,10 +204,8 @@ def plot_effects(
     shown: dict[str, list[float]] = {name: [] for name in names}
     for panels, j in zip(grid.T, columns, strict=True):
         # An input that is idle there is swept from the best setting where it is not.
-        base, (title, one) = (
-            bases[is_idle[:, j].argmin()],
-            list(problem.inputs.items())[j],
-        )
+        base = bases[is_idle[:, j].argmin()]
+        title, one = list(problem.inputs.items())[j]
         levels = _levels(one, base[j].item())
         X = base.repeat(len(levels), 1).select_scatter(torch.from_numpy(levels), 1, j)
         X = _with_dependants(X, bases, is_idle, problem, title)
@@ -259,7 +265,8 @@ def plot_effects(
 def _limit_view(row: Any, values: list[float]) -> None:
     """A band that is vast far from the data would flatten all the lines of its row."""
     finite = [x for x in values if math.isfinite(x)] or [0.0]
-    low, high = min(finite), max(finite)
+    low = min(finite)
+    high = max(finite)
     for axes in row if low < high else ():
         bottom, top = axes.get_ylim()
         axes.set_ylim(

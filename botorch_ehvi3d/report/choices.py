@@ -77,14 +77,18 @@ class Choices(NamedTuple):
 
 def tried_settings(history: History, predictor: Predictor, fixed: Context) -> Choices:
     """Those with the `fixed` values or, if there are none, all moved to those."""
-    space, model = history.problem.space, predictor.model(history)
+    space = history.problem.space
+    model = predictor.model(history)
     modelled = modelled_trials(history.trials)
     doubted = {modelled[i] for gp in model.gps for i in gp.findings.discounted()}
-    trials, context = history.trials.succeeded, {**history.view, **fixed}
+    trials = history.trials.succeeded
+    context = {**history.view, **fixed}
     given = history.trials.inputs(trials)
-    X, is_here = moved(space, given, context), matches(space, given, context).values
+    X = moved(space, given, context)
+    is_here = matches(space, given, context).values
     X = given.where(is_here.unsqueeze(1), X)
-    is_kept, has_fixed = space.reaches(X), matches(space, given, fixed).values
+    is_kept = space.reaches(X)
+    has_fixed = matches(space, given, fixed).values
     is_kept &= torch.from_numpy(
         ~space.conditions.idle(X.numpy())[:, list(fixed)].any(1)
     )

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-_NUM_SAMPLES, _MOST_BARS = 512, 12
+_NUM_SAMPLES = 512
+_MOST_BARS = 12
 # An input matters if it has this share of the importance of all.
 _MATTERS = 0.05
 # A reading looks like a glitch if it is this number of deviations from what the others
@@ -42,10 +43,8 @@ class _Check(NamedTuple):
     findings: Findings
 
     def summary(self) -> dict[str, object]:
-        y, (low, predicted, high) = (
-            self.measured[~self.is_glitch],
-            self.band[:, ~self.is_glitch],
-        )
+        y = self.measured[~self.is_glitch]
+        low, predicted, high = self.band[:, ~self.is_glitch]
         error = float(np.sqrt(np.mean((y - predicted) ** 2)))
         return {
             "results": len(self.measured),
@@ -93,7 +92,9 @@ class Diagnosis:
         for (left, right), (name, check) in zip(
             rows, self._checks.items(), strict=True
         ):
-            y, (low, predicted, high), odd = check.measured, check.band, check.is_glitch
+            y = check.measured
+            low, predicted, high = check.band
+            odd = check.is_glitch
             left.vlines(y, low, high, color="lightsteelblue", lw=1, label="95% band")
             left.plot(y[~odd], predicted[~odd], "o", ms=4, color="tab:blue")
             left.plot(
@@ -127,8 +128,10 @@ class Diagnosis:
 def diagnose(history: History, model: Model) -> Diagnosis:
     import pandas
 
-    importances, checks = _importances(model), dict[str, _Check]()
-    trials, problem = modelled_trials(history.trials), history.problem
+    importances = _importances(model)
+    checks = dict[str, _Check]()
+    trials = modelled_trials(history.trials)
+    problem = history.problem
     numbers = np.array([t.number for t in trials])
     Y = history.trials.outputs(trials).numpy()
     X = history.trials.inputs(trials)
@@ -192,14 +195,15 @@ def _as_band(gp: OutputGP, left_out: LeftOut) -> tuple[NDArray, NDArray]:
 
 def _importances(model: Model) -> torch.Tensor:
     """`d x o` total Sobol indices of the posterior means, as shares of their sum."""
-    space, generator = model.problem.space, Generator().manual_seed(0)
+    space = model.problem.space
+    generator = Generator().manual_seed(0)
     # Each input draws by its name, so that their order changes nothing.
     order = np.argsort(np.argsort(list(model.problem.inputs))).tolist()
-    X, columns = (
-        space.sample(_NUM_SAMPLES, generator, order),
-        model.problem.output_columns,
-    )
-    others, base, changes = X.roll(1, 0), model.predict_mean(X), []
+    X = space.sample(_NUM_SAMPLES, generator, order)
+    columns = model.problem.output_columns
+    others = X.roll(1, 0)
+    base = model.predict_mean(X)
+    changes = []
     for j in range(space.d):
         moved = model.predict_mean(X.select_scatter(others[:, j], 1, j))
         changes.append((moved - base).square().mean(0))

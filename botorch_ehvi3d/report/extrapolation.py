@@ -9,7 +9,9 @@ from botorch_ehvi3d.trials.history import History
 
 # Past the tried values by this share of their range is far. So is a distance from the
 # nearest tried setting of this many times what nearly all of those have to theirs.
-_BEYOND, _APART, _NEARLY_ALL = 0.25, 2.5, 0.95
+_BEYOND = 0.25
+_APART = 2.5
+_NEARLY_ALL = 0.95
 # But no distance is that is below this share of the inputs' ranges.
 _NEAR = 0.1
 
@@ -27,7 +29,8 @@ def is_extrapolated(history: History, X: Tensor) -> NDArray:
         return flags
     is_set = ~np.isnan(new[:, ordered])
     new, old = (space.to_unit(x)[:, ordered].numpy() for x in (X, tried))
-    low, high = old.min(0), old.max(0)
+    low = old.min(0)
+    high = old.max(0)
     slack = np.maximum(_BEYOND * (high - low), _NEAR)
     flags |= (((new < low - slack) | (new > high + slack)) & is_set).any(1)
     tree = KDTree(np.unique(old, axis=0))

@@ -138,7 +138,8 @@ def index_like(frame: "DataFrame", labels: list[Any]) -> "Index":
 def choices_table(history: History, rows: Choices) -> "DataFrame":
     import pandas
 
-    problem, found = history.problem, rows.predicted
+    problem = history.problem
+    found = rows.predicted
     columns: dict[str, Any] = {"trial": np.array([t.number for t in rows.firsts], int)}
     if problem.definition.key:
         columns[problem.definition.key] = [

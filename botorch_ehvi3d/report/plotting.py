@@ -29,7 +29,8 @@ def plot(
     history: History, predicted_front: Tensor | None, ref_point: Tensor | None
 ) -> "Figure":
     """Without a `ref_point`, the curve's lies just past the final front."""
-    problem, m = history.problem, history.problem.num_objectives
+    problem = history.problem
+    m = history.problem.num_objectives
     table = history.trials
     trials = table.ended
     Y = table.quantities(trials)

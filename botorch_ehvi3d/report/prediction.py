@@ -20,7 +20,8 @@ from botorch_ehvi3d.report.calibration import REACH, widening
 from botorch_ehvi3d.report.results import pareto_rows
 from botorch_ehvi3d.trials.history import History
 
-_NUM_DRAWS, _CHUNK = 2048, 128
+_NUM_DRAWS = 2048
+_CHUNK = 128
 
 
 class Prediction(NamedTuple):
@@ -178,7 +179,8 @@ def _by_draws(
 ) -> list[Tensor]:
     """The fields of a `Prediction`. A draw without a value counts only as a failure."""
     normals = sobol_normals(_NUM_DRAWS, centre.shape[1], 0, X).unsqueeze(1)
-    levels, chunks = torch.special.ndtr(X.new_tensor([-REACH, REACH])), []
+    levels = torch.special.ndtr(X.new_tensor([-REACH, REACH]))
+    chunks = []
     is_known = torch.tensor([x.is_known for x in problem.quantities.values()])
     # A rule that its inputs alone settle has an infinite margin.
     is_margin = torch.tensor([name not in problem.named for name in problem.quantities])
@@ -189,7 +191,8 @@ def _by_draws(
             problem.compute(x, link(mean + a * normals)) for a in (std, wider)
         )
         chance = problem.outcomes.is_feasible(seen).double().mean(0)
-        exact, true = true[0], true.where(true.isfinite() | is_margin, torch.nan)
+        exact = true[0]
+        true = true.where(true.isfinite() | is_margin, torch.nan)
         middle = exact.where(is_known, true.nanmean(0))
         ends = seen.nanquantile(levels, dim=0) if len(x) else seen[:2]
         deviation = (true - middle).square().nanmean(0).sqrt()

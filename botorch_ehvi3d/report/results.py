@@ -33,7 +33,8 @@ def reference_point(problem: Problem, Y: Tensor, later: Tensor | None = None) ->
 
     An objective that has one value among them takes its scale from `later` outputs.
     """
-    given, outcomes = problem.ref_point(), problem.outcomes
+    given = problem.ref_point()
+    outcomes = problem.outcomes
     if not given.isnan().any():
         return given
     objectives = outcomes.objectives(Y)
@@ -113,7 +114,8 @@ def first_results(history: History) -> list[str]:
 
 def fixed_reference_point(history: History) -> Tensor | None:
     """The user's, or else that of the first results, so that the volume only rises."""
-    Y, count = _by_arrival(history)[1], max(history.settings.num_initial, 2)
+    Y = _by_arrival(history)[1]
+    count = max(history.settings.num_initial, 2)
     if len(Y) == 0 and history.problem.ref_point().isnan().any():
         return None
     return reference_point(history.problem, Y[:count], Y[count:])
@@ -130,7 +132,8 @@ def volume_so_far(history: History, ref_point: Tensor | None = None) -> float:
 
 def running_volumes(history: History) -> NDArray:
     """`volume_so_far` of the trials up to each."""
-    volumes, ref_point = np.zeros(len(history.trials)), fixed_reference_point(history)
+    volumes = np.zeros(len(history.trials))
+    ref_point = fixed_reference_point(history)
     rows, Y = counted(history, list(history.trials))
     if ref_point is not None:
         objectives = history.problem.outcomes.objectives(Y)

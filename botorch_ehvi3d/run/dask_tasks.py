@@ -14,7 +14,8 @@ class DaskTasks:
     """Submits to a `ClientExecutor`, and knows what its futures do not say."""
 
     def __init__(self, executor: Any) -> None:
-        self._executor, self._client = executor, executor._client
+        self._executor = executor
+        self._client = executor._client
         self._keys: dict[Future, str] = {}
 
     @property

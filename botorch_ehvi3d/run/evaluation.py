@@ -152,7 +152,8 @@ class Evaluator:
         try:
             result, names = get_outputs()
         except Exception as error:
-            result, names = _as_failure(error), Names.of(history)
+            result = _as_failure(error)
+            names = Names.of(history)
             self.first_error = self.first_error or error
         with self._ledger.draft() as table:
             table.units = {**names.units, **table.units}

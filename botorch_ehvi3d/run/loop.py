@@ -105,7 +105,8 @@ class RunLoop:
             return
         waiting = self._waiting()
         if suspects := [trial for trial in waiting if trial.is_suspect]:
-            waiting, room = suspects, min(room, int(not flying))
+            waiting = suspects
+            room = min(room, int(not flying))
         elif waiting and not self.asynchronous:
             room = affordable
         else:

@@ -60,7 +60,8 @@ def evolve(
     """Evolve the unit-cube points `X` to maximise; returns `size` points and values."""
     Y = objectives(X)
     for _ in range(generations):
-        n, references = len(Y), _just_below(Y) if R is None else R
+        n = len(Y)
+        references = _just_below(Y) if R is None else R
         if n <= _exact_size(Y.shape[1], num_samples):
             fitness = exact_fitness(Y, references, n)
         else:
@@ -70,10 +71,12 @@ def evolve(
         children = breed(
             X[first.where(fitness[first] > fitness[second], second)], generator
         )
-        X, Y = torch.cat([X, children]), torch.cat([Y, objectives(children)])
+        X = torch.cat([X, children])
+        Y = torch.cat([Y, objectives(children)])
         references = _just_below(Y) if R is None else R
         survivors = environmental_selection(Y, references, size, num_samples, generator)
-        X, Y = X[survivors], Y[survivors]
+        X = X[survivors]
+        Y = Y[survivors]
     return X, Y
 
 

@@ -30,7 +30,8 @@ def exact_fitness(Y: Tensor, R: Tensor, k: int) -> Tensor:
     # Missing objectives are one cell deep.
     depth = (torch.arange(len(corners)) < n).to(Y).unsqueeze(1)
     corners = torch.cat([corners, depth.expand(-1, 3 - Y.shape[1])], dim=1)
-    widths, below = [], []
+    widths = []
+    below = []
     for column in corners.T:
         edges, position = column.unique(return_inverse=True)
         widths.append(edges.diff())
@@ -43,8 +44,10 @@ def exact_fitness(Y: Tensor, R: Tensor, k: int) -> Tensor:
     # Slices go up the first axis. `counts` are the dominators of a slice's cells,
     # and `shared` holds the shares collected so far, per unit of area.
     top = below[0][:n].sum(1)
-    in_x, in_y = below[1][:n].int(), below[2][:n].int()
-    length_x, length_y = in_x * widths[1], in_y * widths[2]
+    in_x = below[1][:n].int()
+    in_y = below[2][:n].int()
+    length_x = in_x * widths[1]
+    length_y = in_y * widths[2]
     counts = (in_x.T.to(Y) @ in_y.to(Y)).int()
     shared = torch.zeros_like(counts, dtype=Y.dtype)
     step = max(_CELLS_PER_BLOCK // counts.numel(), 1)
@@ -66,7 +69,8 @@ def exact_fitness(Y: Tensor, R: Tensor, k: int) -> Tensor:
         ending = (top > start) & (top <= start + step)
         columns = block[top[ending] - start - 1] @ length_y[ending].unsqueeze(-1)
         fitness[ending] = (columns.squeeze(-1) * length_x[ending]).sum(1)
-        counts, shared = block_counts[-1], block[-1]
+        counts = block_counts[-1]
+        shared = block[-1]
     return fitness
 
 
@@ -87,7 +91,8 @@ class SampledFitness:
         floor = R.amin(0)
         sides = (Y - floor).clamp_min(0)
         log_volumes = sides.log().sum(1)
-        log_total, log_bounding = log_volumes.logsumexp(0), sides.amax(0).log().sum()
+        log_total = log_volumes.logsumexp(0)
+        log_bounding = sides.amax(0).log().sum()
         from_own_boxes = bool(-math.inf < log_total < log_bounding)
         if from_own_boxes:
             # Evenly spaced quantiles give each box its fair number of samples.
@@ -105,7 +110,8 @@ class SampledFitness:
         is_useful = (counts > 0) & _all_above(floor - R, -samples, strictly=False).any(
             0
         )
-        self._hits, self._counts = hits[:, is_useful].double(), counts[is_useful]
+        self._hits = hits[:, is_useful].double()
+        self._counts = counts[is_useful]
         self._weights = 1 / self._counts.double() if from_own_boxes else Y.new_ones(())
         self._size = len(Y)
         log_sampled = log_total if from_own_boxes else log_bounding

@@ -44,7 +44,8 @@ def improve_starts(
         pool = pool[orders[:, :q]].flatten(1)
     values = value(torch.cat([starts, pool])).nan_to_num(-torch.inf)
     old, new = values.split([len(starts), len(pool)])
-    worst, best = old.topk(count, largest=False), new.topk(count)
+    worst = old.topk(count, largest=False)
+    best = new.topk(count)
     is_better = best.values > worst.values
     return starts.index_put((worst.indices[is_better],), pool[best.indices[is_better]])
 

@@ -24,9 +24,11 @@ def vaea(
         children = breed(
             X[torch.randint(len(X), (size,), generator=generator)], generator
         )
-        X, Y = torch.cat([X, children]), torch.cat([Y, objectives(children)])
+        X = torch.cat([X, children])
+        Y = torch.cat([Y, objectives(children)])
         survivors = select_by_angle(Y, size)
-        X, Y = X[survivors], Y[survivors]
+        X = X[survivors]
+        Y = Y[survivors]
     return X, Y
 
 
@@ -53,7 +55,8 @@ def select_by_angle(Y: Tensor, size: int) -> Tensor:
     crowding = cosines[kept].amax(0)
     added = []
     # On views in NumPy, whose small operations take a fraction of the time.
-    nearest, table = crowding.numpy(), cosines.numpy()
+    nearest = crowding.numpy()
+    table = cosines.numpy()
     for _ in range(size - len(kept)):
         added.append(int(nearest.argmin()))
         np.maximum(nearest, table[added[-1]], out=nearest)

@@ -55,7 +55,8 @@ def same_settings(problem: Problem, A: NDArray, B: NDArray) -> list[Pair]:
     unit_A = problem.space.to_unit(torch.from_numpy(A)).numpy()
     unit_B = problem.space.to_unit(torch.from_numpy(B)).numpy()
     # A setting that is absurdly far outside the space may overflow.
-    unit_A, unit_B = unit_A.clip(-1e100, 1e100), unit_B.clip(-1e100, 1e100)
+    unit_A = unit_A.clip(-1e100, 1e100)
+    unit_B = unit_B.clip(-1e100, 1e100)
     rows, others = nearest_rows(unit_A, unit_B, _NEAR, _MOST_SETTINGS)
     is_same = are_same_settings(problem, A[rows], B[others], strictly=False)
     is_strict = are_same_settings(problem, A[rows], B[others], strictly=True)
@@ -177,7 +178,8 @@ class _Waiting:
                 yield from islice(queue, 1)
 
     def _fits(self, trial: Entry, row: Entry, is_strict: bool) -> bool:
-        held, told = trial.texts, row.texts
+        held = trial.texts
+        told = row.texts
         if any(held.get(column, text) != text for column, text in told.items()):
             return False
         # Measured values are not put together with another setting's, or a failure.

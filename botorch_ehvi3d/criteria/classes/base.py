@@ -75,7 +75,8 @@ class HypervolumeAcquisition(
             )
         super().__init__(model, posterior_transform, allow_multi_output=True)
         self._follow(ModelTracker(fast_posterior, width=width))
-        belief, num_outputs = self._belief(), model.num_outputs
+        belief = self._belief()
+        num_outputs = model.num_outputs
         if not belief.is_fast and (known := belief.train_X) is not None:
             num_outputs = belief.count_outputs(known)
             if (

@@ -77,7 +77,8 @@ def select_batch(
 
 def _by_cover(acqf: ScoredAcquisition, pool: Tensor, pending: Tensor, q: int) -> Tensor:
     rows = shortlist(acqf(pool.unsqueeze(1)), shortlist_size(q))
-    best, rest = rows[:1], rows[1:]
+    best = rows[:1]
+    rest = rows[1:]
     if q == 1:
         return best
     scorer = acqf.current_scorer()

@@ -36,7 +36,8 @@ Constraint = Callable[[Tensor], Tensor]
 Fat = bool | list[bool | None] | None
 
 # BoTorch's defaults. Its factories pass the first to every class.
-_ETA, _LOG_EHVI_ETA = 1e-3, 1e-2
+_ETA = 1e-3
+_LOG_EHVI_ETA = 1e-2
 # BoTorch computes its values in these, and we would never call a subclass's own.
 _BOTORCH_HOOKS = ("_compute_qehvi", "_compute_log_qehvi", "get_posterior_samples")
 
@@ -288,7 +289,8 @@ class _OnBaseline(_MonteCarlo):
         return Front(ref_point, known, baseline)
 
     def _pending_points(self) -> Tensor | None:
-        pending, settled = super()._pending_points(), self._settled()
+        pending = super()._pending_points()
+        settled = self._settled()
         return (
             pending if pending is None or settled is None else pending[len(settled) :]
         )
@@ -298,7 +300,8 @@ class _OnBaseline(_MonteCarlo):
 
     def _settled(self) -> Tensor | None:
         """BoTorch's total leaves out the pending points that its constructor got."""
-        first, now = self._first_pending, self.X_pending
+        first = self._first_pending
+        now = self.X_pending
         if first is None or now is None or first.ndim > 2:
             return None
         return first if torch.equal(first.to(now), now[: len(first)]) else None

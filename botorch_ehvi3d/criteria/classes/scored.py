@@ -252,7 +252,8 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
 
     def _check_width(self, belief: Belief, X: Tensor, name: str) -> None:
         """Ask the model once per width: some take several, with other meanings."""
-        width, known = X.shape[-1], belief.train_X
+        width = X.shape[-1]
+        known = belief.train_X
         if (
             known is None
             or width in {known.shape[1], *self._checked_widths}

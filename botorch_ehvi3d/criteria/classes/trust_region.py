@@ -63,7 +63,8 @@ def gen_candidates_trust_region(
         ...     acqf, bounds, 4, 10, 512, gen_candidates=gen_candidates_trust_region
         ... )
     """
-    X, options = initial_conditions.detach(), options or {}
+    X = initial_conditions.detach()
+    options = options or {}
     lower, upper = (
         torch.as_tensor(open_end if end is None else end).to(X)
         for end, open_end in ((lower_bounds, -math.inf), (upper_bounds, math.inf))
@@ -136,10 +137,8 @@ def _no_worse(
     if is_nan.any():
         _warn_of_nan("value")
         best = values.nan_to_num(-math.inf).argmax()
-        X[is_nan], values[is_nan] = (
-            X.flatten(end_dim=-3)[best].clone(),
-            values.flatten()[best].clone(),
-        )
+        X[is_nan] = X.flatten(end_dim=-3)[best].clone()
+        values[is_nan] = values.flatten()[best].clone()
     return X, values
 
 
@@ -165,7 +164,8 @@ class _Cube:
             lower[:, j], upper[:, j] = X[..., j].aminmax(dim=0)
         self.differs_by_start = bool((lower != upper)[:, self.fixed].any())
         self.points = columnwise_clamp(X, lower, upper, raise_on_violation=True)
-        self._lower, self._upper = lower.cpu().double(), upper.cpu().double()
+        self._lower = lower.cpu().double()
+        self._upper = upper.cpu().double()
         self.movable = (lower < upper).flatten().cpu()
 
     def to_unit(self, X: Tensor) -> Tensor:
