@@ -1,12 +1,14 @@
 """Times calls, each contender in a process of its own under the same caps."""
 
 import multiprocessing
+import re
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
@@ -84,6 +86,12 @@ def _serve(sender: Connection, function: Callable[..., Any], args: tuple) -> Non
     warnings.filterwarnings("ignore", "Sparse invariant checks")
     with threadpool_limits(1, user_api="blas"):
         sender.send(function(*args))
+
+
+def peak_megabytes() -> float:
+    """That of this process. Needs Linux."""
+    status = Path("/proc/self/status").read_text()
+    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 1024
 
 
 def show(timing: Timing | CapExceededError) -> str:

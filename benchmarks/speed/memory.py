@@ -1,12 +1,10 @@
 """Peak memory and time of the largest jobs, each in a fresh process. Needs Linux."""
 
-import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 import torch
 from botorch.exceptions import BotorchWarning
@@ -16,7 +14,7 @@ from benchmarks.problems import make_problem
 from benchmarks.runner import Run
 from benchmarks.speed.acquisition import Case
 from benchmarks.tables import duration, table
-from benchmarks.timing import capped
+from benchmarks.timing import capped, peak_megabytes
 from botorch_ehvi3d import (
     LogEHVI,
     Optimizer,
@@ -26,11 +24,6 @@ from botorch_ehvi3d import (
     qLogPolarEHVI,
     select_batch,
 )
-
-
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status").read_text()
-    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 1024
 
 
 def measure(prepare: Callable[..., Callable[[], object]], *args: object) -> list[str]:

@@ -4,7 +4,6 @@ On the CPU, our kernels are switched off and the memory is that of Linux's proce
 """
 
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,7 +19,7 @@ from torch import Tensor
 
 from benchmarks.runner import Run
 from benchmarks.tables import significant, table
-from benchmarks.timing import Timing, capped, ratio, show, timed
+from benchmarks.timing import Timing, capped, peak_megabytes, ratio, show, timed
 from botorch_ehvi3d import LogEHVI, LogNEHVI
 from botorch_ehvi3d.compiling.kernels import SWITCH
 
@@ -57,11 +56,6 @@ def _criterion(name: str, n: int, device: str) -> Callable[[Tensor], Tensor]:
     return ExpectedHypervolumeImprovement(model, ref_point.tolist(), boxes).to(device)
 
 
-def _megabytes(field: str) -> float:
-    status = Path("/proc/self/status").read_text()
-    return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1024
-
-
 def measure(name: str, n: int, count: int, q: int, device: str) -> Timing:
     """Value and gradient. The result is the peak memory that they add, in MB."""
     warnings.simplefilter("ignore")
@@ -81,10 +75,11 @@ def measure(name: str, n: int, count: int, q: int, device: str) -> Timing:
         before = torch.cuda.memory_allocated()
         seconds = timed(call).seconds
         return Timing(seconds, (torch.cuda.max_memory_allocated() - before) / 2**20)
+    # This sets the peak back to what is resident now.
     Path("/proc/self/clear_refs").write_text("5")
-    resident = _megabytes("VmRSS")
+    resident = peak_megabytes()
     seconds = timed(call).seconds
-    return Timing(seconds, _megabytes("VmHWM") - resident)
+    return Timing(seconds, peak_megabytes() - resident)
 
 
 def report(run: Run) -> Iterator[str]:

@@ -67,7 +67,15 @@ class BoxStack(NamedTuple):
 
 
 class Boxes:
-    """Disjoint boxes that cover what a front leaves undominated. See `decompose`."""
+    """Disjoint boxes that cover what a front leaves undominated.
+
+    They come from `decompose`, and are what the functions in `functional` integrate
+    over. `len` gives their number.
+
+    Example:
+        >>> decompose([[1, 2], [2, 1]], ref_point=[0, 0]).lower.shape
+        torch.Size([3, 2])
+    """
 
     def __init__(self, pareto_Y: Tensor, stack: BoxStack, names: Sequence[str]) -> None:
         self.names = list(names)

@@ -46,7 +46,7 @@ def _mark_fronts(
             is_open = not is_found[i]
             for j in range(m):
                 is_open &= draws[draw, i, j] > ref_point[j]
-            for _ in range(n * is_open):
+            for _ in range(n if is_open else 0):
                 k = rivals[i]
                 is_level = True
                 is_ahead = rivals[i] < i

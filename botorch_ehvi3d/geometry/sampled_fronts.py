@@ -89,7 +89,7 @@ def _decompose(
                         for k in range(last):
                             floor[count, k] = ranks[point, j] if k == j else floor[b, k]
                         count += 1
-                for j in range(m * (not has_volume)):
+                for j in range(0 if has_volume else m):
                     corners[0, j, f, num_boxes] = corners[1, j, f, num_boxes] = top + 1
                 num_boxes += has_volume
             count = kept
@@ -108,7 +108,7 @@ def _rank(
         is_kept = True
         for j in range(m):
             is_kept &= Y[i, j] > ref_point[j]
-        for other in range(total * is_kept):
+        for other in range(total if is_kept else 0):
             is_level = True
             is_ahead = other < i
             for j in range(m):
@@ -118,7 +118,7 @@ def _rank(
                 is_kept = False
                 break
         n += is_kept
-        for j in range(m * is_kept):
+        for j in range(m if is_kept else 0):
             r = n
             while r > 1 and edges[j, r - 1] > Y[i, j]:
                 edges[j, r] = edges[j, r - 1]

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_ehvi3d.compiling.kernels import kernel
+from botorch_ehvi3d.compiling.kernels import helper, kernel
 from botorch_ehvi3d.integrals.gradients import Linearization, Tensors
 from botorch_ehvi3d.integrals.normal import product, safe_logsumexp
 
@@ -21,6 +21,8 @@ _WIDEST_GAP = 1e12
 _LEAST_EXACT = sys.float_info.min**0.5
 _EPS = sys.float_info.epsilon
 _LOWEST = -sys.float_info.max / 4
+# The rows of the kernel's work, which has a column for each point.
+_GUESS, _EXACT, _SHARE, _FAT_TAIL, _BY_GAP, _COVERED = range(6)
 
 
 class LogBatchValue:
@@ -57,7 +59,7 @@ class LogBatchValue:
     def compiled(self, _: bool, *inputs: NDArray) -> Linearization:
         values = np.empty(len(inputs[0]))
         slopes = tuple(map(np.zeros_like, inputs))
-        _log_values(inputs, np.empty((8, inputs[0].shape[1])), values, slopes)
+        _log_values(inputs, np.empty((6, inputs[0].shape[1])), values, slopes)
 
         def pull_back(by_values: NDArray) -> Sequence[NDArray]:
             return [(x.T * by_values).T for x in slopes]
@@ -91,78 +93,103 @@ def _log_values(inputs: tuple, work: NDArray, values: NDArray, slopes: tuple) ->
     by_logs, by_sampled, by_correlation = slopes
     count, o, q, _ = correlation.shape
     r = sampled.shape[1] // 2
-    guess, exact, blend, share, tail, by_gap, covered = (
-        work[0], work[1], work[2], work[3], work[4], work[5], work[6]
-    )  # fmt: skip
     for b in range(count):
         peak = _LOWEST
         whole = 0.0
         alone = 0.0
+        for i in range(r):
+            _find_share(inputs, b, i, work)
+            peak = max(peak, logs[b, q - r + i])
+            whole += work[_EXACT, i]
+            alone += sampled[b, r + i]
         total = 0.0
+        for i in range(r):
+            total += work[_SHARE, i] * math.exp(logs[b, q - r + i] - peak)
+        total = math.log(total) + peak
+        reached = min(alone / whole, 1.0)
+
         lift = 0.0
         by_total = 1.0
-        for step in range(2 * r):
-            # Each point is visited twice: for the values, and then for the slopes.
-            i = step % r
-            t = q - r + step % r
-            if step == r:
-                for k in range(r):
-                    total += share[k] * math.exp(logs[b, q - r + k] - peak)
-                total = math.log(total) + peak
-                reached = min(alone / whole, 1.0)
-                for k in range(r):
-                    gap = total - max(logs[b, q - r + k], _LOWEST)
-                    is_live = 0.0 < gap < _WIDEST_GAP
-                    rate = 1 / (1 + min(max(gap, 0.0), _WIDEST_GAP))
-                    fat = _TAIL * math.sqrt(rate) * (r > 1)
-                    part = fat / (fat + math.exp(-max(gap, 0.0))) if r > 1 else 0.0
-                    tail[k] = fat * part
-                    slope = 1 - rate - part * (1 - rate / 2)
-                    by_gap[k] = reached * guess[k] * tail[k] * slope * is_live
-                    lift = lift + guess[k] * tail[k]
-                    by_total = by_total + by_gap[k]
-                values[b] = total + reached * lift
-            own = max(logs[b, t], _LOWEST)
-            guess[i] = 1.0
-            for k in range(t):
-                alike = 1.0
-                for j in range(o):
-                    alike *= min(max(correlation[b, j, t, k], 0.0), 1.0)
-                lead = min(max(logs[b, k], _LOWEST) - own, 0.0)
-                covered[k] = (alike * alike) * (alike * alike) * math.exp(lead)
-                guess[i] *= 1 - covered[k]
-            exact[i] = max(math.exp(own), _LEAST_EXACT)
-            new = max(sampled[b, i], 0.0) / exact[i]
-            seen = sampled[b, r + i] / exact[i]
-            missed = max(1 - seen, 0.0)
-            unseen = (missed * missed) * (missed * missed)
-            blend[i] = (new + unseen * guess[i]) / (seen + unseen)
-            share[i] = blend[i] + _LEAST_SHARE * (guess[i] - blend[i]) + _EPS * _EPS
-            if step < r:
-                peak = max(peak, own)
-                whole = whole + exact[i]
-                alone += sampled[b, r + i]
-                continue
+        for i in range(r):
+            gap = total - max(logs[b, q - r + i], _LOWEST)
+            tail, slope = _fat_tail(gap) if r > 1 else (0.0, 0.0)
+            work[_FAT_TAIL, i] = tail
+            work[_BY_GAP, i] = reached * work[_GUESS, i] * slope
+            lift += work[_GUESS, i] * tail
+            by_total += work[_BY_GAP, i]
+        values[b] = total + reached * lift
+        by_reached = lift / whole if reached < 1 else 0.0
 
+        for i in range(r):
+            t = q - r + i
+            own = max(logs[b, t], _LOWEST)
+            # Again, as `_COVERED` is this point's own.
+            new, seen, missed, blend = _find_share(inputs, b, i, work)
+            guess = work[_GUESS, i]
+            exact = work[_EXACT, i]
+            unseen = (missed * missed) * (missed * missed)
             by_share = by_total * math.exp(own - max(total, _LOWEST))
             by_new = by_share * (1 - _LEAST_SHARE) / (seen + unseen)
-            by_seen = 4 * missed * missed * missed * (blend[i] - guess[i]) - blend[i]
-            by_seen = by_new * by_seen
-            by_reached = lift * (reached < 1) / whole
-            by_sampled[b, i] = by_new / exact[i] * (sampled[b, i] >= 0)
-            by_sampled[b, r + i] = by_seen / exact[i] + by_reached
-            by_exact = by_new * new + by_seen * seen + by_reached * reached * exact[i]
-            by_logs[b, t] += by_share * share[i] - by_gap[i]
-            by_logs[b, t] -= by_exact * (exact[i] > _LEAST_EXACT)
-            by_guess = by_new * unseen + by_share * _LEAST_SHARE + reached * tail[i]
+            by_seen = by_new * (4 * missed * missed * missed * (blend - guess) - blend)
+            by_sampled[b, i] = by_new / exact if sampled[b, i] >= 0 else 0.0
+            by_sampled[b, r + i] = by_seen / exact + by_reached
+            by_logs[b, t] += by_share * work[_SHARE, i] - work[_BY_GAP, i]
+            if exact > _LEAST_EXACT:
+                by_logs[b, t] -= by_new * new + by_seen * seen
+                by_logs[b, t] -= by_reached * reached * exact
+            by_guess = by_new * unseen + by_share * _LEAST_SHARE
+            by_guess += reached * work[_FAT_TAIL, i]
             for k in range(t):
-                if 0.0 < covered[k] < 1.0:
-                    by_log = -by_guess * guess[i] * covered[k] / (1 - covered[k])
-                    by_lead = by_log * (logs[b, k] < own)
-                    by_logs[b, k], by_logs[b, t] = (
-                        by_logs[b, k] + by_lead,
-                        by_logs[b, t] - by_lead,
+                covered = work[_COVERED, k]
+                if not 0.0 < covered < 1.0:
+                    continue
+                by_log = -by_guess * guess * covered / (1 - covered)
+                if logs[b, k] < own:
+                    by_logs[b, k] += by_log
+                    by_logs[b, t] -= by_log
+                for j in range(o):
+                    alike = correlation[b, j, t, k]
+                    by_correlation[b, j, t, k] = (
+                        4 * by_log / alike if alike <= 1 else 0.0
                     )
-                    for j in range(o):
-                        alike = correlation[b, j, t, k]
-                        by_correlation[b, j, t, k] = 4 * by_log / alike * (alike <= 1)
+
+
+@helper
+def _find_share(
+    inputs: tuple, b: int, i: int, work: NDArray
+) -> tuple[float, float, float, float]:
+    """Fills in the ith new point's column of `work`; gives new, seen, missed, blend."""
+    logs, sampled, correlation = inputs
+    r = sampled.shape[1] // 2
+    t = logs.shape[1] - r + i
+    own = max(logs[b, t], _LOWEST)
+    guess = 1.0
+    for k in range(t):
+        alike = 1.0
+        for j in range(correlation.shape[1]):
+            alike *= min(max(correlation[b, j, t, k], 0.0), 1.0)
+        lead = min(max(logs[b, k], _LOWEST) - own, 0.0)
+        work[_COVERED, k] = (alike * alike) * (alike * alike) * math.exp(lead)
+        guess *= 1 - work[_COVERED, k]
+    exact = max(math.exp(own), _LEAST_EXACT)
+    new = max(sampled[b, i], 0.0) / exact
+    seen = sampled[b, r + i] / exact
+    missed = max(1 - seen, 0.0)
+    unseen = (missed * missed) * (missed * missed)
+    blend = (new + unseen * guess) / (seen + unseen)
+    work[_GUESS, i] = guess
+    work[_EXACT, i] = exact
+    work[_SHARE, i] = blend + _LEAST_SHARE * (guess - blend) + _EPS * _EPS
+    return new, seen, missed, blend
+
+
+@helper
+def _fat_tail(gap: float) -> tuple[float, float]:
+    """One of `fat_tails`, and its slope by the gap."""
+    rate = 1 / (1 + min(max(gap, 0.0), _WIDEST_GAP))
+    fat = _TAIL * math.sqrt(rate)
+    part = fat / (fat + math.exp(-max(gap, 0.0)))
+    tail = fat * part
+    if not 0.0 < gap < _WIDEST_GAP:
+        return tail, 0.0
+    return tail, tail * (1 - rate - part * (1 - rate / 2))

@@ -60,8 +60,9 @@ def integrate_boxes(
     """
     c, s, o = inputs[0].shape
     m, _, e = boxes[0].shape
+    with_slopes = flags[2]
     values = np.empty(c)
-    slopes = np.empty((c * flags[2], s, 2 * o + 1))
+    slopes = np.empty((c if with_slopes else 0, s, 2 * o + 1))
     rooms = room_for(5, m * e), room_for(3 + s, max(m, 2 * o + 2))
     has_declined = _integrate(inputs, boxes, factors, flags, rooms, values, slopes)
     return values, slopes, has_declined
@@ -118,13 +119,13 @@ def _integrate(
             value, scale, _, exponent = normalize((total, spread(1.0), total, exponent))
             for j in range(last):
                 work[3 + f, j] = spread(0.0)
-            for i in range(len(sides) * with_slopes):
+            for i in range(len(sides) if with_slopes else 0):
                 side = sides[i]
                 by_mean = spread(0.0)
                 by_std = spread(0.0)
-                for j in range(
-                    side.objective * e, (side.objective + 1 - side.is_mirrored) * e
-                ):
+                # A mirrored side's slopes are in the columns of the one before it.
+                num_columns = 0 if side.is_mirrored else e
+                for j in range(side.objective * e, side.objective * e + num_columns):
                     by_mean += table[WEIGHT, j] * table[BY_MEAN, j]
                     by_std += table[WEIGHT, j] * table[BY_STD, j]
                 work[3 + f, side.output] += side.turn * scale * by_mean
@@ -166,7 +167,7 @@ def _integrate(
         is_declined = value + doubt != value
         is_flat = is_zero | is_declined
         has_declined = has_declined or any_of(is_declined)
-        for f in range(s * with_slopes):
+        for f in range(s if with_slopes else 0):
             for j in range(last + 1):
                 write(
                     slopes[:, f, j], first, select(is_flat, 0.0, scale * work[3 + f, j])
@@ -326,12 +327,12 @@ def sum_boxes(
     total = spread(0.0)
     while count > 1 and lower[last, front, count - 1] % e == e - 1:
         count -= 1
-    for box in range(count * is_wide):
+    for box in range(count if is_wide else 0):
         orthant = spread(0.0)
         for j in range(m):
             orthant += table[EXPONENT, lower[j, front, box] - shift - j * stride]
         peak = larger(peak, orthant) if box else orthant
-    for i in range(m * e * with_slopes):
+    for i in range(m * e if with_slopes else 0):
         table[WEIGHT, i] = spread(0.0)
     for box in range(count):
         floor = lower[last, front, box] - shift - last * stride

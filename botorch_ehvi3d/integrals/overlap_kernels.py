@@ -86,7 +86,7 @@ def sum_subsets(
                     number += read(numbers[j * e + i], size - count + first)
             total, _ = sum_boxes(table, lower, upper, f, e, False, with_slopes, work)
             write(sums[b, f], first, total)
-            for i in range(m * e * with_slopes):
+            for i in range(m * e if with_slopes else 0):
                 total = total + table[WEIGHT, i - 1] if i % e else spread(0.0)
                 write(by_bins[b, f, i], first, total * (1 / n))
 
@@ -199,7 +199,7 @@ def sum_rays(
                         table[0, t] += table[gains, t]
                         table[1, t] += volume
             later = spread(0.0)
-            for t in range(q * is_back - 1, -1, -1):
+            for t in range(q - 1 if is_back else -1, -1, -1):
                 length = table[lengths, t]
                 leads = table[gains, t] > 0.0
                 if any_of(length > end):

@@ -79,7 +79,7 @@ class SubsetSums:
         places = np.empty((2, *draws.shape), np.uint32)
         sums = np.empty((b, s, count))
         tallies = np.empty((2, m * e, 2**q))
-        by_bins = np.empty((b * with_slopes, s, m * e, count))
+        by_bins = np.empty((b if with_slopes else 0, s, m * e, count))
         rooms = room_for(5, m * e), room_for(3, m)
         overlap_kernels.sum_subsets(draws, boxes, rooms, places, tallies, sums, by_bins)
 

@@ -51,17 +51,20 @@ class PolarSums(NamedTuple):
     least: Tensor | None = None
 
     def __call__(self, mean: Tensor, std: Tensor) -> Tensor:
-        """The kernel knows of no limit on an objective's good side, or on a target."""
-        sides = self.factors.sides
-        is_aimed = {side.objective for side in sides if side.is_mirrored}
-        if any(
-            side.latent_lower > -math.inf
-            if side.objective in is_aimed
-            else side.latent_cap < math.inf
-            for side in sides
-        ):
+        if self._has_limits_beyond_the_kernel():
             return self.plain(mean, std)[0]
         return evaluate(self, mean, std)[0]
+
+    def _has_limits_beyond_the_kernel(self) -> bool:
+        """Whether one is on an objective's good side, or on one that has a target."""
+        sides = self.factors.sides
+        targeted = {side.objective for side in sides if side.is_mirrored}
+        for side in sides:
+            if side.objective in targeted and side.latent_lower > -math.inf:
+                return True
+            if side.objective not in targeted and side.latent_cap < math.inf:
+                return True
+        return False
 
     def plain(self, mean: Tensor, std: Tensor) -> Tensors:
         size = len(NODES) * self.rays.steps.numel()
@@ -80,7 +83,7 @@ class PolarSums(NamedTuple):
         # Below its floor an objective cannot fall short, so a floor starts a stretch.
         start = rays.reach
         last = tops.amin(1)
-        logs = list[Tensor]()
+        logs: list[Tensor] = []
         is_done = torch.zeros_like(start, dtype=torch.bool)
         for _ in range(1 + sum(side.bottom > -math.inf for side in sides)):
             if logs and mean.is_cpu and is_done.all():
@@ -100,7 +103,7 @@ class PolarSums(NamedTuple):
         c, o = mean.shape
         origin, steps, reach = self.rays
         logs = np.full((c, len(reach)), -math.inf)
-        slopes = np.zeros((c * with_slopes, len(reach), 2 * o))
+        slopes = np.zeros((c if with_slopes else 0, len(reach), 2 * o))
         sides = self.factors.records[0]
         rays = tuple(map(as_array, (origin, steps.T, reach)))
         room = room_for(polar_kernels.NUM_ROWS, len(sides) + 1)

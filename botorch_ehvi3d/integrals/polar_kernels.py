@@ -155,7 +155,7 @@ def integrate_rays(
         for lane in range(min(WIDTH, len(pairs) - first)):
             c, ray = divmod(pairs[first + lane], w)
             logs[c, ray] = flat[_BASE, k * WIDTH + lane]
-            for i in range(k * with_slopes):
+            for i in range(k if with_slopes else 0):
                 j = sides[i].output
                 place = i * WIDTH + lane
                 slopes[c, ray, j] += sides[i].turn * flat[_BY_MEAN, place]
@@ -206,7 +206,7 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
             later += log(1.0 + exp2(LOG2E * gap))
         total = later
         share = exp2(LOG2E * (earlier - larger(earlier, later)))
-        for i in range(k * with_slopes):
+        for i in range(k if with_slopes else 0):
             own = select(logs > -math.inf, table[_OWN_MEAN, i], 0.0)
             table[_BY_MEAN, i] = share * table[_BY_MEAN, i] + (1.0 - share) * own
             own = select(logs > -math.inf, table[_OWN_STD, i], 0.0)
@@ -306,7 +306,7 @@ def _log_stretch(
                 chance += table[_TERM + node, other] * elementary.mills(far_z)[0]
                 chance = larger(0.0, chance)
             table[_TERM + node, k] *= chance
-            for j in range(other, other + (i + 1 - other) * with_slopes):
+            for j in range(other, i + 1 if with_slopes else other):
                 table[_TERM + node, j] /= larger(chance, _TINY**0.5)
     for i in range(k):
         table[_OWN_MEAN, i] = table[_OWN_STD, i] = spread(0.0)
@@ -314,7 +314,7 @@ def _log_stretch(
         term = table[_TERM + node, k]
         total = total + term
         by_place = term * (m - 1) / table[_PLACE + node, k]
-        for i in range(k * with_slopes):
+        for i in range(k if with_slopes else 0):
             weight = term * table[_TERM + node, i]
             by_place -= weight * table[_STEEP + node, i]
             table[_OWN_MEAN, i] += weight * table[_RATE, i]
@@ -325,7 +325,7 @@ def _log_stretch(
     total = larger(total + head, _TINY)
     by_end = select(end - start < width, 0.0, by_width)
     by_start += m * face - by_end
-    for i in range(k * with_slopes):
+    for i in range(k if with_slopes else 0):
         z = table[_Z, i]
         by_mean = by_end * table[_LAST, i]
         far = sqrt(z * z + (2 * FALL + m))
@@ -333,7 +333,7 @@ def _log_stretch(
         by_start += by_mean * (z / far) * table[_STD, i] * steep
         table[_OWN_MEAN, i] += by_mean * (2 * FALL + m) / (far * (far + z))
         table[_OWN_STD, i] += by_mean * (2 * FALL + m) / far
-    for i in range(k * with_slopes):
+    for i in range(k if with_slopes else 0):
         by_mean = select(start > reach, by_start * table[_FIRST, i], 0.0)
         table[_OWN_MEAN, i] = (table[_OWN_MEAN, i] + by_mean) / total
         table[_OWN_STD, i] = (table[_OWN_STD, i] - SURE * by_mean) / total

@@ -50,7 +50,7 @@ def unset_constraints(completed: Sequence[FrozenTrial]) -> dict[str, float]:
     met: dict[str, list[float]] = {}
     for trial in completed:
         for key, value in trial.constraints.items():
-            met.setdefault(key, []).extend([value] * (-math.inf < value <= 0))
+            met.setdefault(key, []).extend([value] if -math.inf < value <= 0 else [])
     return {key: statistics.median(met[key] or [0.0]) for key in sorted(met)}
 
 

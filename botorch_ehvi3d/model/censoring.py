@@ -205,7 +205,7 @@ def _sweep_compiled(
             left_out = work[1, i] = 1 / work[1, i]
             work[2, i] = pulls[i] / precisions[i] - work[0, i] * left_out
             work[3, i] = max(left_out - 1 / precisions[i], 1e-9 * left_out)
-        for i in range(0, n * (sweep < _SWEEPS), WIDTH):
+        for i in range(0, n if sweep < _SWEEPS else 0, WIDTH):
             centre = read(work[2], i)
             variance = read(work[3], i)
             sign = read(signs, i)

@@ -39,7 +39,8 @@ def known_ends(y: NDArray, output: Output) -> list[End]:
     ends = []
     rounding = rounding_of(y)
     for side in (-1.0, 1.0):
-        is_declared = not math.isnan(bound := output.bound(side))
+        bound = output.bound(side)
+        is_declared = not math.isnan(bound)
         value = bound if is_declared else side * (side * y).max()
         is_violation = side == -output.bad_side and not output.is_objective
         # A violation's floor is an upper limit, and the other way round.

@@ -65,7 +65,7 @@ class CompiledEvidence(NamedTuple):
         rows = 3 * n + 2 * d + 2 * len(vector) + 3
         room = room_for(rows, blocks(n) + blocks(max(n, 1 + versions)))
         parts = vector.copy(), room, room.reshape(rows, -1)
-        trend = self.slope_variance * has_trend, self.num_ordered
+        trend = self.slope_variance if has_trend else 0.0, self.num_ordered
         is_rbf = smoothness == math.inf
         noise = self[4:]
         result = _factorize(self.arrays, self.owners, noise, is_rbf, trend, *parts)
@@ -139,7 +139,7 @@ def _factorize(
         for i in range(right):
             x = X[i, j] if i < n else 0.0
             flat[scaled + j, i] = x * scale
-            flat[scaled + d + j, i] = x * (j < trend[1])
+            flat[scaled + d + j, i] = x if j < trend[1] else 0.0
     noise = math.exp(vector[-2])
     precision = math.exp(vector[-1])
     for i in range(n):
@@ -245,27 +245,33 @@ def _derivatives(
                 trace = fma(slope, table[2 * n + i, block], trace)
             table[pushed + owners[j], block] = push
             gradient[owners[j]] += 0.5 * add_up(trace)
-    for j in range(num_inputs, size):
-        factor = math.exp(vector[j])
-        row = (j - size + 2) if j >= size - 2 else 2 + j - num_inputs
+    for j in range(num_inputs, size - 2):
+        effect = math.exp(vector[j])
         for i in range(n):
-            for k in range(n * (row > 1)):
-                slope_of_pair = factor * effects[row - 2, i, k]
+            for k in range(n):
+                slope_of_pair = effect * effects[j - num_inputs, i, k]
                 flat[pushed + j, i] += slope_of_pair * flat[alpha, k]
                 gradient[j] += 0.5 * slope_of_pair * flat[2 * n + i, k]
-            if row <= 1:
-                flat[pushed + j, i] = factor * marks[row, i] * flat[alpha, i]
-                gradient[j] += 0.5 * factor * marks[row, i] * flat[2 * n + i, i]
+    # The inferred and the known noise are on the diagonal.
+    for row in range(2):
+        j = size - 2 + row
+        for i in range(n):
+            noise = math.exp(vector[j]) * marks[row, i]
+            flat[pushed + j, i] = noise * flat[alpha, i]
+            gradient[j] += 0.5 * noise * flat[2 * n + i, i]
     # The signal's variance scales the whole Gram matrix, unless it has a closed form.
-    gradient[-1] += 0.5 * (1 / variance - n) * has_known_noise
+    if has_known_noise:
+        gradient[-1] += 0.5 * (1 / variance - n)
     for j in range(size):
         along = 0.0
         for i in range(right):
             total = spread(0.0)
-            for block in range((i // WIDTH + 1) * (i < n)):
+            for block in range(i // WIDTH + 1 if i < n else 0):
                 total = fma(table[i, length + block], table[pushed + j, block], total)
             residual = scale * flat[whitened, i]
-            value = add_up(total) - residual * (has_known_noise and j == size - 1)
+            value = add_up(total)
+            if has_known_noise and j == size - 1:
+                value -= residual
             flat[solved + j, i] = value
             along = along + value * residual
         flat[pushed + j, 0] = along
@@ -276,4 +282,5 @@ def _derivatives(
             for block in range(length):
                 total = fma(table[solved + j, block], table[solved + k, block], total)
             value = add_up(total) - solves_variance * along * flat[pushed + k, 0] / n
-            curvature[j, k] = curvature[k, j] = 0.5 * value + precision * (j == k)
+            curvature[j, k] = curvature[k, j] = 0.5 * value
+        curvature[j, j] += precision

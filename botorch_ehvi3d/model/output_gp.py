@@ -32,7 +32,7 @@ from botorch_ehvi3d.posterior.kernels import RBF, Kernel, Stationary, WithMainEf
 from botorch_ehvi3d.posterior.own_models import Trend, remember_smoothness
 from botorch_ehvi3d.posterior.recognition import recognize
 from botorch_ehvi3d.posterior.tracking import Belief
-from botorch_ehvi3d.posterior.warping import unwarp
+from botorch_ehvi3d.posterior.views import unwarp
 
 # A lengthscale that hides a column from the stationary kernel.
 _UNSEEN = 1e9

@@ -30,10 +30,9 @@ def training_inputs(model: Model, width: int | None = None) -> Tensor | None:
     A member of a list may use only some inputs, so the widest has them all. A
     multi-task model takes points with or without the task, and `width` says which.
     """
-    forms = [
-        X for member in members(model) if (X := _inputs_of(member, width)) is not None
-    ]
-    return max(forms, key=lambda X: X.shape[1], default=None)
+    forms = [_inputs_of(member, width) for member in members(model)]
+    known = [X for X in forms if X is not None]
+    return max(known, key=lambda X: X.shape[1], default=None)
 
 
 def _inputs_of(model: Any, width: int | None) -> Tensor | None:

@@ -98,6 +98,8 @@ def _predict(
     kernels, columns, prior, points, weights, factor, whitened = gps
     table = as_table(room)
     size = max(q, 1)
+    # A lone point's correlation with itself is known.
+    num_mates = q if q > 1 else 0
     depth = 2 + kernels.shape[1]
     o, count, d = points.shape
     n = weights.shape[1]
@@ -111,7 +113,7 @@ def _predict(
             for t in range(size):
                 row = base + t * depth
                 mean = spread(prior[r, 0])
-                _correlate(kernels[r], points[r], q * (q > 1), table, base, row)
+                _correlate(kernels[r], points[r], num_mates, table, base, row)
                 for k in range(d):
                     x = table[row, k]
                     mean += (columns[r, 3, k] * x + columns[r, 2, k]) * x
@@ -132,7 +134,8 @@ def _predict(
                 for i in range(count - n):
                     left = prior[r, 1] * table[row + 1, n + i]
                     write(moments[r, t::size, 1 + q + i], first, left)
-            base += size * depth * keeps_all
+            if keeps_all:
+                base += size * depth
 
 
 @kernel
@@ -142,6 +145,8 @@ def _pull_back(
     kernels, columns, prior, points, weights, factor, whitened = gps
     table = as_table(room)
     size = max(q, 1)
+    # A lone point's correlation with itself is known.
+    num_mates = q if q > 1 else 0
     depth = 2 + kernels.shape[1]
     o, count, d = points.shape
     n = weights.shape[1]
@@ -176,7 +181,8 @@ def _pull_back(
                     bend = 2.0 * columns[r, 3, k] * table[row, k]
                     table[1, k] = (bend + columns[r, 2, k]) * by_mean
                 for f in range(depth - 2):
-                    for i in range((count + q * (q > 1)) * (kernels[r, f, 0] > 0.0)):
+                    has_slope = kernels[r, f, 0] > 0.0
+                    for i in range(count + num_mates if has_slope else 0):
                         pull = table[0, i] * table[row + 2 + f, i]
                         for k in range(d):
                             x = _coordinate(points[r], table, base, depth, i, k)
@@ -223,11 +229,12 @@ def _correlate(
                 else:
                     total += factors[f, 2 + k] * x * y
             table[row + 2 + f, i] = total
-        start = f if share == share else start
+        if not math.isnan(share):
+            start = f
         for i in range(count):
             value, table[row + 2 + f, i] = _shape(smoothness, table[row + 2 + f, i])
             table[0, i] = value * (spread(share) if start == f else table[0, i])
-        if f + 1 == len(factors) or factors[f + 1, 1] == factors[f + 1, 1]:
+        if f + 1 == len(factors) or not math.isnan(factors[f + 1, 1]):
             for i in range(count):
                 table[row + 1, i] += table[0, i]
                 for g in range(start, f + 1):

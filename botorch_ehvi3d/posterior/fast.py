@@ -69,21 +69,10 @@ class FastSolver:
         self._like = parts[0].gp.inputs.new_empty(0)
         self.num_inputs = parts[0].gp.inputs.shape[-1]
 
-        sizes = [len(part.gp.inputs) for part in parts]
-        self._members = [len(part.gp.inputs) for part in parts if part.is_ensemble][:1]
+        ensembles = [part for part in parts if part.is_ensemble]
+        self._num_members = len(ensembles[0].gp.inputs) if ensembles else None
         order = [i for indices in alike.values() for i in indices]
-        stored = torch.arange(sum(sizes), device=self._like.device)
-        places = dict(zip(order, stored.split([sizes[i] for i in order]), strict=True))
-        # All members of an ensemble share an output that is not one.
-        rows = torch.cat(
-            [
-                places[i].repeat_interleave(
-                    self._members[0] if self._members and not part.is_ensemble else 1
-                )
-                for i, part in enumerate(parts)
-            ]
-        )
-        self._rows = None if torch.equal(rows, stored) else rows
+        self._rows = _rows_by_output(parts, order, self._num_members)
 
     @property
     def prior_std(self) -> Tensor:
@@ -97,7 +86,7 @@ class FastSolver:
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self._evaluate(X, 1, None)
-        if self._members:
+        if self._num_members:
             shape = X.shape[:-1]
             return self._arrange(mean, shape).mT, self._arrange(variance, shape).mT
         shape = torch.Size([*X.shape[:-1], len(mean)])
@@ -123,7 +112,7 @@ class FastSolver:
         return self._arrange(self._evaluate(X, 0, None)[0], X.shape[:-1]).mT
 
     def _on_arrays(self, anchors: list[Projection] | None) -> PointMoments | None:
-        is_simple = not (self._members or any(self._encoders))
+        is_simple = not (self._num_members or any(self._encoders))
         if not (is_simple and self._has_compiled_form and self._like.is_cpu):
             return None
         moments = _Moments(self._groups, self._rows, 1, anchors)
@@ -142,9 +131,11 @@ class FastSolver:
     def _arrange(self, rows: Tensor, shape: Sequence[int], *last: int) -> Tensor:
         """As `... x [members] x o x q x [last]`, for points of shape `... x q`."""
         end = -2 - len(last)
-        if not self._members:
+        if not self._num_members:
             return rows.view(len(rows), *shape, *last).movedim(0, end)
-        rows = rows.view(len(rows) // self._members[0], *self._members, *shape, *last)
+        rows = rows.view(
+            len(rows) // self._num_members, self._num_members, *shape, *last
+        )
         return rows.movedim((0, 1), (end, end - 1))
 
     def _evaluate(self, X: Tensor, q: int, anchors: list[Projection] | None) -> Tensors:
@@ -232,6 +223,25 @@ class _Moments:
             gps = [one.with_anchors(*map(as_array, fixed)) for one, fixed in pairs]
         ends = pairwise([0, *accumulate(len(one.points) for one in gps)])
         return [(slice(*own), one) for own, one in zip(ends, gps, strict=True)]
+
+
+def _rows_by_output(
+    parts: Sequence[Part], order: list[int], num_members: int | None
+) -> Tensor | None:
+    """For parts that are stored in that `order`, the rows in the model's own order.
+
+    It is `None` if the two are the same.
+    """
+    sizes = [len(parts[i].gp.inputs) for i in order]
+    stored = torch.arange(sum(sizes), device=parts[0].gp.inputs.device)
+    places = dict(zip(order, stored.split(sizes), strict=True))
+    rows = []
+    for i, part in enumerate(parts):
+        # All members of an ensemble share an output that is not one.
+        copies = 1 if part.is_ensemble else num_members or 1
+        rows.append(places[i].repeat_interleave(copies))
+    joined = torch.cat(rows)
+    return None if torch.equal(joined, stored) else joined
 
 
 def _join(parts: Iterable[Tensor], rows: Tensor | None) -> Tensor:

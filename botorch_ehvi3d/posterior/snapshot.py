@@ -63,10 +63,7 @@ class Snapshot:
             for item in (value if type(value) in (tuple, list) else (value,))
         ]
         self._tensors = [x for x in values if isinstance(x, Tensor)]
-        self._settings = [
-            Tensor if isinstance(x, Tensor) else type(x) if isinstance(x, Module) else x
-            for x in values
-        ]
+        self._settings = list(map(_as_setting, values))
 
     def _objects(self) -> list[Any]:
         held = chain.from_iterable(map(dict.values, self._tables))
@@ -89,6 +86,13 @@ def are_equal(first: Sequence[Any], second: Sequence[Any]) -> bool:
             # A multi-task GP marks the numbers that are no task with NaN.
             (here if a.is_cpu else elsewhere).append(a.isclose(b, 0, 0, True).all())
     return all(here) and (not elsewhere or bool(torch.stack(elsewhere).all()))
+
+
+def _as_setting(value: Any) -> Any:
+    """Of a tensor or a module only the kind counts here."""
+    if isinstance(value, Tensor):
+        return Tensor
+    return type(value) if isinstance(value, Module) else value
 
 
 def _is_prior(module: Module) -> bool:

@@ -20,13 +20,12 @@ from botorch_ehvi3d.posterior.assumptions import (
     are_independent_normals,
     training_inputs,
 )
-from botorch_ehvi3d.posterior.expansion import split_expansion
 from botorch_ehvi3d.posterior.fast import Encoder, FastSolver
 from botorch_ehvi3d.posterior.general import GeneralSolver, shape_of
 from botorch_ehvi3d.posterior.probing import clear_caches, fast_solver
 from botorch_ehvi3d.posterior.snapshot import Snapshot
 from botorch_ehvi3d.posterior.solver import CpuSolver, Solver
-from botorch_ehvi3d.posterior.warping import Unwarped, unwarp
+from botorch_ehvi3d.posterior.views import Unwarped, split_expansion, unwarp
 
 # Points per call of a solver. This bounds memory when no gradient is taken.
 POINTS_PER_CHUNK = 512
@@ -129,15 +128,14 @@ def read_model(
             if member.training and isinstance(member, Model):
                 member.eval()
         known = training_inputs(model, width)
+        expanded = split_expansion(model) if may_expand else None
+        expansion, inner = expanded or (None, model)
         rows = 1
-        expansion, inner = (may_expand and split_expansion(model)) or (None, model)
-        if expansion is not None or (may_expand and _has_several_rows(model)):
+        if expansion is not None and known is not None:
+            rows = max(len(expansion(known[:1])), 1)
+        elif expansion is not None or (may_expand and _has_several_rows(model)):
             # Without points to ask with, any number but 1 will do.
-            rows = (
-                2
-                if known is None or expansion is None
-                else max(len(expansion(known[:1])), 1)
-            )
+            rows = 2
         gaussian, link = unwarp(inner) if transform is None else Unwarped(inner)
         fast = fast_solver(gaussian) if allow_fast and transform is None else None
     num_batch_dims = 0
@@ -145,14 +143,14 @@ def read_model(
         num_batch_dims = len(model.batch_shape) - is_ensemble(model)
     general = GeneralSolver(gaussian, transform)
     return Belief(
-        fast or general,
-        link,
-        is_ensemble(model),
-        num_batch_dims,
-        known,
-        general,
-        expansion,
-        rows,
+        solver=fast or general,
+        link=link,
+        is_ensemble=is_ensemble(model),
+        num_batch_dims=num_batch_dims,
+        train_X=known,
+        general=general,
+        expansion=expansion,
+        rows_per_point=rows,
     )
 
 

@@ -106,7 +106,9 @@ class Constraints:
                 )
             else:
                 parts.append(
-                    Apply("+", (rule.difference, -_HAIR * (rule.relation == "<")))
+                    Apply(
+                        "+", (rule.difference, -_HAIR if rule.relation == "<" else 0.0)
+                    )
                 )
         return Apply("min", tuple(parts))
 

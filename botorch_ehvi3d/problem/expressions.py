@@ -125,7 +125,8 @@ def walk(node: Expression | Rule) -> Iterator[Expression | Rule]:
     """It and all its parts, from left to right."""
     stack = [node]
     while stack:
-        yield (node := stack.pop())
+        node = stack.pop()
+        yield node
         stack += reversed(getattr(node, "parts", ()))
 
 

@@ -46,7 +46,8 @@ def find_point(
     start = d
     links: Any = sparse.lil_array((2 * len(lists), d + count))
     for i, (j, shares) in enumerate(lists.items()):
-        span = slice(start, start := start + len(shares))
+        span = slice(start, start + len(shares))
+        start = span.stop
         links[2 * i, span] = 1.0
         links[2 * i + 1, span] = shares.clip(0, 1)
         links[2 * i + 1, j] = -1.0

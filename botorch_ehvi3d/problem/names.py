@@ -108,7 +108,7 @@ class Names:
             if self.is_sure(name, text):
                 continue
             stem = "".join(c for c in name if unicodedata.category(c) != "No")
-            alike = _ALIKE + 0.05 * (len(name) > 4)
+            alike = _ALIKE + 0.05 if len(name) > 4 else _ALIKE
             if stem in sure:
                 hint = f"a power of {stem!r}. Write a power as **"
             elif close := difflib.get_close_matches(plain_text(name), known, 1, alike):

@@ -14,10 +14,15 @@ from botorch_ehvi3d.tables.categories import Category
 
 @dataclass(frozen=True)
 class Real:
-    """A number from `low` to `high`, in steps of `step` from `low` if that is given.
+    """A number within a range, or one of the steps across it.
 
-    With `log=True` it is searched and modelled on a log scale. With a rule as
-    `only_if`, such as `"coats > 1"`, it is set where that holds and is NaN elsewhere.
+    Args:
+        low: The least value.
+        high: The largest. If it equals `low`, the input is fixed.
+        step: The distance between the values that may be proposed.
+        log: Whether it is searched and modelled on a log scale.
+        only_if: A rule such as `"coats > 1"`. The input is set where that holds, and is
+            NaN elsewhere.
 
     Example:
         >>> Real(50, 150, step=5)
@@ -42,6 +47,8 @@ class Real:
 class Integer:
     """A whole number from `low` to `high`, both included.
 
+    `log` and `only_if` are as for `Real`.
+
     Example:
         >>> Integer(1, 1024, log=True)
     """
@@ -62,9 +69,13 @@ class Integer:
 class Choice:
     """One of some `values`: texts, numbers or booleans, which come back as given.
 
-    With `ordered=True` neighbours in the list are taken to be alike, and numbers to be
-    as far apart as they are. `properties` is a table with a row for each category.
-    Formulas can read it, and the model learns from it of categories never tried.
+    Args:
+        values: The categories, each once.
+        ordered: Whether neighbours in the list are alike, and numbers as far apart as
+            they are.
+        properties: A table with a row for each category. Formulas can read it, and the
+            model learns from it of categories never tried.
+        only_if: As for `Real`.
 
     Example:
         >>> Choice(["water", "ethanol", "acetone"])
@@ -112,6 +123,10 @@ class Fidelity(Choice):
 
     Only real runs count for the front. Cheaper ones teach the model as far as they turn
     out to agree with the real ones, and `ask` chooses the level by worth for cost.
+
+    Args:
+        costs: `{level: cost}` for two levels or more, in any unit. Levels are texts,
+            numbers or booleans.
 
     Example:
         >>> Fidelity({"coarse": 0.1, "fine": 1})

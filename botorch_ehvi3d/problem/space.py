@@ -71,9 +71,7 @@ class SearchSpace(Cube):
         if len(self._draw(enough, Generator().manual_seed(0))) == enough:
             return self
         found = len(self._draw(_MANY, Generator().manual_seed(0)))
-        if found >= enough or (
-            (points := self.all_points(SMALL_SPACE)) is not None and len(points)
-        ):
+        if found >= enough or self._has_listed_points():
             return self
         twin = copy.copy(self)
         gaps = self.gaps.where(self.movable(discrete=True), torch.inf)
@@ -90,8 +88,7 @@ class SearchSpace(Cube):
             len(self.sample(n, Generator().manual_seed(0))) for n in (1, _MANY)
         ):
             return False
-        points = self.all_points(SMALL_SPACE)
-        return points is None or len(points) == 0
+        return not self._has_listed_points()
 
     def from_unit(self, unit_X: Tensor) -> Tensor:
         X = super().from_unit(unit_X)
@@ -144,25 +141,32 @@ class SearchSpace(Cube):
         if not self.is_limited:
             return unit_X, is_found
         unit_X = self.project(unit_X, movable, True)
-        if count := int((is_stepped := movable & ~is_free).sum()):
-            # Half of what is left at a time, so that the rest makes up for the
-            # rounding. The finest steps come last, unless they are at rest on one
-            # already.
-            is_at_rest = (self._rounded(unit_X) - unit_X).abs() < ROUNDING**2
-            turns = (
-                self._coarseness().where(is_stepped, torch.inf) - is_at_rest.double()
-            )
-            turns = turns.argsort(dim=1, stable=True).argsort(1)
-            left = count
-            while left:
-                is_due = turns < count - (left := left // 2)
-                unit_X = self._rounded(unit_X).where(is_due, unit_X)
-                unit_X = self.project(unit_X, movable & ~is_due, True)
+        unit_X = self._onto_steps(unit_X, movable, is_free)
         unit_X = self._without_dust(unit_X, is_free)
         X = self.from_unit(unit_X)
         if counts := self._limits and self._limits.counts:
             is_found = (counts.can_be_weighed(X) | ~is_free).all(1)
         return unit_X, is_found & self.meets_limits(X)
+
+    def _onto_steps(self, unit_X: Tensor, movable: Tensor, is_free: Tensor) -> Tensor:
+        """Round half of what is left at a time, so that the rest makes up for it.
+
+        The finest steps come last, unless they are at rest on one already.
+        """
+        is_stepped = movable & ~is_free
+        count = int(is_stepped.sum())
+        if count == 0:
+            return unit_X
+        is_at_rest = (self._rounded(unit_X) - unit_X).abs() < ROUNDING**2
+        keys = self._coarseness().where(is_stepped, torch.inf) - is_at_rest.double()
+        turns = keys.argsort(dim=1, stable=True).argsort(1)
+        num_left = count
+        while num_left:
+            num_left //= 2
+            is_due = turns < count - num_left
+            unit_X = self._rounded(unit_X).where(is_due, unit_X)
+            unit_X = self.project(unit_X, movable & ~is_due, is_final=True)
+        return unit_X
 
     def _without_dust(self, unit_X: Tensor, is_free: Tensor) -> Tensor:
         """Put what a projection leaves just off a bound on it, if the limits allow."""
@@ -197,7 +201,8 @@ class SearchSpace(Cube):
         """
         if not self.is_limited:
             return self.valid(self._hypercube(n, generator, order))
-        if len(pool := self._draw(n, generator, order)) or self._polytope is None:
+        pool = self._draw(n, generator, order)
+        if len(pool) or self._polytope is None:
             return pool
         X = find_point(self._polytope, self.inputs, self.pinned)
         return pool if X is None else self.valid(self.to_unit(X[None]))[:n]
@@ -333,6 +338,10 @@ class SearchSpace(Cube):
                 X[:, j] = torch.from_numpy(self.discrete[j].value(ranks))
             unit_X[:, even] = self.to_unit(X)[:, even]
         return unit_X
+
+    def _has_listed_points(self) -> bool:
+        points = self.all_points(SMALL_SPACE)
+        return points is not None and len(points) > 0
 
     def _parts(self) -> list[Polytope | Limits]:
         return [part for part in (self._polytope, self._limits) if part]

@@ -236,12 +236,13 @@ def plot_effects(
             panels[-1].set_xticks(
                 places,
                 texts,
-                rotation=90 * (sum(map(len, texts)) > 16),
+                rotation=90 if sum(map(len, texts)) > 16 else 0,
                 fontsize="small" if len(texts) < 10 else "xx-small",
             )
             panels[-1].set_xlim(-0.5, len(places) - 0.5)
             label(*panels[-1].get_xticklabels())
-        title += " (from another setting)" * bool(is_idle[0, j])
+        if is_idle[0, j]:
+            title += " (from another setting)"
         label(panels[-1].set_xlabel(textwrap.fill(title, 20)))
     for axes, name in zip(grid[:, 0], names, strict=True):
         _limit_view(grid[names.index(name)], shown[name])

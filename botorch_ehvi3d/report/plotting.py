@@ -119,7 +119,10 @@ def _parallel(axes: Any, groups: dict[str, Tensor], labels: list[str]) -> None:
     ends = zip(labels, low.tolist(), high.tolist(), strict=True)
     ticks = [f"{textwrap.fill(text, 13)}\n{a:.3g} to {b:.3g}" for text, a, b in ends]
     axes.set_xticks(
-        range(len(labels)), ticks, fontsize="small", rotation=90 * (len(labels) > 12)
+        range(len(labels)),
+        ticks,
+        fontsize="small",
+        rotation=90 if len(labels) > 12 else 0,
     )
     label(*axes.get_xticklabels())
     axes.grid(axis="x")

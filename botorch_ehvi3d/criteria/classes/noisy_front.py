@@ -21,6 +21,9 @@ from botorch_ehvi3d.geometry.boxes import MAX_BOXES
 class LogNEHVI(HypervolumeAcquisition[Scorer]):
     """The log of the exact EHVI, averaged over fronts drawn from the posterior.
 
+        NEHVI(x) = E[EHVI(x | f(X_baseline), f(X_pending))]
+
+    That is the noisy EHVI of BoTorch's `qLogNoisyExpectedHypervolumeImprovement`.
     Only the true values at `X_baseline` and `X_pending` are sampled; the integral at
     the candidate is exact given each draw.
 

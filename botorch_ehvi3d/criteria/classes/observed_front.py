@@ -261,6 +261,10 @@ class LogEHVI(_Improvement):
 class PoI(_Probability):
     """The exact probability that a point is not dominated by the front.
 
+    Over the boxes [l, u) of `LogEHVI`,
+
+        PoI = sum over boxes of prod_j P(l_j <= Y_j < u_j).
+
     For a batch, it is the probability that at least one of its points is not. Takes
     the arguments of `EHVI`. `ref_point` is optional; if given, the outcome must also
     be better than it.
@@ -284,10 +288,13 @@ class LogPoI(_Probability):
 class TEHVI(_Truncated):
     """`EHVI` for objectives that are known to lie within bounds.
 
-    Each prediction is truncated to its bounds and renormalised. Takes the arguments
-    of `EHVI` and `objective_bounds`: `2 x m`, lower limits first, in the user's own
-    signs, infinite where there is no limit. Sampled pending outcomes are clipped to
-    the bounds.
+    Each prediction is truncated to its bounds [a, b] and renormalised, so that the
+    factor of `LogEHVI` becomes G(t) = E[(Y - t)+ | a <= Y <= b]. Sampled pending
+    outcomes are clipped to the bounds.
+
+    Args:
+        objective_bounds: `2 x m`, lower limits first, in the user's own signs, and
+            infinite where there is no limit. The other arguments are those of `EHVI`.
 
     Example:
         >>> yields = [[0.0, 0.0], [1.0, 1.0]]

@@ -58,6 +58,17 @@ def gen_candidates_trust_region(
     SciPy takes over for constraints, open bounds, more than 512 variables, and any
     option but `maxiter`.
 
+    Args:
+        initial_conditions: `k x q x d` starts.
+        acquisition_function: Any of BoTorch's, or of this package's.
+        lower_bounds: `d` values, or one for all; so are `upper_bounds`.
+        options: `maxiter` is the most steps, 200 by default.
+        fixed_features: `{column: value}` for columns that keep a value.
+        timeout_sec: After this time, the points that were reached are returned.
+
+    Returns:
+        The `k x q x d` candidates, and their `k` values.
+
     Example:
         >>> batch, _ = optimize_acqf(
         ...     acqf, bounds, 4, 10, 512, gen_candidates=gen_candidates_trust_region
