@@ -57,8 +57,8 @@ class BatchOverlap:
         count = max(boxes.edges.shape[1] // _FRONTS_PER_ONE_KEPT, _LEAST_FRONTS)
         self._boxes = boxes.fronts(0, count)
         self._first = num_pending
-        self._outcomes = outcomes.hard.after(belief.link, criterion.bounds)
-        self._factors = self._outcomes.factors()
+        self._of_latents = outcomes.hard.after(belief.link, criterion.bounds)
+        self._factors = self._of_latents.factors()
         self._num_fronts = self._boxes.edges.shape[1]
         self._num_draws = _count_draws(criterion, outcomes)
         if self._num_fronts > 1:
@@ -73,7 +73,7 @@ class BatchOverlap:
             return per_front * self._num_draws * q
         if not self._has_few_subsets(q):
             return max(_NUM_RAYS, self._num_draws) * q
-        draws = self._outcomes.num_outputs * self._num_fronts * self._num_draws
+        draws = self._of_latents.num_outputs * self._num_fronts * self._num_draws
         return 2**q * (per_front + draws)
 
     def log_value(
@@ -87,7 +87,7 @@ class BatchOverlap:
             std: `b x o x q`.
             covariance: `b x o x q x q`.
         """
-        outcomes = self._outcomes
+        outcomes = self._of_latents
         factors = self._factors
         q = mean.shape[-1]
         if mean.shape[1] > self._num_fronts:
@@ -133,7 +133,7 @@ class BatchOverlap:
     def _by_subsets(
         self, draws: Tensor, mean: Tensor, std: Tensor, slacks: Tensor | None
     ) -> Tensor:
-        outcomes = self._outcomes
+        outcomes = self._of_latents
         sums = SubsetSums(self._boxes, self._first)
         if slacks is None:
             return sums(self._objectives(draws, mean, std), None)
@@ -176,7 +176,7 @@ class BatchOverlap:
         if q not in self._normals:
             s = self._num_fronts
             n = self._num_draws
-            o = self._outcomes.num_outputs + len(self._exact.soft)
+            o = self._of_latents.num_outputs + len(self._exact.soft)
             with constant():
                 normals = sobol_normals(
                     s * n, q * o, self._criterion.seed, self._boxes.edges
@@ -189,13 +189,13 @@ class BatchOverlap:
         return self._normals[q]
 
     def _shuffled(self, values: Tensor) -> Tensor:
-        """Two Sobol sequences are in step with each other unless one is shuffled."""
+        """`values` in a fixed random order, as two Sobol sequences keep in step."""
         generator = torch.Generator().manual_seed(self._criterion.seed)
         return values[torch.randperm(len(values), generator=generator)]
 
     def _objectives(self, draws: Tensor, mean: Tensor, std: Tensor) -> Tensor:
-        """Outputs lie along the third axis, and the map takes them along the last."""
-        if self._outcomes.bounds is not None:
+        """The objectives of `draws`, truncated first for TEHVI, on the third axis."""
+        if self._of_latents.bounds is not None:
             columns = list(draws.unbind(2))
             for side in self._factors.sides:
                 j = side.output
@@ -208,12 +208,15 @@ class BatchOverlap:
                     turn * centre, spread, turn * z, *ends
                 )
             draws = torch.stack(columns, 2)
-        return self._outcomes.objectives(draws.movedim(2, 4)).movedim(4, 2)
+        return self._of_latents.objectives(draws.movedim(2, 4)).movedim(4, 2)
 
     def _by_dominance(
         self, draws: Tensor, _: Tensor, std: Tensor, feasible: Tensor | None
     ) -> Tensor:
-        """The corners move to where the Gaussians are, so that no end blurs a step."""
+        """PoI's sampled gains and values.
+
+        The corners move to where the Gaussians are, so that no end blurs a step.
+        """
         sides = self._factors.sides
         edges, lower, _ = self._boxes.to(draws)
         corners = edges.flatten()[lower]
@@ -229,7 +232,7 @@ class BatchOverlap:
 
     @cached_property
     def _rays(self) -> tuple[RaySums, float]:
-        """With the volume of their unit."""
+        """The sums along rays, and the volume of their unit."""
         s = self._num_fronts
         n = self._num_draws
         edges = self._boxes.edges
@@ -251,8 +254,6 @@ class BatchOverlap:
 
 
 def _count_draws(criterion: Criterion, outcomes: ExactOutcomes) -> int:
-    if criterion.num_overlap_draws is not None:
-        return criterion.num_overlap_draws
     if criterion.num_samples is not None:
         return 2 * criterion.num_samples
     return _NUM_CONSTRAINED_DRAWS if outcomes.hard.constrained else _NUM_DRAWS

@@ -27,7 +27,7 @@ from botorch_ehvi3d.integrals.gradients import (
     by_autograd,
     evaluate,
 )
-from botorch_ehvi3d.integrals.normal import safe_sqrt
+from botorch_ehvi3d.integrals.normal import editable_exp, safe_sqrt
 from botorch_ehvi3d.posterior.point_moments import PointMoments
 from botorch_ehvi3d.posterior.sampling import (
     Companions,
@@ -63,14 +63,15 @@ class BoxScorer:
         """The value is the gain over the `p x d` points that are `pending`."""
         self.belief = belief
         self._criterion = criterion
-        self._outcomes = outcomes
+        self._exact = outcomes
         self._front = front
         self._pending_points = pending
         self._of_latents = outcomes.hard.after(belief.link, criterion.bounds)
         self._factors = self._of_latents.factors([x.output for x in outcomes.soft])
         self._scenarios: Scenarios | None = None
-        self._pending: Companions | None = None
-        self._pending_logs = front.ref_point.new_empty(0)
+        # Pending points either give sampled fronts, or are each batch's companions.
+        self._companions: Companions | None = None
+        self._companion_logs = front.ref_point.new_empty(0)
 
         ref_point = front.ref_point.numpy()
         known = to_numpy(front.known)
@@ -80,8 +81,7 @@ class BoxScorer:
             count = criterion.num_samples or count_fronts(
                 outcomes.hard, belief, front, pending
             )
-            is_plain_ehvi = not criterion.is_chance and self._of_latents.bounds is None
-            may_join = is_plain_ehvi and front.baseline is None
+            may_join = criterion.is_plain_ehvi and front.baseline is None
             num_boxes = count * self.stacks[0].lower.shape[-1]
             pays_to_join = (
                 len(points) <= _FEW_PENDING and num_boxes > _FEW_SAMPLED_BOXES
@@ -90,16 +90,16 @@ class BoxScorer:
                 self._join_batches(points)
             else:
                 self._sample_fronts(points, count, known, ref_point)
-        self._num_pending = self._pending_logs.shape[-1]
+        self._num_companions = self._companion_logs.shape[-1]
 
     @cached_property
     def _overlaps(self) -> list[BatchOverlap]:
-        given = self._criterion, self._outcomes, self.belief
+        given = self._criterion, self._exact, self.belief
         with constant():
-            return [BatchOverlap(*given, x, self._num_pending) for x in self.stacks]
+            return [BatchOverlap(*given, x, self._num_companions) for x in self.stacks]
 
     def batches_per_chunk(self, q: int) -> int:
-        count = q + self._num_pending
+        count = q + self._num_companions
         size = 1 if count == 1 else max(x.size(count) for x in self._overlaps)
         if self._scenarios is not None:
             count += self._scenarios.outcomes.shape[-2]
@@ -110,7 +110,7 @@ class BoxScorer:
         """What the pending points add to the front, for each member of the model."""
         points = self._pending_points
         assert points is not None
-        hard = ExactOutcomes(self._outcomes.hard)
+        hard = ExactOutcomes(self._exact.hard)
         without = BoxScorer(self._criterion, hard, self.belief, self._front, None)
         batch = [1] * (1 + self.belief.num_batch_dims)
         return without(points.view(*batch, *points.shape))[0]
@@ -127,12 +127,12 @@ class BoxScorer:
 
     def _join_batches(self, points: Tensor) -> None:
         """Make the pending points the first ones of every batch."""
-        self._pending = Companions(self.belief.solver, points)
-        mean = self._pending.mean.mT
-        std = safe_sqrt(variances(self._pending.covariance)).mT
+        self._companions = Companions(self.belief.solver, points)
+        mean = self._companions.mean.mT
+        std = safe_sqrt(variances(self._companions.covariance)).mT
         moments = mean.flatten(end_dim=-2).unsqueeze(1), std.flatten(end_dim=-2)
         logs = self._integrate(*moments, self.stacks[0], log=True)
-        self._pending_logs = logs.view(mean.shape[:-1])
+        self._companion_logs = logs.view(mean.shape[:-1])
 
     def _sample_fronts(
         self, points: Tensor, count: int, known: NDArray, ref_point: NDArray
@@ -162,7 +162,7 @@ class BoxScorer:
     def _single_points(self) -> "_SinglePoints | None":
         with constant():
             moments = single_points(self.belief.solver, self._scenarios)
-        if moments is None or self._pending is not None or self._outcomes.soft:
+        if moments is None or self._companions is not None or self._exact.soft:
             return None
         criterion = self._criterion
         integral = BoxSum(
@@ -174,9 +174,12 @@ class BoxScorer:
         return _SinglePoints(moments, integral, self._in_layers)
 
     def _in_layers(self, X: Tensor) -> Tensor:
-        """Inside, `b` batches come first, and then an ensemble's members if need be."""
+        """The values in torch: first the posterior, and then the integrals.
+
+        Inside, `b` batches come first, and then an ensemble's members if need be.
+        """
         log = self._criterion.log
-        if X.shape[-2] == 1 and self._scenarios is None and self._pending is None:
+        if X.shape[-2] == 1 and self._scenarios is None and self._companions is None:
             mean, variance = self.belief.solver.marginals(X)
             shape = mean.shape[:-2]
             o = mean.shape[-1]
@@ -186,7 +189,7 @@ class BoxScorer:
         if self._scenarios is not None:
             mean, covariance = self._scenarios.conditional(X)
         else:
-            mean, covariance = (self._pending or self.belief.solver).joint(X)
+            mean, covariance = (self._companions or self.belief.solver).joint(X)
             mean = mean.unsqueeze(-3)
         shape = mean.shape[:-3]
         count = len(self.stacks)
@@ -200,7 +203,7 @@ class BoxScorer:
                 for i in range(count)
             ]
             logs = torch.stack(members, -1)
-        return (logs if log else logs.exp().clone()).view(shape)
+        return (logs if log else editable_exp(logs)).view(shape)
 
     def _log_value(
         self,
@@ -211,7 +214,7 @@ class BoxScorer:
     ) -> Tensor:
         """`b x s x o x q` means and `b x o x q x q` covariances give `b` logs."""
         b, s, o, q = mean.shape
-        first = self._num_pending
+        first = self._num_companions
         boxes = self.stacks[member]
         if q == 1 or b == 0:
             std = self._root(covariance[..., 0, 0].abs())
@@ -220,8 +223,8 @@ class BoxScorer:
         own_mean = mean[..., first:].permute(0, 3, 1, 2).reshape(-1, s, o)
         own_std = std[..., first:].mT.reshape(-1, o)
         logs = self._integrate(own_mean, own_std, boxes, log=True).view(b, -1)
-        if self._pending is not None:
-            earlier = self._pending_logs.expand(*shape, first).reshape(-1, first)
+        if self._companions is not None:
+            earlier = self._companion_logs.expand(*shape, first).reshape(-1, first)
             logs = torch.cat([earlier, logs], 1)
         logs = self._overlaps[member].log_value(logs, mean, std, covariance)
         return logs.clamp_max(0.0) if self._criterion.is_chance else logs
@@ -235,9 +238,9 @@ class BoxScorer:
     ) -> Tensor:
         """The `c` values of `c x s x o` means and `c x o` deviations."""
         inputs = [mean, std]
-        if self._outcomes.soft:
+        if self._exact.soft:
             spread = std.unsqueeze(1)
-            logs = [x.log_mean_weight(mean, spread) for x in self._outcomes.soft]
+            logs = [x.log_mean_weight(mean, spread) for x in self._exact.soft]
             inputs.append(torch.stack(logs).sum(0))
         is_chance = self._criterion.is_chance
         return BoxSum(self._factors, boxes, is_chance=is_chance, log=log)(*inputs)

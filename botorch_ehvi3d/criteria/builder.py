@@ -90,7 +90,7 @@ class ScorerBuilder:
         """`examples` are `n x d` points at which the model may be asked, n > 0."""
         self.belief = belief
         self.examples = examples
-        self._criterion = criterion
+        self.criterion = criterion
         route = _choose_route(criterion, belief, examples, len(front.ref_point))
         self._exact = route.exact
         self._is_pointwise = route.is_pointwise
@@ -109,15 +109,10 @@ class ScorerBuilder:
         """Whether a candidate's own outcome is integrated, and not sampled."""
         return self._exact is not None
 
-    @property
-    def is_plain_ehvi(self) -> bool:
-        """Whether the criterion is neither PoI nor TEHVI."""
-        return not self._criterion.is_chance and self._criterion.bounds is None
-
     def by_boxes(self, pending: Tensor | None, mode: Pending = Pending.GAIN) -> Scorer:
         """The scorer of EHVI, PoI or TEHVI, for `... x p x d` pending points."""
         front = self._front
-        log = self._criterion.log
+        log = self.criterion.log
         if pending is not None and pending.shape[-2] == 0:
             pending = None
         if front.known.ndim == 2 and (pending is None or pending.ndim == 2):
@@ -141,7 +136,7 @@ class ScorerBuilder:
             self._front,
             directions,
             pending,
-            log=self._criterion.log,
+            log=self.criterion.log,
             incremental=mode is Pending.GAIN,
         )
 
@@ -153,7 +148,7 @@ class ScorerBuilder:
                 "A batch can be selected only for one front, with an `objective` that "
                 "reads each point on its own. Use BoTorch's `optimize_acqf_discrete`."
             )
-        return draw_cover(self._criterion, self.belief, front, X, pending, rays)
+        return draw_cover(self.criterion, self.belief, front, X, pending, rays)
 
     def by_fidelity(self, facts: RunFacts, pending: Tensor) -> WorthPerCost:
         """The scorer of a run's worth for its cost, given `p x d` pending runs.
@@ -167,7 +162,7 @@ class ScorerBuilder:
         # Readings that are still to come leave a real run's mean EHVI as it is.
         real = self.by_boxes(real_pending)
 
-        criterion = self._criterion
+        criterion = self.criterion
         front = self._given_front._replace(baseline=self._front.baseline)
         limits = None
         if self._exact is not None:
@@ -206,7 +201,7 @@ class ScorerBuilder:
         X = front.uncertain_points(None)
         if X is None or not (front.may_prune and self._is_pointwise):
             return front.baseline
-        criterion = self._criterion
+        criterion = self.criterion
         belief = self.belief
         ref_point = front.ref_point.numpy()
         count = max(_PRUNING_DRAWS, criterion.num_samples or 0)
@@ -229,7 +224,7 @@ class ScorerBuilder:
         self, mode: Pending, front: Front, pending: Tensor | None
     ) -> Scorer:
         # Such pending points cannot be drawn once and for all, apart from the batch.
-        needs_batch = bool(self._criterion.soft_steps) or not self._is_pointwise
+        needs_batch = bool(self.criterion.soft_steps) or not self._is_pointwise
         if pending is not None and mode is Pending.JOINT and needs_batch:
             return WithPending(self._for_one_front(mode, front, None), pending)
 
@@ -237,17 +232,15 @@ class ScorerBuilder:
         if self._exact is None:
             scorer = SampledScorer(self._sampler(front, pending))
         else:
-            scorer = BoxScorer(
-                self._criterion, self._exact, self.belief, front, pending
-            )
+            scorer = BoxScorer(self.criterion, self._exact, self.belief, front, pending)
         extra = None
         if pending is not None and mode is not Pending.GAIN:
             extra = scorer.pending_value()
         if extra is None and self._unit == 1:
             return scorer
-        return Rescaled(scorer, self._unit, extra, self._criterion.log)
+        return Rescaled(scorer, self._unit, extra, self.criterion.log)
 
     def _sampler(self, front: Front, pending: Tensor | None = None) -> OutcomeSampler:
         return OutcomeSampler(
-            self._criterion, self.belief, front, pending, self.examples
+            self.criterion, self.belief, front, pending, self.examples
         )

@@ -25,8 +25,6 @@ class Criterion:
             map, which can only be sampled.
         log: Whether values are logs.
         num_samples: Draws of an uncertain front; `None` leaves it to the route.
-        num_overlap_draws: Draws of a batch, for the overlap of its exact values; `None`
-            goes by `num_samples`.
         is_chance: Whether the criterion is PoI.
         bounds: TEHVI's `2 x m` bounds, maximised.
         soft_steps: The constraints that weigh a candidate in place of ruling it out, by
@@ -36,12 +34,16 @@ class Criterion:
     outcomes: DrawMap
     log: bool = True
     num_samples: int | None = None
-    num_overlap_draws: int | None = None
     seed: int = 0
     max_boxes: int = MAX_BOXES
     is_chance: bool = False
     bounds: Tensor | None = None
     soft_steps: Mapping[int, SoftStep] = field(default_factory=dict)
+
+    @property
+    def is_plain_ehvi(self) -> bool:
+        """Whether it is neither PoI nor TEHVI."""
+        return not self.is_chance and self.bounds is None
 
 
 class Front(NamedTuple):

@@ -89,8 +89,8 @@ class OutcomeMap:
         twin.bounds = None if bounds is None or bounds.isinf().all() else bounds.clone()
         # A limit that an output cannot pass leaves its Gaussian free.
         own = Link(twin._link.fields[:, self.constrained])
-        lower = own.unwarp(lower.masked_fill(lower <= own.fields[2], -INF))
-        upper = own.unwarp(upper.masked_fill(upper >= own.fields[3], INF))
+        lower = own.unwarp(lower.masked_fill(lower <= own.floors, -INF))
+        upper = own.unwarp(upper.masked_fill(upper >= own.ceilings, INF))
         # Two limits past the offset must not close the interval.
         twin._latent_limits = torch.stack(
             [lower, upper.where(lower < upper, lower + 1)], 1

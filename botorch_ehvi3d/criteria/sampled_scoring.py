@@ -18,7 +18,7 @@ from botorch_ehvi3d.integrals.box_sums import BoxSum
 from botorch_ehvi3d.integrals.drawn_gains import MAX_POINTS, DrawnGains
 from botorch_ehvi3d.integrals.factors import Factors
 from botorch_ehvi3d.integrals.gradients import can_compile, evaluate
-from botorch_ehvi3d.integrals.normal import safe_logsumexp
+from botorch_ehvi3d.integrals.normal import editable_exp, safe_logsumexp
 from botorch_ehvi3d.integrals.overlaps import by_dominance
 
 # A point may give a set of outcomes, as under BoTorch's `MVaR`, of which few count.
@@ -71,7 +71,8 @@ class SampledScorer:
         is_chance = self._criterion.is_chance
         self._check_size(X.shape[-2], MAX_POINTS, "points")
         if X.numel() == 0:
-            return X.new_zeros(X.shape[:-2])
+            members = (1,) if self.belief.is_ensemble else ()
+            return X.new_zeros(*X.shape[:-2], *members)
         drawn = self._sampler(X)
         most_rows = _MAX_ROWS if can_compile(drawn.objectives) else MAX_POINTS
         self._check_size(drawn.objectives.shape[-2], most_rows, "outcomes")
@@ -83,7 +84,7 @@ class SampledScorer:
             logs = with_tail(gains, self._log_normal_gains(drawn))
         if is_chance:
             logs = logs.clamp_max(0.0)
-        return logs if self._criterion.log else logs.exp().clone()
+        return logs if self._criterion.log else editable_exp(logs)
 
     def _log_normal_gains(self, drawn: Drawn) -> Tensor:
         """The capped exact value of normals like the draws, on the first front."""

@@ -1,13 +1,12 @@
 """Runs a criterion over many candidates, and over an ensemble's members."""
 
-import math
 from typing import Protocol
 
 from torch import Tensor
 
 from botorch_ehvi3d.compiling.kernels import is_compiling_on
 from botorch_ehvi3d.integrals.gradients import WithSlopes
-from botorch_ehvi3d.integrals.normal import safe_logsumexp
+from botorch_ehvi3d.integrals.normal import log_mean_exp
 from botorch_ehvi3d.posterior.tracking import POINTS_PER_CHUNK, Belief
 
 # Numbers in the largest tensor of one chunk.
@@ -72,5 +71,5 @@ def _score(scorer: Scorer, X: Tensor, log: bool) -> Tensor:
     if not scorer.belief.is_ensemble:
         return values
     if log:
-        return safe_logsumexp(values, -1) - math.log(values.shape[-1])
+        return log_mean_exp(values, -1)
     return values.mean(-1)

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_ehvi3d.criteria.criterion import Front
-from botorch_ehvi3d.criteria.scorer import Scorer, rough_form
-from botorch_ehvi3d.integrals.normal import safe_logsumexp
+from botorch_ehvi3d.criteria.scorer import Scorer, array_form, rough_form
+from botorch_ehvi3d.integrals.gradients import WithSlopes
+from botorch_ehvi3d.integrals.normal import log_mean_exp, safe_logsumexp
 
 
 class Rescaled:
@@ -38,6 +40,19 @@ class Rescaled:
 
     def rough(self) -> Scorer:
         return rough_form(self._inner)
+
+    def array_form(self) -> WithSlopes | None:
+        inner = array_form(self._inner)
+        if inner is None or self._extra is not None:
+            return None
+
+        def rescaled(X: NDArray) -> tuple[NDArray, NDArray]:
+            values, slopes = inner(X)
+            if self._log:
+                return values + math.log(self._unit), slopes
+            return values * self._unit, slopes * self._unit
+
+        return rescaled
 
 
 class WithPending:
@@ -118,7 +133,7 @@ class ByMember:
 
     def _mean(self, values: list[Tensor]) -> Tensor:
         if self._log:
-            return safe_logsumexp(torch.stack(values), 0) - math.log(len(values))
+            return log_mean_exp(torch.stack(values), 0)
         return torch.stack(values).mean(0)
 
 

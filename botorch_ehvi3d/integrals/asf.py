@@ -76,10 +76,11 @@ def log_asf_improvement(
     mean: Tensor, variance: Tensor, rays: Rays, link: Link
 ) -> Tensor:
     """The log of the terms of equation 9; `... x m` in, `... x w` out."""
-    if link.fields[3].isfinite().any():
+    if link.ceilings.isfinite().any():
         # Clark's formula needs normals, so only their means are held back.
-        mean = mean.minimum(link.unwarp(kept(link.fields, mean)[3]))
-    if link.fields[0].any():
+        *_, ceilings = kept(link.fields, mean)
+        mean = mean.minimum(link.unwarp(ceilings))
+    if link.signs.any():
         mean, variance = _fold(*_straightened(mean, variance, rays, link))
     else:
         mean, variance = asf_moments(mean - rays.origin, variance, rays.steps)
@@ -106,6 +107,7 @@ def _straightened(
     touch = mean.maximum(link.unwarp(rays.origin + rays.steps * rays.reach[:, None]))
     # The floor keeps a ray that the warp rules out from a variance of 0.
     least = math.log(torch.finfo(mean.dtype).tiny) / 8
-    slope = (kept(link.fields, mean)[0] * touch).clamp_min(least).exp()
+    signs, *_ = kept(link.fields, mean)
+    slope = (signs * touch).clamp_min(least).exp()
     tangent = link.warp(touch) + slope * (mean - touch) - rays.origin
     return (tangent / rays.steps).mT, (variance * (slope / rays.steps).square()).mT

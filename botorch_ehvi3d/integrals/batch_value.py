@@ -32,6 +32,14 @@ class LogBatchValue:
     sampled: `b x 2r`: the sampled gains of the last `r` points over the earlier ones,
         and then their sampled values alone.
     correlation: `b x o x q x q`, between the points' outputs.
+
+    The value is sum_i exact_i share_i, with
+
+        share = (new + unseen guess) / (seen + unseen),     unseen = ((1 - seen)+)^4.
+
+    `new` and `seen` are a point's sampled gain and its sampled value alone, each over
+    its exact value. Where the draws miss much of that, the share falls back on a
+    `guess` from the correlations. Its fourth powers are rules of thumb.
     """
 
     def plain(self, logs: Tensor, sampled: Tensor, correlation: Tensor) -> Tensors:

@@ -30,7 +30,13 @@ from botorch_ehvi3d.compiling.lanes import (
 )
 from botorch_ehvi3d.integrals.factors import LEAST_REACH
 from botorch_ehvi3d.integrals.normal_kernels import (
+    BY_MEAN,
+    BY_STD,
+    EXPONENT,
+    MEAN,
     NOTHING,
+    STD,
+    VALUE,
     Normal,
     Wide,
     add,
@@ -41,7 +47,7 @@ from botorch_ehvi3d.integrals.normal_kernels import (
     normalize,
 )
 
-VALUE, BY_MEAN, BY_STD, EXPONENT, WEIGHT = range(5)
+WEIGHT = EXPONENT + 1
 # A sum this far from 1 may have lost terms to underflow or overflow.
 _SAFE = 1e200
 # Left to the plain form: a log-normal whose mean overflows, and bounds whose tiny
@@ -52,8 +58,8 @@ _REMOTEST_BOUNDS = -1e7
 
 def integrate_boxes(
     inputs: tuple, boxes: tuple, factors: tuple, flags: tuple[bool, bool, bool]
-) -> tuple[NDArray, NDArray, bool]:
-    """`BoxSum`'s values, their slopes, and whether any was declined, and so is NaN.
+) -> tuple[NDArray, NDArray]:
+    """`BoxSum`'s values and their slopes. A value that is declined is NaN.
 
     The `c x s x (2o + 1)` slopes are by each front's means, deviations and log weight.
     The flags say whether it is PoI, whether in logs, and whether slopes are wanted.
@@ -64,8 +70,8 @@ def integrate_boxes(
     values = np.empty(c)
     slopes = np.empty((c if with_slopes else 0, s, 2 * o + 1))
     rooms = room_for(5, m * e), room_for(3 + s, max(m, 2 * o + 2))
-    has_declined = _integrate(inputs, boxes, factors, flags, rooms, values, slopes)
-    return values, slopes, has_declined
+    _integrate(inputs, boxes, factors, flags, rooms, values, slopes)
+    return values, slopes
 
 
 @kernel
@@ -77,7 +83,7 @@ def _integrate(
     rooms: tuple,
     values: NDArray,
     slopes: NDArray,
-) -> bool:
+) -> None:
     mean, std, log_weight = inputs
     edges, lower, upper = boxes
     sides, limits = factors
@@ -87,11 +93,11 @@ def _integrate(
     # From its fourth row on, `work` holds each front's slopes, value and exponent.
     table = as_table(rooms[0])
     work = as_table(rooms[1])
-    last = 2 * o
-    has_declined = False
+    value_column = 2 * o
     for first in range(0, c, WIDTH):
         is_wide = False
         peak = spread(NOTHING)
+        # 0, or NaN once a number is not finite. Adding it declines that lane.
         doubt = spread(0.0)
         least_std = spread(1.0)
         for f in range(s):
@@ -101,8 +107,8 @@ def _integrate(
                     side = sides[i]
                     row = edges[sides[i].objective, f]
                     normal = _read_normal(side, mean, std, f, first)
-                    doubt += 0.0 * (normal[0] + normal[1])
-                    least_std = smaller(least_std, normal[1])
+                    doubt += 0.0 * (normal[MEAN] + normal[STD])
+                    least_std = smaller(least_std, normal[STD])
                     start = side.objective * e
                     if is_chance or not side.is_plain:
                         _tabulate(side, normal, row, is_chance, is_wide, table, start)
@@ -112,20 +118,22 @@ def _integrate(
                 total, exponent = sum_boxes(
                     table, lower, upper, f, e, is_wide, with_slopes, work
                 )
-                if is_wide or not any_of(~((total * _SAFE > size) & (total < _SAFE))):
+                is_in_range = (total * _SAFE > size) & (total < _SAFE)
+                if is_wide or not any_of(~is_in_range):
                     break
                 is_wide = True
 
             value, scale, _, exponent = normalize((total, spread(1.0), total, exponent))
-            for j in range(last):
+            for j in range(value_column):
                 work[3 + f, j] = spread(0.0)
-            for i in range(len(sides) if with_slopes else 0):
+            for i in range(len(sides)):
                 side = sides[i]
+                # A mirrored side's slopes are in the columns of the one before it.
+                if side.is_mirrored or not with_slopes:
+                    continue
                 by_mean = spread(0.0)
                 by_std = spread(0.0)
-                # A mirrored side's slopes are in the columns of the one before it.
-                num_columns = 0 if side.is_mirrored else e
-                for j in range(side.objective * e, side.objective * e + num_columns):
+                for j in range(side.objective * e, (side.objective + 1) * e):
                     by_mean += table[WEIGHT, j] * table[BY_MEAN, j]
                     by_std += table[WEIGHT, j] * table[BY_STD, j]
                 work[3 + f, side.output] += side.turn * scale * by_mean
@@ -133,28 +141,29 @@ def _integrate(
             for i in range(len(limits)):
                 limit = limits[i]
                 normal = _read_normal(limit, mean, std, f, first)
-                doubt += 0.0 * (normal[0] + normal[1])
-                least_std = smaller(least_std, normal[1])
+                doubt += 0.0 * (normal[MEAN] + normal[STD])
+                least_std = smaller(least_std, normal[STD])
                 chance = whole_mass(limit, normal)
-                for j in range(last):
-                    work[3 + f, j] *= chance[0]
-                work[3 + f, limit.output] += value * chance[1]
-                work[3 + f, o + limit.output] += value * chance[2]
-                value = value * chance[0]
-                exponent = exponent + chance[3]
+                for j in range(value_column):
+                    work[3 + f, j] *= chance[VALUE]
+                work[3 + f, limit.output] += value * chance[BY_MEAN]
+                work[3 + f, o + limit.output] += value * chance[BY_STD]
+                value = value * chance[VALUE]
+                exponent = exponent + chance[EXPONENT]
             if len(log_weight):
                 exponent += larger(NOTHING, LOG2E * read(log_weight[:, f], first))
-            work[3 + f, last] = value
-            work[3 + f, last + 1] = exponent
+            work[3 + f, value_column] = value
+            work[3 + f, value_column + 1] = exponent
             peak = larger(peak, rint(exponent))
 
         total = spread(0.0)
         for f in range(3, 3 + s):
-            share = exp2(work[f, last + 1] - peak) / s
-            for j in range(0 if with_slopes else last, last + 1):
+            share = exp2(work[f, value_column + 1] - peak) / s
+            first_column = 0 if with_slopes else value_column
+            for j in range(first_column, value_column + 1):
                 work[f, j] *= share
                 doubt += 0.0 * work[f, j]
-            total += work[f, last]
+            total += work[f, value_column]
         is_zero = (peak < -0.5 * FAR * FAR) | (total == 0.0)
         scale = exp2(peak)
         value = total * scale
@@ -166,13 +175,12 @@ def _integrate(
         write(values, first, value + doubt)
         is_declined = value + doubt != value
         is_flat = is_zero | is_declined
-        has_declined = has_declined or any_of(is_declined)
-        for f in range(s if with_slopes else 0):
-            for j in range(last + 1):
-                write(
-                    slopes[:, f, j], first, select(is_flat, 0.0, scale * work[3 + f, j])
-                )
-    return has_declined
+        if not with_slopes:
+            continue
+        for f in range(s):
+            for j in range(value_column + 1):
+                slope = select(is_flat, 0.0, scale * work[3 + f, j])
+                write(slopes[:, f, j], first, slope)
 
 
 @helper
@@ -213,7 +221,7 @@ def _tabulate_plain(
         has_lead = z < leads_below
         exponent = select(has_lead, 0.0, n) if is_wide else spread(0.0)
         density *= power_of_two(n - exponent)
-        value = select(has_lead, lead, 0.0) + normal[1] * density * remainder
+        value = select(has_lead, lead, 0.0) + normal[STD] * density * remainder
         if is_wide or with_slopes:
             by_mean = select(has_lead, 1.0, 0.0) + density * ratio
             entry = value, by_mean, density, exponent
@@ -237,9 +245,9 @@ def _tabulate(
     cap = make_end(normal, side.latent_cap, side.is_mirrored)
     plateau = mass_between(normal, top, cap, side.plateau)
     whole = whole_mass(side, normal)
-    inverse = select(abs(side.sign) * normal[1] > _WIDEST_WARP, math.nan, 1.0)
+    inverse = select(abs(side.sign) * normal[STD] > _WIDEST_WARP, math.nan, 1.0)
     if side.is_truncated:
-        inverse /= select(whole[3] < _REMOTEST_BOUNDS, math.nan, whole[0])
+        inverse /= select(whole[EXPONENT] < _REMOTEST_BOUNDS, math.nan, whole[VALUE])
     for i in range(len(edges)):
         column = first + i
         t = edges[i]
@@ -268,13 +276,13 @@ def _tabulate(
                 entry = add(entry, plateau, room)
             if head > 0.0 and not is_chance:
                 entry = add(entry, whole, head)
-            value = entry[0] * inverse
+            value = entry[VALUE] * inverse
             if side.is_truncated:
-                by_mean = (entry[1] - value * whole[1]) * inverse
-                by_std = (entry[2] - value * whole[2]) * inverse
-                entry = value, by_mean, by_std, entry[3] - whole[3]
+                by_mean = (entry[BY_MEAN] - value * whole[BY_MEAN]) * inverse
+                by_std = (entry[BY_STD] - value * whole[BY_STD]) * inverse
+                entry = value, by_mean, by_std, entry[EXPONENT] - whole[EXPONENT]
             else:
-                entry = value, entry[1], entry[2], entry[3]
+                entry = value, entry[BY_MEAN], entry[BY_STD], entry[EXPONENT]
         if side.is_mirrored:
             # The first side is in the table, and has the opposite turn.
             other = (
@@ -283,12 +291,21 @@ def _tabulate(
                 table[BY_STD, column],
                 table[EXPONENT, column],
             )
-            entry = add((entry[0], -entry[1], entry[2], entry[3]), other, 1.0)
+            entry = add(
+                (entry[VALUE], -entry[BY_MEAN], entry[BY_STD], entry[EXPONENT]),
+                other,
+                1.0,
+            )
         if is_wide:
             entry = normalize(entry)
         else:
-            scale = power_of_two(smaller(1023.0, entry[3]))
-            entry = scale * entry[0], scale * entry[1], scale * entry[2], spread(0.0)
+            scale = power_of_two(smaller(1023.0, entry[EXPONENT]))
+            entry = (
+                scale * entry[VALUE],
+                scale * entry[BY_MEAN],
+                scale * entry[BY_STD],
+                spread(0.0),
+            )
         _put(table, column, entry)
 
 
@@ -327,13 +344,15 @@ def sum_boxes(
     total = spread(0.0)
     while count > 1 and lower[last, front, count - 1] % e == e - 1:
         count -= 1
-    for box in range(count if is_wide else 0):
-        orthant = spread(0.0)
-        for j in range(m):
-            orthant += table[EXPONENT, lower[j, front, box] - shift - j * stride]
-        peak = larger(peak, orthant) if box else orthant
-    for i in range(m * e if with_slopes else 0):
-        table[WEIGHT, i] = spread(0.0)
+    if is_wide:
+        for box in range(count):
+            orthant = spread(0.0)
+            for j in range(m):
+                orthant += table[EXPONENT, lower[j, front, box] - shift - j * stride]
+            peak = larger(peak, orthant) if box else orthant
+    if with_slopes:
+        for i in range(m * e):
+            table[WEIGHT, i] = spread(0.0)
     for box in range(count):
         floor = lower[last, front, box] - shift - last * stride
         product = spread(1.0)

@@ -7,7 +7,6 @@ expected hypervolume improvement and related integrals in asymptotically optimal
 in one term per box. `factors` has G.
 """
 
-import math
 from collections.abc import Sequence
 from functools import cached_property, partial
 
@@ -23,9 +22,10 @@ from botorch_ehvi3d.integrals.gradients import (
     Linearization,
     Tensors,
     by_tiles,
+    can_compile,
     evaluate,
 )
-from botorch_ehvi3d.integrals.normal import safe_log, safe_logsumexp
+from botorch_ehvi3d.integrals.normal import editable_exp, log_mean_exp, safe_log
 
 _NO_WEIGHTS = np.empty((0, 0))
 
@@ -40,7 +40,6 @@ class BoxSum:
         self._boxes = boxes
         self._is_chance = is_chance
         self._log = log
-        self._has_declined = False
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         """The values of `c` candidates on `s` fronts.
@@ -49,8 +48,8 @@ class BoxSum:
         optionally the `c x s` logs of weights on the fronts.
         """
         (values,) = evaluate(self, *inputs)
-        if self._has_declined:
-            # The kernel declines what it cannot do to full precision.
+        if can_compile(values) and values.isnan().any():
+            # The kernel gives NaN for what it cannot do to full precision.
             rows = values.isnan()
             (redone,) = self.plain(*(x[rows] for x in inputs))
             values = values.index_put((rows,), redone)
@@ -60,14 +59,12 @@ class BoxSum:
         self, mean: Tensor, std: Tensor, log_weight: Tensor | float = 0.0
     ) -> Tensors:
         boxes = self._boxes.to(mean)
-        s = mean.shape[1]
         size = max(boxes.lower.numel(), boxes.edges.numel())
         logs = by_tiles(partial(self._log_sums, boxes), size, mean, std)
         feasibility = self._factors.log_feasibility(mean, std.unsqueeze(1))
         logs = logs + log_weight + (0.0 if feasibility is None else feasibility)
-        logs = safe_logsumexp(logs, dim=1) - math.log(s)
-        # The copy lets a caller change in place what the slope of `exp` needs.
-        return (logs if self._log else logs.exp().clone(),)
+        logs = log_mean_exp(logs, dim=1)
+        return (logs if self._log else editable_exp(logs),)
 
     def compiled(
         self,
@@ -76,7 +73,7 @@ class BoxSum:
         std: NDArray,
         log_weight: NDArray = _NO_WEIGHTS,
     ) -> Linearization:
-        values, slopes, self._has_declined = integrate_boxes(
+        values, slopes = integrate_boxes(
             (mean, std, log_weight),
             self._box_arrays,
             self._factors.records,
@@ -96,7 +93,10 @@ class BoxSum:
         return self._boxes.as_arrays()
 
     def _log_sums(self, boxes: BoxStack, mean: Tensor, std: Tensor) -> Tensor:
-        """Inside, candidates come last, so that a box's edge is a contiguous row."""
+        """The `c x s` logs of each front's box sum.
+
+        Inside, candidates come last, so that a box's edge is a contiguous row.
+        """
         mean = mean.permute(2, 1, 0).unsqueeze(2)
         std = std.T[:, None, None]
         edges = boxes.edges.unsqueeze(-1)

@@ -89,7 +89,9 @@ def _add_single_gains(
         for b in range(count):
             for draw in range(k):
                 weight = weights[b, f, draw, 0]
-                for box in range(lower.shape[1] if weight > 0.0 else 0):
+                if not weight > 0.0:
+                    continue
+                for box in range(lower.shape[1]):
                     volume = 1.0 / k
                     for j in range(m):
                         top = min(draws[b, f, draw, 0, j], upper[f, box, j])

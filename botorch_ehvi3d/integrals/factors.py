@@ -175,7 +175,10 @@ class Factors:
         std = columns_of(std, columns)
         rows = [(x.latent_lower, x.latent_cap, x.whole) for x in self.limits]
         lower, upper, width = kept_numbers(rows, mean).T
-        if mean.is_cpu and all((x[0] == -INF) != (x[1] == INF) for x in rows):
+        is_one_sided = all(
+            (x.latent_lower == -INF) != (x.latent_cap == INF) for x in self.limits
+        )
+        if mean.is_cpu and is_one_sided:
             # One end is the usual case. Far out, torch's gradient loses digits.
             z = (mean - lower).minimum(upper - mean) / std
             if ((z > -(torch.finfo(z.dtype).eps ** -0.2)) & (z < 1e15)).all():
@@ -187,6 +190,11 @@ class Factors:
 def _log_terms(
     side: Side, mean: Tensor, std: Tensor, t: Tensor, is_chance: bool
 ) -> list[Tensor]:
+    """The logs of a side's terms of G at the edges `t`.
+
+    For EHVI they are the module docstring's three: the ramp, the plateau and the head.
+    For PoI there is one, the chance of passing `t` within the side's limits.
+    """
     if side.is_plain and not is_chance:
         lag = (t - mean).abs() if side.is_gap else t - mean
         return [normal.log_expected_excess(std, lag)]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ehvi3d._devices import kept
+from botorch_ehvi3d.integrals.normal import standardize_end
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 # A normal has no mass to speak of past this many deviations.
@@ -40,13 +41,22 @@ class Link:
 
     def __call__(self, latent: Tensor) -> Tensor:
         values = self.warp(latent)
-        return (
-            values.clamp(*kept(self.fields, values)[2:]) if self._is_clamped else values
-        )
+        if not self._is_clamped:
+            return values
+        _, _, floor, ceiling = kept(self.fields, values)
+        return values.clamp(floor, ceiling)
 
     @property
     def signs(self) -> Tensor:
         return self.fields[0]
+
+    @property
+    def floors(self) -> Tensor:
+        return self.fields[2]
+
+    @property
+    def ceilings(self) -> Tensor:
+        return self.fields[3]
 
     def within(self, bounds: Tensor) -> Self:
         """With its ends moved inside these `2 x o` bounds."""
@@ -78,31 +88,39 @@ class Link:
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of `... x o` outputs, from those of their Gaussians."""
-        sign, _, *ends = self.fields.to(mean)
-        growth = sign.abs() * variance
-        spread = growth.expm1() * (2 * sign * mean + growth).exp()
-        plain = self.warp(mean + 0.5 * sign * variance)
-        spread = variance.where(sign == 0, spread)
+        warped_mean, warped_variance = self._warped_moments(mean, variance)
         if not self._is_clamped:
-            return plain, spread
+            return warped_mean, warped_variance
+        clamped_mean, clamped_variance = self._clamped_moments(mean, variance)
+        has_end = (self.floors.isfinite() | self.ceilings.isfinite()).to(mean.device)
+        return (
+            clamped_mean.where(has_end, warped_mean),
+            clamped_variance.where(has_end, warped_variance),
+        )
+
+    def _warped_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of a normal or a log-normal, without the ends."""
+        sign = self.signs.to(mean)
+        growth = sign.abs() * variance
+        of_lognormal = growth.expm1() * (2 * sign * mean + growth).exp()
+        warped_mean = self.warp(mean + 0.5 * sign * variance)
+        return warped_mean, variance.where(sign == 0, of_lognormal)
+
+    def _clamped_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """By quadrature between the ends, where the output is smooth."""
+        sign, _, floor, ceiling = self.fields.to(mean)
         std = variance.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
         reach = _REACH + 2 * sign.abs() * std.detach()
-        low, high = (
-            ((x.nan_to_num(0.0, 0.0, 0.0) - mean) / std)
-            .where(x.isfinite(), x)
-            .clamp(-reach, reach)
-            for x in map(self.unwarp, ends)
-        )
-        # Between the two ends the output is smooth, and quadrature is all but exact.
-        nodes, weights = (
-            mean.new_tensor(x).view(-1, *[1] * mean.ndim) for x in (_NODES, _WEIGHTS)
-        )
+        low = standardize_end(self.unwarp(floor), mean, std).clamp(-reach, reach)
+        high = standardize_end(self.unwarp(ceiling), mean, std).clamp(-reach, reach)
+        shape = -1, *[1] * mean.ndim
+        nodes = mean.new_tensor(_NODES).view(shape)
+        weights = mean.new_tensor(_WEIGHTS).view(shape)
         z = torch.lerp(low, high, (nodes + 1) / 2)
         masses = weights * (high - low) * (-0.5 * z**2).exp() / math.sqrt(8 * math.pi)
         masses = torch.cat([masses, torch.special.ndtr(torch.stack([low, -high]))])
-        values = self(mean + std * torch.cat([z, low[None], high[None]]))
         masses = masses / masses.sum(0)
+        values = self(mean + std * torch.cat([z, low[None], high[None]]))
         centre = (masses * values).sum(0)
-        has_end = ends[0].isfinite() | ends[1].isfinite()
-        spread = (masses * (values - centre).square()).sum(0).where(has_end, spread)
-        return centre.clamp(*ends).where(has_end, plain), spread
+        spread = (masses * (values - centre).square()).sum(0)
+        return centre.clamp(floor, ceiling), spread

@@ -58,6 +58,22 @@ def safe_logsumexp(logs: Tensor, dim: int) -> Tensor:
     return safe_log((logs - peak).exp().sum(dim)) + peak.squeeze(dim)
 
 
+def log_mean_exp(logs: Tensor, dim: int) -> Tensor:
+    """The log of the mean along `dim`, from the logs of its terms."""
+    return safe_logsumexp(logs, dim) - math.log(logs.shape[dim])
+
+
+def editable_exp(logs: Tensor) -> Tensor:
+    """`exp`, which a caller may change in place though its slope needs the result."""
+    return logs.exp().clone()
+
+
+def standardize_end(end: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+    """`(end - mean) / std`, with gradient 0 instead of NaN at an infinite end."""
+    is_finite = end.isfinite()
+    return ((end.where(is_finite, 0.0) - mean) / std).where(is_finite, end)
+
+
 def product(values: Tensor, dim: int) -> Tensor:
     """The gradient of torch's `prod` looks for zeros, and waits for a device."""
     return reduce(torch.mul, values.unbind(dim))
@@ -211,15 +227,16 @@ def truncated_quantile(
     # Mirrored so that the interval lies low, where probabilities keep their digits.
     sign = torch.where(mean < lower, -1.0, 1.0).to(mean)
     safe_std = std.clamp_min(info.tiny**0.25)
-    first, second = (
-        ((end.nan_to_num(0.0, 0.0, 0.0) - mean) / safe_std)
-        .where(end.isfinite(), end)
-        .clamp(-_NEGLIGIBLE_FROM, _NEGLIGIBLE_FROM)
-        * sign
-        for end in (lower, upper)
-    )
-    first, second, share = (
-        0.5 * torch.erfc(-math.sqrt(0.5) * x) for x in (first, second, z)
-    )
-    level = torch.lerp(first, second, share).clamp(info.tiny**0.5, 1 - info.eps)
+
+    def probability_below(end: Tensor) -> Tensor:
+        x = standardize_end(end, mean, safe_std)
+        return _cdf(sign * x.clamp(-_NEGLIGIBLE_FROM, _NEGLIGIBLE_FROM))
+
+    level = torch.lerp(probability_below(lower), probability_below(upper), _cdf(z))
+    level = level.clamp(info.tiny**0.5, 1 - info.eps)
     return (mean + sign * std * torch.special.ndtri(level)).clamp(lower, upper)
+
+
+def _cdf(z: Tensor) -> Tensor:
+    """torch's `ndtr` loses the digits of the lower tail."""
+    return 0.5 * torch.erfc(-math.sqrt(0.5) * z)

@@ -5,7 +5,7 @@ by the mean and by the deviation, and a whole power of two that multiplies all t
 """
 
 import math
-from typing import TypeAlias
+from typing import Final, TypeAlias
 
 import numpy as np
 
@@ -24,9 +24,15 @@ from botorch_ehvi3d.compiling.lanes import (
 )
 
 Wide: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
+VALUE: Final = 0
+BY_MEAN: Final = 1
+BY_STD: Final = 2
+EXPONENT: Final = 3
 # The mean, the deviation and its inverse, which is 0 for a known value; and the warp's
 # sign with the mean of exp(sign Z).
 Normal: TypeAlias = tuple[Lanes, Lanes, Lanes, float, Lanes]
+MEAN: Final = 0
+STD: Final = 1
 # A point: in deviations from the mean, its split density, `mills`, and the mean's lead.
 End: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
@@ -47,8 +53,8 @@ def make_normal(mean: Lanes, std: Lanes, sign: float) -> Normal:
 
 @inlined
 def make_end(normal: Normal, point: float, is_passed_if_met: bool) -> End:
-    lead = normal[0] - point
-    rate = normal[2]
+    mean, _, rate, _, _ = normal
+    lead = mean - point
     is_passed = lead >= 0.0 if is_passed_if_met else lead > 0.0
     z = smaller(FAR, larger(-FAR, -lead * rate))
     z = select(rate == 0.0, select(is_passed, -FAR, FAR), z)
@@ -74,21 +80,21 @@ def integrate_stretch(
         d ramp / d std = sign std D + y'(a) phi(u) - y'(b) phi(v) - room v phi(v) / std.
     """
     _, std, rate, sign, forward = normal
-    u = a[0]
-    v = b[0]
-    is_inside = (a[0] < 0.0) & (b[0] >= 0.0)
-    exponent = select(is_inside, 0.0, larger(a[2], b[2]))
-    at_a = a[1] * power_of_two(a[2] - exponent)
-    at_b = b[1] * power_of_two(b[2] - exponent)
-    mass = select(is_inside, 1.0, 0.0) + (at_a * a[3] - at_b * b[3])
+    u, density_a, exponent_a, ratio_a, remainder_a, lead = a
+    v, density_b, exponent_b, ratio_b, remainder_b, _ = b
+    is_inside = (u < 0.0) & (v >= 0.0)
+    exponent = select(is_inside, 0.0, larger(exponent_a, exponent_b))
+    at_a = density_a * power_of_two(exponent_a - exponent)
+    at_b = density_b * power_of_two(exponent_b - exponent)
+    mass = select(is_inside, 1.0, 0.0) + (at_a * ratio_a - at_b * ratio_b)
     span, room = (width, room) if room < math.inf else (0.0, 0.0)
     if reach == 0.0:
         value = mass
         by_mean = (at_a - at_b) * rate
         by_std = (at_a * u - at_b * v) * rate
     else:
-        value = std * (at_a * a[4] - at_b * b[4]) - span * at_b * b[3]
-        value += select(is_inside, a[5], 0.0)
+        value = std * (at_a * remainder_a - at_b * remainder_b) - span * at_b * ratio_b
+        value += select(is_inside, lead, 0.0)
         by_mean = mass
         by_std = at_a - at_b
         drop = room * at_b * rate
@@ -101,7 +107,7 @@ def integrate_stretch(
             peak = select((u - tilt < 0.0) & (v - tilt >= 0.0), forward * scale, 0.0)
             ratio, remainder = mills(u - tilt)
             by_mean = peak + at_a * ratio
-            tilted = peak * (a[5] + tilt * std) + std * at_a * remainder
+            tilted = peak * (lead + tilt * std) + std * at_a * remainder
             if room > 0.0:
                 ratio, remainder = mills(v - tilt)
                 by_mean -= at_b * ratio
@@ -125,7 +131,7 @@ def _refine(result: Wide, normal: Normal, a: End, width: float, reach: float) ->
     The density's log has the slopes z / std and (z^2 - 1) / std.
     """
     _, std, rate, sign, _ = normal
-    u = a[0]
+    u, density, exponent, _, _, _ = a
     span = width * rate
     is_narrow = (span * (1.0 + abs(u) + abs(sign) * std) < _NARROW) & (rate > 0.0)
     if not any_of(is_narrow):
@@ -142,12 +148,12 @@ def _refine(result: Wide, normal: Normal, a: End, width: float, reach: float) ->
         value += term
         by_mean += term * (u + x)
         by_std += term * ((u + x) * (u + x) - 1.0)
-    scale = a[1] * span
+    scale = density * span
     return (
-        select(is_narrow, scale * value, result[0]),
-        select(is_narrow, scale * rate * by_mean, result[1]),
-        select(is_narrow, scale * rate * by_std, result[2]),
-        select(is_narrow, a[2], result[3]),
+        select(is_narrow, scale * value, result[VALUE]),
+        select(is_narrow, scale * rate * by_mean, result[BY_MEAN]),
+        select(is_narrow, scale * rate * by_std, result[BY_STD]),
+        select(is_narrow, exponent, result[EXPONENT]),
     )
 
 
@@ -159,16 +165,21 @@ def mass_between(normal: Normal, a: End, b: End, width: float) -> Wide:
 @inlined
 def add(x: Wide, y: Wide, weight: float) -> Wide:
     """x + weight y."""
-    exponent = larger(x[3], y[3])
-    p = power_of_two(x[3] - exponent)
-    q = weight * power_of_two(y[3] - exponent)
-    return p * x[0] + q * y[0], p * x[1] + q * y[1], p * x[2] + q * y[2], exponent
+    exponent = larger(x[EXPONENT], y[EXPONENT])
+    p = power_of_two(x[EXPONENT] - exponent)
+    q = weight * power_of_two(y[EXPONENT] - exponent)
+    value = p * x[VALUE] + q * y[VALUE]
+    by_mean = p * x[BY_MEAN] + q * y[BY_MEAN]
+    by_std = p * x[BY_STD] + q * y[BY_STD]
+    return value, by_mean, by_std, exponent
 
 
 @inlined
 def normalize(x: Wide) -> Wide:
     """The same number, with a value from 1 to 2 unless it is 0."""
-    n = exponent_of(x[0])
-    is_zero = x[0] <= 0.0
+    value, by_mean, by_std, exponent = x
+    n = exponent_of(value)
+    is_zero = value <= 0.0
     scale = select(is_zero, 0.0, power_of_two(-n))
-    return scale * x[0], scale * x[1], scale * x[2], select(is_zero, NOTHING, x[3] + n)
+    exponent = select(is_zero, NOTHING, exponent + n)
+    return scale * value, scale * by_mean, scale * by_std, exponent

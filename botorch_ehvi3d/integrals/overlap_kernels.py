@@ -18,7 +18,8 @@ from botorch_ehvi3d.compiling.lanes import (
     spread,
     write,
 )
-from botorch_ehvi3d.integrals.box_kernels import VALUE, WEIGHT, sum_boxes
+from botorch_ehvi3d.integrals.box_kernels import WEIGHT, sum_boxes
+from botorch_ehvi3d.integrals.normal_kernels import VALUE
 
 
 @kernel
@@ -86,9 +87,10 @@ def sum_subsets(
                     number += read(numbers[j * e + i], size - count + first)
             total, _ = sum_boxes(table, lower, upper, f, e, False, with_slopes, work)
             write(sums[b, f], first, total)
-            for i in range(m * e if with_slopes else 0):
-                total = total + table[WEIGHT, i - 1] if i % e else spread(0.0)
-                write(by_bins[b, f, i], first, total * (1 / n))
+            if with_slopes:
+                for i in range(m * e):
+                    total = total + table[WEIGHT, i - 1] if i % e else spread(0.0)
+                    write(by_bins[b, f, i], first, total * (1 / n))
 
 
 @helper
@@ -198,8 +200,10 @@ def sum_rays(
                     if not is_back:
                         table[0, t] += table[gains, t]
                         table[1, t] += volume
+            if not is_back:
+                continue
             later = spread(0.0)
-            for t in range(q - 1 if is_back else -1, -1, -1):
+            for t in range(q - 1, -1, -1):
                 length = table[lengths, t]
                 leads = table[gains, t] > 0.0
                 if any_of(length > end):

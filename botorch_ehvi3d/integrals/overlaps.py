@@ -59,13 +59,8 @@ class SubsetSums:
         worst = self._least_of_subsets(draws - edges[..., 0].T[..., None, None])
         worst = worst.permute(1, 2, 0, 3, 4).contiguous()
         bins = torch.searchsorted(heights, worst.detach().flatten(2)).view_as(worst)
-        totals, counts = (
-            x.new_zeros(*x.shape[:-1], heights.shape[2] + 1)
-            .scatter_add(4, heights.shape[2] - bins, x)
-            .cumsum(4)[..., :-1]
-            .flip(4)
-            for x in (worst, torch.ones_like(worst))
-        )
+        totals = _sum_above_each_edge(worst, bins, heights.shape[2])
+        counts = _sum_above_each_edge(torch.ones_like(worst), bins, heights.shape[2])
         table = (totals - heights.nan_to_num(posinf=0.0)[:, :, None, None] * counts) / n
         table = table.permute(1, 0, 4, 2, 3).flatten(3)
         sides = at_corners(table, lower) - at_corners(table, upper)
@@ -98,13 +93,23 @@ class SubsetSums:
         return least[..., 2**self._first - 1 :, :]
 
 
+def _sum_above_each_edge(values: Tensor, bins: Tensor, num_edges: int) -> Tensor:
+    """For each edge, the sum of those of the `... x n` values whose bin is above it."""
+    from_top = values.new_zeros(*values.shape[:-1], num_edges + 1)
+    from_top = from_top.scatter_add(-1, num_edges - bins, values)
+    return from_top.cumsum(-1)[..., :-1].flip(-1)
+
+
 @cache
 def _coefficients(q: int, first: int, num_fronts: int) -> Tensor:
     """Each subset's weight in each point's gain, and then in its value alone."""
     masks = np.arange(2**first, 2**q)[:, None]
     points = np.arange(first, q)
-    gains = -((-1.0) ** np.bitwise_count(masks)) * (masks >> points == 1)
-    weights = np.tile(np.hstack([gains, masks == 1 << points]), (num_fronts, 1))
+    signs = np.where(np.bitwise_count(masks) % 2 == 1, 1.0, -1.0)
+    is_last_member = (masks >> points) == 1
+    gains = np.where(is_last_member, signs, 0.0)
+    is_alone = masks == (1 << points)
+    weights = np.tile(np.hstack([gains, is_alone]), (num_fronts, 1))
     with constant():
         return torch.from_numpy(weights / num_fronts)
 

@@ -172,12 +172,15 @@ class PolarSums(NamedTuple):
         for _, group in groupby(range(len(sides)), lambda i: sides[i].objective):
             own = list(group)
             moving = [deviations(i, s) for i in own]
-            fixed = [(sides[i].latent_lower, means[i], stds[i]) for i in own]
-            if len(own) == 1 and sides[own[0]].latent_cap < math.inf:
+            limits = [_Limit(sides[i].latent_lower, means[i], stds[i]) for i in own]
+            first = own[0]
+            if len(own) == 1 and sides[first].latent_cap < math.inf:
+                # A cap is a lower limit of the mirror image.
                 moving.append(torch.full_like(s, -far))
-                fixed.append((-sides[own[0]].latent_cap, -means[own[0]], stds[own[0]]))
-            if any(limit > -math.inf for limit, *_ in fixed):
-                least = [((max(a, -far) - b) / c).clamp(-far, far) for a, b, c in fixed]
+                cap = _Limit(-sides[first].latent_cap, -means[first], stds[first])
+                limits.append(cap)
+            if any(limit.end > -math.inf for limit in limits):
+                least = [limit.deviations(far) for limit in limits]
                 moving = list(map(torch.maximum, moving, least))
                 head = head + _log_chance(*least)
             terms = terms + _log_chance(*moving)
@@ -187,6 +190,17 @@ class PolarSums(NamedTuple):
                 is_known[:, side.output, None] & (z > ROUNDINGS), -math.inf
             )
         return logs
+
+
+class _Limit(NamedTuple):
+    """An end that a Gaussian must pass, wherever it is along a ray."""
+
+    end: float
+    mean: Tensor
+    std: Tensor
+
+    def deviations(self, far: float) -> Tensor:
+        return ((max(self.end, -far) - self.mean) / self.std).clamp(-far, far)
 
 
 def _log_chance(z: Tensor, other: Tensor | None = None) -> Tensor:

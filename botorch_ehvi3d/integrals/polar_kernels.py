@@ -145,6 +145,7 @@ def integrate_rays(
                 flat[_STEP, place] = steps[side.objective, ray]
                 flat[_MEAN, place] = side.turn * mean[c, side.output]
                 flat[_GIVEN_STD, place] = std[c, side.output]
+        # 0, or NaN once a number is not finite. Adding it spoils that lane's value.
         doubt = spread(0.0)
         for i in range(k):
             least = _EPS * abs(table[_MEAN, i]) + _TINY**0.125
@@ -155,11 +156,12 @@ def integrate_rays(
         for lane in range(min(WIDTH, len(pairs) - first)):
             c, ray = divmod(pairs[first + lane], w)
             logs[c, ray] = flat[_BASE, k * WIDTH + lane]
-            for i in range(k if with_slopes else 0):
-                j = sides[i].output
-                place = i * WIDTH + lane
-                slopes[c, ray, j] += sides[i].turn * flat[_BY_MEAN, place]
-                slopes[c, ray, o + j] += flat[_BY_STD, place] * (std[c, j] > 0)
+            if with_slopes:
+                for i in range(k):
+                    j = sides[i].output
+                    place = i * WIDTH + lane
+                    slopes[c, ray, j] += sides[i].turn * flat[_BY_MEAN, place]
+                    slopes[c, ray, o + j] += flat[_BY_STD, place] * (std[c, j] > 0)
 
 
 @helper
@@ -172,6 +174,7 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
         last = smaller(last, (sides[i].top - table[_BASE, i]) / table[_STEP, i])
         table[_BY_MEAN, i] = table[_BY_STD, i] = spread(0.0)
     total = spread(-math.inf)
+    # False in every lane but those of NaN.
     is_done = reach != reach
     while any_of(~is_done):
         stop = last
@@ -206,11 +209,12 @@ def _integrate(table: Table, sides: NDArray, m: int, with_slopes: bool) -> Lanes
             later += log(1.0 + exp2(LOG2E * gap))
         total = later
         share = exp2(LOG2E * (earlier - larger(earlier, later)))
-        for i in range(k if with_slopes else 0):
-            own = select(logs > -math.inf, table[_OWN_MEAN, i], 0.0)
-            table[_BY_MEAN, i] = share * table[_BY_MEAN, i] + (1.0 - share) * own
-            own = select(logs > -math.inf, table[_OWN_STD, i], 0.0)
-            table[_BY_STD, i] = share * table[_BY_STD, i] + (1.0 - share) * own
+        if with_slopes:
+            for i in range(k):
+                own = select(logs > -math.inf, table[_OWN_MEAN, i], 0.0)
+                table[_BY_MEAN, i] = share * table[_BY_MEAN, i] + (1.0 - share) * own
+                own = select(logs > -math.inf, table[_OWN_STD, i], 0.0)
+                table[_BY_STD, i] = share * table[_BY_STD, i] + (1.0 - share) * own
         is_done = is_done | ~(stop < last)
         reach = select(is_done, reach, stop)
     return total
@@ -289,7 +293,7 @@ def _log_stretch(
         if i + 1 < k and sides[i + 1].is_mirrored:
             continue
         # The first node has the best chance, which is the scale of all.
-        other = i - sides[i].is_mirrored
+        other = i - 1 if sides[i].is_mirrored else i
         nearest = larger(0.0, larger(table[_PLACE, i], table[_PLACE, other]))
         shift = select(nearest > 0.0, elementary.split_density(nearest)[1], 0.0)
         exponent += shift
@@ -306,36 +310,39 @@ def _log_stretch(
                 chance += table[_TERM + node, other] * elementary.mills(far_z)[0]
                 chance = larger(0.0, chance)
             table[_TERM + node, k] *= chance
-            for j in range(other, i + 1 if with_slopes else other):
-                table[_TERM + node, j] /= larger(chance, _TINY**0.5)
+            if with_slopes:
+                for j in range(other, i + 1):
+                    table[_TERM + node, j] /= larger(chance, _TINY**0.5)
     for i in range(k):
         table[_OWN_MEAN, i] = table[_OWN_STD, i] = spread(0.0)
     for node in range(len(NODES)):
         term = table[_TERM + node, k]
         total = total + term
         by_place = term * (m - 1) / table[_PLACE + node, k]
-        for i in range(k if with_slopes else 0):
-            weight = term * table[_TERM + node, i]
-            by_place -= weight * table[_STEEP + node, i]
-            table[_OWN_MEAN, i] += weight * table[_RATE, i]
-            table[_OWN_STD, i] += weight * table[_RATE, i] * table[_PLACE + node, i]
+        if with_slopes:
+            for i in range(k):
+                weight = term * table[_TERM + node, i]
+                by_place -= weight * table[_STEEP + node, i]
+                table[_OWN_MEAN, i] += weight * table[_RATE, i]
+                table[_OWN_STD, i] += weight * table[_RATE, i] * table[_PLACE + node, i]
         by_start += by_place
         by_width += by_place * NODES[node] + term / width
 
     total = larger(total + head, _TINY)
     by_end = select(end - start < width, 0.0, by_width)
     by_start += m * face - by_end
-    for i in range(k if with_slopes else 0):
-        z = table[_Z, i]
-        by_mean = by_end * table[_LAST, i]
-        far = sqrt(z * z + (2 * FALL + m))
-        steep = _deviations(table, sides, i, start)[1]
-        by_start += by_mean * (z / far) * table[_STD, i] * steep
-        table[_OWN_MEAN, i] += by_mean * (2 * FALL + m) / (far * (far + z))
-        table[_OWN_STD, i] += by_mean * (2 * FALL + m) / far
-    for i in range(k if with_slopes else 0):
-        by_mean = select(start > reach, by_start * table[_FIRST, i], 0.0)
-        table[_OWN_MEAN, i] = (table[_OWN_MEAN, i] + by_mean) / total
-        table[_OWN_STD, i] = (table[_OWN_STD, i] - SURE * by_mean) / total
+    if with_slopes:
+        for i in range(k):
+            z = table[_Z, i]
+            by_mean = by_end * table[_LAST, i]
+            far = sqrt(z * z + (2 * FALL + m))
+            steep = _deviations(table, sides, i, start)[1]
+            by_start += by_mean * (z / far) * table[_STD, i] * steep
+            table[_OWN_MEAN, i] += by_mean * (2 * FALL + m) / (far * (far + z))
+            table[_OWN_STD, i] += by_mean * (2 * FALL + m) / far
+        for i in range(k):
+            by_mean = select(start > reach, by_start * table[_FIRST, i], 0.0)
+            table[_OWN_MEAN, i] = (table[_OWN_MEAN, i] + by_mean) / total
+            table[_OWN_STD, i] = (table[_OWN_STD, i] - SURE * by_mean) / total
     logs = log(total) + LN2 * exponent + m * log(start + width)
     return select(total > _TINY, logs, -math.inf)

@@ -36,14 +36,18 @@ def training_inputs(model: Model, width: int | None = None) -> Tensor | None:
 
 
 def _inputs_of(model: Any, width: int | None) -> Tensor | None:
-    X = like = (getattr(model, "train_inputs", None) or [None])[0]
+    inputs = getattr(model, "train_inputs", None)
+    if not inputs or inputs[0] is None:
+        return None
+    X = inputs[0]
     if getattr(model, "_has_transformed_inputs", False):
         # Moving a model leaves these behind.
-        X = model._original_train_inputs.to(like)
+        X = model._original_train_inputs.to(X)
     # Features that are appended to candidates are part of the training points already.
-    if X is None or any(isinstance(part, AppendFeatures) for part in model.modules()):
+    if any(isinstance(part, AppendFeatures) for part in model.modules()):
         return None
-    X = X[(0,) * (X.ndim - 2)]
+    first_member = (0,) * (X.ndim - 2)
+    X = X[first_member]
     if isinstance(model, MultiTaskGP) and width != X.shape[-1]:
         task = model._task_feature % X.shape[-1]
         X = torch.cat([X[:, :task], X[:, task + 1 :]], dim=-1)

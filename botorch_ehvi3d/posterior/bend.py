@@ -123,7 +123,7 @@ class Bend(OutcomeTransform):
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         if Yvar is not None:
-            Yvar = Yvar * (2 * self.sign * Y).exp()
+            Yvar = Yvar * (2 * self.sign.to(Y) * Y).exp()
         # BoTorch gives `X` with the model's own targets, which it will transform again,
         # and none with the draws of a sample path.
         link = self.link()

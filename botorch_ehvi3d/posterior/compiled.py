@@ -39,6 +39,10 @@ from botorch_ehvi3d.compiling.lanes import (
 )
 from botorch_ehvi3d.posterior.kernels import CATEGORICAL, LINEAR, RBF
 
+# A point's rows, after that of its coordinates. Each factor has a row of pulls.
+_W, _PULLS = 1, 2
+_SHIFT, _SCALE, _LINEAR, _SQUARE = range(4)
+
 
 class CompiledGPs(NamedTuple):
     """The numbers of `o` GPs.
@@ -80,7 +84,7 @@ class CompiledGPs(NamedTuple):
         tiles = o * math.ceil(X.shape[1] / (size * WIDTH)) if with_slopes else 1
         rows = tiles * size * (2 + self.kernel.shape[1])
         room = room_for(rows + 2, max(d, count + q))
-        gps = self[:-1]
+        gps = self[:-1]  # All but `eps`.
         _predict(gps, q, self.eps, room, X, with_slopes, moments)
         return partial(_pull_back, gps, q, self.eps, room)
 
@@ -108,31 +112,31 @@ def _predict(
         for first in range(0, X.shape[1] // size, WIDTH):
             for t in range(size):
                 for k in range(d):
-                    x = read(X[r % len(X), t::size, k], first) - columns[r, 0, k]
-                    table[base + t * depth, k] = x * columns[r, 1, k]
+                    x = read(X[r % len(X), t::size, k], first) - columns[r, _SHIFT, k]
+                    table[base + t * depth, k] = x * columns[r, _SCALE, k]
             for t in range(size):
                 row = base + t * depth
                 mean = spread(prior[r, 0])
                 _correlate(kernels[r], points[r], num_mates, table, base, row)
                 for k in range(d):
                     x = table[row, k]
-                    mean += (columns[r, 3, k] * x + columns[r, 2, k]) * x
+                    mean += (columns[r, _SQUARE, k] * x + columns[r, _LINEAR, k]) * x
                 for i in range(n):
-                    mean = fma(weights[r, i], table[row + 1, i], mean)
+                    mean = fma(weights[r, i], table[row + _W, i], mean)
                 write(moments[r, t::size, 0], first, mean)
                 if q == 0:
                     continue
-                _eliminate(factor[r], table, row + 1, 0)
-                _eliminate(whitened[r], table, row + 1, n)
+                _eliminate(factor[r], table, row + _W, 0)
+                _eliminate(whitened[r], table, row + _W, n)
                 for other in range(t + 1):
-                    left = spread(1.0) if other == t else table[row + 1, count + other]
-                    left -= _dot(table, row + 1, base + other * depth + 1, n)
+                    left = spread(1.0) if other == t else table[row + _W, count + other]
+                    left -= _dot(table, row + _W, base + other * depth + _W, n)
                     if other == t:
-                        left = table[row + 1, count + t] = larger(eps, left)
+                        left = table[row + _W, count + t] = larger(eps, left)
                     write(moments[r, t::size, 1 + other], first, prior[r, 1] * left)
                     write(moments[r, other::size, 1 + t], first, prior[r, 1] * left)
                 for i in range(count - n):
-                    left = prior[r, 1] * table[row + 1, n + i]
+                    left = prior[r, 1] * table[row + _W, n + i]
                     write(moments[r, t::size, 1 + q + i], first, left)
             if keeps_all:
                 base += size * depth
@@ -165,10 +169,10 @@ def _pull_back(
                         seed + read(seeds[r, other::size, 1 + t], first)
                     )
                     if other == t:
-                        seed = select(table[row + 1, count + t] > eps, seed, 0.0)
+                        seed = select(table[row + _W, count + t] > eps, seed, 0.0)
                     table[0, count + other] = seed
                     for i in range(n):
-                        table[0, i] -= seed * table[base + other * depth + 1, i]
+                        table[0, i] -= seed * table[base + other * depth + _W, i]
                 for i in range(count - n):
                     seed = read(seeds[r, t::size, 1 + q + i], first)
                     table[0, n + i] = prior[r, 1] * seed
@@ -178,19 +182,21 @@ def _pull_back(
                 for i in range(n):
                     table[0, i] += weights[r, i] * by_mean
                 for k in range(d):
-                    bend = 2.0 * columns[r, 3, k] * table[row, k]
-                    table[1, k] = (bend + columns[r, 2, k]) * by_mean
+                    bend = 2.0 * columns[r, _SQUARE, k] * table[row, k]
+                    table[1, k] = (bend + columns[r, _LINEAR, k]) * by_mean
                 for f in range(depth - 2):
-                    has_slope = kernels[r, f, 0] > 0.0
-                    for i in range(count + num_mates if has_slope else 0):
-                        pull = table[0, i] * table[row + 2 + f, i]
+                    smoothness = kernels[r, f, 0]
+                    if smoothness in (CATEGORICAL, LINEAR):
+                        continue
+                    for i in range(count + num_mates):
+                        pull = table[0, i] * table[row + _PULLS + f, i]
                         for k in range(d):
                             x = _coordinate(points[r], table, base, depth, i, k)
                             gap = kernels[r, f, 2 + k] * (x - table[row, k])
                             table[1, k] = fma(pull, gap, table[1, k])
                 for k in range(d):
                     column = slopes[r % len(slopes), t::size, k]
-                    total = read(column, first) + columns[r, 1, k] * table[1, k]
+                    total = read(column, first) + columns[r, _SCALE, k] * table[1, k]
                     write(column, first, total)
             base += size * depth
 
@@ -208,12 +214,12 @@ def _coordinate(
 def _correlate(
     factors: NDArray, points: NDArray, q: int, table: Table, base: int, row: int
 ) -> None:
-    """Row 0 holds the product of a term's factors so far."""
+    """Fills a point's rows of correlations and pulls, against all other points."""
     count = len(points) + q
     depth = 2 + len(factors)
     start = 0
     for i in range(count):
-        table[row + 1, i] = spread(0.0)
+        table[row + _W, i] = spread(0.0)
     for f in range(len(factors)):
         smoothness = factors[f, 0]
         share = factors[f, 1]
@@ -228,17 +234,20 @@ def _correlate(
                     total += select(x != y, factors[f, 2 + k], 0.0)
                 else:
                     total += factors[f, 2 + k] * x * y
-            table[row + 2 + f, i] = total
+            table[row + _PULLS + f, i] = total
         if not math.isnan(share):
             start = f
+        # Row 0 holds the product of a term's factors so far.
         for i in range(count):
-            value, table[row + 2 + f, i] = _shape(smoothness, table[row + 2 + f, i])
+            value, table[row + _PULLS + f, i] = _shape(
+                smoothness, table[row + _PULLS + f, i]
+            )
             table[0, i] = value * (spread(share) if start == f else table[0, i])
         if f + 1 == len(factors) or not math.isnan(factors[f + 1, 1]):
             for i in range(count):
-                table[row + 1, i] += table[0, i]
+                table[row + _W, i] += table[0, i]
                 for g in range(start, f + 1):
-                    table[row + 2 + g, i] *= table[0, i]
+                    table[row + _PULLS + g, i] *= table[0, i]
 
 
 @inlined
@@ -246,8 +255,9 @@ def _shape(smoothness: float, total: Lanes) -> tuple[Lanes, Lanes]:
     """A factor and its ratio, which is -2 d log(factor) / d total."""
     if smoothness == LINEAR:
         return total, total
-    if not CATEGORICAL < smoothness < RBF:
-        return exp2(total * (-0.5 * LOG2E if smoothness else -LOG2E)), spread(1.0)
+    if smoothness in (RBF, CATEGORICAL):
+        rate = 0.5 if smoothness == RBF else 1.0
+        return exp2(total * (-rate * LOG2E)), spread(1.0)
     r = sqrt(2 * smoothness * total)
     if smoothness == 0.5:
         rise = spread(1.0)

@@ -358,7 +358,7 @@ class _FromPosterior:
         return draws[self._normals.order(len(draws), 1 + first)]
 
     def _independent_draws(self, posterior: Any, first: int, is_anchor: bool) -> Tensor:
-        """Such a posterior has no way to tie a candidate's draws to the anchors'."""
+        """Draws of a posterior without base samples, so not tied to the anchors'."""
         normals = self._normals
         total = normals.s if is_anchor else self.num_draws
         if (

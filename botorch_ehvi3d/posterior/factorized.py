@@ -13,7 +13,7 @@ from torch.linalg import solve_triangular
 from botorch_ehvi3d.compiling.kernels import as_array
 from botorch_ehvi3d.integrals.gradients import Tensors
 from botorch_ehvi3d.posterior.compiled import CompiledGPs
-from botorch_ehvi3d.posterior.kernels import Kernel
+from botorch_ehvi3d.posterior.kernels import Kernel, is_correlation
 
 
 class GPTensors(NamedTuple):
@@ -55,7 +55,7 @@ class FactorizedGPs:
         self._kernel = kernel
         self.gp = gp
         gram = kernel(gp.inputs, gp.inputs)
-        self.is_correlation = getattr(kernel, "is_correlation", True)
+        self.is_correlation = is_correlation(kernel)
         gram.diagonal(dim1=1, dim2=2).copy_(self._own(gp.inputs) + gp.noise)
         factor = psd_safe_cholesky(gram)
         weights = (gp.prior_std * gp.targets).unsqueeze(-1)

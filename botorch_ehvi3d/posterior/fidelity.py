@@ -38,14 +38,21 @@ def read_fidelity(module: Any, o: int) -> FidelityFactor:
 
 
 def _bias(pairs: list[tuple[Tensor, Tensor]], power: Tensor) -> Tensor:
-    pairs = [(a.clamp(0, 1), b.clamp(0, 1)) for a, b in pairs]
-    (gap, product), *other = (((1 - a) * (1 - b), a * b) for a, b in pairs)
+    """`LinearTruncatedFidelityKernel`'s factor, for one fidelity or two."""
+    gap, product = _gap_and_product(*pairs[0])
     bias = gap * (1 + product) ** power
-    for second_gap, second in other:
-        bias = bias + second_gap * (
-            (1 + second) ** power + gap * (1 + product + second) ** power
-        )
-    return bias
+    if len(pairs) == 1:
+        return bias
+    second_gap, second_product = _gap_and_product(*pairs[1])
+    alone = (1 + second_product) ** power
+    together = gap * (1 + product + second_product) ** power
+    return bias + second_gap * (alone + together)
+
+
+def _gap_and_product(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    a = a.clamp(0, 1)
+    b = b.clamp(0, 1)
+    return (1 - a) * (1 - b), a * b
 
 
 def _downsampling(pairs: list, offset: Tensor, power: Tensor) -> Tensor:

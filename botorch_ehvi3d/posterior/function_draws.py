@@ -88,5 +88,7 @@ def _ask_the_model(belief: Belief, X: Tensor, count: int, seed: int) -> Tensor:
         seeded_draws(belief.posterior(run), count, seed + step * i)
         for i, run in enumerate(runs)
     ]
-    draws = torch.cat(parts, -2).flatten(end_dim=-3)
-    return draws[:: len(draws) // count]
+    draws = torch.cat(parts, -2)
+    by_member = draws.reshape(count, -1, *draws.shape[-2:])
+    turns = torch.arange(count, device=draws.device)
+    return by_member[turns, turns % by_member.shape[1]]

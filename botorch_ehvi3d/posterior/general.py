@@ -123,7 +123,7 @@ def shape_of(posterior: Any) -> torch.Size:
 
 
 def seeded_draws(posterior: Posterior, count: int, seed: int) -> Tensor:
-    """For a posterior that draws only from torch's own generator, which is restored."""
+    """`count` draws under `seed`, from torch's own generator, which is restored."""
     # Not every posterior knows its device.
     others = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with _gpytorch_settings(), torch.random.fork_rng(others, device_type="cuda"):

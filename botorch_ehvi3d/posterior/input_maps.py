@@ -1,5 +1,6 @@
 """Reads BoTorch's input transforms for the fast solver."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,7 +52,9 @@ def _steps(transform: Any) -> list[Any]:
 
 class _Chain:
     def __init__(self, steps: list[Any], like: Tensor) -> None:
-        self._steps = [_read_warp(x, like) if type(x) is Warp else x for x in steps]
+        self._steps = [
+            _read_warp(x, like) if type(x) is Warp else copy.deepcopy(x) for x in steps
+        ]
 
     def __call__(self, X: Tensor) -> Tensor:
         for step in self._steps:

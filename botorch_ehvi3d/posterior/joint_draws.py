@@ -16,8 +16,8 @@ from botorch_ehvi3d.integrals.normal import safe_sqrt
 from botorch_ehvi3d.posterior.sampling import variances
 
 # A correlation matrix without a Cholesky factor, as that of repeated points may be, is
-# mixed with the identity: first by a trace, and then by this many times more.
-_TRACE_POWER = 0.75
+# mixed with the identity: first by this power of eps, and then by ever more.
+_LEAST_MIX_POWER = 0.75
 _GROWTH = 8.0
 
 
@@ -37,17 +37,18 @@ class JointDraws(NamedTuple):
         std = safe_sqrt(variances(covariance)).unsqueeze(3)
         identity = torch.eye(std.shape[2], dtype=std.dtype, device=std.device)
         is_known = std * std.mT == 0
-        correlation = covariance.masked_fill(is_known, 0.0) / (std * std.mT + is_known)
+        scale = (std * std.mT).masked_fill(is_known, 1.0)
+        correlation = covariance.masked_fill(is_known, 0.0) / scale
         matrix = correlation.nan_to_num().masked_fill(identity == 1, 1.0)
         # All mixtures are tried at once, so that no device has to be waited for.
-        count = math.ceil(-math.log(self._trace, _GROWTH)) + 1
-        mixes = [min(self._trace * _GROWTH**i, 1.0) for i in range(count)]
+        count = math.ceil(-math.log(self._least_mix, _GROWTH)) + 1
+        mixes = [min(self._least_mix * _GROWTH**i, 1.0) for i in range(count)]
         ladder = kept_numbers(mixes, std).view(-1, 1, 1, 1, 1)
         failed = torch.linalg.cholesky_ex(matrix.detach().lerp(identity, ladder))[1]
         mix = ladder.where(failed[..., None, None] == 0, 1.0).amin(0)
         root = torch.linalg.cholesky_ex(matrix.lerp(identity, mix))[0]
         draws = mean.unsqueeze(4) + (std * root).unsqueeze(1) @ self.normals
-        return draws, correlation + is_known
+        return draws, correlation.masked_fill(is_known, 1.0)
 
     def compiled(self, _: bool, mean: NDArray, covariance: NDArray) -> Linearization:
         normals = as_array(self.normals)
@@ -57,7 +58,7 @@ class JointDraws(NamedTuple):
         correlation = flat.copy()
         mixes = np.empty(len(flat))
         std = np.sqrt(np.abs(flat.diagonal(0, 1, 2))).copy()
-        _factorize(std, self._trace, correlation, root, mixes)
+        _factorize(std, self._least_mix, correlation, root, mixes)
         draws = (std[..., None] * root).reshape(covariance.shape)[:, None] @ normals
         draws += mean[..., None]
 
@@ -70,18 +71,18 @@ class JointDraws(NamedTuple):
         return (draws, correlation.reshape(covariance.shape)), pull_back
 
     @property
-    def _trace(self) -> float:
-        return torch.finfo(self.normals.dtype).eps ** _TRACE_POWER
+    def _least_mix(self) -> float:
+        return torch.finfo(self.normals.dtype).eps ** _LEAST_MIX_POWER
 
 
 @kernel
 def _factorize(
-    std: NDArray, trace: float, matrix: NDArray, root: NDArray, mixes: NDArray
+    std: NDArray, least_mix: float, matrix: NDArray, root: NDArray, mixes: NDArray
 ) -> None:
     """Turns each covariance `matrix` into correlations, and finds their root."""
     for b in range(len(std)):
         i = 0
-        mix = trace
+        mix = least_mix
         q = std.shape[1]
         for j in range(q):
             for k in range(q):
@@ -128,7 +129,8 @@ def _pull_back(
                 slopes[b, i, i] += by_root[b, i, j] * root[b, i, j]
         for i in range(q - 1, -1, -1):
             for j in range(i, -1, -1):
-                seed = by_root[b, i, j] / (root[b, j, j] * (1 + (i == j)))
+                pivot = 2 * root[b, j, j] if i == j else root[b, j, j]
+                seed = by_root[b, i, j] / pivot
                 for k in range(j):
                     by_root[b, i, k] -= seed * root[b, j, k]
                     by_root[b, j, k] -= seed * root[b, i, k]
@@ -139,5 +141,8 @@ def _pull_back(
                     seed = seed if scale else 0.0
                     slopes[b, i, i] -= seed * correlation[b, i, j]
                     slopes[b, j, j] -= seed * correlation[b, i, j]
-                    slopes[b, i, j] = slopes[b, j, i] = seed / (2 * scale or 1.0)
-            slopes[b, i, i] /= 2 * std[b, i] * std[b, i] or 1.0
+                    slopes[b, i, j] = seed / (2 * scale) if scale else 0.0
+                    slopes[b, j, i] = slopes[b, i, j]
+            variance = std[b, i] * std[b, i]
+            if variance > 0.0:
+                slopes[b, i, i] /= 2 * variance

@@ -1,4 +1,4 @@
-"""Correlations between `o x i x d` and `o x j x d` points."""
+"""Kernels between `o x i x d` and `o x j x d` points."""
 
 import math
 from dataclasses import dataclass
@@ -106,12 +106,6 @@ class SumOfProducts:
         )
         return reduce(torch.add, products)
 
-    @property
-    def is_correlation(self) -> bool:
-        """If not, its variance differs from point to point, and it is not compiled."""
-        kernels = [kernel for _, factors in self.terms for kernel in factors]
-        return all(isinstance(kernel, Factor | Linear) for kernel in kernels)
-
     def as_terms(self, d: int) -> Terms:
         return [
             (weight.flatten(), [factor.as_weights(d) for factor in factors])
@@ -144,8 +138,16 @@ class WithMainEffects:
 Kernel = Stationary | SumOfProducts | WithMainEffects
 
 
+def is_correlation(kernel: Kernel) -> bool:
+    """If not, its variance differs from point to point, and it is not compiled."""
+    if not isinstance(kernel, SumOfProducts):
+        return True
+    parts = [part for _, factors in kernel.terms for part in factors]
+    return all(isinstance(part, Factor | Linear) for part in parts)
+
+
 def for_each_batch(values: Tensor, points: Tensor) -> Tensor:
-    """Each output may come with several batches of points."""
+    """Repeats each output's `values` for each of its batches of `points`."""
     count = len(points) // len(values)
     return values if count == 1 else values.repeat_interleave(count, 0)
 

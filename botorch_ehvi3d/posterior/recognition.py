@@ -48,6 +48,7 @@ from botorch_ehvi3d.posterior.kernels import (
     Kernel,
     Stationary,
     SumOfProducts,
+    is_correlation,
 )
 from botorch_ehvi3d.posterior.own_models import FittedModelList, Trend
 from botorch_ehvi3d.posterior.snapshot import are_equal
@@ -115,7 +116,7 @@ def _read(model: Any) -> Part:
     # Centred inputs keep expanded squared distances accurate. A fidelity has a true
     # zero.
     centre = inputs.mean(1, keepdim=True)
-    if not getattr(kernel, "is_correlation", True):
+    if not is_correlation(kernel):
         centre = torch.zeros_like(centre)
     prior_mean = mean(centre).expand(o, 1)
     prior_std = variance.sqrt()

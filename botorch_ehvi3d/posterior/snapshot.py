@@ -1,7 +1,6 @@
 """Detects that a model has changed."""
 
 from collections.abc import Sequence
-from itertools import chain
 from operator import attrgetter, is_
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch.nn import Module
 # Plain attributes that shape a posterior but are neither parameters nor buffers.
 _WATCHED = frozenset(
     {"training", "nu", "reverse", "transform_on_eval", "noise", "_transform"}
-    | {"train_inputs", "_train_targets", "_outputs"}
+    | {"train_inputs", "_train_targets", "_outputs", "fidelity_dims", "_eps"}
 )
 _TABLES = ("_modules", "_parameters", "_buffers")
 _KIND = attrgetter("dtype", "device", "shape")
@@ -26,33 +25,29 @@ class Snapshot:
     `.data`, which leaves those untouched.
     """
 
-    def __init__(self, model: Module) -> None:
-        self._locate(model)
+    def __init__(self, *parts: Module | None) -> None:
+        """`parts` are the model and any posterior transform."""
+        self._parts = [part for part in parts if isinstance(part, Module)]
+        self._locate()
         self._first_settings = self._settings
         self._copies = [tensor.detach().clone() for tensor in self._tensors]
 
-    def matches(self, model: Module) -> bool:
+    def is_current(self) -> bool:
+        """Whether nothing has changed since the copy was made."""
         # This runs at every call. Usually each object is still in its place.
         objects = self._objects()
         if len(objects) != len(self._seen) or not all(map(is_, objects, self._seen)):
-            self._locate(model)
+            self._locate()
         if self._settings != self._first_settings:
             return False
         return are_equal(self._tensors, self._copies)
 
-    def _locate(self, model: Module) -> None:
-        modules: list[Any] = [model]
+    def _locate(self) -> None:
+        modules: list[Any] = list(self._parts)
         for module in modules:
             children = module._modules.values()
             modules += (x for x in children if x is not None and not _is_prior(x))
         self._tables = [vars(x)[name] for x in modules for name in _TABLES]
-        # An input perturbation keeps its last result in a buffer.
-        self._tables = [
-            {k: v for k, v in x.items() if k != "_perturbations"}
-            if "_perturbations" in x
-            else x
-            for x in self._tables
-        ]
         self._attributes = [
             (x, name) for x in modules for name in sorted(vars(x).keys() & _WATCHED)
         ]
@@ -66,7 +61,13 @@ class Snapshot:
         self._settings = list(map(_as_setting, values))
 
     def _objects(self) -> list[Any]:
-        held = chain.from_iterable(map(dict.values, self._tables))
+        # An input perturbation keeps its last result in a buffer, which is no change.
+        held = [
+            value
+            for table in self._tables
+            for name, value in table.items()
+            if name != "_perturbations"
+        ]
         return [*held, *(x.__dict__.get(name) for x, name in self._attributes)]
 
 

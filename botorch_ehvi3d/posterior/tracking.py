@@ -40,7 +40,9 @@ class Belief:
         num_batch_dims: The model's own, without an ensemble's.
         train_X: `n x d` points at which the model has data, if that is known.
         general: Asks the model itself, with any link taken off.
-        expansion: Turns each point into the `rows_per_point` that the solver takes.
+        expansion: Turns each point into the rows that the solver takes.
+        rows_per_point: Their number. If it is over 1 but unknown, it is given as 2,
+            which only affects the size of chunks.
     """
 
     solver: Solver
@@ -56,6 +58,13 @@ class Belief:
     @property
     def is_fast(self) -> bool:
         return isinstance(self.solver, FastSolver)
+
+    @property
+    def num_inputs(self) -> int | None:
+        """The width of the points, if it is known without asking the model."""
+        if isinstance(self.solver, FastSolver) and self.rows_per_point == 1:
+            return self.solver.num_inputs
+        return None
 
     def seen_from_cpu(self, device: torch.device) -> "Belief":
         """For the loop, whose own work stays on the CPU."""
@@ -134,7 +143,6 @@ def read_model(
         if expansion is not None and known is not None:
             rows = max(len(expansion(known[:1])), 1)
         elif expansion is not None or (may_expand and _has_several_rows(model)):
-            # Without points to ask with, any number but 1 will do.
             rows = 2
         gaussian, link = unwarp(inner) if transform is None else Unwarped(inner)
         fast = fast_solver(gaussian) if allow_fast and transform is None else None
@@ -177,10 +185,10 @@ class ModelTracker:
         request = (model, transform, allow_fast)
         if self._last is not None:
             last_request, snapshot, belief = self._last
-            if request == last_request and snapshot.matches(model):
+            if request == last_request and snapshot.is_current():
                 return belief
             clear_caches(model)
         belief = read_model(model, transform, allow_fast, *self._options)
         with constant():
-            self._last = (request, Snapshot(model), belief)
+            self._last = (request, Snapshot(model, transform), belief)
         return belief

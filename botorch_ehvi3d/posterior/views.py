@@ -60,10 +60,12 @@ def _strip(model: Model) -> tuple[Model, Tensor | None]:
 
     transform: Any = getattr(model, "outcome_transform", None)
     is_chain = type(transform) is ChainedOutcomeTransform
-    first, *rest = (list(transform.values()) or [None]) if is_chain else [transform]
-    if type(first) not in (Log, Bend) or (
-        [type(step) for step in rest] not in ([], [Standardize])
-    ):
+    steps = list(transform.values()) if is_chain else [transform]
+    if not steps or type(steps[0]) not in (Log, Bend):
+        return model, None
+    first, *rest = steps
+    is_linear_after = [type(step) for step in rest] in ([], [Standardize])
+    if not is_linear_after:
         return model, None
     linear = None
     if rest:
@@ -82,7 +84,8 @@ def _read(transform: Log | Bend, model: Model) -> Tensor:
     maps = _identity(model)
     if isinstance(transform, Bend):
         return maps.copy_(transform.link().fields)
-    maps[0, slice(None) if transform._outputs is None else transform._outputs] = 1.0
+    warped = slice(None) if transform._outputs is None else transform._outputs
+    Link(maps).signs[warped] = 1.0
     return maps
 
 

@@ -18,6 +18,11 @@ from torch import Tensor
 from botorch_ehvi3d.integrals.gradients import WithSlopes, by_autograd
 
 _FIRST_RADIUS = 0.1
+# The next radius, in lengths of a step that rose, and of one that did not.
+_WIDENING = 2.5
+_NARROWING = 0.25
+# Powell's damping keeps at least this share of the curvature along a step.
+_LEAST_CURVATURE = 0.2
 # The length of the step that shows what the constraints leave of a slope.
 _PROBE = 1e-4
 _LARGEST_SLOPE = 1e100
@@ -89,6 +94,9 @@ def ascend(
     Args:
         movable: `d` flags for the coordinates that may change.
         project: Maps points to near ones that meet some constraints.
+
+    Returns:
+        The `k x d` highest points that the starts have reached.
     """
     is_movable = movable.numpy()
 
@@ -103,6 +111,7 @@ def ascend(
         if project is not None:
             size = _PROBE / (np.abs(slopes).max(1, keepdims=True) + 1e-100)
             slopes = (inside(X + size * slopes) - X) / size * is_movable
+        # `fmax` turns NaN into minus infinity.
         return np.fmax(heights, -np.inf), slopes
 
     ends = starts.numpy().copy()
@@ -154,7 +163,8 @@ def _after_step(
 ) -> _Climbers:
     """Those that rose move to `X`, and may go farther. The others must go less far."""
     rose = heights > now.heights
-    radius = np.where(rose, np.maximum(now.radius, 2.5 * length), length / 4 + 1e-12)
+    wider = np.maximum(now.radius, _WIDENING * length)
+    radius = np.where(rose, wider, _NARROWING * length + 1e-12)
     X = np.where(rose[:, None], X, now.X)
     slopes = np.where(rose[:, None], slopes, now.slopes)
     curvature = np.where(
@@ -171,9 +181,9 @@ def _updated(curvature: NDArray, step: NDArray, change: NDArray) -> NDArray:
     pushed = np.vecdot(curvature, step[:, None])
     expected = np.maximum(np.vecdot(step, pushed), 1e-100)[:, None]
     ratio = np.vecdot(step, change)[:, None] / expected
-    share = 0.8 / (1 - np.minimum(ratio, 0.2))
+    share = (1 - _LEAST_CURVATURE) / (1 - np.minimum(ratio, _LEAST_CURVATURE))
     change = pushed + share * (change - pushed)
-    ratio = np.maximum(ratio, 0.2)
+    ratio = np.maximum(ratio, _LEAST_CURVATURE)
     removed = pushed / np.sqrt(expected)
     added = change / np.sqrt(expected * ratio)
     curvature = curvature - removed[:, :, None] * removed[:, None]

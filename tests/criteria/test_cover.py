@@ -5,6 +5,8 @@ import pytest
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models import KroneckerMultiTaskGP
+from botorch.models.model import Model
+from botorch.posteriors.torch import TorchPosterior
 from torch.testing import assert_close
 
 from botorch_ehvi3d import (
@@ -68,6 +70,23 @@ def test_points_past_the_anchors_keep_their_moments_and_their_ties(monkeypatch):
     assert_close(draws.mean(0), posterior.mean, rtol=0, atol=0.02)
     assert_close(draws.var(0), posterior.variance, rtol=0.05, atol=0)
     assert_close(draws[:, 11], draws[:, 0], rtol=0, atol=1e-3)
+
+
+class TwoMembers(Model):
+    """Like a fully Bayesian model that is not Gaussian. Its members lie far apart."""
+
+    num_outputs = 1
+    _is_ensemble = True
+
+    def posterior(self, X, **_):
+        centres = tensor([0, 100]).view(2, 1, 1) + X[..., None, :, :1]
+        return TorchPosterior(torch.distributions.Laplace(centres, 1.0))
+
+
+def test_the_members_of_a_model_that_is_not_gaussian_share_the_draws():
+    draws = function_draws.draw_functions(read_model(TwoMembers()), rand(5, 3), 64, 0)
+    assert (draws > 50).flatten(1).all(1).sum() == 32
+    assert (draws < 50).flatten(1).all(1).sum() == 32
 
 
 CRITERIA = {

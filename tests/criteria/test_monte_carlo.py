@@ -18,6 +18,7 @@ from botorch.acquisition.multi_objective.multi_output_risk_measures import (
     MVaR,
 )
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import (
     HigherOrderGP,
     ModelListGP,
@@ -27,9 +28,11 @@ from botorch.models import (
 )
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.ensemble import EnsembleModel
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Bilog, Standardize
 from botorch.models.transforms.input import InputPerturbation
+from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.torch import TorchPosterior
 from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import (
@@ -37,7 +40,7 @@ from botorch.utils.multi_objective.box_decompositions import (
 )
 from torch.testing import assert_close
 
-from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, qLogEHVI, qLogNEHVI
+from botorch_ehvi3d import EHVI, LogEHVI, LogNEHVI, qLogEHVI, qLogNEHVI, qNEHVI
 from tests.helpers import bumps, fitted, hypervolume, rand, tensor, value_and_gradient
 
 pytestmark = pytest.mark.filterwarnings(
@@ -308,6 +311,56 @@ def test_a_known_function_has_a_slope_where_it_gains_nothing():
     )
     assert (values < -1e5).any()
     assert slopes.flatten(1).any(1).all()
+
+
+def test_a_new_perturbation_set_is_picked_up():
+    model, X, _ = perturbed()
+    options = {"objective": MultiOutputExpectation(n_w=4)}
+    acqf = qLogNEHVI(model, REF, X, **options)
+    probes = rand(5, 1, 3)
+    before = acqf(probes)
+    model.input_transform.perturbation_set = 0.4 * rand(4, 3)
+    assert not torch.allclose(acqf(probes), before)
+    assert_close(acqf(probes), qLogNEHVI(model, REF, X, **options)(probes))
+
+
+def test_a_change_to_the_posterior_transform_is_picked_up():
+    class Shift(PosteriorTransform):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("shift", tensor(0.0))
+
+        def evaluate(self, Y, X=None):
+            return Y + self.shift
+
+        def forward(self, posterior, X=None):
+            return GPyTorchPosterior(posterior.distribution + self.shift.item())
+
+    model, X, _ = fitted(2)
+    transform = Shift()
+    acqf = LogNEHVI(model, REF, X, posterior_transform=transform)
+    transform.shift.add_(0.5)
+    fresh = LogNEHVI(model, REF, X, posterior_transform=transform)
+    probes = rand(5, 1, 3)
+    assert_close(acqf(probes), fresh(probes))
+
+
+def test_a_sampled_ensemble_gives_no_values_for_no_candidates():
+    _, X, Y = fitted(3)
+    model = EnsembleMapSaasSingleTaskGP(X, Y[:, :1])
+    objective = generic(lambda Z, X: torch.cat([Z.sin(), Z.cos()], -1))
+    assert qLogNEHVI(model, REF, X, objective=objective)(rand(0, 1, 3)).shape == (0,)
+
+
+@pytest.mark.parametrize("acqf_class", [qLogNEHVI, qNEHVI])
+def test_weighted_objectives_have_their_values_and_slopes_on_arrays(acqf_class):
+    model, X, _ = fitted(2)
+    objective = WeightedMCMultiOutputObjective(tensor([2.0, 3.0]))
+    acqf = acqf_class(model, REF, X, objective=objective)
+    probes = rand(5, 1, 3)
+    values, slopes = value_and_gradient(acqf, probes)
+    found = acqf.as_function().on_arrays(probes[:, 0].numpy())
+    assert_close(list(map(tensor, found)), [values, slopes[:, 0]])
 
 
 class Trees(EnsembleModel):

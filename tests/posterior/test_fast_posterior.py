@@ -325,10 +325,10 @@ def test_a_snapshot_does_not_get_used_to_a_change():
     X = rand(6, 3)
     model = SingleTaskGP(X, bumps(X, 1), covar_module=MaternKernel(2.5))
     snapshot = Snapshot(model)
-    assert snapshot.matches(model)
+    assert snapshot.is_current()
     model.covar_module.nu = 1.5
-    assert not snapshot.matches(model)
-    assert not snapshot.matches(model)
+    assert not snapshot.is_current()
+    assert not snapshot.is_current()
 
 
 def test_the_fast_path_can_be_turned_off_and_yields_to_propagate_grads():

@@ -42,9 +42,10 @@ class HypervolumeAcquisition(
     AnalyticAcquisitionFunction,
     MultiObjectiveAnalyticAcquisitionFunction,
 ):
-    """`objective` and `constraints` are as BoTorch's initialisers read them.
+    """The base of the classes that take `maximize`, `constraints` and `targets`.
 
-    They would misread an attribute named `maximize`, so there is none.
+    The attributes `objective` and `constraints` are as BoTorch's initialisers read
+    them. Those would misread one named `maximize`, so there is none.
     """
 
     ref_point: Tensor
@@ -119,7 +120,7 @@ class HypervolumeAcquisition(
         objective_indices: Sequence[int] | None,
         constraints: Constraints | None,
     ) -> None:
-        """Those of the table that `fit_gp` was given go first."""
+        """Sets the outputs' and the objectives' names. Those of `fit_gp` go first."""
         if self.posterior_transform is None:
             names = getattr(self.model, "output_names", ()) or names
         self._output_names = self._objective_names = list(names)
@@ -136,7 +137,7 @@ class HypervolumeAcquisition(
         return self._outcomes.observed(as_table(Y, "Y", names))
 
     def _refuse(self, arguments: dict[str, Any]) -> None:
-        """Any keywords that the class does not take."""
+        """Raises `TypeError` if there are any such keywords."""
         name = type(self).__name__
         for key in arguments:
             other = "qLogNEHVI" if "NEHVI" in name else "qLogEHVI"

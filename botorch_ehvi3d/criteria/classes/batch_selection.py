@@ -62,7 +62,7 @@ def select_batch(
             "not pending or in `X_avoid`. Lower `q` or add candidates."
         )
     builder = acqf.current_builder(pool)
-    if not builder.is_plain_ehvi:
+    if not builder.criterion.is_plain_ehvi:
         raise _wrong_criterion(acqf)
     if builder.belief.num_batch_dims or pending.ndim > 2:
         raise ValueError(

@@ -317,8 +317,8 @@ class qLogEHVI(_OnPartitioning):
     """BoTorch's `qLogExpectedHypervolumeImprovement`, exact where possible.
 
     If each objective and each constraint is a line in one Gaussian output, this is
-    `LogEHVI`. Anything else is sampled; see `is_exact`. With pending
-    points, the value is that of the batch and of those together.
+    `LogEHVI`. Anything else is sampled; see `is_exact`. With pending points, the value
+    is that of the batch and of those together.
 
     Example:
         >>> acqf = qLogEHVI(model, ref_point, SlicePartitioning(ref_point, train_Y))

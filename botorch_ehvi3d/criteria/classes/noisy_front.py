@@ -29,7 +29,7 @@ class LogNEHVI(HypervolumeAcquisition[Scorer]):
 
     Example:
         >>> acqf = LogNEHVI(model, ref_point=[0.0, 0.0], X_baseline=train_X)
-        >>> values = acqf(X)  # batch x 1 x d -> batch
+        >>> values = acqf(X)  # batch x q x d -> batch
     """
 
     X_baseline: Tensor
@@ -56,13 +56,15 @@ class LogNEHVI(HypervolumeAcquisition[Scorer]):
     ) -> None:
         """
         Args:
+            model: A fitted model with `o` outputs.
+            ref_point: The worst value of interest for each of the `m` objectives.
             X_baseline: `n x d` points that have been evaluated.
             prune_baseline: Whether to drop the points that are on the front in none
                 of at least 512 draws.
             num_samples: Quasi-random draws of the front; by default 8 to 128, as
                 its uncertainty calls for, and up to 512 with constraints.
 
-        The other arguments are those of `EHVI`.
+        The other arguments are those of `EHVI`. There is no `Y` or `partitioning`.
         """
         self._refuse(kwargs)
         X_baseline = as_table(

@@ -181,9 +181,20 @@ class _Probability(_ObservedFront):
         ref_point: ArrayLike | None = None,
         partitioning: BoxDecomposition | None = None,
         posterior_transform: PosteriorTransform | None = None,
+        *,
+        Y: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
+        """
+        Args:
+            ref_point: If it is given, an outcome must also be better than it.
+            Y: `n x o` observed outcomes. Give either this or `partitioning`.
+
+        The other arguments and keywords are those of `EHVI`.
+        """
+        super().__init__(
+            model, ref_point, partitioning, posterior_transform, Y=Y, **kwargs
+        )
 
     def _complete(self, criterion: Criterion) -> Criterion:
         return replace(criterion, is_chance=True)
@@ -200,10 +211,23 @@ class _Truncated(_ObservedFront):
         posterior_transform: PosteriorTransform | None = None,
         *,
         objective_bounds: ArrayLike,
+        Y: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
+        """
+        Args:
+            model: A fitted model whose outputs are independent Gaussians.
+            objective_bounds: `2 x m`, lower limits first, in the user's own signs, and
+                infinite where there is no limit.
+            Y: `n x o` observed outcomes. Give either this or `partitioning`.
+
+        The other arguments and keywords are those of `EHVI`, but for `targets`, and for
+        `constraints` on an objective.
+        """
         self._objective_bounds = objective_bounds
-        super().__init__(model, ref_point, partitioning, posterior_transform, **kwargs)
+        super().__init__(
+            model, ref_point, partitioning, posterior_transform, Y=Y, **kwargs
+        )
 
     def _complete(self, criterion: Criterion) -> Criterion:
         if self._outcomes.limited:
@@ -230,8 +254,11 @@ class _Truncated(_ObservedFront):
 class EHVI(_Improvement):
     """The expected hypervolume improvement: exact for one point, joint for a batch.
 
-    It replaces BoTorch's `ExpectedHypervolumeImprovement` and qEHVI. To optimise,
-    prefer `LogEHVI`: far behind the front this value and its gradient underflow to 0.
+        EHVI(X) = E[HV(front and f(X)) - HV(front)]
+
+    In a batch, each point's value is exact and their overlap is sampled. It replaces
+    BoTorch's `ExpectedHypervolumeImprovement` and qEHVI. To optimise, prefer `LogEHVI`:
+    far behind the front this value and its gradient underflow to 0.
 
     Example:
         >>> acqf = EHVI(model, ref_point=[0.0, 0.0], Y=train_Y)
@@ -247,7 +274,7 @@ class LogEHVI(_Improvement):
         EHVI = sum over boxes of prod_j (G_j(l_j) - G_j(u_j)),   G_j(t) = E[(Y_j - t)+].
 
     That is equations 11 to 14 of Yang, Emmerich, Deutz and Fonseca (2017),
-    doi:10.1007/978-3-319-54157-0_46. `integrals.box_sums.BoxSum` computes it.
+    doi:10.1007/978-3-319-54157-0_46. It takes the arguments of `EHVI`.
 
     Example:
         >>> acqf = LogEHVI(model, ref_point=[0.0, 0.0], Y=train_Y)
@@ -265,9 +292,7 @@ class PoI(_Probability):
 
         PoI = sum over boxes of prod_j P(l_j <= Y_j < u_j).
 
-    For a batch, it is the probability that at least one of its points is not. Takes
-    the arguments of `EHVI`. `ref_point` is optional; if given, the outcome must also
-    be better than it.
+    For a batch, it is the probability that at least one of its points is not.
 
     Example:
         >>> probabilities = PoI(model, Y=train_Y)(X)  # batch x q x d -> batch
@@ -291,10 +316,6 @@ class TEHVI(_Truncated):
     Each prediction is truncated to its bounds [a, b] and renormalised, so that the
     factor of `LogEHVI` becomes G(t) = E[(Y - t)+ | a <= Y <= b]. Sampled pending
     outcomes are clipped to the bounds.
-
-    Args:
-        objective_bounds: `2 x m`, lower limits first, in the user's own signs, and
-            infinite where there is no limit. The other arguments are those of `EHVI`.
 
     Example:
         >>> yields = [[0.0, 0.0], [1.0, 1.0]]

@@ -21,7 +21,6 @@ from botorch_ehvi3d.criteria.criterion import Criterion, Front, Pending
 from botorch_ehvi3d.criteria.scorer import Scorer, array_form, rough_form, score_batches
 from botorch_ehvi3d.geometry.fronts import is_nondominated
 from botorch_ehvi3d.integrals.gradients import by_autograd
-from botorch_ehvi3d.posterior.fast import FastSolver
 from botorch_ehvi3d.posterior.snapshot import are_equal
 from botorch_ehvi3d.posterior.tracking import Belief, ModelTracker
 from botorch_ehvi3d.search.ascent import Function
@@ -75,7 +74,15 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
             raise
 
     def forward(self, X: Tensor) -> Tensor:
-        """Evaluate `batch x q x d` candidates; returns `batch` values."""
+        """Evaluate the criterion.
+
+        Args:
+            X: `batch_shape x q x d` candidates.
+
+        Returns:
+            `batch_shape` values, averaged over an ensemble's members. A class with
+            `Log` in its name gives their logs.
+        """
         if X.ndim < 2:
             raise ValueError(
                 f"`X` has shape {tuple(X.shape)}. Pass `batch x q x d` candidates."
@@ -123,7 +130,8 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
 
         def find() -> Tensor:
             objectives, is_feasible = builder.expected(X)
-            is_feasible |= ~is_feasible.any()
+            if not is_feasible.any():
+                is_feasible = torch.ones_like(is_feasible)
             return X[is_feasible][is_nondominated(objectives[is_feasible])]
 
         return self._keep("leaders", builder, [], find)
@@ -146,8 +154,7 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
     def as_points(self, X: ArrayLike, name: str) -> Tensor:
         """The argument `name` as `n x d` points that the model takes. Internal."""
         belief = self._belief()
-        is_known = isinstance(belief.solver, FastSolver) and belief.rows_per_point == 1
-        width = getattr(belief.solver, "num_inputs", None) if is_known else None
+        width = belief.num_inputs
         names = getattr(self.model, "input_names", ())
         points = as_rows(X, name, width, names=names).clone()
         points = points if belief.train_X is None else points.to(belief.train_X)
@@ -288,5 +295,5 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
 
 
 def _threads(belief: Belief) -> AbstractContextManager[None]:
-    """A model that we know nothing of may well need all its threads."""
+    """One torch thread for the fast solver. Any other model may need all of them."""
     return one_torch_thread() if belief.is_fast else nullcontext()

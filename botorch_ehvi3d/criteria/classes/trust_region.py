@@ -55,8 +55,8 @@ def gen_candidates_trust_region(
     poor starts first give way to better ones near the front, so `sample_around_best`
     is not needed. No result is worse than its initial condition.
 
-    SciPy takes over for constraints, open bounds, more than 512 variables, and any
-    option but `maxiter`.
+    SciPy takes over for constraints, open bounds, more than 512 variables, any option
+    but `maxiter`, and any further keyword.
 
     Args:
         initial_conditions: `k x q x d` starts.
@@ -76,10 +76,8 @@ def gen_candidates_trust_region(
     """
     X = initial_conditions.detach()
     options = options or {}
-    lower, upper = (
-        torch.as_tensor(open_end if end is None else end).to(X)
-        for end, open_end in ((lower_bounds, -math.inf), (upper_bounds, math.inf))
-    )
+    lower = torch.as_tensor(-math.inf if lower_bounds is None else lower_bounds).to(X)
+    upper = torch.as_tensor(math.inf if upper_bounds is None else upper_bounds).to(X)
     limits = (
         inequality_constraints,
         equality_constraints,
@@ -132,11 +130,15 @@ def gen_candidates_trust_region(
 def _no_worse(
     acqf: AcquisitionFunction, starts: Tensor, ends: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The unit cube rounds a start, and a NaN would pass for the best value."""
+    """Each end, or its start where that is better, with their values.
+
+    The unit cube rounds a start, and a NaN would pass for the best value.
+    """
+    batch_shape = starts.shape[:-2] or (1,)
     with torch.no_grad(), users_device():
         both = torch.cat([x.view(-1, *x.shape[-2:]) for x in (starts, ends)])
-        before, after = acqf(both).view(2, *(starts.shape[:-2] or [1]))
-    is_better = after >= before.nan_to_num(-math.inf, math.inf, -math.inf)
+        before, after = acqf(both).view(2, *batch_shape)
+    is_better = after >= before.masked_fill(before.isnan(), -math.inf)
     values = after.where(is_better, before)
     X = ends.where(is_better.view(*ends.shape[:-2], 1, 1), starts)
     if (is_nan := values.isnan()).all():
