@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import inspect
 import re
 
 import optuna
@@ -20,9 +19,9 @@ from botorch.optim import optimize_acqf
 from optuna_integration import BoTorchSampler
 
 import botorch_ehvi3d
-from botorch_ehvi3d import functional, hype, reference
 from tests.functions import two_hills
 from tests.helpers import BOUNDS, ROOT, fitted, rand, tensor
+from tools import write_api
 
 PAGES = [
     ROOT / "README.md",
@@ -101,11 +100,11 @@ def test_docstring_examples_run_and_give_what_they_show(name):
                 exec(example.source, names)
 
 
-def test_the_api_page_names_every_public_name_and_argument():
-    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
-    for module in (botorch_ehvi3d, functional, hype, reference):
-        for name in module.__all__:
-            assert name in words
-            member = getattr(module, name)
-            if callable(member) and name != "Boxes":
-                assert set(inspect.signature(member).parameters) - {"kwargs"} <= words
+def test_the_api_page_is_that_of_the_docstrings():
+    assert write_api.PAGE.read_text("utf-8") == write_api.page()
+
+
+def test_the_api_page_has_every_public_name():
+    page = write_api.PAGE.read_text("utf-8")
+    for name in botorch_ehvi3d.__all__:
+        assert re.search(rf"^#.*\b{name}$|Also named `{name}`", page, re.M), name
