@@ -94,10 +94,10 @@ def test_imports_point_one_way(layer):
     assert imported_parts(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
-def test_only_the_integrations_stand_on_the_loops():
+def test_no_folder_stands_on_the_loops():
     pattern = r"^from botorch_ehvi3d\.(campaign|optimizer|engine) "
     users = [x for x in SOURCES if re.search(pattern, x.read_text("utf-8"), re.M)]
-    assert {path.parent.name for path in users} == {"botorch_ehvi3d", "integrations"}
+    assert {path.parent.name for path in users} == {"botorch_ehvi3d"}
 
 
 def test_the_benchmarks_import_nothing_from_the_examples():

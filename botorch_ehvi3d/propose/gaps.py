@@ -86,7 +86,12 @@ def _empty_bands(options: Options, X: Tensor, count: int) -> Tensor:
         bands = (num_bands * unit_X[:, columns]).long().clamp(0, num_bands - 1)
         return (bands.unsqueeze(2) == torch.arange(num_bands)).flatten(1)
 
-    return marks(space.to_unit(X))[:, ~marks(options.unit_known).any(0)]
+    unit_X, is_idle = space.at_rest(space.to_unit(X))
+    if is_idle.any():
+        # Otherwise the settings that have most inputs would take the whole start.
+        anywhere = torch.empty_like(unit_X).uniform_(generator=options.generator)
+        unit_X = anywhere.where(is_idle, unit_X)
+    return marks(unit_X)[:, ~marks(options.unit_known).any(0)]
 
 
 def _untried_categories(options: Options, X: Tensor) -> Tensor:

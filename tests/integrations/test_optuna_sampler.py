@@ -100,7 +100,7 @@ def test_the_fit_stays_warm_and_a_stored_study_resumes(tmp_path, monkeypatch):
     is_warm, fit = [], fitting.fit_outputs
 
     def spy(domain, outputs, starts, *args):
-        is_warm.extend(start is not None for start in starts)
+        is_warm.extend(map(bool, starts))
         return fit(domain, outputs, starts, *args)
 
     monkeypatch.setattr(fitting, "fit_outputs", spy)

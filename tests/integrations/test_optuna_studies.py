@@ -138,6 +138,12 @@ def test_a_parameter_that_only_some_trials_have_is_modelled(suggest):
     assert sum(trial.value < 2e-4 for trial in trials) >= 3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_start_does_not_favour_the_branch_with_most_parameters(seed):
+    study = run(lambda trial: sum(by_count(trial)), 10, sampler=EHVISampler(seed=seed))
+    assert sum(trial.params["layers"] == 3 for trial in study.trials) <= 6
+
+
 def test_a_trial_that_sets_no_constraint_is_feasible():
     def f(trial):
         x = np.array([trial.suggest_float(name, 0, 1) for name in "ab"])
