@@ -1,4 +1,4 @@
-"""Enters rows into the table of trials. `docs/campaign.md` has the rules."""
+"""Enters rows into the table of trials. `docs/trials.md` has the rules."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
