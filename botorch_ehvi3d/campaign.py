@@ -362,8 +362,9 @@ class Campaign:
                     "limit, with any `fixed` values put in. Go on with `ask`, or "
                     "loosen a limit or `fixed`."
                 )
-            rows = recommend(self._history, front, n, factors)
-            return named_results.choices_table(self._history, front.take(rows))
+            chosen = front.take(recommend(self._history, front, n, factors))
+            slips.warn_of_lone_readings(self._history.trials, chosen.firsts)
+            return named_results.choices_table(self._history, chosen)
 
     def predict(self, table: Any) -> "DataFrame":
         """The inputs, with each noise-free output's mean and `<output>_std`.

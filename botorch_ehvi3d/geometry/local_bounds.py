@@ -16,7 +16,7 @@ class TooManyBoxesError(ValueError):
     def __str__(self) -> str:
         return (
             f"The exact criteria need more than max_boxes={self.args[0]:,} boxes for "
-            "this front. Use the approximate `qLogAEHVI`, which needs none, or raise "
+            "this front. Use `qLogPolarEHVI`, which needs none, or raise "
             "`max_boxes` (sampled fronts count together, so a lower `num_samples` "
             "helps too)."
         )

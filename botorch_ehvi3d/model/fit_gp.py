@@ -84,7 +84,8 @@ def fit_gp(
         outliers: `"keep"` takes no value for a penalty or a glitch.
 
     Returns:
-        A `ModelListGP` of `SingleTaskGP`s, in evaluation mode.
+        A `ModelListGP` of `SingleTaskGP`s, in evaluation mode. Its `latent_model()`
+        is a copy without warps and ends, for criteria that need Gaussians.
 
     Example:
         >>> model = fit_gp(train_X, train_Y, bounds, maximize=False)

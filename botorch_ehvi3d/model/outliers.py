@@ -141,7 +141,7 @@ def suspect_glitch(gp: OutputGP) -> Suspect | None:
 
     i = int(np.where(may_go, surprises, -np.inf).argmax())
     others = np.delete(y, i)
-    if not (may_go[i] and _stands_apart(y[i], others, bool(output.noisy))):
+    if not (may_go[i] and stands_apart(y[i], others, bool(output.noisy))):
         return None
     cost = _glitch_cost(y[i], others)
     if surprises[i] + _HIDDEN_SURPRISE < cost:
@@ -171,7 +171,7 @@ def _is_alone(X: NDArray) -> NDArray:
     return ((is_low & (least == X)) | (is_high & (most == X))).any(1)
 
 
-def _stands_apart(value: float, others: NDArray, noisy: bool) -> bool:
+def stands_apart(value: float, others: NDArray, noisy: bool) -> bool:
     """Without noise, only a value far past all others can be anything but a feature."""
     distances = np.abs(others - np.median(others))
     scale = _NOISY_REACH * others.std() if noisy else _EXACT_REACH * distances.max()

@@ -1,6 +1,7 @@
 """Predictions for the user, from a fit that leaves later proposals as they are."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -92,10 +93,7 @@ class Predictor:
         with torch.inference_mode(False), one_thread():
             results = results_of(history.trials)
             if not results.has_values.all():
-                raise ValueError(
-                    "There is no model yet. `tell` at least two values of each output, "
-                    "at the real level of any `Fidelity`."
-                )
+                raise _no_model_error(history, results.has_values)
             starts = history.hyperparameters
             model = fit_model(
                 results, self._factory, context, starts, history.num_fitted
@@ -202,3 +200,12 @@ def _by_draws(
 
 def _widened(std: Tensor, factors: Tensor, most: Tensor) -> Tensor:
     return (std * factors).minimum(most).maximum(std)
+
+
+def _no_model_error(history: History, has_values: Tensor) -> ValueError:
+    names = history.output_names or list(history.problem.outputs)
+    lacking = list(compress(names, (~has_values).tolist()))
+    level = " at the real level" if history.problem.space.ladder.cheap else ""
+    return ValueError(
+        f"There is no model yet. `tell` two values of each of {lacking}{level}."
+    )

@@ -10,7 +10,9 @@ from torch import Tensor
 from botorch_ehvi3d._warnings import warn
 from botorch_ehvi3d.model.context import matches
 from botorch_ehvi3d.model.fitted import Model
+from botorch_ehvi3d.model.outliers import stands_apart
 from botorch_ehvi3d.model.results import modelled_trials
+from botorch_ehvi3d.model.validation import MIN_ROWS_TO_JUDGE
 from botorch_ehvi3d.problem.expressions import names_in
 from botorch_ehvi3d.problem.parsing import quote
 from botorch_ehvi3d.problem.polytope import MEASURING
@@ -68,6 +70,7 @@ def warn_of_rows(
     _warn_of_bounds(table, table.real(changed))
     _warn_of_unmeasured(table, changed)
     _warn_of_repeats(table, before, receipts)
+    _warn_of_undone_changes(table, before, receipts)
     _warn_of_new_numbers(table, before)
     warn_of_readings(table, before)
 
@@ -101,6 +104,24 @@ def warn_of_other_contexts(history: History) -> None:
             f"No trial was measured in today's context, {history.observed}, so its "
             "front is empty. `front(predicted=True)` has what the model expects there."
         )
+
+
+def warn_of_lone_readings(table: TrialTable, recommended: Sequence[Trial]) -> None:
+    """If a recommendation rests on a reading far past all others, as a typo is."""
+    if table.problem.definition.keeps_outliers:
+        return
+    trials = table.real(table.succeeded)
+    Y = table.outputs(trials).numpy()
+    for row in map(trials.index, table.real(recommended)):
+        for name, y in zip(table.problem.outputs, Y.T, strict=True):
+            others = np.delete(y, row)
+            others = others[~np.isnan(others)]
+            if len(others) >= MIN_ROWS_TO_JUDGE and stands_apart(y[row], others, False):
+                warn(
+                    f"Trial {trials[row].number} is recommended, but its {name!r} of "
+                    f"{y[row]:g} lies far past all other readings. Check it, or repeat "
+                    'the trial. If such readings are real, pass `outliers="keep"`.'
+                )
 
 
 def warn_of_discounts(history: History, model: Model) -> set[tuple]:
@@ -206,6 +227,28 @@ def _warn_of_repeats(
             f"It counts as a replicate ({len(rows)} rows do). If so by mistake, "
             "`forget` them. To tell a sheet again, keep its column `trial`, or name a "
             "`key`."
+        )
+
+
+def _warn_of_undone_changes(
+    table: TrialTable, before: TrialTable, receipts: Sequence[Receipt]
+) -> None:
+    """A sheet that is told again may lack a correction that was made elsewhere."""
+    undone = []
+    for receipt in receipts:
+        old = before.get(receipt.id)
+        if old is None or receipt.row.stamp is not None:
+            continue
+        for name in table.problem.outputs:
+            value = table[receipt.id].values.get(name)
+            is_changed = value != old.values.get(name)
+            if is_changed and value in before.former_values(old, name):
+                undone.append(f"{name!r} of trial {old.number} back to {value:g}")
+    if undone:
+        warn(
+            f"The table sets {undone[0]}, which you had corrected or forgotten (values "
+            f"like it: {len(undone)}). If the table is out of date, mend it there and "
+            "tell it again."
         )
 
 

@@ -184,8 +184,8 @@ class RunLoop:
             ) from self.evaluator.first_error
         if errors:
             warn(
-                f"{len(errors)} of {count} evaluations failed; see `trials` or "
-                f"`errors`. The first: {errors[0]}"
+                f"{len(errors)} of {count} evaluations failed, and each one's "
+                f"error is kept with its trial. The first: {errors[0]}"
             )
         if self._is_exhausted:
             warn(

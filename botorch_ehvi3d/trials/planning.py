@@ -121,6 +121,14 @@ def _add_to_row(table: TrialTable, first: ToldRow, row: ToldRow) -> None:
 def _complete_settings(
     table: TrialTable, steps: Sequence[Step], context: Values
 ) -> None:
+    for step in steps:
+        row = step.row
+        has_inputs = not row.values.keys().isdisjoint(table.problem.inputs)
+        if step.trial is None and row.number is not None and not has_inputs:
+            raise ValueError(
+                f"In {row.place} are results for trial {row.number}, but there is no "
+                "such trial. Correct the number, or give a new trial its inputs."
+            )
     rows = [Row(x.row.place, dict.fromkeys(x.row.empty) | x.row.values) for x in steps]
     known = [step.trial.values if step.trial else {} for step in steps]
     settings = complete_settings(table.problem, rows, known, context)

@@ -144,3 +144,42 @@ def test_a_log_axis_keeps_its_powers_of_ten():
     labels = campaign.plot_effects().axes[0].get_xticklabels()
     assert labels
     assert all(text.get_parse_math() for text in labels)
+
+
+def measured_start():
+    inputs = {"a": Real(0, 10), "b": Real(0, 10)}
+    campaign = Campaign(inputs, {"y": "max", "z": "min"}, seed=0)
+    batch = campaign.ask(16)
+    y = 10 - (batch.a - 7) ** 2 / 5 + batch.b / 5
+    return campaign, batch.assign(y=y, z=batch.a + batch.b)
+
+
+@pytest.mark.filterwarnings("error::botorch.exceptions.BotorchWarning")
+def test_a_recommendation_that_rests_on_a_slipped_decimal_says_so():
+    campaign, results = measured_start()
+    campaign.tell(results)
+    campaign.recommend(3)
+    best = int(results.y.idxmax())
+    campaign.tell({"trial": best, "y": 10 * results.y[best]})
+    with pytest.warns(Warning, match=f"Trial {best} is recommended, but its 'y'"):
+        campaign.recommend()
+
+
+@pytest.mark.filterwarnings("error::botorch.exceptions.BotorchWarning")
+def test_a_sheet_that_undoes_a_correction_says_so():
+    campaign, results = measured_start()
+    campaign.tell(results)
+    campaign.tell(results)
+    campaign.tell({"trial": 0, "y": 1.0})
+    campaign.forget(1, ["z"])
+    with pytest.warns(Warning, match=r"'y' of trial 0 back to .*values like it: 2"):
+        campaign.tell(results)
+
+
+def test_what_is_missing_is_named():
+    campaign, results = measured_start()
+    campaign.tell(results.drop(columns="z"))
+    with pytest.raises(ValueError, match=r"two values of each of \['z'\]\."):
+        campaign.recommend()
+    with pytest.raises(ValueError, match="trial 99, but there is no such trial"):
+        campaign.tell({"trial": 99, "z": 3})

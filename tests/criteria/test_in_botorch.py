@@ -140,6 +140,17 @@ def test_the_maximiser_heeds_hooks(acqf):
     assert ends[values.argmax(), 0, 0] < 1e-3
 
 
+@pytest.mark.parametrize("method", ["forward", "__call__"])
+def test_the_maximiser_heeds_an_override(method):
+    def penalised(self, X):
+        return getattr(LogEHVI, method)(self, X) - 1e4 * X[..., 0, 0]
+
+    model, _, Y = plain()
+    acqf = type("Penalised", (LogEHVI,), {method: penalised})(model, [-1] * 3, Y=Y)
+    ends, values = maximise(acqf, rand(3, 1, 3))
+    assert ends[values.argmax(), 0, 0] < 1e-3
+
+
 def test_no_result_is_worse_than_its_start_in_a_vast_box(acqf):
     starts = rand(4, 1, 3)
     values = gen_candidates_trust_region(starts, acqf, -1e15, 1e15)[1]

@@ -145,7 +145,7 @@ def test_the_box_limit_is_sharp_and_adjustable(m):
     Y = sphere(20, m)
     count = len(decompose(Y, [0] * m))
     assert len(decompose(Y, [0] * m, max_boxes=count)) == count
-    with pytest.raises(ValueError, match=r"max_boxes.*qLogAEHVI"):
+    with pytest.raises(ValueError, match=r"max_boxes.*qLogPolarEHVI"):
         decompose(Y, [0] * m, max_boxes=count - 1)
 
 

@@ -90,6 +90,7 @@ def _by_cover(acqf: ScoredAcquisition, pool: Tensor, pending: Tensor, q: int) ->
 
 def _wrong_criterion(acqf: object) -> TypeError:
     return TypeError(
-        f"`acqf` is a {type(acqf).__name__}. Pass one of our EHVI criteria, such as "
-        "`LogEHVI` or `qLogNEHVI`, or use BoTorch's `optimize_acqf_discrete`."
+        f"`acqf` is a {type(acqf).__name__}. Pass one of our criteria other than "
+        "PoI and TEHVI, such as `LogEHVI` or `qLogNEHVI`, or use BoTorch's "
+        "`optimize_acqf_discrete`."
     )

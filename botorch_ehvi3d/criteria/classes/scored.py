@@ -172,7 +172,7 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
     def _make_scorer(self, builder: ScorerBuilder) -> ScorerT: ...
 
     def _is_customised(self) -> bool:
-        """Whether a hook or another `forward` must see every call."""
+        """Whether a hook, or another `forward` or `__call__`, must see every call."""
         hooks = [
             self._forward_hooks,
             self._forward_pre_hooks,
@@ -180,7 +180,10 @@ class ScoredAcquisition(AcquisitionFunction, Generic[ScorerT]):
             module._global_forward_hooks,
             module._global_forward_pre_hooks,
         ]
-        is_overridden = type(self).forward is not ScoredAcquisition.forward
+        is_overridden = any(
+            getattr(type(self), name) is not getattr(ScoredAcquisition, name)
+            for name in ("forward", "__call__")
+        )
         return any(hooks) or is_overridden or "forward" in vars(self)
 
     def _pending_mode(self) -> Pending:
