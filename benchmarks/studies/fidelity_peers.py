@@ -32,13 +32,15 @@ from gpytorch.mlls import SumMarginalLogLikelihood
 from torch import Tensor
 
 from benchmarks.runner import Run
-from benchmarks.tables import duration, table
+from benchmarks.tables import table
+from benchmarks.timing import Timing, capped, median_timing, ratio, show
 from botorch_ehvi3d import LogMultiFidelityEHVI, gen_candidates_trust_region
 
 _PROBLEMS = {"MOMFBraninCurrin": MOMFBraninCurrin, "MOMFPark": MOMFPark}
 _SEEDS = {"LogMultiFidelityEHVI": 10, "MOMF": 4, "HVKG": 2}
 _COSTS = (3, 4, 6)
 _NUM_INITIAL = 5
+_NUM_BEFORE_TIMING = 12
 _TIME_LIMIT = 150
 _NUM_PARETO = 10
 _REF_POINT = torch.zeros(2, dtype=torch.float64)
@@ -125,7 +127,7 @@ def _means(model: ModelListGP, X: Tensor) -> Tensor:
 
 
 def solve(name: str, method: str, seed: int) -> dict[str, Any]:
-    """The share of the hypervolume at each cost that it reaches, and a median time."""
+    """The share of the hypervolume at each cost that it reaches in time."""
     warnings.simplefilter("ignore")
     torch.manual_seed(seed)
     f = _PROBLEMS[name](negate=True)
@@ -142,7 +144,26 @@ def solve(name: str, method: str, seed: int) -> dict[str, Any]:
         X = torch.cat([X, x])
         while len(shares) < len(_COSTS) and cost(X).sum() > _COSTS[len(shares)]:
             shares.append(_volume_of_pick(f, partial(_means, model), bounds) / best)
-    return {"shares": shares, "seconds": float(np.median(seconds))}
+    return {"shares": shares}
+
+
+def time_proposals(name: str, num_seeds: int) -> list[Timing]:
+    """Each method's median time on one model of Sobol runs. The methods take turns."""
+    warnings.simplefilter("ignore")
+    f = _PROBLEMS[name](negate=True)
+    bounds = f.get_buffer("bounds")
+    X = draw_sobol_samples(bounds, _NUM_BEFORE_TIMING, 1, seed=0)[:, 0]
+    model = _fit(X, f(X))
+    _by_ehvi(model, X, f(X), bounds)  # Loads the kernels.
+
+    def propose(method: str, seed: int) -> Timing:
+        torch.manual_seed(seed)
+        start = time.perf_counter()
+        _METHODS[method](model, X, f(X), bounds)
+        return Timing(time.perf_counter() - start, None)
+
+    rounds = [[propose(method, s) for method in _METHODS] for s in range(num_seeds)]
+    return [median_timing(timings) for timings in zip(*rounds, strict=True)]
 
 
 def report(run: Run) -> Iterator[str]:
@@ -165,7 +186,13 @@ def report(run: Run) -> Iterator[str]:
                 cells.append(
                     cell if len(shares) == count else f"{cell} ({len(shares)})"
                 )
-            seconds = float(np.median([x["seconds"] for x in results]))
-            rows.append([name, method, *cells, duration(seconds)])
+            rows.append([name, method, *cells])
     titles = [f"at a cost of {x}" for x in _COSTS]
-    yield table(["mean, worst seed", "criterion", *titles, "a proposal"], rows)
+    yield table(["mean, worst seed", "criterion", *titles], rows)
+
+    rows = []
+    for name in _PROBLEMS:
+        ours, *peers = capped(time_proposals, name, 3 if run.full else 1, seconds=900)
+        cells = [f"{show(peer)}, {ratio(peer, ours)}" for peer in peers]
+        rows.append([name, show(ours), *cells])
+    yield table(["a proposal", *_METHODS], rows)
