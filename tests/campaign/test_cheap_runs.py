@@ -10,6 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from botorch_ehvi3d import Campaign, Choice, Fidelity, Real
+from botorch_ehvi3d.propose.search import Search
 
 SETTINGS = {"a": Real(0, 1), "b": Real(0, 1)}
 INPUTS = SETTINGS | {"mesh": Fidelity({"coarse": 0.1, "fine": 1})}
@@ -207,12 +208,36 @@ def test_a_level_may_measure_only_some_outputs(short_searches):
     assert len(campaign.ask(2)) == 2
 
 
-@pytest.mark.parametrize("q", [5, 33])
-@pytest.mark.parametrize(("cost", "level"), [(1e-6, "coarse"), (0.99, "fine")])
-def test_the_level_is_chosen_by_its_cost(q, cost, level):
+def in_doubt(cost):
     inputs = SETTINGS | {"mesh": Fidelity({"coarse": cost, "fine": 1})}
-    batch = informed(results(8, 0, "coarse"), inputs=inputs, num_initial=0).ask(q)
+    return informed(results(8, 0, "coarse"), inputs=inputs, num_initial=0)
+
+
+@pytest.mark.parametrize(("cost", "level"), [(1e-6, "coarse"), (0.99, "fine")])
+def test_the_level_is_chosen_by_its_cost(cost, level):
+    batch = in_doubt(cost).ask(5)
     assert (batch.mesh == level).mean() > 0.6
+    assert not batch.duplicated(["a", "b"]).any()
+
+
+@pytest.mark.parametrize(("cost", "has_cheap_runs"), [(1e-6, True), (0.99, False)])
+def test_each_setting_of_a_plate_gets_its_best_level(cost, has_cheap_runs, monkeypatch):
+    """Where the model is sure of a gain, even a free reading is worth less."""
+    shortfalls = []
+
+    def watched(search, choose=Search._by_cover):
+        X = choose(search)
+        space = search._options.space
+        worth = search.scorers.own_value()
+        for unit_x in space.to_unit(X).split(1):
+            shortfalls.append(worth(space.at_each_level(unit_x)).max() - worth(unit_x))
+        return X
+
+    monkeypatch.setattr(Search, "_by_cover", watched)
+    batch = in_doubt(cost).ask(33)
+    assert len(shortfalls) == 33
+    assert max(shortfalls) < 1e-6
+    assert (batch.mesh == "coarse").any() == has_cheap_runs
     assert not batch.duplicated(["a", "b"]).any()
 
 

@@ -159,9 +159,8 @@ def test_a_recommendation_that_rests_on_a_slipped_decimal_says_so():
     campaign, results = measured_start()
     campaign.tell(results)
     campaign.recommend(3)
-    best = int(results.y.idxmax())
-    campaign.tell({"trial": best, "y": 10 * results.y[best]})
-    with pytest.warns(Warning, match=f"Trial {best} is recommended, but its 'y'"):
+    campaign.tell({"trial": 8, "y": 10 * results.y[8]})
+    with pytest.warns(Warning, match="Trial 8 is recommended, but its 'y'"):
         campaign.recommend()
 
 

@@ -243,7 +243,9 @@ def test_a_trial_that_is_under_way_is_not_proposed_again():
     )
     inputs, table = {"k": Choice(range(12))}, {"k": [*range(12)] * 2, "u": [*range(24)]}
     noisy = Campaign(inputs, {"u": "max"}, trials=table, noisy=True)
-    assert pd.concat([noisy.ask(3), noisy.ask(3)]).k.is_unique
+    # Replicates may share a batch, but later batches take the idle settings first.
+    batches = [set(noisy.ask(3).k) for _ in range(4)]
+    assert len(set.union(*batches)) == sum(map(len, batches))
 
 
 @pytest.mark.parametrize("age", [1, 28])

@@ -211,7 +211,7 @@ def test_global_random_state_is_left_alone():
         ({"objective_indices": [0, 1, 3]}, "`objective_indices`"),
         ({"X_pending": [[0.5, 0.5]]}, "`X_pending` has 2 columns"),
         ({"num_samples": 0}, "`num_samples`"),
-        ({"max_boxes": 2}, "qLogAEHVI"),
+        ({"max_boxes": 2}, "qLogPolarEHVI"),
     ],
 )
 def test_bad_arguments_are_named(change, message):
