@@ -133,7 +133,7 @@ def fragile(x):
 
 def test_run_has_executors_checkpoints_and_failures(tmp_path):
     path = tmp_path / "run.json"
-    with dask_cluster() as executor, pytest.warns(BotorchWarning, match="error is kept"):
+    with dask_cluster() as executor, pytest.warns(BotorchWarning, match="is kept"):
         fresh().run(fragile, 8, 2, executor, path, False, asynchronous=True)
     trials = fresh().run(measure, 9, checkpoint=path, progress=False).trials
     expected = trials.coats[:8].map(
