@@ -39,9 +39,13 @@ _RULES = {
     "corners": Rule(
         point_by_point,
         {"_CORNER_PENALTY": 0.0},
-        ["dtlz2", "saturated", "bbob7_20"],
+        ["dtlz2", "saturated", "bbob7_20", "bbob23_20"],
     ),
-    "noisy margin": Rule(reference, {"_NOISY_MARGIN": 0.1}, ["branin_currin", "bowls"]),
+    "noisy margin": Rule(
+        reference,
+        {"_NOISY_MARGIN": 0.1},
+        ["branin_currin", "bowls", "vehicle_safety+too_bad"],
+    ),
     "gaps for a flat output": Rule(
         batch, {"has_flat_output": lambda _: False}, ["rare_yield", "saturated"]
     ),
@@ -95,7 +99,7 @@ def solve(name: str, without: str, seed: int) -> float:
 def report(run: Run) -> Iterator[str]:
     rows = []
     for rule, (*_, names) in _RULES.items():
-        seeds = range(10 if run.full else 2)
+        seeds = range(30 if run.full else 2)
         cases = [(n, x, s) for n in names for x in ("nothing", rule) for s in seeds]
         results = run.kept("rules").study(solve, cases)
         for name in names:
