@@ -159,11 +159,17 @@ class Factors:
         The outputs lie along the first axis of `mean` and `std`; the rest broadcasts.
         """
         terms: list[list[Tensor]] = [[] for _ in edges]
+        plain = [side for side in self.sides if side.is_plain and not is_chance]
+        if plain:
+            logs = _log_plain_terms(plain, mean, std, edges)
+            for side, term in zip(plain, logs, strict=True):
+                terms[side.objective].append(term)
         for side in self.sides:
-            moments = side.turn * mean[side.output], std[side.output]
-            terms[side.objective] += _log_terms(
-                side, *moments, edges[side.objective], is_chance
-            )
+            if side not in plain:
+                moments = side.turn * mean[side.output], std[side.output]
+                terms[side.objective] += _log_terms(
+                    side, *moments, edges[side.objective], is_chance
+                )
         return torch.stack(list(map(_log_total, terms)))
 
     def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor | None:
@@ -187,6 +193,18 @@ class Factors:
         return normal.log_mass(inside).sum(-1)
 
 
+def _log_plain_terms(
+    sides: Sequence[Side], mean: Tensor, std: Tensor, edges: Tensor
+) -> Tensor:
+    """EHVI's log G of plain sides, all at once: a GPU pays for each operation."""
+    lags = []
+    for side in sides:
+        lag = edges[side.objective] - side.turn * mean[side.output]
+        lags.append(lag.abs() if side.is_gap else lag)
+    stds = [std[side.output] for side in sides]
+    return normal.log_expected_excess(torch.stack(stds), torch.stack(lags))
+
+
 def _log_terms(
     side: Side, mean: Tensor, std: Tensor, t: Tensor, is_chance: bool
 ) -> list[Tensor]:
@@ -195,9 +213,6 @@ def _log_terms(
     For EHVI they are the module docstring's three: the ramp, the plateau and the head.
     For PoI there is one, the chance of passing `t` within the side's limits.
     """
-    if side.is_plain and not is_chance:
-        lag = (t - mean).abs() if side.is_gap else t - mean
-        return [normal.log_expected_excess(std, lag)]
 
     def stretch(a: Tensor | float, b: float, width: Tensor | float) -> normal.Interval:
         return normal.interval(std, a - mean, b - mean, mean.new_zeros(()) + width)
